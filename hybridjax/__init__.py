@@ -1,0 +1,59 @@
+"""Differentiable hybrid epidemic models: network ODEs with a decision layer, in JAX.
+
+The names below are the whole public interface; the modules that hold them are private. They are imported
+on first use, so that the command line can answer `--help` without loading JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .config import configure
+    from .decisions.paper import Confinement, Opposition, Protection
+    from .decisions.policy import Policy
+    from .decisions.rule import AbstractRule, Decision, Moment
+    from .decisions.schedule import Schedule
+    from .decisions.switches import Hard, Sigmoid
+    from .errors import ComputationError, InputError
+    from .exploration.sweep import Sweep, sweep
+    from .models.model import Flow, Model
+    from .models.sairp import SAIRP
+    from .network.network import Network
+    from .simulation.result import Result
+    from .simulation.simulate import simulate
+    from .simulation.study import Cost, Study
+    from .simulation.timeline import Timeline
+
+_HOMES = {
+    "config": "configure",
+    "decisions.paper": "Confinement Opposition Protection",
+    "decisions.policy": "Policy",
+    "decisions.rule": "AbstractRule Decision Moment",
+    "decisions.schedule": "Schedule",
+    "decisions.switches": "Hard Sigmoid",
+    "errors": "ComputationError InputError",
+    "exploration.sweep": "Sweep sweep",
+    "models.model": "Flow Model",
+    "models.sairp": "SAIRP",
+    "network.network": "Network",
+    "simulation.result": "Result",
+    "simulation.simulate": "simulate",
+    "simulation.study": "Cost Study",
+    "simulation.timeline": "Timeline",
+}
+
+__all__ = ["configure","ComputationError","InputError","Flow","Model","SAIRP","Network","Hard","Sigmoid","AbstractRule","Decision","Moment","Policy","Confinement","Opposition","Protection","Schedule","Timeline","Cost","Study","Result","simulate","Sweep","sweep",]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,112 @@
+"""Checked numeric input.
+
+Concrete input is kept as NumPy float64, so building a study neither starts JAX's backend nor loses
+precision. Traced input has no values to check, and passes through.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError, brief
+
+Numbers = Any
+"""A NumPy array, or a JAX array under a transformation."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def tiny() -> float:
+    """A positive number too small to matter, whose inverse square is still finite."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
+
+
+def numbers(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> Numbers:
+    """`value` as an array of finite floats within the bounds, or an error that names it."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths: {brief(value)}.") from None
+    if array.dtype.kind not in "iuf" or array.size == 0:
+        raise InputError(f"{name} must be a number or a list of numbers; got {brief(value)}.")
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        bad = "NaN" if np.isnan(array).any() else "infinity"
+        raise InputError(f"{name} must be finite; got {bad}.")
+    outside = array[(array < lower) | (array > upper)]
+    if outside.size:
+        rule = f"lie in [{lower:g}, {upper:g}]"
+        if upper == math.inf:
+            rule = "not be negative" if lower == 0 else f"be at least {lower:g}"
+        raise InputError(f"{name} must {rule}; got {outside[0]:g}.")
+    return array
+
+
+def number(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> Numbers:
+    """Like `numbers`, for a single one."""
+    array = numbers(name, value, lower, upper)
+    if array.ndim:
+        raise InputError(f"{name} must be a single number; got {brief(value)}.")
+    return array
+
+
+def positive(name: str, value: Any) -> Numbers:
+    array = number(name, value, -math.inf)
+    if not is_traced(array) and array <= 0:
+        raise InputError(f"{name} must be above 0; got {array:g}.")
+    return array
+
+
+def whole(name: str, value: Any, lower: int = 1, upper: int = 2**31 - 1) -> int:
+    checked = float(number(name, value, lower, upper))
+    if not checked.is_integer():
+        raise InputError(f"{name} must be a whole number; got {checked:g}.")
+    return int(checked)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false; got {brief(value)}.")
+    return bool(value)
+
+
+def increasing(name: str, value: Any, at_least: int = 1) -> Numbers:
+    """A strictly increasing list of times."""
+    times = numbers(name, value, -math.inf)
+    if times.ndim != 1 or len(times) < at_least:
+        raise InputError(f"{name} must be a list of {at_least} or more times; got {brief(value)}.")
+    if not is_traced(times) and (np.diff(times) <= 0).any():
+        at = int(np.argmax(np.diff(times) <= 0))
+        raise InputError(f"{name} must be increasing, but {times[at]:g} is followed by {times[at + 1]:g}.")
+    return times
+
+
+def check_shape(name: str, value: Numbers, shape: tuple[int, ...]) -> None:
+    """Refuse a value that is neither one number nor one for each region (and stratum)."""
+    given = np.shape(value)
+    column = (*shape[:-1], 1)
+    if given not in {(), shape[-1:], shape} and not (len(shape) == 2 and given == column):
+        raise InputError(
+            f"{name} has shape {given}, but the study has {shape[-1]} region(s): "
+            "give one number, or one for each region."
+        )
+
+
+def distinct_names(kind: str, names: Any) -> tuple[str, ...]:
+    if isinstance(names, str) or not hasattr(names, "__iter__"):
+        raise InputError(f"{kind} must be a list of names; got {brief(names)}.")
+    texts = tuple(str(name) for name in names)
+    if not texts:
+        raise InputError(f"{kind} is empty.")
+    if len(set(texts)) < len(texts):
+        ordered = sorted(texts)
+        twice = next(a for a, b in zip(ordered, ordered[1:], strict=False) if a == b)  # noqa: RUF007
+        raise InputError(f"{kind} names {brief(twice)} twice.")
+    return texts

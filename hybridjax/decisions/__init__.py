@@ -1,0 +1,1 @@
+"""Switches, rules and their composition."""

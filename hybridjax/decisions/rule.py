@@ -1,0 +1,122 @@
+"""What a rule is: the map G from a moment of the run to a change of parameters."""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, PRNGKeyArray
+
+from ..errors import InputError, brief
+from ..models.views import Parameters
+from .switches import AbstractSwitch, Sigmoid
+
+
+@dataclass(frozen=True)
+class Moment:
+    """What a rule sees.
+
+    Attributes:
+        time: Now.
+        index: Which of the rule's decision times this is, from 0.
+        x: The state. For a `Model`: `x.S`, `x.N`, `x.prevalence` and so on.
+        parameters: The values in force, after the changes of earlier rules in the policy.
+        memory: What this rule's `start`, or its last decision, returned.
+    """
+
+    time: Array
+    index: Array
+    x: Any
+    parameters: Parameters
+    memory: Any
+    _seed: Array
+    _stream: int
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """A random key that depends only on the study's seed, the rule's name and `index`."""
+        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self._seed), self._stream), self.index)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What a rule returns.
+
+    Attributes:
+        parameters: The parameters that it sets; the others keep their values.
+        seen: Named measures on which it decided, for the record.
+        memory: Arrays to be handed back at its next decision, shaped like those from `start`.
+        state: A new state, for a rule that moves people. For a `Model`, the compartments that change.
+    """
+
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    seen: Mapping[str, Any] = field(default_factory=dict)
+    memory: Any = None
+    state: Any = None
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a rule can be checked against when a study is built."""
+
+    bounds: Mapping[str, tuple[float, float]]
+    """The range of each parameter."""
+    shape: tuple[int, ...] | None
+    """The shape of a compartment; `None` if the study has a plain vector field."""
+
+
+class Switchable(eqx.Module):
+    """Something that holds switches."""
+
+    def switched(self, switch: AbstractSwitch) -> Self:
+        """A copy in which every threshold is compared by `switch`."""
+
+        def is_switch(node: Any) -> bool:
+            return isinstance(node, AbstractSwitch)
+
+        return jax.tree.map(lambda node: switch if is_switch(node) else node, self, is_leaf=is_switch)
+
+    def smoothed(self, width: Any = 0.1) -> Self:
+        """A copy with sigmoids of this relative width, so that thresholds have gradients."""
+        return self.switched(Sigmoid(width))
+
+
+class AbstractRule(Switchable):
+    """Subclass this for a rule with thresholds, memory or randomness. A plain function will do otherwise."""
+
+    @abc.abstractmethod
+    def __call__(self, moment: Moment) -> Decision:
+        """Decide. This is traced by JAX, so use `jnp.where` or a switch in place of `if`."""
+
+    def start(self, moment: Moment) -> Any:
+        """The memory with which the rule begins."""
+        return None
+
+    def own_times(self) -> Any:
+        """The times at which the rule acts, or `None` for the end of each interval of the timeline."""
+        return None
+
+    def check(self, setting: Setting) -> None:
+        """Raise `InputError` if the rule does not suit the study."""
+
+
+class FunctionRule(AbstractRule):
+    """A function `G(t, x, p)` that returns the parameters to set."""
+
+    function: Callable[..., Mapping[str, Any]]
+
+    def __init__(self, function: Callable[..., Mapping[str, Any]]) -> None:
+        self.function = as_pytree(function)
+
+    def __call__(self, moment: Moment) -> Decision:
+        changes = self.function(moment.time, moment.x, moment.parameters)
+        if not isinstance(changes, Mapping):
+            raise InputError(f"A decision function must return a dict of parameters; got {brief(changes)}.")
+        return Decision(changes)
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a bare function, so that whatever holds it can be an argument of `jax.jit`."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -1,0 +1,41 @@
+"""The package's two errors, and help with wording them. Imports nothing heavy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A value, name or file that hybridjax cannot use. The message names the cause."""
+
+
+class ComputationError(RuntimeError):
+    """The input was valid, but the computation gave no usable result."""
+
+
+def brief(value: object, limit: int = 80) -> str:
+    """`repr`, on one line and cut short."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def listing(names: Iterable[object], limit: int = 15) -> str:
+    items = [str(name)[:60] for name in names]
+    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + more
+
+
+def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    by_lower = {choice.lower(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).lower()[:100], by_lower, n=1)
+    hint = f" Did you mean {prefix + by_lower[nearest[0]]!r}?" if nearest else ""
+    choices = f" Known: {listing(by_lower.values())}." if by_lower else ""
+    return InputError(f"Unknown {kind} {brief(prefix + str(name))}.{hint}{choices}")
+
+
+def one_of(kind: str, name: object, known: Iterable[str], prefix: str = "") -> str:
+    """`name`, if it is among `known`."""
+    known = list(known)
+    if not isinstance(name, str) or name not in known:
+        raise unknown(kind, name, known, prefix)
+    return name

@@ -1,0 +1,1 @@
+"""Study files, data and results on disk."""

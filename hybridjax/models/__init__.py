@@ -1,0 +1,1 @@
+"""Compartment models, declared as flows."""

@@ -1,0 +1,156 @@
+"""A disease as compartments, and flows between them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..arrays import distinct_names, number
+from ..errors import InputError, brief, one_of
+from .views import Compartments, Parameters
+
+Rate = Callable[[Compartments, Parameters], Any]
+
+_TAKEN = {name for name in dir(Compartments) if not name.startswith("_")} | {"t", "time", "region", "date"}
+
+
+class Flow(eqx.Module):
+    """People moving from one compartment to another.
+
+    Args:
+        source: The compartment they leave, or `None` for births.
+        target: The compartment they enter, or `None` for those who leave the model.
+        rate: `rate(x, p)`, in people per unit of time, not per head.
+        name: For observing the flow's count; `"S->I"` unless given. Flows may share a name.
+    """
+
+    source: str | None = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    rate: Rate = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, source: str | None, target: str | None, rate: Rate, name: str | None = None) -> None:
+        self.source, self.target, self.rate = source, target, rate
+        self.name = name or f"{source or ''}->{target or ''}"
+        if source == target:
+            raise InputError(f"Flow {self.name!r} must have two different ends.")
+        if not callable(rate):
+            raise InputError(f"The rate of flow {self.name!r} must be a function of (x, p); got {brief(rate)}.")
+
+
+class Model(eqx.Module):
+    """Compartments and flows. Each flow names both its ends, so people are conserved by construction.
+
+    Args:
+        compartments: Their names.
+        flows: The flows. The model's parameters are those that their rates read.
+        infected: The compartments that rules and measures count as infected; `I` unless given.
+        outside: Compartments that are not part of `x.N` and do not travel, such as the dead.
+        defaults: Values for parameters that a study leaves out.
+        bounds: `(lower, upper)` by parameter. Any other parameter must not be negative.
+    """
+
+    compartments: tuple[str, ...] = eqx.field(static=True)
+    flows: tuple[Flow, ...]
+    infected: tuple[str, ...] = eqx.field(static=True)
+    outside: tuple[str, ...] = eqx.field(static=True)
+    defaults: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        compartments: Sequence[str],
+        flows: Sequence[Flow],
+        *,
+        infected: str | Sequence[str] = "I",
+        outside: str | Sequence[str] = (),
+        defaults: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        self.compartments = distinct_names("compartments", compartments)
+        for name in _TAKEN.intersection(self.compartments):
+            raise InputError(f"A compartment cannot be called {name!r}: that name is taken.")
+        self.flows = tuple(flows)
+        for flow in self.flows:
+            if not isinstance(flow, Flow):
+                raise InputError(f"flows must hold Flow objects; got {brief(flow)}.")
+            self._among(f"compartment in flow {flow.name!r}:", [flow.source, flow.target])
+        self.infected = self._among("compartment in `infected`:", infected)
+        self.outside = self._among("compartment in `outside`:", outside)
+        if not self.infected or set(self.outside) == set(self.compartments):
+            raise InputError("A model needs an infected compartment, and one that is not in `outside`.")
+        self.defaults = tuple(
+            (name, float(number(f"defaults.{name}", value, -math.inf)))
+            for name, value in dict(defaults or {}).items()
+        )
+        self.bounds = tuple((name, _pair(name, pair)) for name, pair in dict(bounds or {}).items())
+
+    def _among(self, kind: str, names: str | Sequence[str | None]) -> tuple[str, ...]:
+        names = [names] if isinstance(names, str) else names
+        return tuple(one_of(kind, name, self.compartments) for name in names if name is not None)
+
+    @property
+    def living(self) -> tuple[str, ...]:
+        return tuple(name for name in self.compartments if name not in self.outside)
+
+    def bounds_of(self, parameter: str) -> tuple[float, float]:
+        return dict(self.bounds).get(parameter, (0.0, 1.0 if parameter == "confined" else math.inf))
+
+    def view(self, t: Any, state: Mapping[str, Array]) -> Compartments:
+        return Compartments(state, t, self.living, self.infected)
+
+    def change(self, x: Compartments, p: Parameters) -> dict[str, Array]:
+        """The time derivative of every compartment, without travel."""
+        gains: dict[str | None, Any] = {}
+        for flow in self.flows:
+            rate = flow.rate(x, p)
+            gains[flow.target] = gains[flow.target] + rate if flow.target in gains else rate
+            gains[flow.source] = gains[flow.source] - rate if flow.source in gains else -rate
+        return {
+            name: jnp.broadcast_to(jnp.asarray(gains.get(name, 0.0), x[name].dtype), x[name].shape)
+            for name in self.compartments
+        }
+
+
+def _pair(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = (float(bound) for bound in pair)
+    except (TypeError, ValueError):
+        lower = upper = math.nan
+    if not lower < upper:
+        raise InputError(f"bounds.{name} must be [lower, upper] with lower < upper; got {brief(pair)}.")
+    return lower, upper
+
+
+class _Recorder(dict[str, Array]):
+    """Gives a placeholder for any name, and so learns which names are read."""
+
+    def __init__(self, placeholder: Array) -> None:
+        super().__init__()
+        self.placeholder = placeholder
+
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, self.placeholder)
+
+
+@lru_cache(maxsize=64)
+def parameter_names(model: Model, shape: tuple[int, ...] = (1,)) -> tuple[str, ...]:
+    """The parameters that the model's rates read, then any others that it gives a default."""
+    names: list[str] = []
+
+    def trace(placeholder: Array) -> None:
+        read = _Recorder(placeholder)
+        x = model.view(placeholder.sum(), dict.fromkeys(model.compartments, placeholder))
+        for flow in model.flows:
+            found = jnp.shape(flow.rate(x, Parameters(read)))
+            if found not in {(), shape[-1:], shape}:
+                raise InputError(f"The rate of flow {flow.name!r} has shape {found}; expected {shape}.")
+        names.extend(read)
+
+    jax.eval_shape(trace, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
+    return tuple(dict.fromkeys(names + [name for name, _ in model.defaults]))

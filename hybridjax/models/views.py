@@ -1,0 +1,78 @@
+"""What rates and rules see: compartments and parameters, by attribute or by key."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from ..arrays import tiny
+from ..errors import unknown
+
+
+class Parameters(Mapping[str, Any]):
+    """`p.beta` or `p["beta"]`."""
+
+    _kind = "parameter"
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = values
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __getitem__(self, name: str) -> Any:
+        try:
+            return self._values[name]
+        except KeyError:
+            raise unknown(self._kind, name, self._values) from None
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self._values.get(key, default)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+class Compartments(Parameters):
+    """`x.S` or `x["S"]`, the living population `x.N`, and the time `x.t`."""
+
+    _kind = "compartment"
+
+    def __init__(
+        self, values: Mapping[str, Any], t: Any, living: Sequence[str], infected: Sequence[str]
+    ) -> None:
+        super().__init__(values)
+        self.t = t
+        self._living = living
+        self._infected = infected
+
+    @cached_property
+    def N(self) -> Float[Array, "*strata region"]:
+        # Never exactly 0, so that an empty region gives finite rates and gradients.
+        return sum((self[name] for name in self._living), tiny())  # pyright: ignore[reportReturnType]
+
+    @property
+    def infected(self) -> Float[Array, "*strata region"]:
+        """The compartments that the model counts as infected, summed."""
+        return sum(self[name] for name in self._infected)  # pyright: ignore[reportReturnType]
+
+    @property
+    def prevalence(self) -> Float[Array, " region"]:
+        """The infected share of each region."""
+        return by_region(self.infected) / by_region(self.N)
+
+    def living(self) -> list[Float[Array, "*strata region"]]:
+        return [self[name] for name in self._living]
+
+
+def by_region(people: Float[Array, "*strata region"]) -> Float[Array, " region"]:
+    return people.sum(axis=0) if people.ndim == 2 else people

@@ -1,0 +1,1 @@
+"""Mobility between regions, and the vector field it gives."""

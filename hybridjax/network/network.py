@@ -1,0 +1,106 @@
+"""Which regions are connected, how strongly, and who travels."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import Numbers, distinct_names, is_traced, numbers
+from ..errors import InputError, one_of
+
+
+class Network(eqx.Module):
+    """Weighted, directed connections between regions.
+
+    Compartment `c` moves from region `k` to region `i` at the rate `mobility[c] * matrix[i, k]` a head.
+
+    Args:
+        connections: A square matrix in which `[i, k]` is the flow **from k to i**; its diagonal is zero,
+            or makes each column sum to zero. Or a networkx graph: an edge `u → v` carries people from
+            `u` to `v` at its `weight` (1 if absent), and an undirected edge carries them both ways.
+        mobility: One rate for every compartment, or a rate for each compartment that travels.
+        regions: Their names; a graph's nodes unless given.
+    """
+
+    sources: Numbers
+    targets: Numbers
+    weights: Numbers
+    mobility: Any
+    regions: tuple[str, ...] | None = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        connections: Any,
+        mobility: float | Mapping[str, Any] = 1.0,
+        regions: Sequence[str] | None = None,
+    ) -> None:
+        if hasattr(connections, "is_directed"):
+            self.size, self.sources, self.targets, self.weights = _graph_edges(connections)
+            regions = list(connections) if regions is None else regions
+        else:
+            self.size, self.sources, self.targets, self.weights = _matrix_edges(connections)
+        self.mobility = _checked_mobility(mobility)
+        self.regions = None if regions is None else distinct_names("regions", regions)
+        if self.regions is not None and len(self.regions) != self.size:
+            raise InputError(f"regions has {len(self.regions)} names, but the network has {self.size} regions.")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with another `mobility`, or other `weights` on the same edges."""
+        new = copy.copy(self)
+        for name, value in changes.items():
+            if one_of("key", name, ["mobility", "weights"], "network.") == "mobility":
+                value = _checked_mobility(value)
+            else:
+                value = numbers("network.weights", value)
+                if value.shape not in {(), self.sources.shape}:
+                    raise InputError(f"network.weights has shape {value.shape} for {len(self.sources)} edges.")
+                value = value * np.ones(len(self.sources))
+            object.__setattr__(new, name, value)
+        return new
+
+    @property
+    def matrix(self) -> Float[Array, "region region"]:
+        """The paper's L: `[i, k]` is the flow from k to i, and columns sum to zero."""
+        flows = jnp.zeros((self.size, self.size)).at[self.targets, self.sources].add(self.weights)
+        return flows - jnp.diag(flows.sum(axis=0))
+
+
+def _checked_mobility(mobility: Any) -> Any:
+    if isinstance(mobility, Mapping):
+        return {name: numbers(f"network.mobility.{name}", rate) for name, rate in mobility.items()}
+    return numbers("network.mobility", mobility)
+
+
+def _matrix_edges(connections: Any) -> tuple[int, Numbers, Numbers, Numbers]:
+    matrix = numbers("network.matrix", connections, -math.inf)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"network.matrix must be square; got shape {matrix.shape}.")
+    is_edge = ~np.eye(len(matrix), dtype=bool)
+    if not is_traced(matrix):
+        numbers("network.matrix, off its diagonal,", np.where(is_edge, matrix, 0.0))
+        leaving = np.where(is_edge, matrix, 0.0).sum(axis=0)
+        if np.diag(matrix).any() and not np.allclose(np.diag(matrix), -leaving, rtol=1e-6, atol=0):
+            raise InputError(
+                "The diagonal of network.matrix must be zero, or make each column sum to zero. "
+                "Entry [i, k] is the flow from k to i: is the matrix transposed?"
+            )
+        is_edge &= matrix > 0
+    targets, sources = np.nonzero(is_edge)
+    return len(matrix), sources, targets, matrix[targets, sources]
+
+
+def _graph_edges(graph: Any) -> tuple[int, Numbers, Numbers, Numbers]:
+    index = {node: position for position, node in enumerate(graph)}
+    edges = [(index[u], index[v], w) for u, v, w in graph.edges(data="weight", default=1.0) if u != v]
+    if not graph.is_directed():
+        edges += [(v, u, w) for u, v, w in edges]
+    if not edges:
+        return len(index), np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+    sources, targets, weights = zip(*edges, strict=True)
+    return len(index), np.array(sources), np.array(targets), numbers("An edge's weight", weights)

@@ -1,0 +1,83 @@
+"""Dotted study keys, such as `policy.protection.threshold`, as paths through a `Study`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import is_traced, number
+from ..decisions.policy import Policy
+from ..decisions.schedule import Schedule
+from ..errors import InputError, brief, one_of
+from ..network.network import Network
+from .timeline import Timeline
+
+_TOP_LEVEL = ["parameters", "initial", "policy", "network", "timeline", "cost", "seed"]
+
+
+def with_key(study: Any, key: str, value: Any) -> Any:
+    """`study` with `value` at `key`. Every object on the path is built, and so checked, again."""
+    if not isinstance(key, str):
+        raise InputError(f"A study key is a dotted name such as 'parameters.beta'; got {brief(key)}.")
+
+    def descend(node: Any, done: str, rest: str, by_time: bool) -> Any:
+        children = {name: getattr(study, name) for name in _TOP_LEVEL} if node is study else _children(node)
+        if children is None and node is not None:
+            if done == "network.mobility." and rest not in study.regions:
+                return descend(dict.fromkeys(study.model.living, node), done, rest, by_time)
+            return _with_entry(node, done, rest, value, None if by_time else study.regions)
+        name, _, rest = rest.partition(".")
+        if done == "network.mobility." and name in study.model.living:
+            children = {name: np.zeros(())} | (children or {})
+        child = (children or {})[one_of("key", name, children or {}, done)]
+        if rest:
+            child = descend(child, f"{done}{name}.", rest, isinstance(node, Schedule | Timeline))
+        elif dataclasses.is_dataclass(child) and not dataclasses.is_dataclass(value):
+            raise InputError(f"{key} is a table, not a value. Name a key inside it.")
+        else:
+            child = value
+        if isinstance(node, Mapping):
+            return {**node, name: child}
+        if hasattr(type(node), "replace"):
+            return node.replace(**{name: child})
+        return dataclasses.replace(node, **{name: child})
+
+    return descend(study, "", key, False)
+
+
+def shapes_the_run(key: str) -> bool:
+    """Whether the key moves the times at which the solver stops, which a batch of runs must share."""
+    table, _, rest = key.partition(".")
+    name, _, rest = rest.partition(".")
+    return table == "timeline" or (table == "policy" and rest.partition(".")[0] == "times")
+
+
+def _children(node: Any) -> Mapping[str, Any] | None:
+    if isinstance(node, Mapping):
+        return node
+    if isinstance(node, Policy):
+        return dict(node.items())
+    if isinstance(node, Schedule):
+        return {"times": node.times} | node.values
+    if isinstance(node, Timeline):
+        return {name: getattr(node, name) for name in ["end", "steps", "start", "times", "resolution", "date"]}
+    if isinstance(node, Network):
+        return {"mobility": node.mobility, "weights": node.weights}
+    if dataclasses.is_dataclass(node):
+        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+    return None
+
+
+def _with_entry(array: Any, done: str, label: str, value: Any, regions: tuple[str, ...] | None) -> Any:
+    """Set one region of a value, or else one position of its first axis."""
+    shape = np.shape(array)
+    if regions and done != "network.weights.":
+        position, axis = regions.index(one_of("region", label, regions, done)), -1
+        shape = (*shape[:-1], len(regions))
+    else:
+        position, axis = int(one_of("position", label, map(str, range(shape[0] if shape else 0)), done)), 0
+    value = number(done + label, value, -np.inf)
+    chosen = (np.arange(shape[axis]) == position).reshape((-1,) + (1,) * (len(shape) - 1 if axis == 0 else 0))
+    return (jnp if is_traced((array, value)) else np).where(chosen, value, array)

@@ -1,0 +1,104 @@
+"""A study reduced to what the loop needs: a field, a start, and rules grouped by when they act."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..decisions.policy import Policy
+from ..decisions.rule import Decision, Moment
+from ..errors import InputError, brief, one_of
+from ..models.views import Parameters
+from ..network.field import NetworkField
+from .study import Study
+
+
+class Control(NamedTuple):
+    """The discrete half of the hybrid state."""
+
+    changed: dict[str, Any]
+    """The parameters that some rule sets. The rest stay out of the loop's carry."""
+    memory: dict[str, Any]
+    seen: dict[str, Any]
+
+
+def clocks(policy: Policy) -> list[tuple[Any, tuple[str, ...]]]:
+    """For each clock, its times (`None` for the timeline's) and the names of its rules."""
+    own = [(rule.own_times(), (name,)) for name, rule in policy.items() if rule.own_times() is not None]
+    shared = tuple(name for name, rule in policy.items() if rule.own_times() is None)
+    return [*own, (None, shared)] if shared else own
+
+
+class Problem(eqx.Module):
+    field: Any
+    initial: Any
+    parameters: dict[str, Any]
+    policy: Policy
+    seed: Array
+
+    def __init__(self, study: Study) -> None:
+        start = (study.initial, study.starting_parameters())
+        if study.has_compartments:
+            self.field = NetworkField(study.model, study.network)
+            start = jax.tree.map(lambda value: jnp.broadcast_to(value, study.shape), start)
+        else:
+            self.field = study.model
+        self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), start)
+        self.policy = study.policy
+        self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
+
+    def slope(self, t: Array, x: Any, changed: dict[str, Any]) -> Any:
+        slope = self.field(t, x, Parameters(self.parameters | changed))
+        if jax.tree.structure(x).num_nodes == 1:
+            slope = jnp.asarray(slope)  # a list will do for an array
+        if jax.tree.map(jnp.shape, slope) != jax.tree.map(jnp.shape, x):
+            raise InputError(
+                f"The vector field returns shape {brief(jax.tree.map(jnp.shape, slope))}, "
+                f"but initial has shape {brief(jax.tree.map(jnp.shape, x))}."
+            )
+        return jax.tree.map(lambda value: jnp.asarray(value, float), slope)
+
+    def start(self, t: Array) -> tuple[Any, Control]:
+        """The first state and control. Rules are tried once, to learn what they set and what they see."""
+        first = jnp.zeros((), int)
+        memory = {
+            name: jax.tree.map(jnp.asarray, rule.start(self._moment(name, t, first, self.initial, {}, None)))
+            for name, rule in self.policy.items()
+        }
+        _, tried = self.act(self.policy.names, t, first, self.initial, Control({}, memory, {}))
+        return self.initial, Control({name: self.parameters[name] for name in tried.changed}, memory, tried.seen)
+
+    def act(self, names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
+        """Apply the named rules in order."""
+        changed, memory, seen = (dict(part) for part in control)
+        for name in names:
+            decision = self.policy[name](self._moment(name, t, index, x, changed, memory[name]))
+            if not isinstance(decision, Decision):
+                raise InputError(f"Rule {name!r} must return a Decision; got {brief(decision)}.")
+            for key, value in decision.parameters.items():
+                old = self.parameters[one_of(f"parameter set by rule {name!r}:", key, self.parameters)]
+                changed[key] = _like(old, value, f"Rule {name!r} gives {key}")
+            seen |= {f"{name}_{key}": jnp.asarray(value) for key, value in decision.seen.items()}
+            if decision.memory is not None:
+                memory[name] = _like(memory[name], decision.memory, f"Rule {name!r} gives its memory")
+            if decision.state is not None:
+                state = {**x, **decision.state} if isinstance(x, Mapping) else decision.state
+                x = _like(x, state, f"Rule {name!r} gives the state")
+        return x, Control(changed, memory, seen)
+
+    def _moment(self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], memory: Any) -> Moment:
+        view = self.field.model.view(t, x) if isinstance(self.field, NetworkField) else x
+        stream = zlib.crc32(name.encode()) >> 1
+        return Moment(t, index, view, Parameters(self.parameters | changed), memory, self.seed, stream)
+
+
+def _like(old: Any, new: Any, context: str) -> Any:
+    try:
+        return jax.tree.map(lambda a, b: jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape), old, new)
+    except (ValueError, TypeError):
+        found, expected = (brief(jax.tree.map(jnp.shape, tree)) for tree in (new, old))
+        raise InputError(f"{context} the shape {found}; it must stay {expected}.") from None

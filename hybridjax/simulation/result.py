@@ -1,0 +1,143 @@
+"""One run: its trajectory, its decisions and its measures."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..arrays import is_traced
+from ..errors import InputError, one_of
+from .status import ADVICE, NAMES, Status
+from .study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class Result(eqx.Module):
+    """What `simulate` returns.
+
+    Attributes:
+        study: What was run.
+        times: The recorded times.
+        decision_times: The start, then each time at which a rule acted.
+        states: The state at each recorded time, before any decision taken then. For a `Model`, a dict of
+            arrays with axes (time, region).
+        decisions: For each parameter that a rule sets, its value from each decision time on.
+        seen: The measures that rules decided on, by `<rule>_<measure>`, at each decision time.
+    """
+
+    study: Study
+    times: Float[Array, " time"]
+    decision_times: Float[Array, " decision"]
+    states: Any
+    decisions: dict[str, Any]
+    seen: dict[str, Any]
+    _status: Array
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self._status == Status.OK
+
+    @property
+    def status(self) -> Any:
+        """`"ok"`, `"stalled"` or `"not finite"`; an array of these after `vmap`."""
+        names = np.array(NAMES)[np.asarray(self._status)]
+        return names if names.ndim else str(names)
+
+    @property
+    def advice(self) -> str:
+        """What to do about a failed run."""
+        return ADVICE[int(np.max(self._status))]
+
+    def __getitem__(self, compartment: str) -> Float[Array, "time *strata region"]:
+        self._need_compartments()
+        return self.states[one_of("compartment", compartment, self.study.model.compartments)]
+
+    def total(self, *compartments: str) -> Float[Array, " time"]:
+        """The sum of these compartments over all regions; the infected, if none is named."""
+        self._need_compartments()
+        axes = tuple(range(-len(self.study.shape), 0))
+        first, *rest = (self[name].sum(axes) for name in compartments or self.study.model.infected)
+        return sum(rest, first)
+
+    def parameter(self, name: str) -> Float[Array, "decision ..."]:
+        """A parameter's value from each decision time on, whether or not a rule sets it."""
+        starting = self.study.starting_parameters()
+        if one_of("parameter", name, starting) in self.decisions:
+            return self.decisions[name]
+        shape = self.study.shape if self.study.has_compartments else np.shape(starting[name])
+        return jnp.broadcast_to(starting[name], (len(self.decision_times), *shape))
+
+    def measures(self) -> dict[str, Float[Array, ""]]:
+        """`final_infected`, `peak_infected` and `mean_infected` over the recorded times, and `cost`."""
+        infected, study = self.total(), self.study
+        mean = infected[0]
+        if len(self.times) > 1:
+            mean = (jnp.diff(self.times) * (infected[1:] + infected[:-1])).sum() / (2 * jnp.ptp(self.times))
+        people = sum(jnp.broadcast_to(study.initial[name], study.shape).sum() for name in study.model.living)
+        cost = study.cost.infection * mean / jnp.where(people > 0, people, 1.0)
+        cost += study.cost.confinement * self._time_mean("confined")
+        if "p" in study.parameters:
+            cost += study.cost.protection * self._time_mean("p")
+        return {"final_infected": infected[-1], "peak_infected": infected.max(), "mean_infected": mean, "cost": cost}
+
+    def _time_mean(self, name: str) -> Float[Array, ""]:
+        values = self.parameter(name)
+        lengths = jnp.diff(self.decision_times, append=self.study.timeline.end)
+        return (lengths * values.mean(tuple(range(1, values.ndim)))).sum() / lengths.sum()
+
+    def confinement(self) -> list[tuple[float, float]]:
+        """The `(start, end)` of each period in which some region was more than half confined."""
+        self._need_one_run()
+        edges = np.append(self.decision_times, self.study.timeline.end)
+        level = np.asarray(self.decisions.get("confined", np.zeros(len(edges) - 1)))
+        periods: list[tuple[float, float]] = []
+        for start, end, row in zip(edges[:-1].tolist(), edges[1:].tolist(), level, strict=True):
+            if end > start and row.max() > 0.5:
+                joins = bool(periods) and periods[-1][1] == start
+                periods.append((periods.pop()[0] if joins else start, end))
+        return periods
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The trajectory: a row for each time and region, and a column for each compartment."""
+        from .tables import trajectory_table
+
+        self._need_one_run()
+        return trajectory_table(self)
+
+    def decisions_to_pandas(self) -> "pd.DataFrame":
+        """A row for each decision time and region: the parameters from then on, and what the rules saw."""
+        from .tables import decision_table
+
+        self._need_one_run()
+        return decision_table(self)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The trajectory along `time` and the decisions along `decision_time`."""
+        from .tables import dataset
+
+        self._need_one_run()
+        return dataset(self)
+
+    def plot(self) -> "Figure":
+        """The infected by region with confinement shaded, above the parameters that rules changed."""
+        from ..report.run_plots import plot_run
+
+        self._need_one_run()
+        return plot_run(self)
+
+    def _need_compartments(self) -> None:
+        if not self.study.has_compartments:
+            raise InputError("This study has a plain vector field and no compartments: read `result.states`.")
+
+    def _need_one_run(self) -> None:
+        if is_traced(self) or jnp.ndim(self.times) != 1:
+            raise InputError(
+                "Tables and plots need one finished run. Call this outside jit and grad, and pick a run "
+                "from a batch with jax.tree.map(lambda leaf: leaf[i], result)."
+            )

@@ -1,0 +1,124 @@
+"""The entry point for one run."""
+
+import warnings
+from typing import Any
+
+import diffrax
+import equinox as eqx
+
+from ..arrays import increasing, is_traced, positive, whole
+from ..config import uses_float64, warn_if_float32
+from ..errors import InputError, brief
+from .loop import decision_times, recorded_times, run_loop
+from .problem import Problem, clocks
+from .result import Result
+from .rk4 import RK4
+from .steppers import AbstractStepper, Adaptive, Fixed
+from .stops import Stops, plan_stops
+from .study import Defaults, Study
+
+
+def simulate(
+    study: Study,
+    *,
+    times: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    substeps: int | None = None,
+) -> Result:
+    """Run a study. It works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`.
+
+    An argument that is left out comes from the study file's `[solver]` table, or has the default below.
+
+    Args:
+        study: What to run.
+        times: When to record the state, within the timeline; the timeline's own grid by default.
+        solver: Any Diffrax solver: `Tsit5()` by default, `Kvaerno5()` for a stiff model.
+        adjoint: Any Diffrax adjoint. The default, `DirectAdjoint()`, has forward and reverse mode.
+        rtol: The relative tolerance, 1e-8.
+        atol: The absolute tolerance, 1e-10.
+        max_steps: The most steps between two recorded or decision times, 4096.
+        substeps: Take this many equal steps between those times, without error control. The solver is
+            then the classical Runge–Kutta method by default. This compiles and differentiates fastest.
+
+    Returns:
+        A `Result`. If the solve fails, its `status` says why and its states are NaN from there on.
+    """
+    check_study(study)
+    warn_if_float32()
+    options = study.defaults.merged(
+        "solver", solver=solver, adjoint=adjoint, rtol=rtol, atol=atol, max_steps=max_steps, substeps=substeps
+    )
+    result = _solve(bare(study), _checked_times(study, times), make_stepper(**options))
+    if not is_traced(result) and not result.ok:
+        warnings.warn(result.advice, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def check_study(study: Any) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"Expected a Study, such as hybridjax.load('scenario-1'); got {brief(study)}.")
+
+
+def bare(study: Study) -> Study:
+    """The study without its file's defaults, which would otherwise be part of every compilation key."""
+    copy = object.__new__(Study)
+    copy.__dict__.update(study.__dict__, defaults=Defaults())
+    return copy
+
+
+def make_stepper(
+    solver: Any = None,
+    adjoint: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 4096,
+    substeps: int | None = None,
+) -> AbstractStepper:
+    if not isinstance(solver, diffrax.AbstractSolver | None):
+        raise InputError(f"solver must be a Diffrax solver, such as diffrax.Tsit5(); got {brief(solver)}.")
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise InputError(f"adjoint must be a Diffrax adjoint, such as diffrax.ForwardMode(); got {brief(adjoint)}.")
+    default_rtol, default_atol = (1e-8, 1e-10) if uses_float64() else (1e-5, 1e-7)
+    rtol = positive("solver.rtol", default_rtol if rtol is None else rtol)
+    atol = positive("solver.atol", default_atol if atol is None else atol)
+    if substeps is None:
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
+            raise InputError(f"{type(solver).__name__} has no error estimate: give `substeps` for fixed steps.")
+        steps = whole("solver.max_steps", max_steps)
+        return Adaptive(solver or diffrax.Tsit5(), adjoint or diffrax.DirectAdjoint(), rtol, atol, steps)
+    if adjoint is not None or isinstance(solver, diffrax.AbstractImplicitSolver):
+        raise InputError("`substeps` takes an explicit solver and no adjoint: its steps are differentiated directly.")
+    return Fixed(solver or RK4(), whole("solver.substeps", substeps))
+
+
+def _checked_times(study: Study, times: Any) -> Any:
+    if times is None:
+        return None
+    times = increasing("times", times)
+    timeline = study.timeline
+    if not is_traced((times, timeline)) and (times[0] < timeline.start or times[-1] > timeline.end):
+        raise InputError(
+            f"times run from {times[0]:g} to {times[-1]:g}, outside the timeline, "
+            f"{timeline.start:g} to {timeline.end:g}."
+        )
+    return times
+
+
+def plan(study: Study, times: Any = None) -> tuple[Stops, list[tuple[str, ...]]]:
+    """The study's stops, and the names of the rules on each clock."""
+    found = clocks(study.policy)
+    return plan_stops(study.timeline, [own for own, _ in found], times), [names for _, names in found]
+
+
+def solve(study: Study, times: Any, stepper: AbstractStepper) -> Result:
+    """`simulate` without its checks and its `jit`."""
+    stops, groups = plan(study, times)
+    trace = run_loop(Problem(study), stops, groups, stepper)
+    return Result(study, recorded_times(stops), decision_times(stops), *trace)
+
+
+_solve = eqx.filter_jit(solve)

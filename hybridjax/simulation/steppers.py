@@ -1,0 +1,99 @@
+"""Two ways to flow from one stop to the next with a Diffrax solver: adaptively, or in equal steps."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .status import Status
+
+Field = Callable[[Any, Any, Any], Any]
+
+
+class Progress(NamedTuple):
+    """What a stepper carries between stops."""
+
+    status: Array
+    step: Array
+    """The step size to try next."""
+
+
+class AbstractStepper(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, field: Field, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
+        """The state at `t1`, and the new progress."""
+
+
+class Adaptive(AbstractStepper):
+    """One `diffeqsolve` between stops, since a jump inside a solve spoils its steps and its gradient."""
+
+    solver: diffrax.AbstractSolver
+    adjoint: diffrax.AbstractAdjoint
+    rtol: Any
+    atol: Any
+    max_steps: int = eqx.field(static=True)
+
+    def __call__(self, field: Field, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
+        flat, unravel = ravel_pytree(x)
+        length = t1 - t0
+
+        # Time is rescaled to [0, 1], so the ends are ordinary arguments with exact derivatives.
+        def rescaled(s: Any, y: Array, packed: Any) -> Array:
+            origin, scale, inner = packed
+            return scale * ravel_pytree(field(origin + s * scale, unravel(y), inner))[0]
+
+        healthy = progress.status == Status.OK
+        span = jax.lax.stop_gradient(length)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(rescaled),
+            self.solver,
+            t0=0.0,
+            t1=jnp.where(healthy, 1.0, 0.0),
+            dt0=progress.step / jnp.maximum(span, progress.step),
+            y0=flat,
+            args=(t0, length, args),
+            stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
+            adjoint=self.adjoint,
+            max_steps=self.max_steps,
+            throw=False,
+        )
+        assert solution.ys is not None
+        accepted = jnp.maximum(solution.stats["num_accepted_steps"], 1).astype(span.dtype)
+        step = jnp.where(accepted > 1, 2 * span / accepted, jnp.maximum(2 * span, progress.step))
+        stuck = ~(solution.result == diffrax.RESULTS.successful)  # noqa: SIM201
+        status = jnp.where(healthy & stuck, Status.STALLED, progress.status)
+        y = jnp.where(status == Status.OK, solution.ys[0], jnp.nan)
+        return unravel(y), Progress(status, step)
+
+
+class Fixed(AbstractStepper):
+    """`substeps` equal steps between stops, with no error control.
+
+    A traced `substeps` avoids recompiling for each number, but rules out reverse-mode gradients.
+    """
+
+    solver: diffrax.AbstractSolver
+    substeps: Any
+
+    def __call__(self, field: Field, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
+        term = diffrax.ODETerm(field)
+
+        def step(start: Array, end: Array, y: Any) -> Any:
+            state = self.solver.init(term, start, end, y, args)
+            return self.solver.step(term, start, end, y, args, state, made_jump=False)[0]
+
+        if isinstance(self.substeps, int) and self.substeps == 1:
+            return step(t0, t1, x), progress
+        h = (t1 - t0) / jnp.asarray(self.substeps, t0.dtype)
+
+        def substep(count: Any, y: Any) -> Any:
+            start = t0 + jnp.asarray(count, t0.dtype) * h
+            return step(start, start + h, y)
+
+        return jax.lax.fori_loop(0, self.substeps, substep, x), progress
