@@ -18,6 +18,8 @@ Numbers = Any
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray | float):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -37,15 +39,15 @@ def numbers(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) 
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise InputError(f"{name} must be a number or a list of numbers; got {brief(value)}.")
     array = array.astype(np.float64)
-    if not np.isfinite(array).all():
+    least, most = float(array.min()), float(array.max())
+    if not (math.isfinite(least) and math.isfinite(most)):
         bad = "NaN" if np.isnan(array).any() else "infinity"
         raise InputError(f"{name} must be finite; got {bad}.")
-    outside = array[(array < lower) | (array > upper)]
-    if outside.size:
+    if least < lower or most > upper:
         rule = f"lie in [{lower:g}, {upper:g}]"
         if upper == math.inf:
             rule = "not be negative" if lower == 0 else f"be at least {lower:g}"
-        raise InputError(f"{name} must {rule}; got {outside[0]:g}.")
+        raise InputError(f"{name} must {rule}; got {least if least < lower else most:g}.")
     return array
 
 
@@ -91,6 +93,8 @@ def increasing(name: str, value: Any, at_least: int = 1) -> Numbers:
 def check_shape(name: str, value: Numbers, shape: tuple[int, ...]) -> None:
     """Refuse a value that is neither one number nor one for each region (and stratum)."""
     given = np.shape(value)
+    if given and not shape:
+        raise InputError(f"{name} must be a single number for the whole network; got shape {given}.")
     column = (*shape[:-1], 1)
     if given not in {(), shape[-1:], shape} and not (len(shape) == 2 and given == column):
         raise InputError(

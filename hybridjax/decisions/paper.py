@@ -121,7 +121,7 @@ class Opposition(AbstractRule):
 
 
 def _check(rule: str, parameter: str, setting: Setting, **by_region: Numbers) -> None:
-    if setting.shape is None or parameter not in setting.bounds:
+    if parameter not in setting.shapes:
         raise InputError(f"policy.{rule} needs a compartment model with the parameter {parameter!r}.")
     for name, value in by_region.items():
-        check_shape(f"policy.{rule}.{name}", value, setting.shape[-1:])
+        check_shape(f"policy.{rule}.{name}", value, (setting.regions,))

@@ -63,8 +63,9 @@ class Setting:
 
     bounds: Mapping[str, tuple[float, float]]
     """The range of each parameter."""
-    shape: tuple[int, ...] | None
-    """The shape of a compartment; `None` if the study has a plain vector field."""
+    shapes: Mapping[str, tuple[int, ...]]
+    """The shape of each parameter of a `Model`; empty if the study has a plain vector field."""
+    regions: int
 
 
 class Switchable(eqx.Module):

@@ -46,8 +46,8 @@ class Schedule(AbstractRule):
         for name, rows in self.values.items():
             one_of("parameter", name, setting.bounds, "policy.schedule.")
             numbers(f"policy.schedule.{name}", rows, *setting.bounds[name])
-            if setting.shape is not None:
-                check_shape(f"An entry of policy.schedule.{name}", rows[0], setting.shape)
+            if name in setting.shapes:
+                check_shape(f"An entry of policy.schedule.{name}", rows[0], setting.shapes[name])
 
     def __call__(self, moment: Moment) -> Decision:
         return Decision({name: jnp.asarray(rows)[moment.index] for name, rows in self.values.items()})

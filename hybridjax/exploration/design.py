@@ -47,11 +47,13 @@ class Grid:
         grid = cls({key: axis_values(key, given) for key, given in vary.items()})
         if grid.size > MAX_SCENARIOS:
             raise InputError(f"The grid has {grid.size:,} scenarios; the limit is {MAX_SCENARIOS:,}.")
+        # A batched key's valid values form an interval, so its ends settle the matter. A seed is whole too.
+        for end in (np.min, np.max):
+            study.set({key: end(grid.axes[key]) for key in grid.batched_keys})
         for key, values in grid.axes.items():
-            # Valid values form an interval, except where they must be whole or in order.
-            fractional = values[values % 1 != 0][:1]
-            for value in values if shapes_the_run(key) else {values.min(), values.max(), *fractional}:
-                study.set({key: value})
+            if shapes_the_run(key) or key == "seed":
+                for value in values if key != "seed" else values[values % 1 != 0]:
+                    study.set({key: value})
         return grid
 
     @property

@@ -17,14 +17,15 @@ from ..simulation.simulate import check_study
 from ..simulation.status import NAMES
 from ..simulation.study import Study
 from .design import Grid
-from .ladder import Ladder, Measure
+from .kernels import Measure
+from .ladder import Ladder
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
-_CHUNKS_A_BLOCK = 64
+_CHUNKS_A_BLOCK = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +118,7 @@ def sweep(
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
     bar = tqdm(total=grid.size, unit=" scenarios", unit_scale=True, disable=not shown)
     with bar, ThreadPoolExecutor(workers) as pool:
-        for shared, rows in grid.blocks(_CHUNKS_A_BLOCK * workers * (chunk or 128)):
+        for shared, rows in grid.blocks(_CHUNKS_A_BLOCK * workers * (chunk or 64)):
             ladder = Ladder(study.set(shared), grid.batched_keys, measure or Result.measures, rtol, atol, chunk)
             columns = grid.columns(rows)
             block = ladder(np.array([columns[key] for key in grid.batched_keys] or [np.zeros(len(rows))]), pool)

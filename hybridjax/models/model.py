@@ -1,7 +1,7 @@
 """A disease as compartments, and flows between them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -98,8 +98,10 @@ class Model(eqx.Module):
     def living(self) -> tuple[str, ...]:
         return tuple(name for name in self.compartments if name not in self.outside)
 
-    def bounds_of(self, parameter: str) -> tuple[float, float]:
-        return dict(self.bounds).get(parameter, (0.0, 1.0 if parameter == "confined" else math.inf))
+    def ranges(self, parameters: Iterable[str]) -> dict[str, tuple[float, float]]:
+        """The lower and upper bound of each."""
+        declared = {"confined": (0.0, 1.0)} | dict(self.bounds)
+        return {name: declared.get(name, (0.0, math.inf)) for name in parameters}
 
     def view(self, t: Any, state: Mapping[str, Array]) -> Compartments:
         return Compartments(state, t, self.living, self.infected)

@@ -22,8 +22,8 @@ def mobility_parameter(compartment: str) -> str:
 class NetworkField(eqx.Module):
     """`field(t, state, parameters)`, in the form that `diffrax.ODETerm` takes.
 
-    Mobility is read from the parameters `mobility_<compartment>` and scaled by `1 - confined`, both in
-    the region of departure. Rules can therefore change either, and neither overwrites the other.
+    Mobility is read from the parameters `mobility_<compartment>` and scaled by `1 - confined`, each one
+    number for the whole network. Rules can change either, and neither overwrites the other.
     """
 
     model: Model
@@ -40,7 +40,7 @@ class NetworkField(eqx.Module):
         change = self.model.change(self.model.view(t, state), Parameters(parameters))
         for name in self.model.living:
             if (mobility := parameters.get(mobility_parameter(name))) is not None:
-                change[name] += self._net_arrivals(mobility * (1 - parameters["confined"]) * state[name])
+                change[name] += mobility * (1 - parameters["confined"]) * self._net_arrivals(state[name])
         return change
 
     def _net_arrivals(self, mobile: Float[Array, "*strata region"]) -> Float[Array, "*strata region"]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Numbers, distinct_names, is_traced, numbers
+from ..arrays import Numbers, distinct_names, is_traced, number, numbers
 from ..errors import InputError, one_of
 
 
@@ -73,8 +73,8 @@ class Network(eqx.Module):
 
 def _checked_mobility(mobility: Any) -> Any:
     if isinstance(mobility, Mapping):
-        return {name: numbers(f"network.mobility.{name}", rate) for name, rate in mobility.items()}
-    return numbers("network.mobility", mobility)
+        return {name: number(f"network.mobility.{name}", rate) for name, rate in mobility.items()}
+    return number("network.mobility", mobility)
 
 
 def _matrix_edges(connections: Any) -> tuple[int, Numbers, Numbers, Numbers]:

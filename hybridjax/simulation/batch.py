@@ -27,6 +27,7 @@ def measure_batch(
     values: Float[Array, "key batch"],
     stepper: Fixed,
     measure: Callable[[Result], Any],
+    pooled: bool,
 ) -> Any:
     """`measure(result)` for the study `vary(study, column)` of each column. `vary` must not move any time."""
     size = values.shape[-1]
@@ -45,7 +46,7 @@ def measure_batch(
 
     problem = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     stops, groups = plan(study)
-    trace = run_loop(problem, stops, groups, stepper, apply)
+    trace = run_loop(problem, stops, groups, stepper, apply, pooled)
     times = (recorded_times(stops), decision_times(stops))
     return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(values, trace)
 

@@ -17,15 +17,22 @@ from .timeline import Timeline
 _TOP_LEVEL = ["parameters", "initial", "policy", "network", "timeline", "cost", "seed"]
 
 
-def with_key(study: Any, key: str, value: Any) -> Any:
-    """`study` with `value` at `key`. Every object on the path is built, and so checked, again."""
+def changed_fields(study: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The study's fields with each value at its key. Every object on a path is built, and so checked, again."""
+    fields = {name: getattr(study, name) for name in _TOP_LEVEL}
+    for key, value in values.items():
+        fields = _with_key(study, fields, key, value)
+    return fields
+
+
+def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     if not isinstance(key, str):
         raise InputError(f"A study key is a dotted name such as 'parameters.beta'; got {brief(key)}.")
 
     def descend(node: Any, done: str, rest: str, by_time: bool) -> Any:
-        children = {name: getattr(study, name) for name in _TOP_LEVEL} if node is study else _children(node)
+        children = _children(node)
         if children is None and node is not None:
-            if done == "network.mobility." and rest not in study.regions:
+            if done == "network.mobility.":
                 return descend(dict.fromkeys(study.model.living, node), done, rest, by_time)
             return _with_entry(node, done, rest, value, None if by_time else study.regions)
         name, _, rest = rest.partition(".")
@@ -44,7 +51,7 @@ def with_key(study: Any, key: str, value: Any) -> Any:
             return node.replace(**{name: child})
         return dataclasses.replace(node, **{name: child})
 
-    return descend(study, "", key, False)
+    return descend(fields, "", key, False)
 
 
 def shapes_the_run(key: str) -> bool:

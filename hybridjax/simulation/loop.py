@@ -14,7 +14,7 @@ from .steppers import AbstractStepper, Adaptive, Progress
 from .stops import Stops
 
 Apply = Callable[..., Any]
-"""`apply(method, problem_data, *arrays)` calls `method(problem, *arrays)`, for one run or for a batch."""
+"""`apply(method, problem, *arrays)` calls `method(problem, *arrays)`, for one run or for a batch."""
 
 
 class Trace(NamedTuple):
@@ -36,8 +36,17 @@ def run_loop(
     groups: Sequence[tuple[str, ...]],
     stepper: AbstractStepper,
     apply: Apply = apply_once,
+    pooled: bool = False,
 ) -> Trace:
-    """Run `problem` through `stops`. `groups` names the rules of each clock."""
+    """Run `problem` through `stops`. `groups` names the rules of each clock.
+
+    With `pooled`, regions are recorded as one: states summed, and parameters averaged.
+    """
+
+    def kept(tree: Any, pool: Callable[..., Array]) -> Any:
+        if not pooled:
+            return tree
+        return apply(lambda _, tree: jax.tree.map(partial(pool, keepdims=True), tree), problem, tree)
 
     def field(t: Array, x: Any, args: Any) -> Any:
         return apply(lambda problem, x, changed: problem.slope(t, x, changed), args[0], x, args[1])
@@ -45,7 +54,7 @@ def run_loop(
     def flow(changed: Any, carry: Any, t1: Array) -> tuple[Any, Any]:
         t0, x, progress = carry
         x, progress = stepper(field, t0, t1, x, (problem, changed), progress)
-        return (t1, x, progress), x
+        return (t1, x, progress), kept(x, jnp.sum)
 
     if isinstance(stepper, Adaptive):  # or reverse mode would keep the checkpoints of every solve at once
         flow = jax.checkpoint(flow, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
@@ -65,7 +74,7 @@ def run_loop(
         elif groups:
             branches = [partial(act, names, t, index) for names in groups]
             x, control = jax.lax.switch(clock + 1, [lambda *same: same, *branches], x, control)
-        return ((t, x, progress), control), (states, (control.changed, control.seen))
+        return ((t, x, progress), control), (states, (kept(control.changed, jnp.mean), control.seen))
 
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
     first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
@@ -73,10 +82,10 @@ def run_loop(
     ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.index))
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
-    states = _prepend(x0, states) if stops.recorded is None else _take(states, stops.recorded)
+    states = _prepend(kept(x0, jnp.sum), states) if stops.recorded is None else _take(states, stops.recorded)
     record = record if stops.acting is None else _take(record, stops.acting)
     status = apply(lambda _, x: _final_status(progress.status, x), problem, last)
-    return Trace(states, *_prepend((first.changed, first.seen), record), status)
+    return Trace(states, *_prepend((kept(first.changed, jnp.mean), first.seen), record), status)
 
 
 def recorded_times(stops: Stops) -> Array:

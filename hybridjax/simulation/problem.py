@@ -41,13 +41,15 @@ class Problem(eqx.Module):
     seed: Array
 
     def __init__(self, study: Study) -> None:
-        start = (study.initial, study.starting_parameters())
+        initial, parameters = study.initial, study.starting_parameters()
         if study.has_compartments:
             self.field = NetworkField(study.model, study.network)
-            start = jax.tree.map(lambda value: jnp.broadcast_to(value, study.shape), start)
+            initial = {name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()}
+            shapes = study.parameter_shapes()
+            parameters = {name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()}
         else:
             self.field = study.model
-        self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), start)
+        self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), (initial, parameters))
         self.policy = study.policy
         self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
 

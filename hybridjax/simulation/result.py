@@ -70,8 +70,7 @@ class Result(eqx.Module):
         starting = self.study.starting_parameters()
         if one_of("parameter", name, starting) in self.decisions:
             return self.decisions[name]
-        shape = self.study.shape if self.study.has_compartments else np.shape(starting[name])
-        return jnp.broadcast_to(starting[name], (len(self.decision_times), *shape))
+        return jnp.broadcast_to(starting[name], (len(self.decision_times), *self.study.parameter_shapes()[name]))
 
     def measures(self) -> dict[str, Float[Array, ""]]:
         """`final_infected`, `peak_infected` and `mean_infected` over the recorded times, and `cost`."""
@@ -92,13 +91,13 @@ class Result(eqx.Module):
         return (lengths * values.mean(tuple(range(1, values.ndim)))).sum() / lengths.sum()
 
     def confinement(self) -> list[tuple[float, float]]:
-        """The `(start, end)` of each period in which some region was more than half confined."""
+        """The `(start, end)` of each period of confinement. Under a sigmoid, more than half counts."""
         self._need_one_run()
         edges = np.append(self.decision_times, self.study.timeline.end)
         level = np.asarray(self.decisions.get("confined", np.zeros(len(edges) - 1)))
         periods: list[tuple[float, float]] = []
         for start, end, row in zip(edges[:-1].tolist(), edges[1:].tolist(), level, strict=True):
-            if end > start and row.max() > 0.5:
+            if end > start and row > 0.5:
                 joins = bool(periods) and periods[-1][1] == start
                 periods.append((periods.pop()[0] if joins else start, end))
         return periods

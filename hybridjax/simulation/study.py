@@ -16,7 +16,7 @@ from ..errors import InputError, brief, listing, one_of
 from ..models.model import Model, parameter_names
 from ..network.field import mobility_parameter
 from ..network.network import Network
-from .keys import with_key
+from .keys import changed_fields
 from .timeline import Timeline
 
 
@@ -127,9 +127,9 @@ class Study(eqx.Module):
         for name in initial:
             one_of("compartment", name, model.compartments, "initial.")
         self.initial = {name: numbers(f"initial.{name}", initial.get(name, 0.0)) for name in model.compartments}
+        given = dict(model.defaults) | dict(parameters)
         self.parameters = {
-            name: numbers(f"parameters.{name}", value, *model.bounds_of(name))
-            for name, value in (dict(model.defaults) | dict(parameters)).items()
+            name: numbers(f"parameters.{name}", given[name], *bounds) for name, bounds in model.ranges(given).items()
         }
         self.regions = _region_names(regions, self.network, [*self.initial.values(), *self.parameters.values()])
         needed = parameter_names(model, self.shape)
@@ -137,10 +137,11 @@ class Study(eqx.Module):
             one_of("parameter", name, [*needed, "confined"], "parameters.")
         if missing := [name for name in needed if name not in self.parameters and name != "confined"]:
             raise InputError(f"The model needs a value for parameters.{listing(missing)}.")
-        tables = {"initial": self.initial, "parameters": self.parameters, "network.mobility": self._mobility()}
-        for table, values in tables.items():
-            for name, value in values.items():
-                check_shape(f"{table}.{name}", value, self.shape)
+        for name, value in self.initial.items():
+            check_shape(f"initial.{name}", value, self.shape)
+        shapes = self.parameter_shapes()
+        for name, value in self.parameters.items():
+            check_shape(f"parameters.{name}", value, shapes[name])
 
     def _mobility(self) -> dict[str, Numbers]:
         if self.network is None:
@@ -159,6 +160,13 @@ class Study(eqx.Module):
         """The shape of one compartment."""
         return (len(self.regions),)
 
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter during a run. Those that govern travel are single numbers."""
+        if not self.has_compartments:
+            return {name: np.shape(value) for name, value in self.parameters.items()}
+        local = dict.fromkeys(self.parameters, self.shape) | {"confined": ()}
+        return dict.fromkeys(self.starting_parameters(), ()) | local
+
     def starting_parameters(self) -> dict[str, Any]:
         """All that rules can change: `parameters`, and for a `Model` `confined` and each `mobility_X`."""
         if not self.has_compartments:
@@ -167,15 +175,16 @@ class Study(eqx.Module):
         return {"confined": np.zeros(())} | mobility | self.parameters
 
     def setting(self) -> Setting:
-        names = self.starting_parameters()
         if not self.has_compartments:
-            return Setting(dict.fromkeys(names, (-math.inf, math.inf)), None)
-        return Setting({name: self.model.bounds_of(name) for name in names}, self.shape)
+            return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, 0)
+        shapes = self.parameter_shapes()
+        return Setting(self.model.ranges(shapes), shapes, len(self.regions))
 
     def replace(self, **changes: Any) -> "Study":
         """A copy with other constructor arguments, checked again."""
         current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        if changes.get("network") is not None and changes["network"].regions is not None:
+        renamed = getattr(changes.get("network"), "regions", None)
+        if renamed and renamed != getattr(self.network, "regions", None):
             current["regions"] = None
         for name in changes:
             one_of("argument", name, current)
@@ -187,10 +196,7 @@ class Study(eqx.Module):
         A last part that names a region sets that region alone, as in `parameters.beta.north`; for a list
         by time, such as a schedule's, it is a position from 0. Values may be traced.
         """
-        study = self
-        for key, value in values.items():
-            study = with_key(study, key, value)
-        return study
+        return self.replace(**changed_fields(self, values)) if values else self
 
 
 def _region_names(regions: Any, network: Network | None, values: list[Numbers]) -> tuple[str, ...]:

@@ -1,0 +1,129 @@
+"""The compiled solves behind a sweep: flat arrays in, one array of measures out.
+
+A batch takes a few milliseconds, so passing a study leaf by leaf would be a tenth of its cost.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError, brief
+from ..simulation.batch import measure_batch
+from ..simulation.result import Result
+from ..simulation.rk4 import RK4
+from ..simulation.simulate import bare, make_stepper, solve
+from ..simulation.steppers import Fixed
+from ..simulation.study import Study
+
+Measure = Callable[[Result], Mapping[str, Any]]
+Values = Float[Array, "key batch"]
+
+
+class Measures(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Any
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """Where an array of the study lies in the packed floats, or in the packed integers."""
+
+    is_float: bool
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """The solves of one kind of study. Equal when they compile to the same program."""
+
+    treedef: Any
+    leaves: tuple[Any, ...]
+    keys: tuple[str, ...]
+    measure: Measure
+
+    @classmethod
+    def of(cls, study: Study, keys: tuple[str, ...], measure: Measure) -> tuple["Kernels", list[np.ndarray]]:
+        """The kernels, and the study's arrays packed for them."""
+        leaves, treedef = jax.tree.flatten(bare(study))
+        packed: tuple[list[np.ndarray], ...] = ([np.zeros(0, np.int64)], [np.zeros(0)])
+        for position, leaf in enumerate(leaves):
+            if eqx.is_array(leaf):
+                is_float = leaf.dtype.kind == "f"
+                leaves[position] = _Slot(is_float, sum(map(len, packed[is_float])), leaf.shape, leaf.dtype)
+                packed[is_float].append(np.ravel(leaf))
+        return cls(treedef, tuple(leaves), keys, measure), [np.concatenate(parts) for parts in packed]
+
+    def fine(self, study: Study, values: Values, _: Any) -> Any:
+        """One step a recorded time: the measures, and the same from every other recorded time."""
+
+        def both(result: Result) -> Any:
+            thinned = jax.tree.map(lambda leaf: leaf[::2], (result.times, result.states))
+            return self._measured(result), self._measured(eqx.tree_at(lambda r: (r.times, r.states), result, thinned))
+
+        return self._batch(study, values, 1, both)
+
+    def coarse(self, study: Study, values: Values, _: Any) -> Measures:
+        """One step for every two recorded times, or for each if they do not pair up."""
+        timeline = study.timeline.halved() or study.timeline
+        return self._batch(study.replace(timeline=timeline), values, 1, self._measured)
+
+    def refined(self, study: Study, values: Values, substeps: Array) -> Measures:
+        return self._batch(study, values, substeps, self._measured)
+
+    def implicit(self, study: Study, values: Values, rtol: Array) -> Any:
+        """One scenario by an adaptive solver for stiff problems: its measures and its status."""
+        stepper = make_stepper(diffrax.Kvaerno5(), diffrax.ForwardMode(), rtol, rtol * 1e-4)
+        result = solve(self._vary(study, values[:, 0]), None, stepper)
+        return jax.tree.map(lambda leaf: leaf[..., None], (self._measured(result), result._status))
+
+    def unpack(self, packed: list[Array]) -> Study:
+        def leaf(slot: Any) -> Any:
+            if not isinstance(slot, _Slot):
+                return slot
+            flat = packed[slot.is_float][slot.start : slot.start + math.prod(slot.shape)]
+            return flat.reshape(slot.shape).astype(jax.dtypes.canonicalize_dtype(slot.dtype))
+
+        return jax.tree.unflatten(self.treedef, map(leaf, self.leaves))
+
+    def _vary(self, study: Study, column: Array) -> Study:
+        return study.set(dict(zip(self.keys, column, strict=False)))
+
+    def _measured(self, result: Result) -> Measures:
+        found = self.measure(result)
+        if not isinstance(found, Mapping) or not found or any(jnp.ndim(value) for value in found.values()):
+            raise InputError(f"`measure` must return a dict of single numbers; got {brief(found)}.")
+        values = jnp.stack([jnp.asarray(value, float) for value in found.values()])
+        return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan))
+
+    def _batch(self, study: Study, values: Values, substeps: Any, measure: Callable[[Result], Any]) -> Any:
+        stepper = Fixed(RK4(fenced=True), substeps)
+        # The built-in measures need only totals, and storing no more keeps a batch within the cache.
+        return measure_batch(study, self._vary, values, stepper, measure, self.measure is Result.measures)
+
+
+@lru_cache(maxsize=64)
+def compiled(kernels: Kernels, name: str, shapes: tuple[Any, ...], lanes: int, float64: bool) -> Any:
+    """The named kernel, as a function of the packed integers and floats, the values and its setting.
+
+    It takes the columns of the values `lanes` at a time.
+    """
+
+    def run(integers: Array, floats: Array, values: Values, setting: Array) -> Any:
+        study = kernels.unpack([integers, floats])
+        batches = values.reshape(len(values), -1, lanes).swapaxes(0, 1)
+        found = jax.lax.map(lambda batch: getattr(kernels, name)(study, batch, setting), batches)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), found)
+
+    with jax.enable_x64(float64):
+        return jax.jit(run).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile()
