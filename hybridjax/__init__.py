@@ -10,6 +10,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .calibration.backtest import Backtest, backtest
+    from .calibration.fit import fit
+    from .calibration.forecast import Forecast, forecast
+    from .calibration.free import Free
+    from .calibration.observations import Observation
+    from .calibration.result import Fit
     from .config import configure
     from .decisions.paper import Confinement, Opposition, Protection
     from .decisions.policy import Policy
@@ -18,8 +24,13 @@ if TYPE_CHECKING:
     from .decisions.switches import Hard, Sigmoid
     from .errors import ComputationError, InputError
     from .exploration.sweep import Sweep, sweep
+    from .files.load import load
+    from .files.series import read_series
+    from .models.classic import SEIR, SIR, SIRD
+    from .models.hospital import HOSPITAL
     from .models.model import Flow, Model
     from .models.sairp import SAIRP
+    from .models.strata import Strata
     from .network.network import Network
     from .simulation.result import Result
     from .simulation.simulate import simulate
@@ -27,6 +38,12 @@ if TYPE_CHECKING:
     from .simulation.timeline import Timeline
 
 _HOMES = {
+    "calibration.backtest": "Backtest backtest",
+    "calibration.fit": "fit",
+    "calibration.forecast": "Forecast forecast",
+    "calibration.free": "Free",
+    "calibration.observations": "Observation",
+    "calibration.result": "Fit",
     "config": "configure",
     "decisions.paper": "Confinement Opposition Protection",
     "decisions.policy": "Policy",
@@ -35,8 +52,13 @@ _HOMES = {
     "decisions.switches": "Hard Sigmoid",
     "errors": "ComputationError InputError",
     "exploration.sweep": "Sweep sweep",
+    "files.load": "load",
+    "files.series": "read_series",
+    "models.classic": "SEIR SIR SIRD",
+    "models.hospital": "HOSPITAL",
     "models.model": "Flow Model",
     "models.sairp": "SAIRP",
+    "models.strata": "Strata",
     "network.network": "Network",
     "simulation.result": "Result",
     "simulation.simulate": "simulate",
@@ -44,7 +66,47 @@ _HOMES = {
     "simulation.timeline": "Timeline",
 }
 
-__all__ = ["configure","ComputationError","InputError","Flow","Model","SAIRP","Network","Hard","Sigmoid","AbstractRule","Decision","Moment","Policy","Confinement","Opposition","Protection","Schedule","Timeline","Cost","Study","Result","simulate","Sweep","sweep",]
+__all__ = [
+    "HOSPITAL",
+    "SAIRP",
+    "SEIR",
+    "SIR",
+    "SIRD",
+    "AbstractRule",
+    "Backtest",
+    "ComputationError",
+    "Confinement",
+    "Cost",
+    "Decision",
+    "Fit",
+    "Flow",
+    "Forecast",
+    "Free",
+    "Hard",
+    "InputError",
+    "Model",
+    "Moment",
+    "Network",
+    "Observation",
+    "Opposition",
+    "Policy",
+    "Protection",
+    "Result",
+    "Schedule",
+    "Sigmoid",
+    "Strata",
+    "Study",
+    "Sweep",
+    "Timeline",
+    "backtest",
+    "configure",
+    "fit",
+    "forecast",
+    "load",
+    "read_series",
+    "simulate",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:

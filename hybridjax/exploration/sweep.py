@@ -1,17 +1,16 @@
 """A grid of scenarios, on all cores."""
 
-import sys
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..arrays import positive, whole
 from ..config import cores, warn_if_float32
 from ..errors import InputError
+from ..progress import progress_bar
 from ..simulation.result import Result
 from ..simulation.simulate import check_study
 from ..simulation.status import NAMES
@@ -115,9 +114,7 @@ def sweep(
 
     measures: dict[str, np.ndarray] = {}
     error, status = np.empty(grid.size), np.empty(grid.size, np.int8)
-    shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-    bar = tqdm(total=grid.size, unit=" scenarios", unit_scale=True, disable=not shown)
-    with bar, ThreadPoolExecutor(workers) as pool:
+    with progress_bar(grid.size, "scenarios", progress) as bar, ThreadPoolExecutor(workers) as pool:
         for shared, rows in grid.blocks(_CHUNKS_A_BLOCK * workers * (chunk or 64)):
             ladder = Ladder(study.set(shared), grid.batched_keys, measure or Result.measures, rtol, atol, chunk)
             columns = grid.columns(rows)

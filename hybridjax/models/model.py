@@ -12,11 +12,19 @@ from jaxtyping import Array
 
 from ..arrays import distinct_names, number
 from ..errors import InputError, brief, one_of
+from .expressions import Expression
 from .views import Compartments, Parameters
 
 Rate = Callable[[Compartments, Parameters], Any]
 
-_TAKEN = {name for name in dir(Compartments) if not name.startswith("_")} | {"t", "time", "region", "date"}
+_TAKEN = {name for name in dir(Compartments) if not name.startswith("_")} | {
+    "t",
+    "pi",
+    "time",
+    "region",
+    "stratum",
+    "date",
+}
 
 
 class Flow(eqx.Module):
@@ -25,7 +33,7 @@ class Flow(eqx.Module):
     Args:
         source: The compartment they leave, or `None` for births.
         target: The compartment they enter, or `None` for those who leave the model.
-        rate: `rate(x, p)`, in people per unit of time, not per head.
+        rate: `rate(x, p)`, in people per unit of time, not per head; or text such as `"gamma * I"`.
         name: For observing the flow's count; `"S->I"` unless given. Flows may share a name.
     """
 
@@ -34,13 +42,14 @@ class Flow(eqx.Module):
     rate: Rate = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, source: str | None, target: str | None, rate: Rate, name: str | None = None) -> None:
-        self.source, self.target, self.rate = source, target, rate
+    def __init__(self, source: str | None, target: str | None, rate: Rate | str, name: str | None = None) -> None:
+        self.source, self.target = source, target
+        self.rate = Expression(rate) if isinstance(rate, str) else rate
         self.name = name or f"{source or ''}->{target or ''}"
         if source == target:
             raise InputError(f"Flow {self.name!r} must have two different ends.")
-        if not callable(rate):
-            raise InputError(f"The rate of flow {self.name!r} must be a function of (x, p); got {brief(rate)}.")
+        if not callable(self.rate):
+            raise InputError(f"The rate of flow {self.name!r} must be text or a function of (x, p); got {brief(rate)}.")
 
 
 class Model(eqx.Module):
@@ -85,8 +94,7 @@ class Model(eqx.Module):
         if not self.infected or set(self.outside) == set(self.compartments):
             raise InputError("A model needs an infected compartment, and one that is not in `outside`.")
         self.defaults = tuple(
-            (name, float(number(f"defaults.{name}", value, -math.inf)))
-            for name, value in dict(defaults or {}).items()
+            (name, float(number(f"defaults.{name}", value, -math.inf))) for name, value in dict(defaults or {}).items()
         )
         self.bounds = tuple((name, _pair(name, pair)) for name, pair in dict(bounds or {}).items())
 
@@ -103,8 +111,21 @@ class Model(eqx.Module):
         declared = {"confined": (0.0, 1.0)} | dict(self.bounds)
         return {name: declared.get(name, (0.0, math.inf)) for name in parameters}
 
-    def view(self, t: Any, state: Mapping[str, Array]) -> Compartments:
-        return Compartments(state, t, self.living, self.infected)
+    def counting(self, names: Iterable[str]) -> "Model":
+        """The model with a compartment `counter(name)` that adds up each named flow, and affects nothing."""
+        counters = {name: counter(name) for name in names}
+        copies = [Flow(None, counters[flow.name], flow.rate) for flow in self.flows if flow.name in counters]
+        return Model(
+            [*self.compartments, *counters.values()],
+            [*self.flows, *copies],
+            infected=self.infected,
+            outside=[*self.outside, *counters.values()],
+            defaults=dict(self.defaults),
+            bounds=dict(self.bounds),
+        )
+
+    def view(self, t: Any, state: Mapping[str, Any], contacts: Any = None) -> Compartments:
+        return Compartments(state, t, self.living, self.infected, contacts)
 
     def change(self, x: Compartments, p: Parameters) -> dict[str, Array]:
         """The time derivative of every compartment, without travel."""
@@ -117,6 +138,10 @@ class Model(eqx.Module):
             name: jnp.broadcast_to(jnp.asarray(gains.get(name, 0.0), x[name].dtype), x[name].shape)
             for name in self.compartments
         }
+
+
+def counter(flow: str) -> str:
+    return f"total {flow}"
 
 
 def _pair(name: str, pair: Any) -> tuple[float, float]:

@@ -11,7 +11,7 @@ def _protected(p: Parameters) -> Any:
 
 
 def _infection(x: Compartments, p: Parameters) -> Any:
-    return p.beta * (1 - _protected(p)) * (p.theta * x.A + x.I) / x.N * x.S
+    return p.beta * (1 - _protected(p)) * x.mixed((p.theta * x.A + x.I) / x.N) * x.S
 
 
 SAIRP = Model(

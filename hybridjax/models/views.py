@@ -48,12 +48,13 @@ class Compartments(Parameters):
     _kind = "compartment"
 
     def __init__(
-        self, values: Mapping[str, Any], t: Any, living: Sequence[str], infected: Sequence[str]
+        self, values: Mapping[str, Any], t: Any, living: Sequence[str], infected: Sequence[str], contacts: Any
     ) -> None:
         super().__init__(values)
         self.t = t
         self._living = living
         self._infected = infected
+        self._contacts = contacts
 
     @cached_property
     def N(self) -> Float[Array, "*strata region"]:
@@ -69,6 +70,13 @@ class Compartments(Parameters):
     def prevalence(self) -> Float[Array, " region"]:
         """The infected share of each region."""
         return by_region(self.infected) / by_region(self.N)
+
+    def mixed(self, shares: Float[Array, "*strata region"]) -> Float[Array, "*strata region"]:
+        """What each stratum meets of `shares`, through the contact matrix. Without strata, `shares`."""
+        if self._contacts is None:
+            return shares
+        first, *rest = (self._contacts[:, b, None] * row for b, row in enumerate(shares))
+        return sum(rest, first)
 
     def living(self) -> list[Float[Array, "*strata region"]]:
         return [self[name] for name in self._living]

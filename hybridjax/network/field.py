@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..models.model import Model
-from ..models.views import Parameters
+from ..models.views import Compartments, Parameters
 from .network import Network
 
 _UNROLLED_REGIONS = 16
@@ -29,18 +29,25 @@ class NetworkField(eqx.Module):
     model: Model
     network: Network | None
     columns: tuple[Array, ...] | None
+    contacts: Any
 
-    def __init__(self, model: Model, network: Network | None = None) -> None:
+    def __init__(self, model: Model, network: Network | None = None, contacts: Any = None) -> None:
         small = network is not None and network.size <= _UNROLLED_REGIONS
-        self.model = model
+        self.model, self.contacts = model, contacts
         self.network = None if small else network
         self.columns = tuple(network.matrix.T) if network is not None and small else None
 
     def __call__(self, t: Any, state: Mapping[str, Array], parameters: Mapping[str, Any]) -> dict[str, Array]:
-        change = self.model.change(self.model.view(t, state), Parameters(parameters))
+        return self.change(self.view(t, state), parameters)
+
+    def view(self, t: Any, state: Mapping[str, Array]) -> Compartments:
+        return self.model.view(t, state, self.contacts)
+
+    def change(self, x: Compartments, parameters: Mapping[str, Any]) -> dict[str, Array]:
+        change = self.model.change(x, Parameters(parameters))
         for name in self.model.living:
             if (mobility := parameters.get(mobility_parameter(name))) is not None:
-                change[name] += mobility * (1 - parameters["confined"]) * self._net_arrivals(state[name])
+                change[name] += mobility * (1 - parameters["confined"]) * self._net_arrivals(x[name])
         return change
 
     def _net_arrivals(self, mobile: Float[Array, "*strata region"]) -> Float[Array, "*strata region"]:

@@ -35,10 +35,7 @@ class Network(eqx.Module):
     size: int = eqx.field(static=True)
 
     def __init__(
-        self,
-        connections: Any,
-        mobility: float | Mapping[str, Any] = 1.0,
-        regions: Sequence[str] | None = None,
+        self, connections: Any, mobility: float | Mapping[str, Any] = 1.0, regions: Sequence[str] | None = None
     ) -> None:
         if hasattr(connections, "is_directed"):
             self.size, self.sources, self.targets, self.weights = _graph_edges(connections)

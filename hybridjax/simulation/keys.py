@@ -14,7 +14,7 @@ from ..errors import InputError, brief, one_of
 from ..network.network import Network
 from .timeline import Timeline
 
-_TOP_LEVEL = ["parameters", "initial", "policy", "network", "timeline", "cost", "seed"]
+_TOP_LEVEL = ["parameters", "initial", "policy", "network", "strata", "timeline", "cost", "seed"]
 
 
 def changed_fields(study: Any, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[
         if children is None and node is not None:
             if done == "network.mobility.":
                 return descend(dict.fromkeys(study.model.living, node), done, rest, by_time)
-            return _with_entry(node, done, rest, value, None if by_time else study.regions)
+            return _with_entry(node, done, rest, value, None if by_time else study)
         name, _, rest = rest.partition(".")
         if done == "network.mobility." and name in study.model.living:
             children = {name: np.zeros(())} | (children or {})
@@ -56,9 +56,8 @@ def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[
 
 def shapes_the_run(key: str) -> bool:
     """Whether the key moves the times at which the solver stops, which a batch of runs must share."""
-    table, _, rest = key.partition(".")
-    name, _, rest = rest.partition(".")
-    return table == "timeline" or (table == "policy" and rest.partition(".")[0] == "times")
+    parts = str(key).split(".")
+    return parts[0] == "timeline" or (parts[0] == "policy" and parts[2:3] == ["times"])
 
 
 def _children(node: Any) -> Mapping[str, Any] | None:
@@ -77,14 +76,32 @@ def _children(node: Any) -> Mapping[str, Any] | None:
     return None
 
 
-def _with_entry(array: Any, done: str, label: str, value: Any, regions: tuple[str, ...] | None) -> Any:
-    """Set one region of a value, or else one position of its first axis."""
-    shape = np.shape(array)
-    if regions and done != "network.weights.":
-        position, axis = regions.index(one_of("region", label, regions, done)), -1
-        shape = (*shape[:-1], len(regions))
-    else:
-        position, axis = int(one_of("position", label, map(str, range(shape[0] if shape else 0)), done)), 0
-    value = number(done + label, value, -np.inf)
-    chosen = (np.arange(shape[axis]) == position).reshape((-1,) + (1,) * (len(shape) - 1 if axis == 0 else 0))
+def _with_entry(array: Any, done: str, label: str, value: Any, study: Any) -> Any:
+    chosen, value = _entry(array, done, label, study), number(done + label, value, -np.inf)
     return (jnp if is_traced((array, value)) else np).where(chosen, value, array)
+
+
+def _entry(array: Any, done: str, label: str, study: Any) -> np.ndarray:
+    """A mask for one region or stratum of a value, or else for one position on its first axis."""
+    if study is None or not study.regions or done.startswith(("network.", "strata.")):
+        positions = [str(position) for position in range(len(array) if np.ndim(array) else 0)]
+        chosen = np.array(positions) == one_of("position", label, positions, done)
+        return chosen.reshape(-1, *(1,) * (np.ndim(array) - 1))
+    strata = study.strata.names if study.strata else ()
+    one_of("region or stratum" if strata else "region", label, [*study.regions, *strata], done)
+    return np.array(study.regions) == label if label in study.regions else np.array(strata)[:, None] == label
+
+
+def value_at(study: Any, key: str) -> Any:
+    node, done, rest, owner = {name: getattr(study, name) for name in _TOP_LEVEL}, "", key, study
+    while rest:
+        children = _children(node)
+        if children is None and node is not None:
+            if done == "network.mobility.":
+                return node
+            chosen, values = np.broadcast_arrays(_entry(node, done, rest, owner), node)
+            return values[chosen].squeeze()
+        owner = None if isinstance(node, Schedule | Timeline) else study
+        name, _, rest = rest.partition(".")
+        node, done = (children or {})[one_of("key", name, children or {}, done)], f"{done}{name}."
+    return node

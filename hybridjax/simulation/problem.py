@@ -43,7 +43,7 @@ class Problem(eqx.Module):
     def __init__(self, study: Study) -> None:
         initial, parameters = study.initial, study.starting_parameters()
         if study.has_compartments:
-            self.field = NetworkField(study.model, study.network)
+            self.field = NetworkField(study.model, study.network, study.strata and study.strata.contacts)
             initial = {name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()}
             shapes = study.parameter_shapes()
             parameters = {name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()}
@@ -93,7 +93,7 @@ class Problem(eqx.Module):
         return x, Control(changed, memory, seen)
 
     def _moment(self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], memory: Any) -> Moment:
-        view = self.field.model.view(t, x) if isinstance(self.field, NetworkField) else x
+        view = self.field.view(t, x) if isinstance(self.field, NetworkField) else x
         stream = zlib.crc32(name.encode()) >> 1
         return Moment(t, index, view, Parameters(self.parameters | changed), memory, self.seed, stream)
 

@@ -66,7 +66,7 @@ class Adaptive(AbstractStepper):
         assert solution.ys is not None
         accepted = jnp.maximum(solution.stats["num_accepted_steps"], 1).astype(span.dtype)
         step = jnp.where(accepted > 1, 2 * span / accepted, jnp.maximum(2 * span, progress.step))
-        stuck = ~(solution.result == diffrax.RESULTS.successful)  # noqa: SIM201
+        stuck = ~(solution.result == diffrax.RESULTS.successful)
         status = jnp.where(healthy & stuck, Status.STALLED, progress.status)
         y = jnp.where(status == Status.OK, solution.ys[0], jnp.nan)
         return unravel(y), Progress(status, step)

@@ -14,9 +14,10 @@ from ..decisions.policy import Policy, as_policy
 from ..decisions.rule import Setting, as_pytree
 from ..errors import InputError, brief, listing, one_of
 from ..models.model import Model, parameter_names
+from ..models.strata import Strata, by_stratum
 from ..network.field import mobility_parameter
 from ..network.network import Network
-from .keys import changed_fields
+from .keys import changed_fields, value_at
 from .timeline import Timeline
 
 
@@ -65,6 +66,7 @@ class Study(eqx.Module):
         timeline: A `Timeline`, or its times.
         policy: A `Policy`, a rule, a function `G(t, x, p)` that returns new values, or a list of these.
         network: Travel between regions.
+        strata: Groups within each region. A value may then be a dict by stratum.
         regions: Their names; the network's, or 1, 2, ... unless given.
         cost: The weights behind the measure `cost`.
         seed: For rules that draw random numbers.
@@ -76,6 +78,7 @@ class Study(eqx.Module):
     timeline: Timeline
     policy: Policy
     network: Network | None
+    strata: Strata | None
     regions: tuple[str, ...] = eqx.field(static=True)
     cost: Cost
     seed: Numbers
@@ -90,6 +93,7 @@ class Study(eqx.Module):
         policy: Any = None,
         *,
         network: Network | None = None,
+        strata: Strata | None = None,
         regions: Sequence[str] | None = None,
         cost: Cost | None = None,
         seed: Any = 0,
@@ -104,14 +108,14 @@ class Study(eqx.Module):
         self.cost = cost or Cost()
         self.seed = seed if is_traced(seed) else np.asarray(whole("seed", seed, 0, 2**32 - 1), np.uint32)
         self.defaults = defaults or Defaults()
-        self.network = network
+        self.network, self.strata = network, strata
         if isinstance(model, Model):
             self.model = model
             self._set_compartments(initial, parameters, regions)
         elif not callable(model):
             raise InputError(f"model must be a Model or a function F(t, x, p); got {brief(model)}.")
-        elif network is not None or regions:
-            raise InputError("A network and regions need a Model; a plain vector field does its own coupling.")
+        elif network is not None or strata is not None or regions:
+            raise InputError("A network, strata and regions need a Model; a plain vector field does its own coupling.")
         else:
             self.model, self.regions = as_pytree(model), ()
             self.initial = _any_numbers("initial", initial)
@@ -126,10 +130,15 @@ class Study(eqx.Module):
             raise InputError(f"initial must be a dict of people by compartment; got {brief(initial)}.")
         for name in initial:
             one_of("compartment", name, model.compartments, "initial.")
-        self.initial = {name: numbers(f"initial.{name}", initial.get(name, 0.0)) for name in model.compartments}
+        one_region = self.network is None and (regions is None or len(distinct_names("regions", regions)) == 1)
+
+        def checked(key: str, value: Any, *bounds: float) -> Numbers:
+            return numbers(key, by_stratum(key, value, self.strata, one_region), *bounds)
+
+        self.initial = {name: checked(f"initial.{name}", initial.get(name, 0.0)) for name in model.compartments}
         given = dict(model.defaults) | dict(parameters)
         self.parameters = {
-            name: numbers(f"parameters.{name}", given[name], *bounds) for name, bounds in model.ranges(given).items()
+            name: checked(f"parameters.{name}", given[name], *bounds) for name, bounds in model.ranges(given).items()
         }
         self.regions = _region_names(regions, self.network, [*self.initial.values(), *self.parameters.values()])
         needed = parameter_names(model, self.shape)
@@ -158,7 +167,7 @@ class Study(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one compartment."""
-        return (len(self.regions),)
+        return (len(self.regions),) if self.strata is None else (len(self.strata.names), len(self.regions))
 
     def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter during a run. Those that govern travel are single numbers."""
@@ -190,10 +199,14 @@ class Study(eqx.Module):
             one_of("argument", name, current)
         return Study(**(current | changes))
 
+    def get(self, key: str) -> Any:
+        """The value at a study key."""
+        return value_at(self, key)
+
     def set(self, values: Mapping[str, Any]) -> "Study":
         """A copy with other values at study keys: `study.set({"policy.protection.threshold": 0.01})`.
 
-        A last part that names a region sets that region alone, as in `parameters.beta.north`; for a list
+        A last part that names a region or stratum sets that one alone, as in `parameters.beta.north`; for a list
         by time, such as a schedule's, it is a position from 0. Values may be traced.
         """
         return self.replace(**changed_fields(self, values)) if values else self

@@ -11,13 +11,16 @@ from .result import Result
 from .study import Study
 
 
-def dates_of(origin: datetime.date, days: Any) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(pd.Timestamp(origin) + pd.to_timedelta(np.round(np.asarray(days) * 86400), unit="s"))
+def clock(origin: datetime.date | None, times: Any) -> np.ndarray:
+    """Dates, if the study has a calendar, and otherwise the times themselves."""
+    times = np.asarray(times, float)
+    return times if origin is None else np.datetime64(origin, "s") + np.round(times * 86400).astype("timedelta64[s]")
 
 
 def _place_labels(study: Study) -> dict[str, list[str]]:
     """The labels along each axis of a compartment."""
-    return {"region": list(study.regions)} if study.has_compartments else {}
+    strata = {"stratum": list(study.strata.names)} if study.strata else {}
+    return strata | {"region": list(study.regions)} if study.has_compartments else {}
 
 
 def named_states(result: Result) -> dict[str, np.ndarray]:
@@ -54,7 +57,7 @@ def _table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray]) -> p
                 entry = values[(slice(None), *position)]
                 data[f"{name}[{','.join(map(str, position))}]"] = np.repeat(entry, int(np.prod(shape)))
     if study.timeline.date is not None:
-        data["date"] = dates_of(study.timeline.date, table["time"])
+        data["date"] = clock(study.timeline.date, table["time"])
     return pd.concat([table, pd.DataFrame(data, index=table.index)], axis=1)
 
 
@@ -84,5 +87,5 @@ def dataset(result: Result) -> Any:
         data[f"decided_{name}" if name in data else name] = variable(name, "decision_time", values)
     coords: dict[str, Any] = {"time": np.asarray(result.times), "decision_time": decision_times, **places}
     if result.study.timeline.date is not None:
-        coords["date"] = ("time", dates_of(result.study.timeline.date, result.times))
+        coords["date"] = ("time", clock(result.study.timeline.date, result.times))
     return xr.Dataset(data, coords, attrs={"status": result.status})

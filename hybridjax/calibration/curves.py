@@ -1,0 +1,179 @@
+"""The model's version of each observed series, and its Jacobian, compiled once for a whole fit."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..errors import InputError
+from ..simulation.result import Result
+from ..simulation.rk4 import RK4
+from ..simulation.simulate import bare, simulate, solve
+from ..simulation.steppers import Fixed
+from ..simulation.study import Study
+from ..simulation.timeline import Timeline
+from .free import Free, Point, Unknowns
+from .observations import Series
+
+_MOST_STEPS = 100_000
+MOST_SUBSTEPS = 256
+
+
+class _Compiled(NamedTuple):
+    jacobian: Any
+    jacobians: Any
+    run: Any
+
+
+class Curves:
+    """Fitted values at each time of each series, end to end.
+
+    Points with up to `capacity` intervals share one compilation: unused breaks are parked past the end.
+    The solver is RK4, with `substeps` steps between grid times.
+    """
+
+    def __init__(self, study: Study, series: Sequence[Series], unknowns: Unknowns, capacity: int, moving: bool) -> None:
+        self.series, self.unknowns, self.capacity, self.moving = tuple(series), unknowns, capacity, moving
+        self.start, self.end = float(study.timeline.start), max(float(s.times[-1]) for s in series)
+        self.grid = _grid(study, series, self.start, self.end)
+        self.study = bare(_covering(study, self.end))
+        self.counted = _with_counters(self.study, series)
+        self.substeps = 1
+        self._last: tuple[Any, Any] = (None, None)
+        edges = np.cumsum([0, *(len(s.times) for s in series)])
+        self.slices = [slice(*edges[i : i + 2]) for i in range(len(series))]
+
+    def run(self, point: Point, substeps: Any) -> tuple[Array, Result]:
+        """The traceable core: the fitted values, and the run behind them."""
+        result = solve(self.unknowns.applied(self.counted, point), self.grid, Fixed(RK4(), substeps))
+        values = self.unknowns.values(point, jnp)
+        return jnp.concatenate([_observed_part(s, result.states, self.grid, values) for s in self.series]), result
+
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        template = self.padded(self.unknowns.start(np.zeros(0)))
+
+        def run(flat: Array, breaks: Array, substeps: Array) -> Any:
+            return self.run(template._replace(breaks=breaks).at(flat), substeps)
+
+        def differentiated(*arguments: Array) -> Any:
+            jacobian, values = jax.jacfwd(lambda *same: (run(*same)[0],) * 2, has_aux=True)(*arguments)
+            return values, jacobian
+
+        single = jax.jit(differentiated)
+        return _Compiled(single, jax.jit(jax.vmap(single, in_axes=(0, 0, None))), jax.jit(run))
+
+    def padded(self, point: Point) -> Point:
+        spare = self.capacity - len(point.pieces)
+        parked = float(self.study.timeline.end) + 1 + np.arange(spare)
+        return Point(
+            point.constants, np.pad(point.pieces, ((0, spare), (0, 0)), "edge"), np.append(point.breaks, parked)
+        )
+
+    def __call__(self, point: Point, moving: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The fitted values, and their Jacobian in `point.flat(moving)`."""
+        full = self.padded(point)
+        flat = full.flat(self.moving)
+        key = (flat.tobytes(), full.breaks.tobytes(), self.substeps)
+        if self._last[0] != key:
+            self._last = (
+                key,
+                [np.asarray(a, float) for a in self._compiled.jacobian(flat, full.breaks, self.substeps)],
+            )
+        values, jacobian = self._last[1]
+        used, first_break = len(point.flat(False)), len(full.flat(False))
+        if moving:
+            return values, jacobian[:, np.r_[:used, first_break : first_break + len(point.breaks)]]
+        return values, jacobian[:, :used]
+
+    def batch(self, points: Sequence[Point]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The same for several points, with fixed breaks, in one vectorised solve."""
+        if len(points) == 1:
+            return [self(points[0])]
+        full = [self.padded(point) for point in points]
+        flats, breaks = np.array([p.flat(self.moving) for p in full]), np.array([p.breaks for p in full])
+        values, jacobians = (np.asarray(a, float) for a in self._compiled.jacobians(flats, breaks, self.substeps))
+        return list(zip(values, jacobians[..., : len(points[0].flat(False))], strict=True))
+
+    def result(self, point: Point) -> tuple[np.ndarray, Result]:
+        full = self.padded(point)
+        values, result = self._compiled.run(full.flat(self.moving), full.breaks, self.substeps)
+        return np.asarray(values, float), result
+
+    def unfitted(self) -> np.ndarray:
+        """The series as the study gives them before any fit."""
+        states = jax.device_get(simulate(self.counted, times=self.grid, substeps=8 * self.substeps).states)
+        shares = self.unknowns.values(self.unknowns.start(np.zeros(0)))
+        return np.concatenate([_observed_part(series, states, self.grid, shares) for series in self.series])
+
+    def refine(self, point: Point, rtol: float = 1e-4, rows: Sequence[slice] | None = None) -> bool:
+        """Double `substeps` until that changes no series by `rtol` of its size. True if it was raised."""
+        before = self.substeps
+        while self.substeps < MOST_SUBSTEPS:
+            coarse = self(point)[0]
+            self.substeps *= 2
+            fine = self(point)[0]
+            with np.errstate(all="ignore"):
+                if all(np.abs(fine - coarse)[s].max() <= rtol * np.abs(fine[s]).max() for s in rows or self.slices):
+                    self.substeps //= 2
+                    break
+        return self.substeps > before
+
+
+def free_reporting(series: Sequence[Series]) -> dict[str, Free]:
+    return {s.name: s.spec.reporting for s in series if isinstance(s.spec.reporting, Free)}
+
+
+def _observed_part(series: Series, states: Any, grid: np.ndarray, fitted: dict[str, Any]) -> Any:
+    """What `series` would be if `states`, recorded on `grid`, were the truth."""
+    total = series.reported(states, fitted)
+    now = total[_nearest(grid, series.times)]
+    if not series.flows:
+        return now
+    if series.spec.kind == "daily":
+        return now - total[_nearest(grid, series.times - series.period)]
+    return float(series.values[0]) + now - now[0]  # cases before the first report are taken as reported
+
+
+def _nearest(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
+
+
+def _with_counters(study: Study, series: Sequence[Series]) -> Study:
+    flows = dict.fromkeys(flow for s in series for flow in s.flows)
+    return study.replace(model=study.model.counting(flows)) if flows else study
+
+
+def _covering(study: Study, end: float) -> Study:
+    """The study, with its timeline carried on at its last spacing until it reaches `end`."""
+    timeline = study.timeline
+    if end <= timeline.end:
+        return study
+    times = np.asarray(timeline.times)
+    gap = times[-1] - times[-2]
+    if any(rule.own_times() is None for rule in study.policy.rules):
+        times = np.append(times, times[-1] + gap * np.arange(1, math.ceil((end - times[-1]) / gap) + 1))
+    else:
+        times = np.append(times[:-1], end)
+    return study.replace(timeline=Timeline(times, resolution=timeline.resolution, date=timeline.date))
+
+
+def _grid(study: Study, series: Sequence[Series], start: float, end: float) -> np.ndarray:
+    """Every time that a series needs, with long gaps cut to the shortest reporting period, or to a day."""
+    needed = [[start], *(s.times for s in series), *(s.times - s.period for s in series if s.spec.kind == "daily")]
+    times = np.unique(np.concatenate(needed))
+    step = min(s.period for s in series)
+    step = min(step, 1.0) if step <= 31 else step / 8
+    parts = np.ceil(np.diff(times) / step - 1e-9).astype(int).clip(1)
+    if parts.sum() > _MOST_STEPS:
+        raise InputError(
+            f"The data run to time {end:g} and the study starts at {start:g}, which would take {parts.sum():,} "
+            f"steps; the limit is {_MOST_STEPS:,}. Are the data on the study's clock?"
+        )
+    between = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(times, times[1:], parts, strict=False)]
+    return np.concatenate([*between, times[-1:]])

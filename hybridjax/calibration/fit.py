@@ -1,0 +1,207 @@
+"""The entry point for calibration."""
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+
+from ..analysis.reproduction import effective_reproduction
+from ..arrays import flag, number, whole
+from ..config import warn_if_float32
+from ..errors import InputError, one_of
+from ..models.infection import transmission
+from ..simulation.simulate import check_study
+from ..simulation.study import Study
+from . import nuts, tables
+from .curves import Curves, free_reporting
+from .free import Point, Unknowns
+from .observations import Data, load_data
+from .result import Fit, root_mean_square
+from .search import Found, Layout, search
+from .uncertainty import Laplace
+from .windows import slide
+
+MAX_VALUES = 2000
+_POOR_FIT = 0.15
+
+
+def fit(
+    study: Study,
+    observations: Any = None,
+    free: Any = None,
+    *,
+    breakpoints: Any = None,
+    segments: int | Literal["auto"] | None = None,
+    move_breakpoints: bool | None = None,
+    window: float | None = None,
+    prior: bool | None = None,
+    starts: int | None = None,
+    max_steps: int | None = None,
+    uncertainty: Literal["laplace", "nuts"] | None = None,
+    level: float | None = None,
+    draws: int | None = None,
+    reference: str | None = None,
+) -> Fit:
+    """Fit the study's free values to observed series.
+
+    An argument that is left out comes from the study file's `[fit]` table, or has the default below.
+
+    Args:
+        study: The model, and every value that stays fixed.
+        observations: An `Observation`, several in a list or a dict, or a bare series of the infected.
+        free: What to fit: a list of parameter names or study keys, or a dict of `Free` by the same.
+        breakpoints: The times between the intervals of piecewise values.
+        segments: In place of `breakpoints`: how many intervals to place, or `"auto"` (the default).
+        move_breakpoints: Fit the breakpoints too. By default, only those that `segments` placed move.
+        window: In place of both: estimate the piecewise values anew at each reporting time, from the data
+            of this many days ahead.
+        prior: Use the weak priors of `Free`; true.
+        starts: How many starting points Adam takes; 4, seeded by the study's seed.
+        max_steps: The most Gauss–Newton steps in one polish; 400.
+        uncertainty: `"laplace"`, or `"nuts"`, which needs the extra of that name.
+        level: The probability of the intervals; 0.9.
+        draws: Draws in each NUTS chain, after as many of warm-up; 500.
+        reference: A label. The study's curve before fitting is then kept under it, for comparison.
+    """
+    check_study(study)
+    warn_if_float32()
+    placing = {"breakpoints": breakpoints, "segments": segments, "window": window}
+    options = study.defaults.merged(
+        "fit",
+        observations=observations,
+        free=free,
+        move_breakpoints=move_breakpoints,
+        prior=prior,
+        starts=starts,
+        max_steps=max_steps,
+        uncertainty=uncertainty,
+        level=level,
+        draws=draws,
+        reference=reference,
+    )
+    if any(value is not None for value in placing.values()):  # one of them replaces all three in the file
+        options |= placing
+    result = _fit(study, **options)
+    if not result.converged:
+        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
+    return result
+
+
+NOT_CONVERGED = (
+    "The fit did not converge: these values are not a minimum. Raise max_steps, turn the prior on, "
+    "or free fewer values."
+)
+
+
+def prepared(study: Study, observations: Any, free: Any) -> tuple[Study, Data, Unknowns]:
+    """The study on the data's calendar, the data on its clock, and what is free."""
+    data = load_data(study, observations)
+    if data.origin != study.timeline.date:
+        study = study.replace(timeline=study.timeline.replace(date=data.origin))
+    return study, data, Unknowns(study, free, free_reporting(data.series))
+
+
+def checked_level(level: Any) -> float:
+    return float(number("level", level, 0.01, 0.9999))
+
+
+def _fit(
+    study: Study,
+    observations: Any = None,
+    free: Any = None,
+    breakpoints: Any = None,
+    segments: Any = None,
+    move_breakpoints: bool | None = None,
+    window: float | None = None,
+    prior: bool = True,
+    starts: int = 4,
+    max_steps: int = 400,
+    uncertainty: str = "laplace",
+    level: float = 0.9,
+    draws: int = 500,
+    reference: str | None = None,
+) -> Fit:
+    prior, level, draws = flag("prior", prior), checked_level(level), whole("draws", draws, 10, 10**6)
+    starts, max_steps = whole("starts", starts, 1, 1024), whole("max_steps", max_steps)
+    if one_of("uncertainty", uncertainty, ["laplace", "nuts"]) == "nuts":
+        if not prior or window is not None:
+            raise InputError("NUTS needs the prior, and cannot be combined with a sliding window.")
+        nuts.need_numpyro()
+    study, data, unknowns = prepared(study, observations, free)
+
+    if window is not None:
+        if breakpoints is not None or segments is not None:
+            raise InputError("Give a window, breakpoints or segments, but only one of them.")
+        slid = slide(study, data, unknowns, window, prior, level, max_steps)
+        curves, point, converged = slid.curves, slid.point, slid.converged
+        nothing = (np.nan, np.nan)
+        extras = {"losses": slid.losses, "notes": slid.notes}
+        bands = (nothing, nothing, slid.band, slid.identified)
+    else:
+        layout = Layout.checked(study, data, unknowns, breakpoints, segments, move_breakpoints)
+        if (count := len(unknowns.start(layout.breaks).flat(True))) > MAX_VALUES:
+            raise InputError(f"The fit has {count:,} free values; the limit is {MAX_VALUES:,}.")
+        curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
+        found = search(curves, layout, prior, starts, int(study.seed), max_steps)
+        point, converged = found.point, found.converged
+        bands, extras = _intervals(found, layout.moving, level, draws if uncertainty == "nuts" else None)
+
+    fitted, reproduction = _outputs(curves, point)
+    edges = tables.interval_edges(curves.start, point.breaks, data.series)
+    table = tables.curve_table(data, fitted, bands[0])
+    if reference is not None:
+        table["reference"] = curves.unfitted()
+    notes = [*data.notes, *extras.pop("notes"), *([] if converged else [NOT_CONVERGED])]
+    for name, rows in table.groupby("series", sort=False):
+        share = root_mean_square(rows["fitted"] - rows["observed"]) / rows["observed"].max()
+        if share > _POOR_FIT:
+            notes.append(
+                f"{name}: the error is {share:.0%} of the peak. The data are noisy, or the model does not suit them."
+            )
+    return Fit(
+        study=unknowns.applied(curves.study, point, np),
+        curves=table,
+        parameters=tables.parameter_table(unknowns, point, edges),
+        estimates=tables.estimate_table(unknowns, point, edges, *bands[2:]),
+        reproduction=tables.reproduction_table(data, curves.grid, reproduction, bands[1]),
+        converged=converged,
+        level=level,
+        reference=reference,
+        notes=tuple(notes),
+        data_hashes=data.hashes,
+        **extras,
+    )
+
+
+def _outputs(curves: Curves, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted values, and R on the grid (NaN for a model without infection, or too large for it)."""
+    fitted, result = curves.result(point)
+    size = len(transmission(result.study.model, result.study.shape).carriers) * np.prod(result.study.shape)
+    return fitted, effective_reproduction(result) if 0 < size <= 100 else np.full(len(curves.grid), np.nan)
+
+
+def _intervals(found: Found, moving: bool, level: float, draws: int | None) -> tuple[Any, dict[str, Any]]:
+    """The bands of the curves, of R and of the coordinates, and which of those are identified."""
+    objective, point, curves = found.objective, found.point, found.objective.curves
+    laplace = Laplace.at(objective, point, moving, level)
+    extras = {
+        "losses": {s.name: noise.loss.name for s, noise in zip(curves.series, objective.noise, strict=True)},
+        "directions": (laplace.identified_directions, len(laplace.identified)),
+        "criteria": found.criteria,
+        "notes": [],
+    }
+    if draws is not None:
+        sampled = nuts.sample(objective, point, draws, int(curves.study.seed))
+        outputs = [_outputs(curves, point.at(flat)) for flat in sampled.flats[:: max(len(sampled.flats) // 400, 1)]]
+        samples = [*zip(*outputs, strict=True), sampled.flats]
+        bands = [np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0) for rows in samples]
+        return (*bands, laplace.identified), extras | {"notes": sampled.notes, "posterior": sampled.dataset}
+
+    flat, reproduction = point.flat(moving), _outputs(curves, point)[1]
+    # R jumps at a break, so its band is for the breaks as they stand.
+    slopes = np.zeros((len(reproduction), len(flat)))
+    for column, shift in enumerate(1e-5 * np.eye(len(flat))[: len(laplace.identified)]):
+        slopes[:, column] = (_outputs(curves, point.at(flat + shift))[1] - reproduction) / 1e-5
+    margin = laplace.margin(np.eye(len(flat)))
+    bands = (laplace.band(*curves(point, moving)), laplace.band(reproduction, slopes), (flat - margin, flat + margin))
+    return (*bands, laplace.identified), extras

@@ -1,0 +1,189 @@
+"""What a fit may change, and the unbounded coordinates in which it does so."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import flag, number, numbers, positive
+from ..decisions.policy import Policy
+from ..decisions.schedule import Schedule
+from ..errors import InputError, brief, one_of
+from ..simulation.keys import shapes_the_run
+from ..simulation.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Free:
+    """A value to be fitted. Whatever is not `Free` stays fixed at the study's value.
+
+    The fit works on a scale without bounds: logit between two bounds, log beside one. The prior is
+    Gaussian on that scale, and centred on `start`.
+
+    Args:
+        start: The first guess; the study's value by default.
+        lower: By default, the model's own bound.
+        upper: Likewise.
+        piecewise: Take one value in each interval between the breakpoints. For parameters only.
+        by: `"region"` or `"stratum"` for one value each. By default they share one value.
+        prior_sd: The prior's standard deviation. At 3, a rate may well be 100 times off `start`.
+    """
+
+    start: Any = None
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+    piecewise: bool = False
+    by: str | None = None
+    prior_sd: float = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A `Free` settled against a study."""
+
+    key: str
+    shape: tuple[int, ...]
+    labels: tuple[str, ...]
+    lower: float
+    upper: float
+    start: np.ndarray
+    prior_sd: float
+    piecewise: bool
+
+    @property
+    def name(self) -> str:
+        return self.key.removeprefix("parameters.")
+
+    def value(self, z: Any, xp: Any = np) -> Any:
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return self.lower + (self.upper - self.lower) * (1 + xp.tanh(z / 2)) / 2
+        if math.isfinite(self.lower):
+            return self.lower + xp.exp(z)
+        return self.upper - xp.exp(-z) if math.isfinite(self.upper) else z
+
+    def coordinate(self, value: np.ndarray) -> np.ndarray:
+        if not (math.isfinite(self.lower) or math.isfinite(self.upper)):
+            return value
+        above = np.log(value - self.lower) if math.isfinite(self.lower) else 0.0
+        return above - (np.log(self.upper - value) if math.isfinite(self.upper) else 0.0)  # pyright: ignore[reportReturnType]
+
+
+class Point(NamedTuple):
+    """A candidate fit, in unbounded coordinates."""
+
+    constants: Any
+    pieces: Any
+    """A row for each interval."""
+    breaks: Any
+    """The times between the intervals."""
+
+    def flat(self, moving: bool) -> np.ndarray:
+        return np.concatenate([self.constants, self.pieces.ravel(), self.breaks if moving else []])
+
+    def at(self, flat: Any) -> "Point":
+        """The point of this shape with these coordinates. Its breaks stay, unless `flat` has them."""
+        first, second = len(self.constants), len(self.constants) + self.pieces.size
+        breaks = flat[second:] if len(flat) > second else self.breaks
+        return Point(flat[:first], flat[first:second].reshape(self.pieces.shape), breaks)
+
+    def on(self, breaks: np.ndarray) -> "Point":
+        """The nearest point with other breaks."""
+        edges = np.concatenate([[-np.inf], breaks])
+        return Point(self.constants, self.pieces[np.searchsorted(self.breaks, edges + 1e-9)], breaks)
+
+
+class Unknowns:
+    """All that a fit changes. Keys that begin `reporting.` belong to the observations, not the study."""
+
+    def __init__(self, study: Study, free: Any, reporting: Mapping[str, Free]) -> None:
+        free = [free] if isinstance(free, str) else free or {}
+        free = free if isinstance(free, Mapping) else {key: Free() for key in free}
+        settled = [_settle(study, key, spec) for key, spec in free.items()]
+        settled += [_settle(study, f"reporting.{name}", spec) for name, spec in reporting.items()]
+        if not settled:
+            raise InputError("There is nothing to fit: name what is free, as in free={'beta': Free()}.")
+        self.constant = [unknown for unknown in settled if not unknown.piecewise]
+        self.piecewise = [unknown for unknown in settled if unknown.piecewise]
+
+    def start(self, breaks: np.ndarray) -> Point:
+        """The flat start, which is also the prior's centre."""
+        constants, row = (_joined([u.coordinate(u.start) for u in group]) for group in (self.constant, self.piecewise))
+        return Point(constants, np.tile(row, (len(breaks) + 1, 1)), breaks)
+
+    def prior_sd(self, breaks: np.ndarray) -> Point:
+        groups = (self.constant, self.piecewise)
+        constants, row = (_joined([np.full(u.shape, u.prior_sd) for u in group]) for group in groups)
+        return Point(constants, np.tile(row, (len(breaks) + 1, 1)), breaks)
+
+    def split(self, point: Point) -> list[tuple[Unknown, Any]]:
+        """Each unknown with its part of `point`. A piecewise one has a leading axis for the intervals."""
+        parts = []
+        for group, coordinates in [(self.constant, point.constants), (self.piecewise, point.pieces)]:
+            offset = 0
+            for unknown in group:
+                part = coordinates[..., offset : offset + math.prod(unknown.shape)]
+                parts.append((unknown, part.reshape((*part.shape[:-1], *unknown.shape))))
+                offset += math.prod(unknown.shape)
+        return parts
+
+    def values(self, point: Point, xp: Any = np) -> dict[str, Any]:
+        return {unknown.key: unknown.value(part, xp) for unknown, part in self.split(point)}
+
+    def applied(self, study: Study, point: Point, xp: Any = jnp) -> Study:
+        """The study at `point`. Its schedules give up the parameters that the fit sets."""
+        values = self.values(point, xp)
+        names = {unknown.name for unknown in self.constant + self.piecewise}
+        rules = {}
+        if self.piecewise:
+            times = xp.concatenate([xp.asarray(study.timeline.start)[None], point.breaks])
+            rules["fitted"] = Schedule(times, **{unknown.name: values[unknown.key] for unknown in self.piecewise})
+        for name, rule in study.policy.items():
+            if not isinstance(rule, Schedule):
+                rules[name] = rule
+            elif kept := {key: rows for key, rows in rule.values.items() if key not in names}:
+                rules[name if name not in rules else f"{name}_before"] = Schedule(rule.times, **kept)
+        constants = {u.key: values[u.key] for u in self.constant if not u.key.startswith("reporting.")}
+        return study.set({"policy": Policy(**rules)} | constants)
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+
+
+def _settle(study: Study, key: str, spec: Any) -> Unknown:
+    if not isinstance(spec, Free):
+        raise InputError(f"free[{key!r}] must be a Free(...); got {brief(spec)}.")
+    key = key if "." in key else f"parameters.{key}"
+    name = key.removeprefix("parameters.")
+    if shapes_the_run(key):
+        raise InputError(f"{key} cannot be fitted. To fit dates, let the breakpoints move.")
+    current, bounds = 0.5, (0.0, 1.0)
+    if not key.startswith("reporting."):
+        current = numbers(key, study.get(key), -math.inf)
+        ranges = study.model.ranges(study.parameters)
+        bounds = ranges.get(name.partition(".")[0], (0.0, 1.0 if key.endswith(".step") else math.inf))
+    lower = bounds[0] if spec.lower is None else float(number(f"The lower bound of {name}", spec.lower, *bounds))
+    upper = bounds[1] if spec.upper is None else float(number(f"The upper bound of {name}", spec.upper, *bounds))
+    if flag(f"`piecewise` of {name}", spec.piecewise) and name not in study.parameters:
+        raise InputError(f"Only a whole parameter can be piecewise, and {key} is not one.")
+
+    shape, labels = (), ("",)
+    if spec.by is not None:
+        by = one_of(f"`by` of {name}:", spec.by, ["region", "stratum"] if study.strata else ["region"])
+        labels = study.strata.names if by == "stratum" and study.strata else study.regions
+        shape = (len(labels), 1) if by == "stratum" else (len(labels),)
+    start = numbers(f"The start of {name}", current if spec.start is None else spec.start, -math.inf)
+    if start.size not in {1, len(labels)} and spec.start is not None:
+        raise InputError(f"The start of {name} has {start.size} values for {len(labels)} to fit.")
+    start = start.reshape(shape) if start.size == len(labels) else np.full(shape, start.mean())
+    if not ((lower < start) & (start < upper)).all():
+        raise InputError(
+            f"{name} must start strictly between its bounds, {lower:g} and {upper:g}; got {brief(start.tolist())}. "
+            "Give it a `start`."
+        )
+    prior_sd = float(positive(f"prior_sd of {name}", spec.prior_sd))
+    return Unknown(key, shape, labels, lower, upper, start, prior_sd, spec.piecewise)

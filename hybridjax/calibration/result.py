@@ -1,0 +1,78 @@
+"""A finished fit, as tables."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..simulation.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` returns.
+
+    Attributes:
+        study: The study with the fitted values, ready for `simulate` or `sweep`.
+        curves: A row for each observation: `date`, `observed`, `fitted`, the band `lower` to `upper` of
+            the fitted curve, `series`, `time`, and `reference` if one was asked for.
+        parameters: A row for each interval, `start` to `end`, and a column for each fitted value.
+        estimates: A row for each fitted number: `name`, `start`, `end`, `estimate`, `lower`, `upper`,
+            and whether the data leave it `identified`.
+        reproduction: The effective reproduction number `R` by `date`, with `lower` and `upper`.
+        converged: Whether the optimiser stopped at a minimum.
+        losses: The loss used for each series.
+        level: The probability of every interval and band.
+        directions: How many independent combinations of the fitted values the data identify, and how
+            many there are.
+        criteria: With automatic segments, the information criterion for each number of them.
+        reference: What the `reference` curve is.
+        notes: What a reader should know about the data and the fit.
+        data_hashes: The SHA-256 of each data file.
+        posterior: With NUTS, the draws along `chain` and `draw`, as ArviZ reads them.
+    """
+
+    study: Study
+    curves: pd.DataFrame
+    parameters: pd.DataFrame
+    estimates: pd.DataFrame
+    reproduction: pd.DataFrame
+    converged: bool
+    losses: dict[str, str]
+    level: float
+    directions: tuple[int, int] | None = None
+    criteria: dict[int, float] = field(default_factory=dict)
+    reference: str | None = None
+    notes: tuple[str, ...] = ()
+    data_hashes: dict[str, str] = field(default_factory=dict)
+    posterior: Any = None
+
+    @property
+    def rmse(self) -> float:
+        """The root mean squared error, over all series."""
+        return root_mean_square(self.curves["fitted"] - self.curves["observed"])
+
+    def __repr__(self) -> str:
+        return f"Fit(rmse={self.rmse:.6g}, intervals={len(self.parameters)}, converged={self.converged})"
+
+    def to_pandas(self) -> pd.DataFrame:
+        return self.curves.copy()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """`curves`, along `series` and `date`."""
+        return self.curves.set_index(["series", "date"]).to_xarray()
+
+    def plot(self) -> "Figure":
+        """The data, the fit with its band, and the residuals."""
+        from ..report.fit_plots import plot_fit
+
+        return plot_fit(self)
+
+
+def root_mean_square(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(np.asarray(errors, float)))))

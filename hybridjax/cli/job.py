@@ -1,0 +1,82 @@
+"""What the computing commands share: a study in, and a folder of results out."""
+
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..config import configure
+from ..files.document import Document, parse_assignment, parse_value, read_document
+from ..files.load import resolve
+from ..files.output import Content, check_writable, study_file, summary_text, write_folder
+from ..simulation.study import Study
+
+
+@dataclass(frozen=True)
+class Job:
+    command: str
+    study: Study
+    document: Document
+    out: Path | None
+
+    @classmethod
+    def of(cls, options: Namespace, document: Document | None = None, **flags: Any) -> "Job":
+        """`flags` are study keys that the command's own flags set, unless they are `None`."""
+        configure()
+        if options.out is not None:
+            check_writable(options.out)
+        overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}
+        overrides |= {key: value for key, value in flags.items() if value is not None}
+        return cls(options.command, *resolve(document or read_document(options.study), overrides), options.out)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A result, ready to be told.
+
+    Attributes:
+        summary: For `summary.json`.
+        headline: For the terminal and the top of the report.
+        files: The tables, built only if they are to be written.
+        sections: The report's body, likewise.
+    """
+
+    summary: Mapping[str, Any]
+    headline: Mapping[str, Any]
+    files: Callable[[], Mapping[str, Content]]
+    sections: Callable[[], Sequence[Any]]
+    notes: Sequence[str] = ()
+    data_hashes: Mapping[str, str] = field(default_factory=dict)
+
+
+def tell(outcome: Outcome) -> None:
+    from ..report.page import shown
+
+    width = max(map(len, outcome.headline)) + 2
+    for name, value in outcome.headline.items():
+        print(f"{name:<{width}}{shown(value)}")
+    for note in outcome.notes:
+        print(f"note: {note}")
+
+
+def finish(job: Job, outcome: Outcome) -> None:
+    tell(outcome)
+    if job.out is None:
+        print("Add --out DIR to keep the tables and a report.")
+        return
+    save(job, outcome, job.out)
+    print(f"Report: {job.out / 'report.html'}")
+
+
+def save(job: Job, outcome: Outcome, folder: Path) -> list[Any]:
+    """Write the folder, and return the report's body."""
+    from ..report import page
+
+    resolved = study_file(job.document)
+    blocks = [page.facts(outcome.headline), page.notes(outcome.notes), *outcome.sections()]
+    title = str(job.document.get("title", f"hybridjax {job.command}"))
+    report = page.page(title, [*blocks, page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved)])
+    summary = summary_text(job.command, int(job.study.seed), outcome.data_hashes, outcome.summary)
+    write_folder(folder, {**outcome.files(), "study.toml": resolved, "report.html": report, "summary.json": summary})
+    return blocks

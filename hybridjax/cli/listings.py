@@ -1,0 +1,55 @@
+"""The commands that only print, and need no JAX."""
+
+import sys
+import tomllib
+from argparse import Namespace
+from typing import Any
+
+from ..errors import InputError, one_of
+from ..files import datasets as registry
+from ..files.document import bundled, parse_assignment
+
+
+def studies(_: Namespace) -> None:
+    for name, text in bundled().items():
+        print(f"{name:<18}{tomllib.loads(text)['title']}")
+
+
+def init(options: Namespace) -> None:
+    texts = bundled()
+    print(texts[one_of("study", options.study, texts)], end="")
+
+
+def datasets(options: Namespace) -> None:
+    names = list(registry.DATASETS) if options.names == ["all"] else options.names
+    for dataset in [registry.named(name) for name in names]:
+        print(registry.fetch(dataset))
+    if names:
+        return
+    for dataset in registry.DATASETS.values():
+        try:
+            place = registry.local_copy(dataset) or f"not here yet; get it with: hybridjax datasets {dataset.name}"
+        except InputError as error:
+            place = error
+        print(f"{dataset.name}\n  {dataset.credit}\n  {place}")
+
+
+def reading_options(options: Namespace) -> dict[str, Any]:
+    """The arguments of `read_series` that were given."""
+    where: dict[str, list[str]] = {}
+    for assignment in options.where:
+        column, value = parse_assignment(assignment, "--where")
+        where.setdefault(column, []).append(value)
+    names = ["column", "start", "end", "sum_rows", "date_column", "date_order", "decimal", "encoding", "sheet"]
+    return {
+        name: value for name, value in ({n: getattr(options, n) for n in names} | {"where": where}).items() if value
+    }
+
+
+def data(options: Namespace) -> None:
+    from ..files.series import format_number, format_time, read_series
+
+    series = read_series(options.file, **reading_options(options))
+    for note in series.attrs["notes"]:
+        print(f"note: {note}", file=sys.stderr)
+    print("date,value", *(f"{format_time(time)},{format_number(value)}" for time, value in series.items()), sep="\n")

@@ -1,0 +1,40 @@
+"""Parse the command line, run the command, and turn errors into exit statuses."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from ..errors import ComputationError, InputError
+from .parser import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0 when done, 2 for bad input, and 1 when the computation failed."""
+    options = build_parser().parse_args(arguments)
+    module, _, function = options.run.partition(".")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            getattr(import_module(f"{__package__}.{module}"), function)(options)
+        sys.stdout.flush()
+    except (InputError, ComputationError) as error:
+        print(f"hybridjax: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("hybridjax: error: out of memory. Use fewer regions, recorded times or scenarios.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("hybridjax: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as when piped into `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"hybridjax: warning: {message}", file=sys.stderr)

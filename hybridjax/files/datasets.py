@@ -1,0 +1,125 @@
+"""Public datasets by name: found locally, or downloaded once and checked against a pinned SHA-256."""
+
+import hashlib
+import logging
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError, one_of
+
+_TIMEOUT = 15
+_RAW = "https://raw.githubusercontent.com"
+_DSSG = f"{_RAW}/dssg-pt/covid19pt-data/40601542ea82ebc8273d0ac1978484a80ffc8193"
+_DSSG_CREDIT = "Direção-Geral da Saúde, compiled by DSSG Portugal; GPL-3.0"
+
+
+class DataUnavailable(InputError):
+    """A dataset is not on this machine, and could not be downloaded."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    url: str
+    sha256: str
+    credit: str
+
+    @property
+    def file(self) -> str:
+        return f"{self.name}.csv"
+
+
+DATASETS = {
+    dataset.name: dataset
+    for dataset in [
+        Dataset(
+            "portugal-dgs",
+            f"{_DSSG}/data.csv",
+            "302c8df0630ad7c643335bbfc7e52cad429f05b3499753f055f69a4b324e98ca",
+            _DSSG_CREDIT,
+        ),
+        Dataset(
+            "portugal-municipalities",
+            f"{_DSSG}/data_concelhos.csv",
+            "6a5f488111aebabba0146f0de47606ab43baf77bec1acb0fd982fb3e68a7164c",
+            _DSSG_CREDIT,
+        ),
+        Dataset(
+            "france-hospitals",
+            f"{_RAW}/Alex-bzh/covidep/1c94fe2ed65a4e8a4584147de335c18f08f92ed6/scripts/donnees-hospitalieres.csv",
+            "79b2e82b83491b1ee754aa970a5fe65967cb41d6027576cedece57ec5826363f",
+            "Santé publique France (a third party's copy)",
+        ),
+        Dataset(
+            "italy-national",
+            f"{_RAW}/pcm-dpc/COVID-19/fc82987b9ebda01fe8e5b59d5667e3e00721edb9/dati-andamento-nazionale/"
+            "dpc-covid19-ita-andamento-nazionale.csv",
+            "30f6a1bd3aa3d99d9072af0e9be8ab23c7cab78e09651e1017b37ae0b97a050b",
+            "Dipartimento della Protezione Civile; CC BY 4.0",
+        ),
+    ]
+}
+
+
+def named(name: str) -> Dataset:
+    return DATASETS[one_of("dataset", str(name).removesuffix(".csv"), DATASETS)]
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("HYBRIDJAX_CACHE"):
+        return Path(folder).expanduser()
+    import platformdirs
+
+    return platformdirs.user_cache_path("hybridjax")
+
+
+def _is_intact(path: Path, dataset: Dataset) -> bool:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest() == dataset.sha256
+
+
+def local_copy(dataset: Dataset) -> Path | None:
+    """The file in `HYBRIDJAX_DATA`, or else in the cache."""
+    folder = os.environ.get("HYBRIDJAX_DATA")
+    if folder and (path := Path(folder).expanduser() / dataset.file).is_file():
+        if not _is_intact(path, dataset):
+            raise InputError(
+                f"{path} is not the dataset {dataset.name}: its SHA-256 should be {dataset.sha256}. "
+                f"Replace it with {dataset.url}, or fit it as a file of your own with --data."
+            )
+        return path
+    cached = cache_folder() / dataset.file
+    return cached if cached.is_file() and _is_intact(cached, dataset) else None
+
+
+def fetch(dataset: Dataset) -> Path:
+    """The path of the dataset's file. A download that fails leaves nothing behind."""
+    if path := local_copy(dataset):
+        return path
+    cause = "HYBRIDJAX_OFFLINE forbids a download"
+    if os.environ.get("HYBRIDJAX_OFFLINE", "0") in {"", "0"}:
+        import pooch
+
+        pooch.get_logger().setLevel(logging.WARNING)
+        try:
+            downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
+            return Path(pooch.retrieve(dataset.url, dataset.sha256, dataset.file, cache_folder(), None, downloader))  # pyright: ignore[reportArgumentType]
+        except OSError as error:
+            cause = f"the download failed ({_reason(error)})"
+        except ValueError:
+            cause = "the download has the wrong SHA-256 hash"
+    raise DataUnavailable(
+        f"The dataset {dataset.name} is not on this machine, and {cause}. Download {dataset.url}, save it as "
+        f"{dataset.file} in any folder, and set HYBRIDJAX_DATA to that folder."
+    )
+
+
+def _reason(error: OSError) -> str:
+    import requests
+
+    if isinstance(error, requests.HTTPError) and error.response is not None:
+        return f"HTTP {error.response.status_code}"
+    if isinstance(error, requests.exceptions.ChunkedEncodingError):
+        return "it was cut short"
+    return "the server is unreachable" if isinstance(error, requests.RequestException) else str(error)

@@ -1,0 +1,95 @@
+"""A folder of results. Files are staged and then renamed into place, so none is ever half written."""
+
+import json
+import math
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from .. import __version__
+from ..errors import ComputationError, InputError
+from .document import FORMAT_VERSION, Document
+
+Content = str | pd.DataFrame | Callable[[Path], Any]
+"""Text, a table, or a function that writes a file at the path it is given."""
+
+_PACKAGES = ["jax", "diffrax", "equinox", "optax", "numpy", "scipy"]
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def check_writable(folder: Path) -> None:
+    """Fail before a long computation, not after it. Nothing is created yet."""
+    existing = next(path for path in [folder, *folder.absolute().parents] if os.path.lexists(path))
+    if not existing.is_dir():
+        raise InputError(f"Cannot write results to {folder}: {existing} is not a folder.")
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError(f"Cannot write results to {folder}: {error.strerror}.") from None
+
+
+def summary_text(command: str, seed: int, data_hashes: Mapping[str, str], summary: Mapping[str, Any]) -> str:
+    versions = {"hybridjax": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _PACKAGES}
+    header = {"format_version": FORMAT_VERSION, "command": command, "versions": versions, "seed": seed}
+    whole = header | {"data_hash": dict(data_hashes) or None} | dict(summary)
+    return json.dumps(_for_json(whole), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def study_file(document: Document) -> str:
+    return tomli_w.dumps(document)
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _for_json(entry) for key, entry in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_for_json(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, with the apostrophe that keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+
+def write_csv(table: pd.DataFrame, target: Any, header: bool = True) -> None:
+    table = table.copy(deep=False)
+    for name in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
+        codes, texts = pd.factorize(table[name], use_na_sentinel=False)
+        table[name] = np.array([_inert(text) for text in texts], dtype=object)[codes]
+    table.rename(columns=_inert).to_csv(target, index=False, header=header, lineterminator="\n")
+
+
+def write_folder(folder: Path, files: Mapping[str, Content]) -> None:
+    """Write all of `files`, or none. They take their places in order, so put the summary last."""
+    staging = None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+        for name, content in files.items():
+            if isinstance(content, str):
+                (staging / name).write_text(content, encoding="utf-8")
+            elif isinstance(content, pd.DataFrame):
+                write_csv(content, staging / name)
+            else:
+                content(staging / name)
+            with (staging / name).open("rb+") as stream:
+                os.fsync(stream)
+        for name in files:
+            os.replace(staging / name, folder / name)
+    except OSError as error:
+        raise ComputationError(f"Cannot write results to {folder}: {error.strerror}. What it held is kept.") from None
+    finally:
+        if staging is not None:
+            shutil.rmtree(staging, ignore_errors=True)

@@ -1,0 +1,98 @@
+"""The tables of a study file that say what is simulated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import networkx as nx
+
+from ..decisions.paper import Confinement, Opposition, Protection
+from ..decisions.policy import Policy
+from ..decisions.rule import AbstractRule
+from ..decisions.schedule import Schedule
+from ..decisions.switches import AbstractSwitch, Hard, Sigmoid
+from ..errors import InputError, brief, one_of
+from ..models.bundled import MODELS
+from ..models.model import Flow, Model
+from ..models.strata import Strata
+from ..network.network import Network
+from ..simulation.study import Cost
+from ..simulation.timeline import Timeline
+from .schema import Reader, anything, each, flag, listed, numeric, read, table, text, texts
+
+MAX_FLOWS = 1000
+
+
+def model(key: str, value: Any) -> Model:
+    if isinstance(value, str):
+        return MODELS[one_of("model", value.lower(), MODELS)]
+    names = dict.fromkeys(["compartments", "infected", "outside"], texts)
+    numbers = dict.fromkeys(["defaults", "bounds"], each(numeric))
+    return Model(**read(key, value, names | numbers | {"flows": _flows}, ("compartments", "flows")))
+
+
+def _flows(key: str, value: Any) -> list[Flow]:
+    readers = dict.fromkeys(["from", "to", "rate", "name"], lambda key, v: text(key, str(v) if type(v) is float else v))
+    entries = [read(name, entry, readers, ("rate",)) for name, entry in listed(key, value)]
+    if len(entries) > MAX_FLOWS:
+        raise InputError(f"{key} has {len(entries):,} flows; the limit is {MAX_FLOWS:,}.")
+    return [Flow(flow.get("from"), flow.get("to"), flow["rate"], flow.get("name")) for flow in entries]
+
+
+def timeline(key: str, value: Any) -> Timeline:
+    readers = dict.fromkeys(["end", "steps", "start", "times", "resolution"], numeric)
+    return Timeline(**read(key, value, readers | {"date": anything}))
+
+
+def strata(key: str, value: Any) -> Strata:
+    return Strata(**read(key, value, {"names": texts, "contacts": numeric}, ("names", "contacts")))
+
+
+def cost(key: str, value: Any) -> Cost:
+    return Cost(**read(key, value, dict.fromkeys(["infection", "protection", "confinement"], numeric)))
+
+
+def network(key: str, value: Any, regions: list[str] | None) -> Network:
+    given = read(key, value, {"matrix": numeric, "edges": anything, "directed": flag, "mobility": numeric})
+    if ("matrix" in given) == ("edges" in given):
+        raise InputError(f"{key} needs either a matrix or edges.")
+    connections = given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions)
+    return Network(connections, given.get("mobility", 1.0))
+
+
+def _graph(key: str, given: dict[str, Any], regions: list[str] | None) -> nx.Graph:
+    graph = nx.MultiDiGraph() if given.get("directed", True) else nx.MultiGraph()
+    graph.add_nodes_from(regions or [])
+    for name, edge in listed(key, given["edges"]):
+        if not isinstance(edge, list) or len(edge) not in {2, 3}:
+            raise InputError(f"{name} must be [from, to] or [from, to, weight]; got {brief(edge)}.")
+        ends = [end if not regions or end in graph else one_of("region", end, regions) for end in texts(name, edge[:2])]
+        graph.add_edge(*ends, weight=numeric(name, edge[2]) if edge[2:] else 1.0)
+    return graph
+
+
+SWITCHES: dict[str, Callable[[Any], AbstractSwitch]] = {"hard": lambda _: Hard(), "sigmoid": Sigmoid}
+_RULES: dict[str, tuple[Callable[..., AbstractRule], dict[str, Reader], tuple[str, ...]]] = {
+    "protection": (Protection, {"step": numeric, "update": text, "relax": flag}, ("threshold", "step")),
+    "confinement": (Confinement, {}, ("threshold",)),
+    "opposition": (Opposition, {"step": numeric, "agents": text, "degree": numeric}, ("threshold", "step")),
+}
+_EVERY_RULE: dict[str, Reader] = {"threshold": numeric, "switch": text, "width": numeric}
+
+
+def policy(key: str, value: Any) -> Policy:
+    """Rules in the file's order. One that is set to `false` is left out."""
+    entries = table(key, value).items()
+    return Policy().replace(
+        **{name: _rule(f"{key}.{name}", name, entry) for name, entry in entries if entry is not False}
+    )
+
+
+def _rule(key: str, name: str, value: Any) -> AbstractRule:
+    given, kinds = table(key, value), [*_RULES, "schedule"]
+    kind = one_of(f"{key}.kind", given.pop("kind"), kinds) if "kind" in given else one_of("key", name, kinds, "policy.")
+    if kind == "schedule":
+        return Schedule(**read(key, given, dict.fromkeys([*given, "times"], numeric), ("times",)))
+    build, readers, required = _RULES[kind]
+    arguments = read(key, given, _EVERY_RULE | readers, required)
+    switch = SWITCHES[one_of(f"{key}.switch", arguments.pop("switch", "hard"), SWITCHES)]
+    return build(switch=switch(arguments.pop("width", 0.1)), **arguments)
