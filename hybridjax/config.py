@@ -1,7 +1,13 @@
 """The two process-wide JAX settings that hybridjax wants. Importing the package changes neither."""
 
+import functools
 import os
 import warnings
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
@@ -43,3 +49,16 @@ def warn_if_float32() -> None:
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """For work that alternates small matrices with XLA: BLAS threads that spin between calls starve it."""
+
+    @functools.wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(1, "blas"):
+            return function(*args, **kwargs)
+
+    return limited

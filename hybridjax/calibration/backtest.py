@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import increasing, number, positive
+from ..config import one_blas_thread
 from ..errors import InputError
 from ..progress import progress_bar
 from ..simulation.simulate import check_study
@@ -51,6 +52,7 @@ class Backtest:
         return plot_backtest(self)
 
 
+@one_blas_thread
 def backtest(
     study: Study,
     observations: Any = None,

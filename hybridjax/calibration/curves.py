@@ -1,16 +1,18 @@
 """The model's version of each observed series, and its Jacobian, compiled once for a whole fit."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError
+from ..simulation.packing import Packing, pack
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
 from ..simulation.simulate import bare, simulate, solve
@@ -21,13 +23,73 @@ from .free import Free, Point, Unknowns
 from .observations import Series
 
 _MOST_STEPS = 100_000
+_MOST_VALUES = 2000
 MOST_SUBSTEPS = 256
+
+
+class Probe(eqx.Module):
+    """How one series is read off a run."""
+
+    name: str = eqx.field(static=True)
+    compartments: tuple[str, ...] = eqx.field(static=True)
+    weights: np.ndarray
+    share: Any
+    now: np.ndarray
+    before: np.ndarray | None
+    """For a flow: the positions on the grid from which it is counted."""
+    offset: np.ndarray
+
+    @classmethod
+    def of(cls, series: Series, grid: np.ndarray) -> "Probe":
+        now, before, offset = _nearest(grid, series.times), None, 0.0
+        if series.flows and series.spec.kind == "daily":
+            before = _nearest(grid, series.times - series.period)
+        elif series.flows:  # the cases before the first report are taken as reported
+            before, offset = now[:1], series.values[0]
+        share = None if isinstance(series.spec.reporting, Free) else np.asarray(series.spec.reporting, float)
+        return cls(series.name, series.compartments, series.weights, share, now, before, np.asarray(offset))
+
+    def reported(self, states: Mapping[str, Any], fitted: Mapping[str, Any]) -> Any:
+        """The reported share of the compartments, at each recorded time."""
+        people = sum(states[name] for name in self.compartments) * self.weights
+        return fitted.get(f"reporting.{self.name}", self.share) * people.reshape(len(people), -1).sum(axis=1)
+
+    def __call__(self, states: Mapping[str, Any], fitted: Mapping[str, Any]) -> Any:
+        total = self.reported(states, fitted)
+        return total[self.now] if self.before is None else self.offset + total[self.now] - total[self.before]
+
+
+class Predictor(eqx.Module):
+    """From a point to the fitted values, and the run behind them. It can be traced."""
+
+    study: Study
+    unknowns: Unknowns
+    grid: np.ndarray
+    probes: list[Probe]
+
+    def __call__(self, point: Point, substeps: Any) -> tuple[Array, Result]:
+        result = solve(self.unknowns.applied(self.study, point), self.grid, Fixed(RK4(), substeps))
+        values = self.unknowns.values(point, jnp)
+        return jnp.concatenate([probe(result.states, values) for probe in self.probes]), result
 
 
 class _Compiled(NamedTuple):
     jacobian: Any
     jacobians: Any
     run: Any
+
+
+@lru_cache(maxsize=16)
+def _compiled(packing: Packing) -> _Compiled:
+    def run(flat: Array, breaks: Array, substeps: Array, packed: list[Array]) -> Any:
+        predictor, template = packing.unpack(packed)
+        return predictor(template._replace(breaks=breaks).at(flat), substeps)
+
+    @jax.jit
+    def differentiated(*arguments: Any) -> Any:
+        return jax.jacfwd(lambda *same: (run(*same)[0],) * 2, has_aux=True)(*arguments)[::-1]
+
+    return _Compiled(differentiated, jax.jit(jax.vmap(differentiated, in_axes=(0, 0, None, None))), jax.jit(run))
 
 
 class Curves:
@@ -40,33 +102,21 @@ class Curves:
     def __init__(self, study: Study, series: Sequence[Series], unknowns: Unknowns, capacity: int, moving: bool) -> None:
         self.series, self.unknowns, self.capacity, self.moving = tuple(series), unknowns, capacity, moving
         self.start, self.end = float(study.timeline.start), max(float(s.times[-1]) for s in series)
-        self.grid = _grid(study, series, self.start, self.end)
+        self.grid = _grid(series, self.start, self.end)
         self.study = bare(_covering(study, self.end))
-        self.counted = _with_counters(self.study, series)
+        probes = [Probe.of(one, self.grid) for one in series]
+        self.predictor = Predictor(_with_counters(self.study, series), unknowns, self.grid, probes)
+        self.centre = unknowns.row_of(lambda unknown: unknown.coordinate(unknown.start))
+        """The flat start, which is also the prior's centre."""
+        self.prior_sd = unknowns.row_of(lambda unknown: np.full(unknown.shape, unknown.prior_sd))
+        if (count := len(self.padded(self.centre).flat(moving))) > _MOST_VALUES:
+            raise InputError(f"The fit has {count:,} free values; the limit is {_MOST_VALUES:,}. Use fewer intervals.")
+        packing, self._packed = pack((self.predictor, self.padded(self.centre)))
+        self._compiled = _compiled(packing)
         self.substeps = 1
         self._last: tuple[Any, Any] = (None, None)
         edges = np.cumsum([0, *(len(s.times) for s in series)])
         self.slices = [slice(*edges[i : i + 2]) for i in range(len(series))]
-
-    def run(self, point: Point, substeps: Any) -> tuple[Array, Result]:
-        """The traceable core: the fitted values, and the run behind them."""
-        result = solve(self.unknowns.applied(self.counted, point), self.grid, Fixed(RK4(), substeps))
-        values = self.unknowns.values(point, jnp)
-        return jnp.concatenate([_observed_part(s, result.states, self.grid, values) for s in self.series]), result
-
-    @cached_property
-    def _compiled(self) -> _Compiled:
-        template = self.padded(self.unknowns.start(np.zeros(0)))
-
-        def run(flat: Array, breaks: Array, substeps: Array) -> Any:
-            return self.run(template._replace(breaks=breaks).at(flat), substeps)
-
-        def differentiated(*arguments: Array) -> Any:
-            jacobian, values = jax.jacfwd(lambda *same: (run(*same)[0],) * 2, has_aux=True)(*arguments)
-            return values, jacobian
-
-        single = jax.jit(differentiated)
-        return _Compiled(single, jax.jit(jax.vmap(single, in_axes=(0, 0, None))), jax.jit(run))
 
     def padded(self, point: Point) -> Point:
         spare = self.capacity - len(point.pieces)
@@ -83,7 +133,7 @@ class Curves:
         if self._last[0] != key:
             self._last = (
                 key,
-                [np.asarray(a, float) for a in self._compiled.jacobian(flat, full.breaks, self.substeps)],
+                [np.asarray(a, float) for a in self._compiled.jacobian(flat, full.breaks, self.substeps, self._packed)],
             )
         values, jacobian = self._last[1]
         used, first_break = len(point.flat(False)), len(full.flat(False))
@@ -97,19 +147,21 @@ class Curves:
             return [self(points[0])]
         full = [self.padded(point) for point in points]
         flats, breaks = np.array([p.flat(self.moving) for p in full]), np.array([p.breaks for p in full])
-        values, jacobians = (np.asarray(a, float) for a in self._compiled.jacobians(flats, breaks, self.substeps))
+        values, jacobians = (
+            np.asarray(a, float) for a in self._compiled.jacobians(flats, breaks, self.substeps, self._packed)
+        )
         return list(zip(values, jacobians[..., : len(points[0].flat(False))], strict=True))
 
     def result(self, point: Point) -> tuple[np.ndarray, Result]:
         full = self.padded(point)
-        values, result = self._compiled.run(full.flat(self.moving), full.breaks, self.substeps)
+        values, result = self._compiled.run(full.flat(self.moving), full.breaks, self.substeps, self._packed)
         return np.asarray(values, float), result
 
     def unfitted(self) -> np.ndarray:
         """The series as the study gives them before any fit."""
-        states = jax.device_get(simulate(self.counted, times=self.grid, substeps=8 * self.substeps).states)
-        shares = self.unknowns.values(self.unknowns.start(np.zeros(0)))
-        return np.concatenate([_observed_part(series, states, self.grid, shares) for series in self.series])
+        run = simulate(self.predictor.study, times=self.grid, substeps=8 * self.substeps)
+        states, shares = jax.device_get(run.states), self.unknowns.values(self.centre)
+        return np.concatenate([probe(states, shares) for probe in self.predictor.probes])
 
     def refine(self, point: Point, rtol: float = 1e-4, rows: Sequence[slice] | None = None) -> bool:
         """Double `substeps` until that changes no series by `rtol` of its size. True if it was raised."""
@@ -127,17 +179,6 @@ class Curves:
 
 def free_reporting(series: Sequence[Series]) -> dict[str, Free]:
     return {s.name: s.spec.reporting for s in series if isinstance(s.spec.reporting, Free)}
-
-
-def _observed_part(series: Series, states: Any, grid: np.ndarray, fitted: dict[str, Any]) -> Any:
-    """What `series` would be if `states`, recorded on `grid`, were the truth."""
-    total = series.reported(states, fitted)
-    now = total[_nearest(grid, series.times)]
-    if not series.flows:
-        return now
-    if series.spec.kind == "daily":
-        return now - total[_nearest(grid, series.times - series.period)]
-    return float(series.values[0]) + now - now[0]  # cases before the first report are taken as reported
 
 
 def _nearest(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -163,7 +204,7 @@ def _covering(study: Study, end: float) -> Study:
     return study.replace(timeline=Timeline(times, resolution=timeline.resolution, date=timeline.date))
 
 
-def _grid(study: Study, series: Sequence[Series], start: float, end: float) -> np.ndarray:
+def _grid(series: Sequence[Series], start: float, end: float) -> np.ndarray:
     """Every time that a series needs, with long gaps cut to the shortest reporting period, or to a day."""
     needed = [[start], *(s.times for s in series), *(s.times - s.period for s in series if s.spec.kind == "daily")]
     times = np.unique(np.concatenate(needed))

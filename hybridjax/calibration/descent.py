@@ -26,7 +26,7 @@ class Polished(NamedTuple):
 def explore(objective: Objective, start: Point, starts: int, seed: int) -> list[Point]:
     """Run Adam from `start` and from random points around it, as one batch. Each run's best point, best first."""
     curves, centre = objective.curves, start.flat(False)
-    spread = curves.unknowns.prior_sd(start.breaks)
+    spread = curves.prior_sd.on(start.breaks)
     random = np.random.default_rng(seed)
 
     def jittered() -> np.ndarray:  # still flat: every interval moves alike
@@ -58,8 +58,8 @@ def polish(objective: Objective, point: Point, gap: float | None, steps: int, to
     """
     moving = gap is not None and len(point.breaks) > 0
     cost, converged = objective.cost(point), False
-    centre = objective.curves.unknowns.start(point.breaks).flat(False)
-    reach = _REACH * np.maximum(objective.curves.unknowns.prior_sd(point.breaks).flat(False) / 3, 1.0)
+    centre = objective.curves.centre.on(point.breaks).flat(False)
+    reach = _REACH * np.maximum(objective.curves.prior_sd.on(point.breaks).flat(False) / 3, 1.0)
     while steps > 0 and np.isfinite(cost) and not converged:
         lower, upper, scale = centre - reach, centre + reach, reach / _REACH
         if gap is not None and moving:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analysis.reproduction import effective_reproduction
 from ..arrays import flag, number, whole
-from ..config import warn_if_float32
+from ..config import one_blas_thread, warn_if_float32
 from ..errors import InputError, one_of
 from ..models.infection import transmission
 from ..simulation.simulate import check_study
@@ -21,10 +21,10 @@ from .search import Found, Layout, search
 from .uncertainty import Laplace
 from .windows import slide
 
-MAX_VALUES = 2000
 _POOR_FIT = 0.15
 
 
+@one_blas_thread
 def fit(
     study: Study,
     observations: Any = None,
@@ -139,8 +139,6 @@ def _fit(
         bands = (nothing, nothing, slid.band, slid.identified)
     else:
         layout = Layout.checked(study, data, unknowns, breakpoints, segments, move_breakpoints)
-        if (count := len(unknowns.start(layout.breaks).flat(True))) > MAX_VALUES:
-            raise InputError(f"The fit has {count:,} free values; the limit is {MAX_VALUES:,}.")
         curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
         found = search(curves, layout, prior, starts, int(study.seed), max_steps)
         point, converged = found.point, found.converged

@@ -14,14 +14,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..arrays import positive, whole
-from ..config import warn_if_float32
+from ..config import one_blas_thread, warn_if_float32
 from ..errors import ComputationError, InputError
 from ..simulation.simulate import check_study
 from ..simulation.study import Study
 from ..simulation.tables import clock
 from .curves import Curves
 from .descent import polish
-from .fit import MAX_VALUES, checked_level, prepared
+from .fit import checked_level, prepared
 from .free import Point, Unknowns
 from .losses import Loss
 from .objective import Objective
@@ -86,8 +86,6 @@ class Tracker:
         self.horizon, self.every, self.seed = horizon, every, int(study.seed)
         start, end = float(study.timeline.start), max(float(s.times[-1]) for s in series)
         capacity = min(math.ceil((end - start) / every), _MOST_KNOTS + math.ceil(horizon / every)) + 2
-        if len(unknowns.start(np.zeros(capacity)).flat(False)) > MAX_VALUES:
-            raise InputError(f"The forecast has over {MAX_VALUES:,} free values: raise `every`, or free fewer.")
         self.curves = Curves(study, series, unknowns, capacity if unknowns.piecewise else 1, moving=False)
         self.point: Point | None = None
         self.walk, self.converged = _FIRST_WALK, True
@@ -167,6 +165,7 @@ def checked_inputs(study: Study, observations: Any, free: Any, every: Any) -> tu
     return study, data, unknowns, usual if every is None else float(positive("every", every))
 
 
+@one_blas_thread
 def forecast(
     study: Study,
     observations: Any = None,

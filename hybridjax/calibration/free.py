@@ -1,10 +1,11 @@
 """What a fit may change, and the unbounded coordinates in which it does so."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,35 +42,35 @@ class Free:
     prior_sd: float = 3.0
 
 
-@dataclass(frozen=True, eq=False)
-class Unknown:
+class Unknown(eqx.Module):
     """A `Free` settled against a study."""
 
-    key: str
-    shape: tuple[int, ...]
-    labels: tuple[str, ...]
-    lower: float
-    upper: float
+    key: str = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    labels: tuple[str, ...] = eqx.field(static=True)
+    bounded: tuple[bool, bool] = eqx.field(static=True)
+    piecewise: bool = eqx.field(static=True)
+    lower: np.ndarray
+    upper: np.ndarray
     start: np.ndarray
-    prior_sd: float
-    piecewise: bool
+    prior_sd: np.ndarray
 
     @property
     def name(self) -> str:
         return self.key.removeprefix("parameters.")
 
     def value(self, z: Any, xp: Any = np) -> Any:
-        if math.isfinite(self.lower) and math.isfinite(self.upper):
+        if all(self.bounded):
             return self.lower + (self.upper - self.lower) * (1 + xp.tanh(z / 2)) / 2
-        if math.isfinite(self.lower):
+        if self.bounded[0]:
             return self.lower + xp.exp(z)
-        return self.upper - xp.exp(-z) if math.isfinite(self.upper) else z
+        return self.upper - xp.exp(-z) if self.bounded[1] else z
 
     def coordinate(self, value: np.ndarray) -> np.ndarray:
-        if not (math.isfinite(self.lower) or math.isfinite(self.upper)):
+        if not any(self.bounded):
             return value
-        above = np.log(value - self.lower) if math.isfinite(self.lower) else 0.0
-        return above - (np.log(self.upper - value) if math.isfinite(self.upper) else 0.0)  # pyright: ignore[reportReturnType]
+        above = np.log(value - self.lower) if self.bounded[0] else 0.0
+        return above - (np.log(self.upper - value) if self.bounded[1] else 0.0)  # pyright: ignore[reportReturnType]
 
 
 class Point(NamedTuple):
@@ -96,8 +97,11 @@ class Point(NamedTuple):
         return Point(self.constants, self.pieces[np.searchsorted(self.breaks, edges + 1e-9)], breaks)
 
 
-class Unknowns:
+class Unknowns(eqx.Module):
     """All that a fit changes. Keys that begin `reporting.` belong to the observations, not the study."""
+
+    constant: list[Unknown]
+    piecewise: list[Unknown]
 
     def __init__(self, study: Study, free: Any, reporting: Mapping[str, Free]) -> None:
         free = [free] if isinstance(free, str) else free or {}
@@ -109,15 +113,10 @@ class Unknowns:
         self.constant = [unknown for unknown in settled if not unknown.piecewise]
         self.piecewise = [unknown for unknown in settled if unknown.piecewise]
 
-    def start(self, breaks: np.ndarray) -> Point:
-        """The flat start, which is also the prior's centre."""
-        constants, row = (_joined([u.coordinate(u.start) for u in group]) for group in (self.constant, self.piecewise))
-        return Point(constants, np.tile(row, (len(breaks) + 1, 1)), breaks)
-
-    def prior_sd(self, breaks: np.ndarray) -> Point:
-        groups = (self.constant, self.piecewise)
-        constants, row = (_joined([np.full(u.shape, u.prior_sd) for u in group]) for group in groups)
-        return Point(constants, np.tile(row, (len(breaks) + 1, 1)), breaks)
+    def row_of(self, entry: Callable[[Unknown], Any]) -> Point:
+        """A point of one interval, with `entry(unknown)` for each."""
+        constants, row = (_joined([entry(u) for u in group]) for group in (self.constant, self.piecewise))
+        return Point(constants, row[None], np.zeros(0))
 
     def split(self, point: Point) -> list[tuple[Unknown, Any]]:
         """Each unknown with its part of `point`. A piecewise one has a leading axis for the intervals."""
@@ -185,5 +184,5 @@ def _settle(study: Study, key: str, spec: Any) -> Unknown:
             f"{name} must start strictly between its bounds, {lower:g} and {upper:g}; got {brief(start.tolist())}. "
             "Give it a `start`."
         )
-    prior_sd = float(positive(f"prior_sd of {name}", spec.prior_sd))
-    return Unknown(key, shape, labels, lower, upper, start, prior_sd, spec.piecewise)
+    bounded, prior_sd = (math.isfinite(lower), math.isfinite(upper)), positive(f"prior_sd of {name}", spec.prior_sd)
+    return Unknown(key, shape, labels, bounded, spec.piecewise, np.asarray(lower), np.asarray(upper), start, prior_sd)

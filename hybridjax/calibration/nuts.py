@@ -41,7 +41,7 @@ def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:
 
     def potential(whitened: Array) -> Array:
         shift = root @ whitened  # the sampler starts where the Laplace approximation is a unit ball
-        fitted = curves.run(point.at(mode + shift), curves.substeps)[0]
+        fitted = curves.predictor(point.at(mode + shift), curves.substeps)[0]
         total = jnp.sum((prior_residuals + prior_matrix @ shift) ** 2)
         for noise, rows, observed in zip(objective.noise, objective.rows(), objective.observed, strict=True):
             total += noise.weight**2 * noise.loss.deviance(fitted[rows], observed, jnp).sum()

@@ -61,8 +61,7 @@ class Objective:
 
     def prior_terms(self, point: Point, moving: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The prior as residuals, and their Jacobian. Breaks have no prior."""
-        unknowns = self.curves.unknowns
-        centre, sd = (p.flat(False) for p in (unknowns.start(point.breaks), unknowns.prior_sd(point.breaks)))
+        centre, sd = (row.on(point.breaks).flat(False) for row in (self.curves.centre, self.curves.prior_sd))
         matrix = np.diag(1 / sd)
         if self.walk is not None:
             width = point.pieces.shape[1]

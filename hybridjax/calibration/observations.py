@@ -73,12 +73,6 @@ class Series:
         count = np.searchsorted(self.times, time + 1e-9)
         return replace(self, times=self.times[:count], values=self.values[:count])
 
-    def reported(self, states: Mapping[str, Any], fitted: Mapping[str, Any]) -> Any:
-        """The reported share of the series' compartments, at each time of a run."""
-        people = sum(states[name] for name in self.compartments) * self.weights
-        share = fitted.get(f"reporting.{self.name}", self.spec.reporting)
-        return share * people.reshape(len(people), -1).sum(axis=1)
-
 
 @dataclass(frozen=True, eq=False)
 class Data:

@@ -80,7 +80,7 @@ class Found(NamedTuple):
 
 def warmed_up(objective: Objective, breaks: np.ndarray, starts: int, seed: int) -> Point:
     """A point near the data, from the flat start, by the warm-up objective."""
-    start = objective.curves.unknowns.start(breaks)
+    start = objective.curves.centre.on(breaks)
     objective.curves.refine(start, rtol=0.05)
     if not np.isfinite(objective.cost(start)):
         raise ComputationError("The model cannot be solved at the starting values: its state is not finite.")

@@ -57,7 +57,7 @@ class Laplace:
             middle += noise.weight**4 * scatter.through(jacobian, fitted[rows])
             freedom += (len(residuals) - used) / noise.inflation
         covariance = inverse @ middle @ inverse
-        scale = objective.curves.unknowns.prior_sd(point.breaks).flat(False)
+        scale = objective.curves.prior_sd.on(point.breaks).flat(False)
         values = slice(len(scale))
         strengths = np.linalg.eigvalsh(data[values, values] * scale * scale[:, None])
         return cls(

@@ -47,8 +47,8 @@ def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool
     breaks = start + period * np.arange(1, total - width + 1)
     curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False)
     curves.substeps = _SUBSTEPS
-    first = unknowns.start(np.zeros(0))
-    centre, sd, known = first.flat(False), unknowns.prior_sd(np.zeros(0)).flat(False), len(first.constants)
+    first = curves.centre
+    centre, sd, known = first.flat(False), curves.prior_sd.flat(False), len(first.constants)
     predict = _window_solver(curves, first, period, width)
 
     observed = np.full((len(data.series), total + 1), np.nan)
@@ -93,9 +93,9 @@ def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool
     notes += [f"{unsettled} of {len(estimates)} windows did not converge."] if unsettled else []
     return Slid(
         curves,
-        unknowns.start(breaks).at(values),
+        curves.centre.on(breaks).at(values),
         (values - margin, values + margin),
-        error < IDENTIFIED * unknowns.prior_sd(breaks).flat(False),
+        error < IDENTIFIED * curves.prior_sd.on(breaks).flat(False),
         not unsettled,
         {series.name: noise.loss.name for series, noise in zip(data.series, noises, strict=True)},
         notes,
@@ -135,16 +135,16 @@ def _window_solver(curves: Curves, first: Point, period: float, width: int) -> A
 
     def window(flat: Array, state: Any, time: Array) -> Any:
         grid = time + period * np.arange(width + 1.0)
-        study = curves.counted.replace(timeline=Timeline(grid[np.array([0, -1])]))
+        study = curves.predictor.study.replace(timeline=Timeline(grid[np.array([0, -1])]))
         study = curves.unknowns.applied(study, first.at(flat))
         states = solve(study.replace(initial=state or study.initial), grid, Fixed(RK4(), _SUBSTEPS)).states
         shares, rows = curves.unknowns.values(first.at(flat), jnp), []
-        for series in curves.series:
-            total = series.reported(states, shares)
+        for series, probe in zip(curves.series, curves.predictor.probes, strict=True):
+            total = probe.reported(states, shares)
             if series.spec.kind == "daily":
                 rows.append(jnp.diff(total))
             else:
-                rows.append(total[1:] + (float(series.values[0]) if series.flows else 0.0))
+                rows.append(total[1:] + probe.offset)
         return jnp.stack(rows), (jnp.stack(rows), {name: people[1] for name, people in states.items()})
 
     return jax.jit(jax.jacfwd(window, has_aux=True))

@@ -1,9 +1,5 @@
-"""The compiled solves behind a sweep: flat arrays in, one array of measures out.
+"""The compiled solves behind a sweep: a packed study in, one array of measures out."""
 
-A batch takes a few milliseconds, so passing a study leaf by leaf would be a tenth of its cost.
-"""
-
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,14 +9,14 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, brief
 from ..simulation.batch import measure_batch
+from ..simulation.packing import Packing
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
-from ..simulation.simulate import bare, make_stepper, solve
+from ..simulation.simulate import make_stepper, solve
 from ..simulation.steppers import Fixed
 from ..simulation.study import Study
 
@@ -34,35 +30,12 @@ class Measures(eqx.Module):
 
 
 @dataclass(frozen=True)
-class _Slot:
-    """Where an array of the study lies in the packed floats, or in the packed integers."""
-
-    is_float: bool
-    start: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-
-@dataclass(frozen=True)
 class Kernels:
     """The solves of one kind of study. Equal when they compile to the same program."""
 
-    treedef: Any
-    leaves: tuple[Any, ...]
+    packing: Packing
     keys: tuple[str, ...]
     measure: Measure
-
-    @classmethod
-    def of(cls, study: Study, keys: tuple[str, ...], measure: Measure) -> tuple["Kernels", list[np.ndarray]]:
-        """The kernels, and the study's arrays packed for them."""
-        leaves, treedef = jax.tree.flatten(bare(study))
-        packed: tuple[list[np.ndarray], ...] = ([np.zeros(0, np.int64)], [np.zeros(0)])
-        for position, leaf in enumerate(leaves):
-            if eqx.is_array(leaf):
-                is_float = leaf.dtype.kind == "f"
-                leaves[position] = _Slot(is_float, sum(map(len, packed[is_float])), leaf.shape, leaf.dtype)
-                packed[is_float].append(np.ravel(leaf))
-        return cls(treedef, tuple(leaves), keys, measure), [np.concatenate(parts) for parts in packed]
 
     def fine(self, study: Study, values: Values, _: Any) -> Any:
         """One step a recorded time: the measures, and the same from every other recorded time."""
@@ -86,15 +59,6 @@ class Kernels:
         stepper = make_stepper(diffrax.Kvaerno5(), diffrax.ForwardMode(), rtol, rtol * 1e-4)
         result = solve(self._vary(study, values[:, 0]), None, stepper)
         return jax.tree.map(lambda leaf: leaf[..., None], (self._measured(result), result._status))
-
-    def unpack(self, packed: list[Array]) -> Study:
-        def leaf(slot: Any) -> Any:
-            if not isinstance(slot, _Slot):
-                return slot
-            flat = packed[slot.is_float][slot.start : slot.start + math.prod(slot.shape)]
-            return flat.reshape(slot.shape).astype(jax.dtypes.canonicalize_dtype(slot.dtype))
-
-        return jax.tree.unflatten(self.treedef, map(leaf, self.leaves))
 
     def _vary(self, study: Study, column: Array) -> Study:
         return study.set(dict(zip(self.keys, column, strict=False)))
@@ -120,7 +84,7 @@ def compiled(kernels: Kernels, name: str, shapes: tuple[Any, ...], lanes: int, f
     """
 
     def run(integers: Array, floats: Array, values: Values, setting: Array) -> Any:
-        study = kernels.unpack([integers, floats])
+        study = kernels.packing.unpack([integers, floats])
         batches = values.reshape(len(values), -1, lanes).swapaxes(0, 1)
         found = jax.lax.map(lambda batch: getattr(kernels, name)(study, batch, setting), batches)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), found)

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 from ..config import uses_float64
+from ..simulation.packing import pack
+from ..simulation.simulate import bare
 from ..simulation.status import Status
 from ..simulation.study import Study
 from .kernels import Kernels, Measure, compiled
@@ -38,7 +40,8 @@ class Ladder:
     def __init__(
         self, study: Study, keys: tuple[str, ...], measure: Measure, rtol: float, atol: float, chunk: int | None
     ) -> None:
-        self.kernels, self.packed = Kernels.of(study, keys, measure)
+        packing, self.packed = pack(bare(study))
+        self.kernels = Kernels(packing, keys, measure)
         self.can_pair = study.timeline.halved() is not None
         self.rtol, self.atol = rtol, atol
         self.lanes = chunk or _chunk_size(study)

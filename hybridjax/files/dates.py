@@ -27,7 +27,8 @@ _MONTHS = [
     "december decembre dezembro diciembre dezember dicembre",
 ]
 _TIME = re.compile(
-    r"(?:t|,? +(?:at )?)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|utc|gmt|ce?s?t)?(?:[+-]\d\d(?::?\d\d)?)?$"
+    r"(?:t|,? +(?:at )?)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)?"
+    r" ?(?:z|utc|gmt|ce?s?t)?(?:[+-]\d\d(?::?\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _NUMERIC = re.compile(r"x?(\d{1,4})([-/. _]) ?(\d{1,2})\2 ?(\d{1,4})\.?")

@@ -69,7 +69,7 @@ def literal(text: object, limit: int = 60) -> str:
 def legend(axis: Any, entries: Sequence[tuple[Any, object]], title: str | None = None) -> None:
     """Above the axis, where it hides nothing."""
     handles, labels = [handle for handle, _ in entries], [literal(label, 36) for _, label in entries]
-    columns = max(min(len(entries), 90 // (max(map(len, labels)) + 6)), 1)
+    columns = max(min(len(entries), 110 // (max(map(len, labels)) + 5)), 1)
     axis.legend(
         handles, labels, title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9,
         title_fontsize=9, alignment="left", borderaxespad=0.1,
