@@ -5,7 +5,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import Numbers, check_shape, flag, number, numbers
+from ..arrays import Numbers, check_shape, flag, number, numbers, tiny
 from ..errors import InputError, one_of
 from ..models.views import by_region
 from .rule import AbstractRule, Decision, Moment, Setting
@@ -52,7 +52,8 @@ class Protection(AbstractRule):
         raised = jnp.minimum(p + change, 1.0)
         lowered = jnp.maximum(p - change, 0.0) if self.relax else p
         on = self.switch(prevalence, self.threshold)
-        return Decision({"p": blend(on, raised, lowered)}, {"prevalence": prevalence})
+        margin = self.switch.margin(prevalence, self.threshold)
+        return Decision({"p": blend(on, raised, lowered)}, {"prevalence": prevalence}, margin=margin)
 
 
 class Confinement(AbstractRule):
@@ -74,7 +75,9 @@ class Confinement(AbstractRule):
 
     def __call__(self, moment: Moment) -> Decision:
         prevalence = moment.x.prevalence
-        return Decision({"confined": self.switch(prevalence, self.threshold).max()}, {"prevalence": prevalence})
+        worst = (prevalence / (self.threshold + tiny())).max()
+        margin = self.switch.margin(worst, 1.0)
+        return Decision({"confined": self.switch(worst, 1.0)}, {"prevalence": prevalence}, margin=margin)
 
 
 class Opposition(AbstractRule):
@@ -117,7 +120,8 @@ class Opposition(AbstractRule):
         rate = self.degree * by_region(floor(x.infected)) / jnp.maximum(everyone, 1.0)
         on = self.switch(rate, self.threshold)
         changed = blend(on, jnp.minimum(u * (1 + self.step), 1.0), u * (1 - self.step))
-        return Decision({"u": changed}, {"neighbours": rate})
+        tipping = jnp.floor(self.threshold * everyone / (self.degree + tiny())) + 1  # in infected people
+        return Decision({"u": changed}, {"neighbours": rate}, margin=self.switch.margin(by_region(x.infected), tipping))
 
 
 def _check(rule: str, parameter: str, setting: Setting, **by_region: Numbers) -> None:

@@ -49,12 +49,14 @@ class Decision:
         seen: Named measures on which it decided, for the record.
         memory: Arrays to be handed back at its next decision, shaped like those from `start`.
         state: A new state, for a rule that moves people. For a `Model`, the compartments that change.
+        margin: How close the call was, from `switch.margin`. A sweep solves a close call again, finer.
     """
 
     parameters: Mapping[str, Any] = field(default_factory=dict)
     seen: Mapping[str, Any] = field(default_factory=dict)
     memory: Any = None
     state: Any = None
+    margin: Any = None
 
 
 @dataclass(frozen=True)

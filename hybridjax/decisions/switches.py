@@ -22,6 +22,10 @@ class AbstractSwitch(eqx.Module):
     def floor(self, people: Any) -> Array:
         """The number of whole people."""
 
+    def margin(self, value: Any, threshold: Any) -> Array | None:
+        """The least relative change of `value` that would flip the switch; `None` if it cannot jump."""
+        return (jnp.abs(value - threshold) / (jnp.abs(threshold) + tiny())).min()
+
 
 class Hard(AbstractSwitch):
     """The rule as written. Its gradient in a threshold is zero."""
@@ -46,6 +50,9 @@ class Sigmoid(AbstractSwitch):
 
     def __call__(self, value: Any, threshold: Any) -> Array:
         return jax.nn.sigmoid((_signed_log(value) - _signed_log(threshold)) / self.width)
+
+    def margin(self, value: Any, threshold: Any) -> None:
+        return None
 
     def floor(self, people: Any) -> Array:
         # Each stair is rounded over the same relative width, so large counts pass through as a line.

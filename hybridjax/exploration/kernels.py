@@ -27,6 +27,12 @@ Values = Float[Array, "key batch"]
 class Measures(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     values: Any
+    margins: Any
+    """How close each decision was."""
+
+    @property
+    def parts(self) -> tuple[Any, Any]:
+        return self.values, self.margins
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,8 @@ class Kernels:
 
         def both(result: Result) -> Any:
             thinned = jax.tree.map(lambda leaf: leaf[::2], (result.times, result.states))
-            return self._measured(result), self._measured(eqx.tree_at(lambda r: (r.times, r.states), result, thinned))
+            coarser = eqx.tree_at(lambda r: (r.times, r.states), result, thinned)
+            return self._measured(result), self._measured(coarser).values
 
         return self._batch(study, values, 1, both)
 
@@ -68,7 +75,8 @@ class Kernels:
         if not isinstance(found, Mapping) or not found or any(jnp.ndim(value) for value in found.values()):
             raise InputError(f"`measure` must return a dict of single numbers; got {brief(found)}.")
         values = jnp.stack([jnp.asarray(value, float) for value in found.values()])
-        return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan))
+        margins = result.seen.get("margin", jnp.zeros(1)).astype(jnp.float32)
+        return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins)
 
     def _batch(self, study: Study, values: Values, substeps: Any, measure: Callable[[Result], Any]) -> Any:
         stepper = Fixed(RK4(fenced=True), substeps)

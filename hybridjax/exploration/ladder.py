@@ -1,8 +1,9 @@
 """Measure a block of scenarios to a tolerance, spending extra steps only on those that need them.
 
 Every scenario is solved twice with RK4, once with steps twice as long. The gap between the two sets of
-measures estimates their global error, and also exposes a decision that a small error would flip.
-Scenarios that miss the tolerance climb a ladder: twice the steps, again and again, and at last an
+measures estimates their global error. The gap between the two margins of each decision does the same for
+those, since both solves may fall on the wrong side of a threshold. A scenario that misses the tolerance,
+or has a call closer than its error, climbs a ladder: twice the steps, again and again, and at last an
 adaptive implicit solver. Each scenario's path depends on its own values alone, not on its batch.
 """
 
@@ -52,13 +53,14 @@ class Ladder:
         first = self._start("fine" if self.can_pair else "refined", values, 2, pool)
         # The coarse solve only checks, so float32 will do. Where it will not, the scenario climbs.
         coarse = self._start("coarse", values, 0, pool, float64=False)
-        found, comparable = first() if self.can_pair else (first(),) * 2
-        best, error = found.values, self._error(comparable.values, coarse().values)
+        found, comparable = first() if self.can_pair else (first(), None)
+        best, margins = found.values, found.margins
+        error = self._error(best if comparable is None else comparable, margins, *coarse().parts)
         substeps = 2 if self.can_pair else 4
         while (todo := np.flatnonzero(~(error <= self.rtol))).size and substeps <= _MOST_SUBSTEPS:
-            finer = self._start("refined", values[:, todo], substeps, pool)().values
-            error[todo] = self._error(finer, best[:, todo])
-            best[:, todo] = finer
+            finer = self._start("refined", values[:, todo], substeps, pool)()
+            error[todo] = self._error(*finer.parts, best[:, todo], margins[:, todo])
+            best[:, todo], margins[:, todo] = finer.parts
             substeps *= 2
         status = np.full(len(error), Status.OK, np.int8)
         if todo.size:
@@ -70,10 +72,13 @@ class Ladder:
             best[:, todo] = last.values
         return Measured(dict(zip(found.names, best, strict=True)), error, status)
 
-    def _error(self, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    def _error(
+        self, fine: np.ndarray, margins: np.ndarray, coarse: np.ndarray, coarse_margins: np.ndarray
+    ) -> np.ndarray:
         with np.errstate(all="ignore"):
             gaps = abs(fine - coarse) / (abs(fine) + self.atol / self.rtol)
-        return gaps.max(axis=0).astype(float) * _GAP_TO_ERROR
+            too_close = (margins < abs(margins - coarse_margins) * _GAP_TO_ERROR).any(axis=0)
+        return np.where(too_close, np.inf, gaps.max(axis=0).astype(float) * _GAP_TO_ERROR)
 
     def _start(
         self, name: str, values: np.ndarray, setting: Any, pool: Executor, float64: bool = True

@@ -32,17 +32,17 @@ HOSPITAL = Model(
     ],
     infected=["Iu", "Id"],
     outside="D",
-    # Illustrative rates by day: the source gives none.
+    # Illustrative rates by day, as the source gives none. Those out of hospital balance Isère's totals.
     defaults={
         "lambda1": 0.05,
         "lambda2": 0,
         "gamma_IR": 0.125,
         "gamma_IH": 0.0035,
-        "gamma_IU": 0.0002,
+        "gamma_IU": 0.0001,
         "gamma_HU": 0.007,
-        "gamma_HR": 0.05,
-        "gamma_HD": 0.01,
-        "gamma_UR": 0.06,
+        "gamma_HR": 0.043,
+        "gamma_HD": 0.009,
+        "gamma_UR": 0.042,
         "gamma_UD": 0.025,
     },
 )

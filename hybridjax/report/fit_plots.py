@@ -41,7 +41,7 @@ def plot_fit(fit: "Fit") -> Figure:
         highest = max(observed.max(), rows["fitted"].max())
         top.set_ylim(min(observed.min(), 0), min(top.get_ylim()[1], 1.5 * highest))
         top.set_ylabel(literal(name, 24) + "\n(people)")
-        bottom.set_ylabel("Data − curve")
+        bottom.set_ylabel("Residual")
         if top is axes[0]:
             legend(top, entries)
     time_axis(axes[-1], fit.curves["date"])

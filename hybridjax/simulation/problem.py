@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -77,6 +78,7 @@ class Problem(eqx.Module):
     def act(self, names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
         """Apply the named rules in order."""
         changed, memory, seen = (dict(part) for part in control)
+        margins = []
         for name in names:
             decision = self.policy[name](self._moment(name, t, index, x, changed, memory[name]))
             if not isinstance(decision, Decision):
@@ -85,11 +87,14 @@ class Problem(eqx.Module):
                 old = self.parameters[one_of(f"parameter set by rule {name!r}:", key, self.parameters)]
                 changed[key] = _like(old, value, f"Rule {name!r} gives {key}")
             seen |= {f"{name}_{key}": jnp.asarray(value) for key, value in decision.seen.items()}
+            margins += [] if decision.margin is None else [decision.margin]
             if decision.memory is not None:
                 memory[name] = _like(memory[name], decision.memory, f"Rule {name!r} gives its memory")
             if decision.state is not None:
                 state = {**x, **decision.state} if isinstance(x, Mapping) else decision.state
                 x = _like(x, state, f"Rule {name!r} gives the state")
+        if margins:
+            seen["margin"] = jax.lax.stop_gradient(reduce(jnp.minimum, margins))
         return x, Control(changed, memory, seen)
 
     def _moment(self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], memory: Any) -> Moment:

@@ -28,7 +28,8 @@ class Result(eqx.Module):
         states: The state at each recorded time, before any decision taken then. For a `Model`, a dict of
             arrays with axes (time, region).
         decisions: For each parameter that a rule sets, its value from each decision time on.
-        seen: The measures that rules decided on, by `<rule>_<measure>`, at each decision time.
+        seen: The measures that rules decided on, by `<rule>_<measure>`, at each decision time. And
+            `margin`, the least relative change of any of them that would have flipped a decision.
     """
 
     study: Study

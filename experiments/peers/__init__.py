@@ -1,0 +1,1 @@
+"""The same work as hybridjax does, written directly for other tools."""

@@ -1,0 +1,50 @@
+"""Scenario 1 as plain numbers, for peers that do not read study files."""
+
+from typing import Any
+
+import numpy as np
+
+END, STEPS, PARTS = 50.0, 60, 4
+BETA = np.array([2, 2, 2, 0.1, 0.1])
+BIRTHS = np.array([1000.0, 1000, 1000, 1, 1])
+P0, U0 = np.array([0.1, 0.1, 0.1, 0.5, 0.5]), np.full(5, 0.2)
+X0 = np.array(
+    [[297.24, 140.39, 358.32, 151.39, 443.33], [13.33, 6.66, 6.66, 13.33, 6.66], [2, 1, 1, 2, 1], [0] * 5, [0] * 5]
+)
+_LINKS = 0.1 * np.array([[0, 1, 0, 0, 0], [1, 0, 1, 1, 0], [0, 1, 0, 1, 0], [0, 1, 1, 0, 1], [0, 0, 0, 1, 0]])
+L = _LINKS - np.diag(_LINKS.sum(axis=0))
+RATES = np.ones((6, 5))
+"""θ, φ, ω, μ, ν and δ by region. Peers read them at run time, as hybridjax does."""
+SIGMA, D1, D2, T3, DEGREE = 0.1, 0.1, 0.01, 0.3, 10.0
+
+AXES = {
+    "policy.protection.threshold": np.linspace(0.005, 0.06, 64),
+    "policy.confinement.threshold": np.linspace(0.01, 0.08, 64),
+}
+PAIRS = np.stack(np.meshgrid(*AXES.values(), indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+def slope(xp: Any, x: Any, p: Any, u: Any, sigma: Any, beta: Any = BETA) -> Any:
+    """The vector field, for NumPy or JAX."""
+    (S, A, I, R, P), (theta, phi, omega, mu, nu, delta) = x, RATES
+    protected = p * (1 - u)
+    infections, sheltering = beta * (1 - protected) * (theta * A + I) / x.sum(axis=0) * S, phi * protected * S
+    return xp.stack(
+        [
+            BIRTHS - infections - sheltering + omega * P - mu * S + sigma * (L @ S),
+            infections - (nu + mu) * A + sigma * (L @ A),
+            nu * A - (delta + mu) * I,
+            delta * I - mu * R,
+            sheltering - (omega + mu) * P,
+        ]
+    )
+
+
+def decide(xp: Any, x: Any, p: Any, u: Any, pair: Any) -> Any:
+    """The new p, u and σ."""
+    prevalence, neighbours = x[2] / x.sum(axis=0), DEGREE * xp.floor(x[2]) / xp.floor(x).sum(axis=0)
+    return (
+        xp.minimum(xp.where(prevalence > pair[0], p * (1 + D1), p), 1.0),
+        xp.minimum(xp.where(neighbours > T3, u * (1 + D2), u * (1 - D2)), 1.0),
+        xp.where((prevalence > pair[1]).any(), 0.0, SIGMA),
+    )
