@@ -1,0 +1,144 @@
+"""Study files with models of their own, and the parser of rate expressions."""
+
+import random
+
+import numpy as np
+import pytest
+import reference
+
+import hybridjax as hj
+from hybridjax.files.document import read_document
+from hybridjax.files.load import build
+from hybridjax.models.expressions import Expression, constant
+from hybridjax.models.model import parameter_names
+
+SEASONAL = """
+[model]
+compartments = ["S", "I"]
+flows = [
+  { from = "S", to = "I", rate = "beta * (1 + 0.5 * cos(2 * pi * t / 10)) * S * I / N" },
+  { from = "I", to = "S", rate = "lambda * I^1.1" },
+]
+[timeline]
+end = 20
+[parameters]
+beta = 0.6
+lambda = "1/8"
+[initial]
+S = 990
+I = 10
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_model_in_a_study_file(tmp_path, encoding):
+    def slope(t, x, _):
+        return 0.6 * (1 + 0.5 * np.cos(np.pi * t / 5)) * (1000 - x) * x / 1000 - x**1.1 / 8
+
+    (tmp_path / "sis.toml").write_text(SEASONAL, encoding=encoding, newline="\r\n")
+    expected = reference.piecewise(slope, [10], [0, 20], [0], [20])
+    assert hj.simulate(hj.load(tmp_path / "sis.toml")).total()[-1] == pytest.approx(expected.item(), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("1 - 2 - 3", -4),
+        ("2^3**2", 512),
+        ("-2^2", -4),
+        ("2 * -3 + 8/4/2", -5),
+        ("max(1, exp(0) + .5e1)", 6),
+        ("2^-1", 0.5),
+    ],
+)
+def test_arithmetic(text, value):
+    assert constant("x", text) == value
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('os')",
+        "S.real",
+        "S[0]",
+        "open(1)",
+        "S I",
+        "",
+        "(S",
+        "S +",
+        "min(S)",
+        "(" * 100 + "S" + ")" * 100,
+        "S+" * 2000 + "S",
+    ],
+)
+def test_anything_else_is_refused(text):
+    with pytest.raises(hj.InputError):
+        Expression(text)
+
+
+def test_random_expressions_end_in_a_model_or_a_clear_error():
+    rng, accepted = random.Random(0), 0
+    pieces = [*"SIaN+-*/^(),.t0", "1e400", "2.5", "exp(", "mixed(", "max(", " ", "é", "'", "**", "keys", "_x", "²"]
+    for _ in range(3000):
+        try:
+            model = hj.Model(["S", "I"], [hj.Flow("S", "I", "".join(rng.choices(pieces, k=rng.randint(1, 6))))])
+        except hj.InputError:
+            continue
+        accepted += 1
+        assert "S" not in parameter_names(model)
+    assert accepted > 100
+
+
+@pytest.mark.parametrize("name", ["scenario-1", "isere", "portugal", "own"])
+def test_damaged_studies_end_in_a_study_or_a_clear_error(name, tmp_path):
+    (tmp_path / "own.toml").write_text(SEASONAL)
+    rng, outcomes = random.Random(1), set()
+    junk = [
+        -1,
+        0,
+        1.5,
+        1e300,
+        10**30,
+        float("nan"),
+        "",
+        "x",
+        "1/0",
+        True,
+        [],
+        [[]],
+        [1, "a"],
+        [[1], [1, 2]],
+        {},
+        {"a": {}},
+    ]
+    for _ in range(250):
+        node = document = read_document(tmp_path / "own.toml" if name == "own" else name)
+        while True:
+            key = rng.choice(list(node) if isinstance(node, dict) else range(len(node)))
+            if not (isinstance(node[key], dict | list) and node[key]) or rng.random() < 0.25:
+                break
+            node = node[key]
+        node[key] = rng.choice(junk)
+        if rng.random() < 0.1:
+            del node[key]
+        try:
+            outcomes.add(type(build(document)))
+        except hj.InputError as error:
+            outcomes.add(type(error))
+    assert outcomes == {hj.Study, hj.InputError}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("format_version = 2", "newer"),
+        ("a = " + "[" * 5000, "nested"),
+        ("a." * 50_000 + "a = 1", "nested"),
+        ("a = = 1", "line 1"),
+    ],
+    ids=["newer", "deep list", "deep key", "syntax"],
+)
+def test_unreadable_files(tmp_path, text, cause):
+    (tmp_path / "bad.toml").write_text(text)
+    with pytest.raises(hj.InputError, match=cause):
+        hj.load(tmp_path / "bad.toml")
