@@ -4,6 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 TIGHT = {"method": "LSODA", "rtol": 1e-11, "atol": 1e-11}
+STIFF = {"method": "Radau", "rtol": 1e-7, "atol": 1e-10}
 
 
 def piecewise(slope, start, edges, values, times):
@@ -45,7 +46,7 @@ def scenario(t1=0.02, t2=0.03, nu=1.0, beta=(2, 2, 2, 0.1, 0.1), steps=60, parts
 
     for _ in range(steps):
         times = np.linspace(0, 50 / steps, parts + 1)
-        path = solve_ivp(slope, times[[0, -1]], x.ravel(), t_eval=times[1:], **TIGHT).y
+        path = solve_ivp(slope, times[[0, -1]], x.ravel(), t_eval=times[1:], **(TIGHT if nu < 100 else STIFF)).y
         x = path[:, -1].reshape(5, 5)
         infected += list(path[10:15].sum(axis=0))
         rate, agents = x[2] / x.sum(axis=0), np.floor(np.maximum(x, 0))

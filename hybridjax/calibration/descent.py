@@ -12,7 +12,6 @@ from .objective import Objective
 
 _ADAM_STEPS = 80
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.15, _ADAM_STEPS, 0.1))
-_adam_update = jax.jit(_ADAM.update)
 _REACH = 16.0
 """How far a coordinate may go from its start: a factor of nine million in a rate."""
 
@@ -21,6 +20,12 @@ class Polished(NamedTuple):
     point: Point
     cost: float
     converged: bool
+
+
+@jax.jit
+def _adam_update(gradient: Any, state: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its integer counter with floats
+        return _ADAM.update(gradient, state)
 
 
 def explore(objective: Objective, start: Point, starts: int, seed: int) -> list[Point]:

@@ -105,21 +105,22 @@ class Tracker:
         observed = [series.until(origin).values for series in curves.series]
         if any(len(values) < 5 or values.max() <= 0 for values in observed):
             raise InputError(f"A forecast from time {origin:g} needs 5 earlier values of each series, not all zero.")
-        objective = replace(Objective.warm_up(curves, observed), walk=self.walk)
-        point = warmed_up(objective, breaks, 1, self.seed) if self.point is None else self.point.on(breaks)
+        objective, is_first = Objective.warm_up(curves, observed), self.point is None
+        if self.point is None:
+            self.point = warmed_up(objective, breaks[breaks < origin], 1, self.seed)
+        self.point = polish(objective, self.point.on(breaks[breaks < origin]), None, 20, 1e-3).point
+        point = self.point.on(breaks)
+        objective = replace(objective, walk=self.walk, anchor=point.constants if len(breaks) else None)
         # Errors grow with the counts, so a squared loss would let old peaks decide the present.
         names = ["log" if s.spec.loss in {"squared", "auto"} else s.spec.loss for s in curves.series]
         losses = [Loss.of(name, values) for name, values in zip(names, observed, strict=True)]
-        if self.point is not None:
-            point = polish(objective, point, None, 5, 1e-3).point
-        for _ in range(4 if self.point is None else 2):
+        for _ in range(4 if is_first else 2):
             objective = replace(objective.reweighted(point, losses), walk=self.walk)
             point, cost, self.converged = polish(objective, point, None, 60, 1e-4)
             if not np.isfinite(cost):
                 raise ComputationError(f"The model cannot be fitted to the data up to time {origin:g}.")
             self.walk = _likeliest_walk(objective, point)
             curves.refine(point, rtol=1e-3, rows=objective.rows())
-        self.point = point
         return _outlooks(replace(objective.reweighted(point), walk=self.walk), point)
 
 

@@ -12,6 +12,7 @@ from .losses import Loss
 from .noise import Noise
 
 _WARM_UP_ERROR = 0.05
+_ANCHOR_SD = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class Objective:
         prior: Whether the prior counts.
         walk: For forecasts. Each piecewise value's prior is then a random walk with steps of this standard
             deviation, and the residuals are whitened.
+        anchor: With a walk, where the constants are held. Left free, they would drift to wherever the walk's
+            steps come out smallest, such as a fast recovery that small changes in β suffice to offset.
     """
 
     curves: Curves
@@ -30,6 +33,7 @@ class Objective:
     noise: tuple[Noise, ...]
     prior: bool
     walk: float | None = None
+    anchor: np.ndarray | None = None
 
     @classmethod
     def warm_up(cls, curves: Curves, observed: Sequence[np.ndarray]) -> "Objective":
@@ -62,6 +66,8 @@ class Objective:
     def prior_terms(self, point: Point, moving: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The prior as residuals, and their Jacobian. Breaks have no prior."""
         centre, sd = (row.on(point.breaks).flat(False) for row in (self.curves.centre, self.curves.prior_sd))
+        if self.anchor is not None:
+            centre[: len(self.anchor)], sd[: len(self.anchor)] = self.anchor, _ANCHOR_SD
         matrix = np.diag(1 / sd)
         if self.walk is not None:
             width = point.pieces.shape[1]

@@ -81,7 +81,7 @@ class Found(NamedTuple):
 def warmed_up(objective: Objective, breaks: np.ndarray, starts: int, seed: int) -> Point:
     """A point near the data, from the flat start, by the warm-up objective."""
     start = objective.curves.centre.on(breaks)
-    objective.curves.refine(start, rtol=0.05)
+    objective.curves.refine(start, rtol=0.05, rows=objective.rows())
     if not np.isfinite(objective.cost(start)):
         raise ComputationError("The model cannot be solved at the starting values: its state is not finite.")
     leaders = explore(objective, start, starts, seed)[:3]
