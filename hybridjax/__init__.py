@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .analysis.analyze import Analysis, analyze
+    from .analysis.waves import waves
     from .calibration.backtest import Backtest, backtest
     from .calibration.fit import fit
     from .calibration.forecast import Forecast, forecast
@@ -21,8 +23,11 @@ if TYPE_CHECKING:
     from .decisions.policy import Policy
     from .decisions.rule import AbstractRule, Decision, Moment
     from .decisions.schedule import Schedule
-    from .decisions.switches import Hard, Sigmoid
+    from .decisions.switches import Hard, Sigmoid, StraightThrough
+    from .decisions.when import When
     from .errors import ComputationError, InputError
+    from .exploration.optimize import Optimum, optimize, pareto
+    from .exploration.sensitivities import sensitivities
     from .exploration.sweep import Sweep, sweep
     from .files.load import load
     from .files.series import read_series
@@ -32,12 +37,15 @@ if TYPE_CHECKING:
     from .models.sairp import SAIRP
     from .models.strata import Strata
     from .network.network import Network
+    from .simulation.ensemble import Ensemble, ensemble
     from .simulation.result import Result
     from .simulation.simulate import simulate
     from .simulation.study import Cost, Study
     from .simulation.timeline import Timeline
 
 _HOMES = {
+    "analysis.analyze": "Analysis analyze",
+    "analysis.waves": "waves",
     "calibration.backtest": "Backtest backtest",
     "calibration.fit": "fit",
     "calibration.forecast": "Forecast forecast",
@@ -49,8 +57,11 @@ _HOMES = {
     "decisions.policy": "Policy",
     "decisions.rule": "AbstractRule Decision Moment",
     "decisions.schedule": "Schedule",
-    "decisions.switches": "Hard Sigmoid",
+    "decisions.switches": "Hard Sigmoid StraightThrough",
+    "decisions.when": "When",
     "errors": "ComputationError InputError",
+    "exploration.optimize": "Optimum optimize pareto",
+    "exploration.sensitivities": "sensitivities",
     "exploration.sweep": "Sweep sweep",
     "files.load": "load",
     "files.series": "read_series",
@@ -60,6 +71,7 @@ _HOMES = {
     "models.sairp": "SAIRP",
     "models.strata": "Strata",
     "network.network": "Network",
+    "simulation.ensemble": "Ensemble ensemble",
     "simulation.result": "Result",
     "simulation.simulate": "simulate",
     "simulation.study": "Cost Study",
@@ -73,11 +85,13 @@ __all__ = [
     "SIR",
     "SIRD",
     "AbstractRule",
+    "Analysis",
     "Backtest",
     "ComputationError",
     "Confinement",
     "Cost",
     "Decision",
+    "Ensemble",
     "Fit",
     "Flow",
     "Forecast",
@@ -89,23 +103,32 @@ __all__ = [
     "Network",
     "Observation",
     "Opposition",
+    "Optimum",
     "Policy",
     "Protection",
     "Result",
     "Schedule",
     "Sigmoid",
+    "StraightThrough",
     "Strata",
     "Study",
     "Sweep",
     "Timeline",
+    "When",
+    "analyze",
     "backtest",
     "configure",
+    "ensemble",
     "fit",
     "forecast",
     "load",
+    "optimize",
+    "pareto",
     "read_series",
+    "sensitivities",
     "simulate",
     "sweep",
+    "waves",
 ]
 
 

@@ -14,7 +14,7 @@ from ..files.document import read_document
 from ..files.output import check_writable, study_file, summary_text, write_folder
 from ..report import page
 from ..simulation.simulate import simulate as simulate_study
-from . import fit, simulate, sweep
+from . import fit, optimize, simulate, sweep
 from .job import Job, Outcome, save, tell
 
 _THRESHOLDS = {"policy.protection.threshold": "0.005:0.06:64", "policy.confinement.threshold": "0.01:0.08:64"}
@@ -50,6 +50,9 @@ def _tour(folder: Path) -> Iterator[tuple[str, Job, Outcome]]:
     yield "Simulate: five regions that protect, confine and oppose", job, simulate.outcome(job)
     job = _job("sweep", "scenario-1", **{"sweep.vary": _THRESHOLDS})
     yield "Sweep: 4,096 pairs of thresholds", job, sweep.outcome(job)
+    ranges = {key: values.rpartition(":")[0] for key, values in _THRESHOLDS.items()}
+    job = _job("optimize", "scenario-1", **{"optimize.vary": ranges})
+    yield "Optimise: the same thresholds, by gradient", job, optimize.outcome(job)
     try:
         datasets.fetch(datasets.named("portugal-dgs"))
     except datasets.DataUnavailable:

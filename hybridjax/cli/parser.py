@@ -28,11 +28,19 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("demo", "demo.run", "take a short tour")
     sub.add_argument("--out", type=Path, default=Path("out/demo"), metavar="DIR", help="where to write (out/demo)")
 
-    _study_flags(command("simulate", "simulate.run", "run a study once"))
+    sub = _study_flags(command("simulate", "simulate.run", "run a study"))
+    sub.add_argument("--replicates", type=int, metavar="N", help="also run N seeds, for quantile bands")
 
     sub = _study_flags(command("sweep", "sweep.run", "run a study over a grid of values"))
     _repeated(sub, "--vary", "KEY=LO:HI:N", "N even values of a key, or a list as KEY=A,B,C")
     sub.add_argument("--workers", type=int, metavar="N", help="threads (one a core)")
+
+    sub = _study_flags(command("optimize", "optimize.run", "find the thresholds and steps of lowest cost"))
+    _repeated(sub, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for one value a region")
+    sub.add_argument("--peak-cap", type=float, metavar="N", help="the most infected allowed at once")
+
+    sub = _study_flags(command("analyze", "analyze.run", "find R0, equilibria, stability and waves"))
+    sub.add_argument("--time", type=float, metavar="T", help="hold the parameters as they are then (the start)")
 
     sub = _data_flags(command("fit", "fit.run", "fit a study, or a bundled model, to data"))
     sub.add_argument("--segments", metavar="K", help="how many intervals to place, or auto (the default with --data)")

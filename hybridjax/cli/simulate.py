@@ -7,21 +7,54 @@ from typing import Any
 import jax
 
 from ..errors import ComputationError
-from ..simulation.result import Result
+from ..report import page
+from ..report.run_plots import plot_compartments
+from ..simulation.ensemble import ensemble
+from ..simulation.result import MEASURES, Result
 from ..simulation.simulate import simulate
 from .job import Job, Outcome, finish
 
 
 def run(options: Namespace) -> None:
-    job = Job.of(options)
-    finish(job, outcome(job))
+    job = Job.of(options, **{"ensemble.replicates": options.replicates})
+    found = outcome(job)
+    finish(job, _with_ensemble(job, found) if job.study.defaults.merged("ensemble") else found)
 
 
-def outcome(job: Job) -> Outcome:
+def finished_run(job: Job) -> Result:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         result = simulate(job.study)
     if not result.ok:
         raise ComputationError(result.advice)
+    return result
+
+
+def _with_ensemble(job: Job, single: Outcome) -> Outcome:
+    runs = ensemble(job.study)
+    table = runs.to_pandas()
+    spread = table[table["status"] == "ok"][list(runs.measures)].quantile([0.05, 0.5, 0.95])
+    low, middle, high = spread["peak_infected"]
+    summary = {"replicates": len(table), "failed": int((table["status"] != "ok").sum()), "quantiles": spread.to_dict()}
+
+    def sections() -> list[Any]:
+        return [
+            page.picture(runs.plot(), "The infected over all regions, across seeds."),
+            page.table(spread.rename_axis("quantile").reset_index()),
+            page.heading("The run with the study's own seed"),
+            *single.sections(),
+        ]
+
+    peaks = {f"Peak, median of {len(table):,} runs": "{} ({} to {})".format(*map(page.shown, (middle, low, high)))}
+    return Outcome(
+        {**single.summary, "ensemble": summary},
+        {**single.headline, **peaks},
+        lambda: {**single.files(), "ensemble.csv": runs.quantiles(), "replicates.csv": table},
+        sections,
+    )
+
+
+def outcome(job: Job) -> Outcome:
+    result = finished_run(job)
     measures, periods = measured(result), result.confinement()
     headline: dict[str, Any] = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
     if "confined" in result.decisions:
@@ -29,9 +62,6 @@ def outcome(job: Job) -> Outcome:
         headline["Confined"] = f"{len(periods)} times" if len(periods) > 3 else spans or "never"
 
     def sections() -> list[Any]:
-        from ..report import page
-        from ..report.run_plots import plot_compartments
-
         trajectory = result.to_pandas()
         last = trajectory[trajectory["time"] == trajectory["time"].iloc[-1]]
         return [
@@ -53,4 +83,4 @@ def outcome(job: Job) -> Outcome:
 def measured(result: Result) -> dict[str, float]:
     """The measures in their usual order, from one compilation where each operation would take its own."""
     found = jax.jit(Result.measures)(result)
-    return {name: float(found[name]) for name in ["final_infected", "peak_infected", "mean_infected", "cost"]}
+    return {name: float(found[name]) for name in MEASURES}

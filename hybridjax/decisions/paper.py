@@ -3,30 +3,31 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ..arrays import Numbers, check_shape, flag, number, numbers, tiny
+from ..arrays import Numbers, flag, is_traced, number, numbers, tiny
 from ..errors import InputError, one_of
 from ..models.views import by_region
-from .rule import AbstractRule, Decision, Moment, Setting
+from . import neighbours
+from .rule import Decision, Moment, Setting
 from .switches import AbstractSwitch, Hard, blend
+from .trigger import AbstractThresholdRule
 
 
-class Protection(AbstractRule):
+class Protection(AbstractThresholdRule):
     """Raise the protected fraction `p` in each region whose prevalence I/N is above `threshold` (T1).
 
     Args:
-        threshold: A number, or one for each region.
-        step: The paper's d1, likewise.
+        step: The paper's d1: a number, or one for each region.
         update: `"multiply"` gives `p * (1 + step)`, and `"add"` gives `p + step`.
-        relax: Lower `p` by the same step while prevalence is below the threshold (the paper's Remark 4).
+        relax: Lower `p` by the same step while the rule is off (the paper's Remark 4).
     """
 
-    threshold: Numbers
     step: Numbers
     update: str = eqx.field(static=True)
     relax: bool = eqx.field(static=True)
-    switch: AbstractSwitch
 
     def __init__(
         self,
@@ -35,97 +36,148 @@ class Protection(AbstractRule):
         *,
         update: Literal["multiply", "add"] = "multiply",
         relax: bool = False,
+        off_threshold: Any = None,
+        delay: Any = None,
+        min_duration: Any = None,
         switch: AbstractSwitch | None = None,
     ) -> None:
-        self.threshold = numbers("policy.protection.threshold", threshold)
+        self._set_trigger("protection", threshold, off_threshold, delay, min_duration, switch)
         self.step = numbers("policy.protection.step", step, 0, 1)
         self.update = one_of("policy.protection.update", update, ["multiply", "add"])
         self.relax = flag("policy.protection.relax", relax)
-        self.switch = switch or Hard()
 
     def check(self, setting: Setting) -> None:
-        _check("protection", "p", setting, threshold=self.threshold, step=self.step)
+        _need("protection", "p", setting)
+        self._check_by_region("protection", setting, step=self.step)
+
+    def start(self, moment: Moment) -> Any:
+        return self._first_memory(moment, moment.x.prevalence)
 
     def __call__(self, moment: Moment) -> Decision:
-        p, prevalence = moment.parameters.p, moment.x.prevalence
+        on, prevalence, memory, margin = self._trigger(moment, moment.x.prevalence)
+        p = moment.parameters.p
         change = self.step * p if self.update == "multiply" else self.step
         raised = jnp.minimum(p + change, 1.0)
         lowered = jnp.maximum(p - change, 0.0) if self.relax else p
-        on = self.switch(prevalence, self.threshold)
-        margin = self.switch.margin(prevalence, self.threshold)
-        return Decision({"p": blend(on, raised, lowered)}, {"prevalence": prevalence}, margin=margin)
+        return Decision({"p": blend(on, raised, lowered)}, {"prevalence": prevalence}, memory, margin=margin)
 
 
-class Confinement(AbstractRule):
+class Confinement(AbstractThresholdRule):
     """Stop all travel while prevalence in any region is above `threshold` (T2).
 
     It sets the parameter `confined`, which scales mobility. Mobility itself is left alone, so the last
     mobility is back in force when confinement ends, even if a schedule changed it meanwhile.
     """
 
-    threshold: Numbers
-    switch: AbstractSwitch
-
-    def __init__(self, threshold: Any, *, switch: AbstractSwitch | None = None) -> None:
-        self.threshold = numbers("policy.confinement.threshold", threshold)
-        self.switch = switch or Hard()
+    def __init__(
+        self,
+        threshold: Any,
+        *,
+        off_threshold: Any = None,
+        delay: Any = None,
+        min_duration: Any = None,
+        switch: AbstractSwitch | None = None,
+    ) -> None:
+        self._set_trigger("confinement", threshold, off_threshold, delay, min_duration, switch)
 
     def check(self, setting: Setting) -> None:
-        _check("confinement", "confined", setting, threshold=self.threshold)
+        _need("confinement", "confined", setting)
+        self._check_by_region("confinement", setting)
+
+    def start(self, moment: Moment) -> Any:
+        return self._first_memory(moment, moment.x.prevalence, anywhere=True)
 
     def __call__(self, moment: Moment) -> Decision:
-        prevalence = moment.x.prevalence
-        worst = (prevalence / (self.threshold + tiny())).max()
-        margin = self.switch.margin(worst, 1.0)
-        return Decision({"confined": self.switch(worst, 1.0)}, {"prevalence": prevalence}, margin=margin)
+        on, prevalence, memory, margin = self._trigger(moment, moment.x.prevalence, anywhere=True)
+        return Decision({"confined": on}, {"prevalence": prevalence}, memory, margin=margin)
 
 
-class Opposition(AbstractRule):
+class Opposition(AbstractThresholdRule):
     """Multiply opposition `u` by `1 + step` where people see many infected neighbours, else by `1 - step`.
 
+    The threshold, T3, is in infected neighbours a person.
+
     Args:
-        threshold: T3, in infected neighbours a person: a number, or one for each region.
-        step: The paper's d2, likewise.
-        agents: `"expected"` uses the mean of the paper's rate (12) over random social graphs.
-        degree: The mean number of neighbours.
+        step: The paper's d2: a number, or one for each region.
+        agents: `"expected"` uses the mean of that rate over random social graphs. `"sampled"` draws it from
+            its distribution, at any population. `"graph"` builds each graph with networkx. Gradients
+            are those of the mean in all three.
+        graph: `"watts-strogatz"`, `"newman-watts-strogatz"`, or a function `(agents, seed)` that returns
+            a networkx graph. A function needs `agents="graph"`.
+        degree: The number of neighbours on the ring that the graph starts from.
+        rewiring: The probability of rewiring each edge, or of adding a shortcut for it.
     """
 
-    threshold: Numbers
     step: Numbers
     agents: str = eqx.field(static=True)
+    graph: Any = eqx.field(static=True)
     degree: Numbers
-    switch: AbstractSwitch
+    rewiring: Numbers
 
     def __init__(
         self,
         threshold: Any,
         step: Any,
         *,
-        agents: Literal["expected"] = "expected",
-        degree: float = 10,
+        agents: Literal["expected", "sampled", "graph"] = "expected",
+        graph: str | neighbours.Generator = "watts-strogatz",
+        degree: Any = 10,
+        rewiring: Any = 0.02,
+        off_threshold: Any = None,
+        delay: Any = None,
+        min_duration: Any = None,
         switch: AbstractSwitch | None = None,
     ) -> None:
-        self.threshold = numbers("policy.opposition.threshold", threshold)
+        self._set_trigger("opposition", threshold, off_threshold, delay, min_duration, switch)
         self.step = numbers("policy.opposition.step", step, 0, 1)
-        self.agents = one_of("policy.opposition.agents", agents, ["expected"])
+        self.agents = one_of("policy.opposition.agents", agents, neighbours.MODES)
+        self.graph = graph if callable(graph) else one_of("policy.opposition.graph", graph, neighbours.GRAPHS)
         self.degree = number("policy.opposition.degree", degree)
-        self.switch = switch or Hard()
+        self.rewiring = number("policy.opposition.rewiring", rewiring, 0, 1)
+        if callable(graph):
+            if agents != "graph":
+                raise InputError('A function as policy.opposition.graph needs agents="graph".')
+            neighbours.build_graph(graph, 100, 0, 0.0, 0)  # a mistake found during the run would be hard to read
+        elif agents != "expected" and not is_traced(self.degree) and self.degree % 2:
+            raise InputError(f"policy.opposition.degree must be even for a ring of agents; got {self.degree:g}.")
 
     def check(self, setting: Setting) -> None:
-        _check("opposition", "u", setting, threshold=self.threshold, step=self.step)
+        _need("opposition", "u", setting)
+        self._check_by_region("opposition", setting, step=self.step)
+        if self.agents == "graph" and setting.largest_region > neighbours.MAX_GRAPH_AGENTS:
+            raise InputError(
+                f'policy.opposition.agents = "graph" builds up to {neighbours.MAX_GRAPH_AGENTS:,} agents a region, '
+                f'and one has {setting.largest_region:,.0f}. Use "sampled", which has the same distribution.'
+            )
+
+    def _expected(self, x: Any, switch: AbstractSwitch) -> tuple[Array, Array, Array]:
+        """The whole infected, the whole people, and the rate that each infected agent adds."""
+        everyone = sum((by_region(switch.floor(people)) for people in x.living()), jnp.zeros(()))
+        each = neighbours.mean_degree(everyone, self.degree, self.rewiring, self.graph) / jnp.maximum(everyone, 1.0)
+        return jnp.minimum(by_region(switch.floor(x.infected)), everyone), everyone, each
+
+    def start(self, moment: Moment) -> Any:
+        infected, _, each = self._expected(moment.x, self.switch)
+        return self._first_memory(moment, infected * each)
 
     def __call__(self, moment: Moment) -> Decision:
-        u, x, floor = moment.parameters.u, moment.x, self.switch.floor
-        everyone = sum(by_region(floor(people)) for people in x.living())
-        rate = self.degree * by_region(floor(x.infected)) / jnp.maximum(everyone, 1.0)
-        on = self.switch(rate, self.threshold)
+        infected, _, each = self._expected(moment.x, self.switch)
+        rate = infected * each
+        if self.agents != "expected":
+            draw = neighbours.sampled_degrees if self.agents == "sampled" else neighbours.graph_degrees
+            given = jax.lax.stop_gradient((*self._expected(moment.x, Hard()), self.degree, self.rewiring))
+            whole, everyone, mean, degree, rewiring = given
+            drawn = draw(moment.key, whole, everyone, degree, rewiring, self.graph) / jnp.maximum(everyone, 1.0)
+            rate = drawn + (rate - whole * mean)
+        on, rate, memory, margin = self._trigger(moment, rate)
+        if margin is not None and self.agents == "expected" and not memory:
+            # The rate moves in whole people, so the call is close when I is near the count that tips it.
+            margin = self.switch.margin(by_region(moment.x.infected), jnp.floor(self.threshold / (each + tiny())) + 1)
+        u = moment.parameters.u
         changed = blend(on, jnp.minimum(u * (1 + self.step), 1.0), u * (1 - self.step))
-        tipping = jnp.floor(self.threshold * everyone / (self.degree + tiny())) + 1  # in infected people
-        return Decision({"u": changed}, {"neighbours": rate}, margin=self.switch.margin(by_region(x.infected), tipping))
+        return Decision({"u": changed}, {"neighbours": rate}, memory, margin=margin)
 
 
-def _check(rule: str, parameter: str, setting: Setting, **by_region: Numbers) -> None:
+def _need(rule: str, parameter: str, setting: Setting) -> None:
     if parameter not in setting.shapes:
         raise InputError(f"policy.{rule} needs a compartment model with the parameter {parameter!r}.")
-    for name, value in by_region.items():
-        check_shape(f"policy.{rule}.{name}", value, (setting.regions,))

@@ -21,16 +21,21 @@ class Moment:
     Attributes:
         time: Now.
         index: Which of the rule's decision times this is, from 0.
+        count: How many it has.
         x: The state. For a `Model`: `x.S`, `x.N`, `x.prevalence` and so on.
-        parameters: The values in force, after the changes of earlier rules in the policy.
+        parameters: The values in force, after the changes of earlier rules in the policy, and without
+            any rule's passing `effects`.
         memory: What this rule's `start`, or its last decision, returned.
+        bounds: The lower and upper bound of each parameter.
     """
 
     time: Array
     index: Array
+    count: int
     x: Any
     parameters: Parameters
     memory: Any
+    bounds: Mapping[str, tuple[float, float]]
     _seed: Array
     _stream: int
 
@@ -50,6 +55,8 @@ class Decision:
         memory: Arrays to be handed back at its next decision, shaped like those from `start`.
         state: A new state, for a rule that moves people. For a `Model`, the compartments that change.
         margin: How close the call was, from `switch.margin`. A sweep solves a close call again, finer.
+        effects: `(factor, shift)` by parameter. Until this rule's next decision the model uses
+            `factor * value + shift`, and the value underneath is kept.
     """
 
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -57,6 +64,7 @@ class Decision:
     memory: Any = None
     state: Any = None
     margin: Any = None
+    effects: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,8 @@ class Setting:
     shapes: Mapping[str, tuple[int, ...]]
     """The shape of each parameter of a `Model`; empty if the study has a plain vector field."""
     regions: int
+    largest_region: float = 0.0
+    """Its initial population, if that is known."""
 
 
 class Switchable(eqx.Module):

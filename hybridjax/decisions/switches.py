@@ -70,3 +70,22 @@ def _signed_log(value: Any) -> Array:
 def blend(on: Array, if_on: Any, if_off: Any) -> Array:
     """`if_on` where a switch gave 1, `if_off` where it gave 0, and a mixture in between."""
     return on * if_on + (1 - on) * if_off
+
+
+class StraightThrough(AbstractSwitch):
+    """The hard rule's values, with the gradients of a sigmoid of this width."""
+
+    width: Numbers
+
+    def __init__(self, width: Any = 0.1) -> None:
+        self.width = Sigmoid(width).width
+
+    def __call__(self, value: Any, threshold: Any) -> Array:
+        return _with_slope(Hard()(value, threshold), Sigmoid(self.width)(value, threshold))
+
+    def floor(self, people: Any) -> Array:
+        return _with_slope(Hard().floor(people), Sigmoid(self.width).floor(people))
+
+
+def _with_slope(hard: Array, smooth: Array) -> Array:
+    return hard + (smooth - jax.lax.stop_gradient(smooth))

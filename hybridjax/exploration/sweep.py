@@ -103,8 +103,9 @@ def sweep(
     """
     check_study(study)
     warn_if_float32()
-    options = study.defaults.merged("sweep", vary=vary, rtol=rtol, atol=atol, chunk=chunk)
+    options = study.defaults.merged("sweep", vary=vary, measure=measure, rtol=rtol, atol=atol, chunk=chunk)
     grid = Grid.checked(study, options.get("vary"))
+    measure = options.get("measure")
     if measure is None and not study.has_compartments:
         raise InputError("A study with a plain vector field has no built-in measures: pass `measure`.")
     rtol = float(positive("sweep.rtol", options.get("rtol", 1e-4)))

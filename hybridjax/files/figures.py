@@ -9,6 +9,7 @@ from .cells import Exact
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n/d", "n.d.", "#n/a", "missing", "?", ":", "…"}
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019_](?=\d{3}(?!\d))")
+_WIDE = str.maketrans("０１２３４５６７８９，．－", "0123456789,.-")
 _NUMBER = re.compile(r"[+-]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = {
     ".": re.compile(r"[+-]?(?:[0-9]*|[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3})(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?"),
@@ -22,7 +23,7 @@ def is_missing(cell: str) -> bool:
 
 def _bare(cell: str) -> str:
     """Without footnote marks, spaces between thousands, or a spreadsheet's ways to write a minus or text."""
-    text = _SPACES.sub("", cell.strip("*†‡'=\" ")).replace("\u2212", "-").replace("\u2013", "-")
+    text = _SPACES.sub("", cell.translate(_WIDE).strip("*†‡'=\" ")).replace("\u2212", "-").replace("\u2013", "-")
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1]
     return "-" + text[:-1] if text.endswith("-") else text

@@ -9,7 +9,8 @@ from ..decisions.paper import Confinement, Opposition, Protection
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
-from ..decisions.switches import AbstractSwitch, Hard, Sigmoid
+from ..decisions.switches import AbstractSwitch, Hard, Sigmoid, StraightThrough
+from ..decisions.when import When
 from ..errors import InputError, brief, one_of
 from ..models.bundled import MODELS
 from ..models.model import Flow, Model
@@ -70,13 +71,28 @@ def _graph(key: str, given: dict[str, Any], regions: list[str] | None) -> nx.Gra
     return graph
 
 
-SWITCHES: dict[str, Callable[[Any], AbstractSwitch]] = {"hard": lambda _: Hard(), "sigmoid": Sigmoid}
+SWITCHES: dict[str, Callable[[Any], AbstractSwitch]] = {
+    "hard": lambda _: Hard(),
+    "sigmoid": Sigmoid,
+    "straight-through": StraightThrough,
+}
 _RULES: dict[str, tuple[Callable[..., AbstractRule], dict[str, Reader], tuple[str, ...]]] = {
     "protection": (Protection, {"step": numeric, "update": text, "relax": flag}, ("threshold", "step")),
     "confinement": (Confinement, {}, ("threshold",)),
-    "opposition": (Opposition, {"step": numeric, "agents": text, "degree": numeric}, ("threshold", "step")),
+    "opposition": (
+        Opposition,
+        {"step": numeric, "agents": text, "graph": text, "degree": numeric, "rewiring": numeric},
+        ("threshold", "step"),
+    ),
+    "when": (
+        When,
+        {"value": numeric} | dict.fromkeys(["measure", "parameter", "update", "direction", "scope"], text),
+        ("measure", "threshold", "parameter", "value"),
+    ),
 }
-_EVERY_RULE: dict[str, Reader] = {"threshold": numeric, "switch": text, "width": numeric}
+_EVERY_RULE: dict[str, Reader] = {"switch": text} | dict.fromkeys(
+    ["threshold", "off_threshold", "delay", "min_duration", "width"], numeric
+)
 
 
 def policy(key: str, value: Any) -> Policy:
@@ -89,10 +105,14 @@ def policy(key: str, value: Any) -> Policy:
 
 def _rule(key: str, name: str, value: Any) -> AbstractRule:
     given, kinds = table(key, value), [*_RULES, "schedule"]
+    given = {"kind": "when"} | given if "measure" in given else given
     kind = one_of(f"{key}.kind", given.pop("kind"), kinds) if "kind" in given else one_of("key", name, kinds, "policy.")
     if kind == "schedule":
         return Schedule(**read(key, given, dict.fromkeys([*given, "times"], numeric), ("times",)))
     build, readers, required = _RULES[kind]
     arguments = read(key, given, _EVERY_RULE | readers, required)
     switch = SWITCHES[one_of(f"{key}.switch", arguments.pop("switch", "hard"), SWITCHES)]
-    return build(switch=switch(arguments.pop("width", 0.1)), **arguments)
+    try:
+        return build(switch=switch(arguments.pop("width", 0.1)), **arguments)
+    except InputError as error:
+        raise InputError(str(error).replace(f"policy.{kind}.", f"{key}.")) from None

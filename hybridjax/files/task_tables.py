@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import diffrax
 
+from ..analysis.waves import waves
 from ..errors import InputError, one_of
+from ..simulation.result import Result
 from ..simulation.rk4 import RK4
 from . import datasets
 from .schema import Reader, anything, dotted, each, flag, numeric, read, text, texts
@@ -48,6 +50,14 @@ def _solver(key: str, value: Any) -> dict[str, Any]:
 
 def _vary(key: str, value: Any) -> dict[str, Any]:
     return dotted(key, value, lambda _: False)
+
+
+def _with_waves(result: Result) -> dict[str, Any]:
+    return result.measures() | waves(result)
+
+
+def _measure(key: str, value: Any) -> Any:
+    return {"standard": Result.measures, "waves": _with_waves}[one_of(key, value, ["standard", "waves"])]
 
 
 def _one_free(key: str, value: Any) -> "Free":
@@ -107,7 +117,10 @@ def _plain(readers: dict[str, Reader]) -> Reader:
 
 TASKS: dict[str, Reader] = {
     "solver": _solver,
-    "sweep": _plain({"vary": _vary} | _numbers("rtol", "atol", "chunk")),
+    "sweep": _plain({"vary": _vary, "measure": _measure} | _numbers("rtol", "atol", "chunk")),
+    "optimize": _plain({"vary": _vary} | _numbers("peak_cap", "starts", "steps")),
+    "ensemble": _plain(_numbers("replicates")),
+    "analyze": _plain(_numbers("time")),
     "fit": _fit,
     "forecast": _plain(_numbers("horizon", "every", "level")),
     "backtest": _plain(_numbers("horizons", "first", "stride", "every")),

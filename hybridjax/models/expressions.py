@@ -40,7 +40,7 @@ class Expression:
 
     def __call__(self, x: Compartments, p: Parameters) -> Any:
         def look_up(name: str) -> Any:
-            if name in {"N", "t", "mixed"}:
+            if name in {"N", "t", "mixed", "infected", "prevalence"}:
                 return getattr(x, name)
             return x[name] if name in x else p[name]
 

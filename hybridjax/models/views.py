@@ -78,9 +78,14 @@ class Compartments(Parameters):
         first, *rest = (self._contacts[:, b, None] * row for b, row in enumerate(shares))
         return sum(rest, first)
 
+    def pooled(self, regions: bool = False) -> "Compartments":
+        """With the strata added up, and the regions too if asked."""
+        values = {name: people.sum() if regions else by_region(people) for name, people in self._values.items()}
+        return Compartments(values, self.t, self._living, self._infected, None)
+
     def living(self) -> list[Float[Array, "*strata region"]]:
         return [self[name] for name in self._living]
 
 
-def by_region(people: Float[Array, "*strata region"]) -> Float[Array, " region"]:
+def by_region(people: Any) -> Any:
     return people.sum(axis=0) if people.ndim == 2 else people

@@ -6,16 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..simulation.tables import clock
-from .style import BLUE, INK, ORANGE, legend, literal, panels, time_axis
+from .style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
 
 if TYPE_CHECKING:
     from ..calibration.result import Fit
 
 MOST_SERIES = 8
-
-
-def band(axis: Any, times: Any, lower: Any, upper: Any, **style: Any) -> Any:
-    return axis.fill_between(times, lower, upper, **{"color": BLUE, "alpha": 0.22, "linewidth": 0} | style)
 
 
 def dots(axis: Any, times: Any, values: Any) -> Any:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from .fit_plots import MOST_SERIES, band, dots
-from .style import BLUE, GREEN, ORANGE, legend, literal, panels, time_axis
+from .fit_plots import MOST_SERIES, dots
+from .style import BLUE, GREEN, ORANGE, band, legend, literal, panels, time_axis
 
 if TYPE_CHECKING:
     from ..calibration.backtest import Backtest

@@ -1,13 +1,16 @@
 """Plots of one run."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..simulation.result import Result
 from ..simulation.tables import clock, named_decisions, named_states
-from .style import BLUE, COLOURS, DASHES, SHADE, legend, literal, panels, tiles, time_axis
+from .style import BLUE, COLOURS, DASHES, SHADE, band, legend, literal, panels, tiles, time_axis
+
+if TYPE_CHECKING:
+    from ..simulation.ensemble import Ensemble
 
 _MOST_LINES = 12
 _MOST_PANELS = 4
@@ -77,3 +80,18 @@ def _by_place(
         return [(_line(axis, times, pool(values, axis=1), 0, **style), f"all {values.shape[1]:,}")], title
     lines = [_line(axis, times, column, index, **style) for index, column in enumerate(values.T)]
     return list(zip(lines, names, strict=False)), title
+
+
+def plot_ensemble(ensemble: "Ensemble") -> Figure:
+    figure, (axis,) = panels([3.2])
+    times = clock(ensemble.study.timeline.date, ensemble.times)
+    levels = np.quantile(ensemble.total()[ensemble.status == "ok"], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    entries = [(axis.plot(times, levels[2], color=BLUE)[0], f"median of {len(ensemble.seeds):,} runs")]
+    entries += [
+        (band(axis, times, *levels[[1, 3]], alpha=0.4), "50% of runs"),
+        (band(axis, times, *levels[[0, 4]]), "90%"),
+    ]
+    legend(axis, entries)
+    axis.set_ylabel("Infected (people)")
+    time_axis(axis, times)
+    return figure

@@ -83,3 +83,7 @@ def time_axis(axis: Any, times: Any) -> None:
         axis.set_xlabel("Date")
     else:
         axis.set_xlabel("Time")
+
+
+def band(axis: Any, times: Any, lower: Any, upper: Any, **style: Any) -> Any:
+    return axis.fill_between(times, lower, upper, **{"color": BLUE, "alpha": 0.22, "linewidth": 0} | style)

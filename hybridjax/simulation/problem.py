@@ -25,6 +25,10 @@ class Control(NamedTuple):
     """The parameters that some rule sets. The rest stay out of the loop's carry."""
     memory: dict[str, Any]
     seen: dict[str, Any]
+    effects: dict[str, dict[str, Any]]
+    """The passing effects in force, by rule and parameter. They are included in `changed`."""
+    underneath: dict[str, Any]
+    """The same parameters without them."""
 
 
 def clocks(policy: Policy) -> list[tuple[Any, tuple[str, ...]]]:
@@ -40,6 +44,8 @@ class Problem(eqx.Module):
     parameters: dict[str, Any]
     policy: Policy
     seed: Array
+    bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
 
     def __init__(self, study: Study) -> None:
         initial, parameters = study.initial, study.starting_parameters()
@@ -51,7 +57,7 @@ class Problem(eqx.Module):
         else:
             self.field = study.model
         self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), (initial, parameters))
-        self.policy = study.policy
+        self.policy, self.bounds, self.steps = study.policy, tuple(study.setting().bounds.items()), study.timeline.steps
         self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
 
     def slope(self, t: Array, x: Any, changed: dict[str, Any]) -> Any:
@@ -72,12 +78,20 @@ class Problem(eqx.Module):
             name: jax.tree.map(jnp.asarray, rule.start(self._moment(name, t, first, self.initial, {}, None)))
             for name, rule in self.policy.items()
         }
-        _, tried = self.act(self.policy.names, t, first, self.initial, Control({}, memory, {}))
-        return self.initial, Control({name: self.parameters[name] for name in tried.changed}, memory, tried.seen)
+        _, tried = self.act(self.policy.names, t, first, self.initial, Control({}, memory, {}, {}, {}))
+        changed, underneath = (
+            {name: self.parameters[name] for name in part} for part in (tried.changed, tried.underneath)
+        )
+        neutral = {
+            rule: {name: (jnp.ones_like(factor), jnp.zeros_like(shift)) for name, (factor, shift) in effects.items()}
+            for rule, effects in tried.effects.items()
+        }
+        return self.initial, Control(changed, memory, tried.seen, neutral, underneath)
 
     def act(self, names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
         """Apply the named rules in order."""
-        changed, memory, seen = (dict(part) for part in control)
+        changed, memory, seen, effects, underneath = (dict(part) for part in control)
+        changed |= underneath
         margins = []
         for name in names:
             decision = self.policy[name](self._moment(name, t, index, x, changed, memory[name]))
@@ -86,6 +100,11 @@ class Problem(eqx.Module):
             for key, value in decision.parameters.items():
                 old = self.parameters[one_of(f"parameter set by rule {name!r}:", key, self.parameters)]
                 changed[key] = _like(old, value, f"Rule {name!r} gives {key}")
+            for key, pair in decision.effects.items():
+                old = self.parameters[one_of(f"parameter changed by rule {name!r}:", key, self.parameters)]
+                effects[name] = effects.get(name, {}) | {
+                    key: _like((old, old), tuple(pair), f"Rule {name!r} gives {key}")
+                }
             seen |= {f"{name}_{key}": jnp.asarray(value) for key, value in decision.seen.items()}
             margins += [] if decision.margin is None else [decision.margin]
             if decision.memory is not None:
@@ -95,12 +114,24 @@ class Problem(eqx.Module):
                 x = _like(x, state, f"Rule {name!r} gives the state")
         if margins:
             seen["margin"] = jax.lax.stop_gradient(reduce(jnp.minimum, margins))
-        return x, Control(changed, memory, seen)
+        underneath = {key: (self.parameters | changed)[key] for own in effects.values() for key in own}
+        changed |= underneath
+        for name in self.policy.names:
+            for key, (factor, shift) in effects.get(name, {}).items():
+                changed[key] = _within(factor * changed[key] + shift, *dict(self.bounds)[key])
+        return x, Control(changed, memory, seen, effects, underneath)
 
     def _moment(self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], memory: Any) -> Moment:
         view = self.field.view(t, x) if isinstance(self.field, NetworkField) else x
         stream = zlib.crc32(name.encode()) >> 1
-        return Moment(t, index, view, Parameters(self.parameters | changed), memory, self.seed, stream)
+        own = self.policy[name].own_times()
+        count, parameters = self.steps if own is None else len(own), Parameters(self.parameters | changed)
+        return Moment(t, index, count, view, parameters, memory, dict(self.bounds), self.seed, stream)
+
+
+def _within(value: Array, lower: float, upper: float) -> Array:
+    """Unlike `clip`, it keeps the whole gradient of a value that sits on a bound."""
+    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
 
 
 def _like(old: Any, new: Any, context: str) -> Any:

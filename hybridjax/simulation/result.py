@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+MEASURES = ("final_infected", "peak_infected", "mean_infected", "cost")
+
 
 class Result(eqx.Module):
     """What `simulate` returns.
@@ -75,16 +77,24 @@ class Result(eqx.Module):
 
     def measures(self) -> dict[str, Float[Array, ""]]:
         """`final_infected`, `peak_infected` and `mean_infected` over the recorded times, and `cost`."""
+        infected = self.total()
+        cost = sum(getattr(self.study.cost, name) * term for name, term in self.cost_terms().items())
+        return dict(zip(MEASURES, (infected[-1], infected.max(), self._mean(infected), cost), strict=True))  # pyright: ignore[reportReturnType]
+
+    def cost_terms(self) -> dict[str, Float[Array, ""]]:
+        """The terms that `Cost` weighs: `infection`, `protection` and `confinement`."""
         infected, study = self.total(), self.study
-        mean = infected[0]
-        if len(self.times) > 1:
-            mean = (jnp.diff(self.times) * (infected[1:] + infected[:-1])).sum() / (2 * jnp.ptp(self.times))
         people = sum(jnp.broadcast_to(study.initial[name], study.shape).sum() for name in study.model.living)
-        cost = study.cost.infection * mean / jnp.where(people > 0, people, 1.0)
-        cost += study.cost.confinement * self._time_mean("confined")
-        if "p" in study.parameters:
-            cost += study.cost.protection * self._time_mean("p")
-        return {"final_infected": infected[-1], "peak_infected": infected.max(), "mean_infected": mean, "cost": cost}
+        return {
+            "infection": self._mean(infected) / jnp.where(people > 0, people, 1.0),
+            "protection": self._time_mean("p") if "p" in study.parameters else jnp.zeros(()),
+            "confinement": self._time_mean("confined"),
+        }
+
+    def _mean(self, curve: Float[Array, " time"]) -> Float[Array, ""]:
+        if len(self.times) == 1:
+            return curve[0]
+        return (jnp.diff(self.times) * (curve[1:] + curve[:-1])).sum() / (2 * (self.times[-1] - self.times[0]))
 
     def _time_mean(self, name: str) -> Float[Array, ""]:
         values = self.parameter(name)

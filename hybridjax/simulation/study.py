@@ -15,6 +15,7 @@ from ..decisions.rule import Setting, as_pytree
 from ..errors import InputError, brief, listing, one_of
 from ..models.model import Model, parameter_names
 from ..models.strata import Strata, by_stratum
+from ..models.views import by_region
 from ..network.field import mobility_parameter
 from ..network.network import Network
 from .keys import changed_fields, value_at
@@ -187,7 +188,8 @@ class Study(eqx.Module):
         if not self.has_compartments:
             return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, 0)
         shapes = self.parameter_shapes()
-        return Setting(self.model.ranges(shapes), shapes, len(self.regions))
+        people = 0.0 if is_traced(self.initial) else by_region(sum(self.initial.values(), np.zeros(self.shape))).max()
+        return Setting(self.model.ranges(shapes), shapes, len(self.regions), float(people))
 
     def replace(self, **changes: Any) -> "Study":
         """A copy with other constructor arguments, checked again."""

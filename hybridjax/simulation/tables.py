@@ -42,7 +42,7 @@ def named_decisions(result: Result) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     return times[last], {name: values[last] for name, values in columns.items()}
 
 
-def _table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def place_table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     places = _place_labels(study)
     shape = tuple(len(labels) for labels in places.values())
     table = pd.MultiIndex.from_product([times, *places.values()], names=["time", *places]).to_frame(index=False)
@@ -62,11 +62,11 @@ def _table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray]) -> p
 
 
 def trajectory_table(result: Result) -> pd.DataFrame:
-    return _table(result.study, np.asarray(result.times), named_states(result))
+    return place_table(result.study, np.asarray(result.times), named_states(result))
 
 
 def decision_table(result: Result) -> pd.DataFrame:
-    return _table(result.study, *named_decisions(result))
+    return place_table(result.study, *named_decisions(result))
 
 
 def dataset(result: Result) -> Any:

@@ -1,0 +1,157 @@
+"""The entry point for R0, equilibria and stability."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..arrays import number
+from ..config import one_blas_thread, warn_if_float32
+from ..errors import ComputationError, InputError
+from ..models.sairp import SAIRP
+from ..simulation.simulate import bare, check_study, simulate
+from ..simulation.study import Study
+from ..simulation.timeline import Timeline
+from . import sairp
+from .equilibria import Equilibrium, Frozen
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_SIZE = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """What `analyze` returns.
+
+    Attributes:
+        study: The study with its parameters held still, and no policy.
+        r0: By the next-generation matrix, at the disease-free equilibrium. Without one, at the initial
+            population.
+        disease_free: That equilibrium, or `None` if the population grows without end or dies out.
+        endemic: An equilibrium with the disease, or `None`.
+        regions: The analysis of each region cut off from the rest; empty if there is only one.
+    """
+
+    study: Study
+    r0: float
+    disease_free: Equilibrium | None
+    endemic: Equilibrium | None
+    regions: dict[str, "Analysis"]
+
+    def __repr__(self) -> str:
+        return f"Analysis(r0={self.r0:.6g}, endemic={self.endemic is not None})"
+
+    def closed_forms(self) -> dict[str, Any] | None:
+        """For SAIRP in one region with births and deaths: the paper's `r0`, `disease_free` and `endemic`."""
+        values = self._sairp_values()
+        if values is None:
+            return None
+        r0 = sairp.reproduction_number(values)
+        return {
+            "r0": r0,
+            "disease_free": sairp.disease_free(values),
+            "endemic": sairp.endemic(values) if r0 > 1 else None,
+        }
+
+    def r0_surface(self, p: Any, u: Any) -> np.ndarray:
+        """For the same: R0 with axes (p, u)."""
+        return sairp.reproduction_number(self._need_sairp() | {"p": np.reshape(p, (-1, 1)), "u": np.ravel(u)})
+
+    def lyapunov(self, states: Any) -> np.ndarray:
+        """For the same: the Lyapunov function of Silva et al. 2021 along `simulate(analysis.study).states`."""
+        return sairp.lyapunov(self._need_sairp(), {name: np.asarray(states[name])[..., 0] for name in "SAIRP"})
+
+    def _sairp_values(self) -> dict[str, float] | None:
+        if self.study.model.flows != SAIRP.flows or self.study.shape != (1,):
+            return None
+        values = {name: float(np.ravel(value)[0]) for name, value in self.study.parameters.items()}
+        return values if values["mu"] > 0 and values["Lambda"] > 0 else None
+
+    def _need_sairp(self) -> dict[str, float]:
+        if (values := self._sairp_values()) is None:
+            raise InputError("This needs SAIRP in one region, with births and deaths. Try analysis.regions[name].")
+        return values
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each equilibrium of the whole and of each region alone, with the totals of its state."""
+        rows = []
+        for name, part in {"all" if self.regions else self.study.regions[0]: self, **self.regions}.items():
+            for kind, found in [("disease-free", part.disease_free), ("endemic", part.endemic)]:
+                if found is not None:
+                    growth = found.moving.real.max(initial=-np.inf)
+                    row = {"region": name, "R0": part.r0, "equilibrium": kind, "stable": found.stable, "growth": growth}
+                    rows.append(row | {compartment: people.sum() for compartment, people in found.state.items()})
+        return pd.DataFrame(rows)
+
+    def plot(self) -> "Figure":
+        """The eigenvalues at each equilibrium, beside a phase portrait."""
+        from ..report.analysis_plots import plot_analysis
+
+        return plot_analysis(self)
+
+
+@one_blas_thread
+def analyze(study: Study, *, time: float | None = None) -> Analysis:
+    """R0, the equilibria and their stability, for the whole network and for each region alone.
+
+    Args:
+        study: A compartment study.
+        time: Hold the parameters as they are at this time of the run; the start by default.
+    """
+    check_study(study)
+    warn_if_float32()
+    if not study.has_compartments:
+        raise InputError("analyze needs a compartment Model, to tell new infections from other flows.")
+    if (size := len(study.model.living) * int(np.prod(study.shape))) > MAX_SIZE:
+        raise InputError(f"The study has {size:,} compartments over all regions; analyze takes {MAX_SIZE:,}.")
+    timeline = study.timeline
+    time = study.defaults.merged("analyze", time=time).get("time", timeline.start)
+    time = float(number("time", time, float(timeline.start), float(timeline.end)))
+    held = _held(study, time)
+    alone = {name: _analysis(_region(held, at), time, {}) for at, name in enumerate(held.regions) if held.regions[1:]}
+    return _analysis(held, time, {name: _named(part, name) for name, part in alone.items()})
+
+
+def _analysis(study: Study, time: float, regions: dict[str, Analysis]) -> Analysis:
+    field = Frozen(study, time)
+    rest = field.disease_free()
+    r0 = field.reproduction(field.healthy if rest is None else rest)
+    found = [rest, None if rest is None else field.endemic(rest)]
+    free, endemic = (None if flat is None else field.described(flat) for flat in found)
+    return Analysis(study, r0, free, endemic, regions)
+
+
+def _held(study: Study, time: float) -> Study:
+    """The study with the values that its rules have set by `time`."""
+    values = {}
+    if any(time > study.timeline.start or rule.own_times() is not None for rule in study.policy.rules):
+        run = jax.device_get(simulate(study))
+        if not run.ok:
+            raise ComputationError(run.advice)
+        row = np.searchsorted(run.decision_times, time, side="right") - 1
+        for name, history in run.decisions.items():
+            is_own = name in study.parameters or name == "confined"
+            values[name if is_own else f"network.{name.replace('_', '.', 1)}"] = history[row]
+    own = {name: value for name, value in values.items() if "." not in name}
+    timeline = Timeline([study.timeline.start, study.timeline.end], date=study.timeline.date)
+    held = study.replace(policy=None, parameters=study.parameters | own, timeline=timeline)
+    return bare(held.set({key: value for key, value in values.items() if key not in own}))
+
+
+def _region(study: Study, at: int) -> Study:
+    """One region alone. All take the same name, and so share a compilation."""
+
+    def own(values: dict[str, Any]) -> dict[str, Any]:
+        return {
+            n: v if n == "confined" else np.broadcast_to(v, study.shape)[..., at : at + 1] for n, v in values.items()
+        }
+
+    return study.replace(initial=own(study.initial), parameters=own(study.parameters), network=None, regions=["alone"])
+
+
+def _named(part: Analysis, name: str) -> Analysis:
+    return Analysis(part.study.replace(regions=[name]), part.r0, part.disease_free, part.endemic, {})

@@ -1,0 +1,121 @@
+"""One study under many seeds."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import numbers, whole
+from ..config import cores, warn_if_float32
+from ..errors import InputError, one_of
+from ..progress import progress_bar
+from .result import MEASURES, Result
+from .simulate import bare, check_study, make_stepper, solve
+from .status import NAMES
+from .steppers import AbstractStepper
+from .study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_NUMBERS = 500_000_000
+_CHUNK = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """What `ensemble` returns. `result["I"]` has axes (replicate, time, region).
+
+    Attributes:
+        seeds: The seed of each replicate. `simulate` with that seed repeats it.
+        measures: Each measure of `Result.measures`, by replicate.
+        status: How each replicate ended. Failed ones are left out of the quantiles.
+    """
+
+    study: Study
+    seeds: np.ndarray
+    times: np.ndarray
+    states: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
+    status: np.ndarray
+
+    def __getitem__(self, compartment: str) -> np.ndarray:
+        return self.states[one_of("compartment", compartment, self.states)]
+
+    def total(self, *compartments: str) -> np.ndarray:
+        """As `Result.total`, with axes (replicate, time)."""
+        people = np.sum([self[name] for name in compartments or self.study.model.infected], axis=0)
+        return people.reshape(*people.shape[:2], -1).sum(axis=2)
+
+    def quantiles(self, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> "pd.DataFrame":
+        """The trajectory's table for each `quantile`, taken separately at each time and in each region."""
+        import pandas as pd
+
+        from .tables import place_table
+
+        levels, ok = numbers("levels", levels, 0, 1).ravel(), self.status == "ok"
+        found = {name: np.quantile(people[ok], levels, axis=0) for name, people in self.states.items()}
+        tables = [place_table(self.study, self.times, {n: q[i] for n, q in found.items()}) for i in range(len(levels))]
+        return pd.concat(tables, keys=levels, names=["quantile"]).reset_index(level=0).reset_index(drop=True)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row a replicate: its `seed`, its measures and its `status`."""
+        import pandas as pd
+
+        return pd.DataFrame({"seed": self.seeds, **self.measures, "status": self.status})
+
+    def plot(self) -> "Figure":
+        """The median of the infected, with its 50% and 90% bands."""
+        from ..report.run_plots import plot_ensemble
+
+        return plot_ensemble(self)
+
+
+@eqx.filter_jit
+def _replicates(study: Study, seeds: Array, stepper: AbstractStepper) -> Any:
+    def one(seed: Array) -> Any:
+        result = solve(study.set({"seed": seed}), None, stepper)
+        return result.times, result.states, Result.measures(result), result._status
+
+    return jax.vmap(one)(seeds)
+
+
+def ensemble(study: Study, replicates: int | None = None, *, progress: bool | None = None) -> Ensemble:
+    """Run a random study with the seeds `study.seed`, `study.seed + 1` and so on.
+
+    Args:
+        study: A compartment study. Its `[solver]` table applies.
+        replicates: How many; from the study file's `[ensemble]` table, or 100.
+        progress: Show a progress bar; by default, in a terminal or a notebook.
+    """
+    check_study(study)
+    warn_if_float32()
+    if not study.has_compartments:
+        raise InputError(
+            "An ensemble needs a compartment Model. For a plain vector field, vmap simulate over the seed."
+        )
+    count = whole("replicates", study.defaults.merged("ensemble", replicates=replicates).get("replicates", 100))
+    size = count * sum(study.timeline.parts) * len(study.model.compartments) * int(np.prod(study.shape))
+    if size > _MOST_NUMBERS:
+        raise InputError(f"These replicates would keep {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Sweep `seed`.")
+    stepper, core = make_stepper(**study.defaults.merged("solver")), bare(study)
+    seeds = (int(study.seed) + np.arange(count + -count % _CHUNK)).astype(np.uint32)
+
+    with progress_bar(count, "replicates", progress) as bar, ThreadPoolExecutor(cores()) as pool:
+
+        def run(first: int) -> Any:
+            found = jax.device_get(_replicates(core, seeds[first : first + _CHUNK], stepper))
+            bar.update(min(_CHUNK, count - first))
+            return found
+
+        parts = [run(0), *pool.map(run, range(_CHUNK, count, _CHUNK))]  # the first compiles for all
+    times, states, measures, status = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    states = {name: states[name] for name in study.model.compartments}
+    measures = {name: measures[name] for name in MEASURES}
+    return Ensemble(study, seeds[:count], times[0], states, measures, np.array(NAMES)[status])
