@@ -54,7 +54,7 @@ def main(folder: Path) -> None:
     for axis, (title, name, changes, vary) in zip(figure.subplots(2, 2).flat, maps, strict=True):
         grid = hj.sweep(hj.load(name, LONG | changes), vary, measure=hj.waves, rtol=1e-2)
         print(f"{title}: three waves or more in {np.mean(grid['waves'] >= 3):.0%} of the cells")
-        mesh = axis.pcolormesh(*grid.axes.values(), grid["waves"].T, vmin=0, vmax=12, cmap="viridis")
+        mesh = axis.pcolormesh(*grid.axes.values(), grid["waves"].T, vmin=0, vmax=25, cmap="viridis")
         axis.set(title=title, xlabel=next(iter(vary)), ylabel=list(vary)[1])
     figure.colorbar(mesh, ax=figure.axes, label="Waves in 200 units of time", extend="max")
     figure.savefig(folder / "map.png")

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from .analysis.analyze import Analysis, analyze
+    from .analysis.synchrony import synchrony
     from .analysis.waves import waves
     from .calibration.backtest import Backtest, backtest
     from .calibration.fit import fit
@@ -29,14 +30,19 @@ if TYPE_CHECKING:
     from .exploration.optimize import Optimum, optimize, pareto
     from .exploration.sensitivities import sensitivities
     from .exploration.sweep import Sweep, sweep
+    from .exploration.topology import Topologies, topology
     from .files.load import load
+    from .files.mobility import read_network
     from .files.series import read_series
     from .models.classic import SEIR, SIR, SIRD
     from .models.hospital import HOSPITAL
     from .models.model import Flow, Model
     from .models.sairp import SAIRP
+    from .models.sica import SICA, SICA_MASS_ACTION
     from .models.strata import Strata
+    from .models.tuberculosis import TUBERCULOSIS
     from .network.network import Network
+    from .network.shapes import lattice
     from .simulation.ensemble import Ensemble, ensemble
     from .simulation.result import Result
     from .simulation.simulate import simulate
@@ -45,6 +51,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "analysis.analyze": "Analysis analyze",
+    "analysis.synchrony": "synchrony",
     "analysis.waves": "waves",
     "calibration.backtest": "Backtest backtest",
     "calibration.fit": "fit",
@@ -63,14 +70,19 @@ _HOMES = {
     "exploration.optimize": "Optimum optimize pareto",
     "exploration.sensitivities": "sensitivities",
     "exploration.sweep": "Sweep sweep",
+    "exploration.topology": "Topologies topology",
     "files.load": "load",
+    "files.mobility": "read_network",
     "files.series": "read_series",
     "models.classic": "SEIR SIR SIRD",
     "models.hospital": "HOSPITAL",
     "models.model": "Flow Model",
     "models.sairp": "SAIRP",
+    "models.sica": "SICA SICA_MASS_ACTION",
     "models.strata": "Strata",
+    "models.tuberculosis": "TUBERCULOSIS",
     "network.network": "Network",
+    "network.shapes": "lattice",
     "simulation.ensemble": "Ensemble ensemble",
     "simulation.result": "Result",
     "simulation.simulate": "simulate",
@@ -82,8 +94,11 @@ __all__ = [
     "HOSPITAL",
     "SAIRP",
     "SEIR",
+    "SICA",
+    "SICA_MASS_ACTION",
     "SIR",
     "SIRD",
+    "TUBERCULOSIS",
     "AbstractRule",
     "Analysis",
     "Backtest",
@@ -114,6 +129,7 @@ __all__ = [
     "Study",
     "Sweep",
     "Timeline",
+    "Topologies",
     "When",
     "analyze",
     "backtest",
@@ -121,13 +137,17 @@ __all__ = [
     "ensemble",
     "fit",
     "forecast",
+    "lattice",
     "load",
     "optimize",
     "pareto",
+    "read_network",
     "read_series",
     "sensitivities",
     "simulate",
     "sweep",
+    "synchrony",
+    "topology",
     "waves",
 ]
 

@@ -102,7 +102,7 @@ def test_waves_of_a_sine():
 
 
 def test_relaxation_makes_waves(cli, tmp_path):
-    cli("analyze", "waves", "--set", "timeline.end=150", "--set", "timeline.steps=60", "--out", tmp_path)
+    cli("analyze", "waves", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
     infected = np.asarray(hj.simulate(hj.load(tmp_path / "study.toml")).total())
     assert found["waves"] == len(find_peaks(infected, prominence=0.05 * infected.max())[0]) > 2

@@ -144,7 +144,9 @@ class Unknowns(eqx.Module):
             if not isinstance(rule, Schedule):
                 rules[name] = rule
             elif kept := {key: rows for key, rows in rule.values.items() if key not in names}:
-                rules[name if name not in rules else f"{name}_before"] = Schedule(rule.times, **kept)
+                rules[name if name not in rules else f"{name}_before"] = Schedule(
+                    rule.times, region=rule.region, **kept
+                )
         constants = {u.key: values[u.key] for u in self.constant if not u.key.startswith("reporting.")}
         return study.set({"policy": Policy(**rules)} | constants)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..calibration.fit import fit
 from ..calibration.result import Fit, root_mean_square
+from ..decisions.schedule import Schedule
 from ..errors import InputError, listing
 from ..files.document import Document, overridden, parse_value, read_document
 from ..files.load import plain
@@ -113,17 +114,17 @@ def outcome(job: Job, result: Fit, notes: tuple[str, ...] = ()) -> Outcome:
     return Outcome(summary, headline, files, lambda: _sections(result), summary["notes"], result.data_hashes)
 
 
+def _schedule_table(rule: Schedule) -> Document:
+    return plain({"times": rule.times} | rule.values) | ({} if rule.region is None else {"region": rule.region})
+
+
 def _fitted_document(job: Job, result: Fit) -> Document:
     """The study file with the fitted values in it, for `simulate` and `sweep`."""
     document = {key: value for key, value in job.document.items() if key not in {"fit", "forecast", "backtest"}}
-    study, policy = result.study, {}
-    for name, rule in study.policy.items():
-        is_schedule = rule.own_times() is not None
-        policy[name] = (
-            {"kind": "schedule", **plain({"times": rule.times} | rule.values)}
-            if is_schedule
-            else document["policy"][name]
-        )  # pyright: ignore[reportAttributeAccessIssue]
+    study = result.study
+    policy = {
+        n: _schedule_table(r) if isinstance(r, Schedule) else document["policy"][n] for n, r in study.policy.items()
+    }
     timeline = {
         "times": plain(study.timeline.times),
         "resolution": study.timeline.resolution,

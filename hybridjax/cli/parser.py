@@ -39,6 +39,13 @@ def build_parser() -> argparse.ArgumentParser:
     _repeated(sub, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for one value a region")
     sub.add_argument("--peak-cap", type=float, metavar="N", help="the most infected allowed at once")
 
+    sub = _study_flags(command("topology", "topology.run", "find which edges of a network to keep open"))
+    sub.add_argument("--method", choices=["auto", "exhaustive", "random", "gradient"], help="exhaustive where feasible")
+    sub.add_argument("--samples", type=int, metavar="N", help="how many random topologies (1000)")
+    _repeated(sub, "--keep", "'FROM>TO'", "an edge that must stay")
+    sub.add_argument("--connected", action="store_true", default=None, help="every region must stay reachable")
+    sub.add_argument("--min-traffic", type=float, metavar="SHARE", help="the share of travellers to keep")
+
     sub = _study_flags(command("analyze", "analyze.run", "find R0, equilibria, stability and waves"))
     sub.add_argument("--time", type=float, metavar="T", help="hold the parameters as they are then (the start)")
 

@@ -27,6 +27,7 @@ class Moment:
             any rule's passing `effects`.
         memory: What this rule's `start`, or its last decision, returned.
         bounds: The lower and upper bound of each parameter.
+        regions: Their names.
     """
 
     time: Array
@@ -36,6 +37,7 @@ class Moment:
     parameters: Parameters
     memory: Any
     bounds: Mapping[str, tuple[float, float]]
+    regions: tuple[str, ...]
     _seed: Array
     _stream: int
 
@@ -75,7 +77,7 @@ class Setting:
     """The range of each parameter."""
     shapes: Mapping[str, tuple[int, ...]]
     """The shape of each parameter of a `Model`; empty if the study has a plain vector field."""
-    regions: int
+    regions: tuple[str, ...]
     largest_region: float = 0.0
     """Its initial population, if that is known."""
 

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from ..arrays import Numbers, check_shape, increasing, numbers
 from ..errors import InputError, one_of
@@ -18,13 +20,16 @@ class Schedule(AbstractRule):
 
     Args:
         times: When each row of values comes into force.
+        region: The one region that it sets; all by default.
         **values: For each parameter, one entry a time; an entry is a number or a list by region.
     """
 
     times: Numbers
+    region: str | None = eqx.field(static=True)
     values: dict[str, Numbers]
 
-    def __init__(self, times: Any, **values: Any) -> None:
+    def __init__(self, times: Any, *, region: str | None = None, **values: Any) -> None:
+        self.region = None if region is None else str(region)
         self.times = increasing("policy.schedule.times", times)
         self.values = {name: numbers(f"policy.schedule.{name}", v, -math.inf) for name, v in values.items()}
         if not values:
@@ -37,17 +42,25 @@ class Schedule(AbstractRule):
                 )
 
     def replace(self, **changes: Any) -> "Schedule":
-        return Schedule(**({"times": self.times} | self.values | changes))
+        return Schedule(**({"times": self.times, "region": self.region} | self.values | changes))
 
     def own_times(self) -> Numbers:
         return self.times
 
     def check(self, setting: Setting) -> None:
+        if self.region is not None:
+            one_of("region in policy.schedule:", self.region, setting.regions)
         for name, rows in self.values.items():
+            if self.region is not None and setting.shapes.get(name) == ():
+                raise InputError(f"policy.schedule.{name} is for the whole network, and cannot be set in one region.")
             one_of("parameter", name, setting.bounds, "policy.schedule.")
             numbers(f"policy.schedule.{name}", rows, *setting.bounds[name])
             if name in setting.shapes:
                 check_shape(f"An entry of policy.schedule.{name}", rows[0], setting.shapes[name])
 
     def __call__(self, moment: Moment) -> Decision:
-        return Decision({name: jnp.asarray(rows)[moment.index] for name, rows in self.values.items()})
+        values = {name: jnp.asarray(rows)[moment.index] for name, rows in self.values.items()}
+        if self.region is not None:
+            here = np.array(moment.regions) == self.region
+            values = {name: jnp.where(here, value, moment.parameters[name]) for name, value in values.items()}
+        return Decision(values)

@@ -53,7 +53,7 @@ class AbstractThresholdRule(AbstractRule):
     def _check_by_region(self, key: str, setting: Setting, **values: Numbers) -> None:
         for name, value in ({"threshold": self.threshold, "off_threshold": self.off_threshold} | values).items():
             if value is not None and setting.regions:
-                check_shape(f"policy.{key}.{name}", value, (setting.regions,))
+                check_shape(f"policy.{key}.{name}", value, (len(setting.regions),))
 
     def _first_memory(self, moment: Moment, measure: Array, anywhere: bool = False) -> dict[str, Array]:
         memory = {}

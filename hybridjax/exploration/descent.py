@@ -1,7 +1,6 @@
 """Adam on a smoothed policy from many starts at once, with every iterate scored by the hard one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,9 +12,8 @@ from jaxtyping import Array, Float
 
 from ..decisions.switches import AbstractSwitch, Hard, Sigmoid
 from ..simulation.result import Result
-from ..simulation.rk4 import RK4
 from ..simulation.simulate import solve
-from ..simulation.steppers import Fixed
+from ..simulation.steppers import AbstractStepper
 from ..simulation.study import Study
 
 WIDEST, NARROWEST = 0.3, 0.02
@@ -57,12 +55,11 @@ class Scores(NamedTuple):
     restriction: Any
 
 
-@dataclass(frozen=True)
-class Scorer:
-    """What is compiled in: the cost, and the steps between recorded times."""
+class Scorer(eqx.Module):
+    """Runs a study at a point of the box, and scores it."""
 
     cost: Callable[[Result], Any] | None
-    substeps: int
+    stepper: AbstractStepper
 
     def of(self, result: Result, weights: Any = None) -> Scores:
         """With `weights`, the cost is that mixture of infection and restriction."""
@@ -76,7 +73,7 @@ class Scorer:
     def __call__(self, study: Study, box: Box, unit: Array, switch: AbstractSwitch, weights: Any) -> Scores:
         study = study.set(dict(zip(box.keys, box.values(unit, jnp), strict=True)))
         study = study.replace(policy=study.policy.switched(switch))
-        return self.of(solve(study, None, Fixed(RK4(), self.substeps)), weights)
+        return self.of(solve(study, None, self.stepper), weights)
 
 
 @eqx.filter_jit
@@ -86,21 +83,25 @@ def hard_scores(scorer: Scorer, study: Study, box: Box, units: Float[Array, "poi
 
 @eqx.filter_jit
 def smooth_gradients(
-    scorer: Scorer, study: Study, box: Box, units: Float[Array, "point key"], weights: Any, width: Array, limits: Any
+    scorer: Scorer, study: Study, box: Box, units: Float[Array, "point key"], weights: Any, widths: Array, limits: Any
 ) -> tuple[Array, Array]:
     """The smoothed cost at each point, and the gradient of that cost with the cap's penalty."""
     scale, cap = limits
 
-    def penalised(unit: Array) -> tuple[Array, Array]:
+    def penalised(unit: Array, width: Array) -> tuple[Array, Array]:
         scores = scorer(study, box, unit, Sigmoid(width), weights)
         return scores.cost / scale + _PENALTY * jnp.maximum(scores.peak / cap - 1, 0.0) ** 2, scores.cost
 
     derivative = jax.jacfwd if len(box.keys) <= _FORWARD_UP_TO else jax.grad
-    return jax.lax.map(derivative(penalised, has_aux=True), units)[::-1]
+    return jax.lax.map(lambda pair: derivative(penalised, has_aux=True)(*pair), (units, widths))[::-1]
+
+
+def adam_start(points: np.ndarray) -> Any:
+    return optax.ScaleByAdamState(np.zeros((), np.int32), np.zeros_like(points), np.zeros_like(points))  # pyright: ignore[reportArgumentType]
 
 
 @jax.jit
-def _adam(gradient: Array, state: Any) -> Any:
+def adam(gradient: Array, state: Any) -> Any:
     with jax.numpy_dtype_promotion("standard"):  # Optax mixes its integer counter with floats
         return optax.scale_by_adam(b1=0.7, b2=0.9).update(gradient, state)
 
@@ -109,6 +110,12 @@ def ranked(scores: Scores, cap: float) -> np.ndarray:
     """Flat positions, best first: by the excess over the cap, then by cost."""
     cost, peak = np.ravel(scores.cost), np.ravel(scores.peak)
     return np.lexsort((cost, np.where(np.isfinite(cost + peak), np.maximum(peak - cap, 0.0), np.inf)))
+
+
+def leaders(scores: Scores, cap: float) -> np.ndarray:
+    """As `ranked`, with one point from each stair: many points make the same decisions at the same cost."""
+    order = ranked(scores, cap)
+    return order[np.sort(np.unique(np.ravel(scores.cost)[order], return_index=True)[1])]
 
 
 class Path(NamedTuple):
@@ -124,18 +131,20 @@ def descend(
     scorer: Scorer, study: Study, box: Box, units: np.ndarray, weights: Any, steps: int, limits: tuple[float, float]
 ) -> Path:
     """`limits` are the cost's typical size, and the cap on the peak."""
-    state, rows = optax.ScaleByAdamState(np.zeros((), np.int32), np.zeros_like(units), np.zeros_like(units)), []  # pyright: ignore[reportArgumentType]
-    for width, rate in zip(np.geomspace(WIDEST, NARROWEST, steps), np.geomspace(_RATE, _RATE / 20, steps), strict=True):
-        smooth, gradient = smooth_gradients(scorer, study, box, units, weights, np.asarray(width), np.array(limits))
+    state, rows = adam_start(units), []
+    # A wide sigmoid draws every start into one valley, so some begin with a narrow one.
+    widths = np.geomspace(np.geomspace(WIDEST, 2 * NARROWEST, len(units)), NARROWEST, steps)[:, ::-1]
+    for width, rate in zip(widths, np.geomspace(_RATE, _RATE / 20, steps), strict=True):
+        smooth, gradient = smooth_gradients(scorer, study, box, units, weights, width, np.array(limits))
         smooth, hard = jax.device_get((smooth, hard_scores(scorer, study, box, units, weights)))
-        rows.append((units, np.full(len(units), width), smooth, hard))
-        direction, state = _adam(np.nan_to_num(np.asarray(gradient), posinf=0, neginf=0), state)
+        rows.append((units, width, smooth, hard))
+        direction, state = adam(np.nan_to_num(np.asarray(gradient), posinf=0, neginf=0), state)
         units = np.clip(units - rate * np.asarray(direction), 0.0, 1.0)
     # The hard cost is a staircase that no sigmoid follows exactly, so the last steps feel for its lowest stair.
     random = np.random.default_rng(int(study.seed))
     for radius in np.geomspace(_RATE, _RATE / 8, steps // 2):
         path = Path(*jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
-        best = path.units.reshape(-1, units.shape[1])[ranked(path.hard, limits[1])[0]]
+        best = path.units.reshape(-1, units.shape[1])[np.resize(leaders(path.hard, limits[1])[:4], len(units))]
         moved = random.uniform(size=units.shape) < max(0.2, 1.5 / units.shape[1])
         units = np.clip(best + radius * random.normal(size=units.shape) * moved, 0.0, 1.0)
         zeros = np.zeros(len(units))

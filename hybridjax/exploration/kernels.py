@@ -42,6 +42,8 @@ class Kernels:
     packing: Packing
     keys: tuple[str, ...]
     measure: Measure
+    pooled: bool
+    """Whether the measure needs only totals over the regions. Storing no more keeps a batch in cache."""
 
     def fine(self, study: Study, values: Values, _: Any) -> Any:
         """One step a recorded time: the measures, and the same from every other recorded time."""
@@ -61,14 +63,22 @@ class Kernels:
     def refined(self, study: Study, values: Values, substeps: Array) -> Measures:
         return self._batch(study, values, substeps, self._measured)
 
+    def explicit(self, study: Study, values: Values, rtol: Array) -> Any:
+        return self._adaptive(study, values, diffrax.Tsit5(), rtol)
+
     def implicit(self, study: Study, values: Values, rtol: Array) -> Any:
-        """One scenario by an adaptive solver for stiff problems: its measures and its status."""
-        stepper = make_stepper(diffrax.Kvaerno5(), diffrax.ForwardMode(), rtol, rtol * 1e-4)
+        return self._adaptive(study, values, diffrax.Kvaerno5(), rtol)
+
+    def _adaptive(self, study: Study, values: Values, solver: diffrax.AbstractSolver, rtol: Array) -> Any:
+        """One scenario: its measures and its status."""
+        stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, rtol * 1e-4)
         result = solve(self._vary(study, values[:, 0]), None, stepper)
         return jax.tree.map(lambda leaf: leaf[..., None], (self._measured(result), result._status))
 
     def _vary(self, study: Study, column: Array) -> Study:
-        return study.set(dict(zip(self.keys, column, strict=False)))
+        """A lone key takes a longer column whole, as the edges' weights do."""
+        values = [column] if len(column) > len(self.keys) == 1 else column
+        return study.set(dict(zip(self.keys, values, strict=False)))
 
     def _measured(self, result: Result) -> Measures:
         found = self.measure(result)
@@ -80,8 +90,7 @@ class Kernels:
 
     def _batch(self, study: Study, values: Values, substeps: Any, measure: Callable[[Result], Any]) -> Any:
         stepper = Fixed(RK4(fenced=True), substeps)
-        # The built-in measures need only totals, and storing no more keeps a batch within the cache.
-        return measure_batch(study, self._vary, values, stepper, measure, self.measure is Result.measures)
+        return measure_batch(study, self._vary, values, stepper, measure, self.pooled)
 
 
 @lru_cache(maxsize=64)

@@ -3,8 +3,8 @@
 Every scenario is solved twice with RK4, once with steps twice as long. The gap between the two sets of
 measures estimates their global error. The gap between the two margins of each decision does the same for
 those, since both solves may fall on the wrong side of a threshold. A scenario that misses the tolerance,
-or has a call closer than its error, climbs a ladder: twice the steps, again and again, and at last an
-adaptive implicit solver. Each scenario's path depends on its own values alone, not on its batch.
+or has a call closer than its error, climbs a ladder: twice the steps, again and again, and at last
+adaptive solvers, explicit and then implicit. Each scenario's path depends on its own values alone, not on its batch.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,9 @@ from ..simulation.study import Study
 from .kernels import Kernels, Measure, compiled
 
 _MOST_SUBSTEPS = 64
+_MOST_SUBSTEPS_UNSTABLE = 4
+"""A scenario that is not even finite with this many goes straight to an adaptive solver."""
+_ADAPTIVE = ("explicit", "implicit")
 _GAP_TO_ERROR = 1 / 8
 """Halving a fourth-order step leaves 1/15 of the gap as error; 1/8 allows for not being in that limit."""
 _FEW_LANES = 32
@@ -39,10 +42,17 @@ class Ladder:
     """Solves blocks of scenarios of one study on a pool of threads."""
 
     def __init__(
-        self, study: Study, keys: tuple[str, ...], measure: Measure, rtol: float, atol: float, chunk: int | None
+        self,
+        study: Study,
+        keys: tuple[str, ...],
+        measure: Measure,
+        rtol: float,
+        atol: float,
+        chunk: int | None,
+        pooled: bool,
     ) -> None:
         packing, self.packed = pack(bare(study))
-        self.kernels = Kernels(packing, keys, measure)
+        self.kernels = Kernels(packing, keys, measure, pooled)
         self.can_pair = study.timeline.halved() is not None
         self.rtol, self.atol = rtol, atol
         self.lanes = chunk or _chunk_size(study)
@@ -57,19 +67,23 @@ class Ladder:
         best, margins = found.values, found.margins
         error = self._error(best if comparable is None else comparable, margins, *coarse().parts)
         substeps = 2 if self.can_pair else 4
-        while (todo := np.flatnonzero(~(error <= self.rtol))).size and substeps <= _MOST_SUBSTEPS:
+        while substeps <= _MOST_SUBSTEPS:
+            hopeful = np.isfinite(best).all(axis=0) | (substeps <= _MOST_SUBSTEPS_UNSTABLE)
+            if not (todo := np.flatnonzero(~(error <= self.rtol) & hopeful)).size:
+                break
             finer = self._start("refined", values[:, todo], substeps, pool)()
             error[todo] = self._error(*finer.parts, best[:, todo], margins[:, todo])
             best[:, todo], margins[:, todo] = finer.parts
             substeps *= 2
         status = np.full(len(error), Status.OK, np.int8)
-        if todo.size:
-            tolerance = max(self.rtol * 1e-3, 1e-13 if self.float64 else 1e-5)
-            last, codes = self._start("implicit", values[:, todo], tolerance, pool)()
-            finite = np.isfinite(last.values).all(axis=0)
-            status[todo] = np.where((codes == Status.OK) & ~finite, Status.NOT_FINITE, codes)
-            error[todo] = np.where(status[todo] == Status.OK, self.rtol, np.nan)
-            best[:, todo] = last.values
+        for name in _ADAPTIVE:
+            if (todo := np.flatnonzero(~(error <= self.rtol))).size:
+                tolerance = max(self.rtol * 1e-3, 1e-13 if self.float64 else 1e-5)
+                last, codes = self._start(name, values[:, todo], tolerance, pool)()
+                finite = np.isfinite(last.values).all(axis=0)
+                status[todo] = np.where((codes == Status.OK) & ~finite, Status.NOT_FINITE, codes)
+                error[todo] = np.where(status[todo] == Status.OK, self.rtol, np.nan)
+                best[:, todo] = last.values
         return Measured(dict(zip(found.names, best, strict=True)), error, status)
 
     def _error(
@@ -85,8 +99,8 @@ class Ladder:
     ) -> Callable[[], Any]:
         """Queue a kernel on every chunk of `values`, and return a function that waits for the outcome."""
         float64, count = float64 and self.float64, values.shape[1]
-        lanes = chunk = 1 if name == "implicit" else min(self.lanes, _FEW_LANES)
-        if count >= 4 * _BATCHES_A_CALL * self.lanes and name != "implicit":
+        lanes = chunk = 1 if name in _ADAPTIVE else min(self.lanes, _FEW_LANES)
+        if count >= 4 * _BATCHES_A_CALL * self.lanes and name not in _ADAPTIVE:
             lanes, chunk = self.lanes, self.lanes * _BATCHES_A_CALL
         padded = values[:, np.minimum(np.arange(count + -count % chunk), count - 1)]
         *packed, padded, setting = (_narrowed(array, float64) for array in (*self.packed, padded, setting))

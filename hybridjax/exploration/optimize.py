@@ -19,15 +19,15 @@ from ..errors import ComputationError, InputError, brief
 from ..simulation.keys import shapes_the_run
 from ..simulation.result import Result
 from ..simulation.simulate import bare, check_study, simulate
-from ..simulation.steps import enough_substeps
+from ..simulation.steps import search_stepper
 from ..simulation.study import Study
-from .descent import NARROWEST, Box, Path, Scorer, Scores, descend, hard_scores, ranked
+from .descent import NARROWEST, Box, Path, Scorer, Scores, descend, hard_scores, leaders, ranked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCREENED_A_START = 8
-_VERIFIED = 8
+_VERIFIED = 16
 _MOST_KEYS = 1000
 
 
@@ -107,7 +107,7 @@ class Search:
         self.starts, self.steps = whole("starts", starts, 1, 1024), whole("steps", steps, 1, 100_000)
         size = len(self.box.keys)
         corners = [study.set(self.box.named(np.full(size, unit))) for unit in (0.0, 0.5, 1.0)]
-        self.scorer = Scorer(cost, enough_substeps(corners))
+        self.scorer = Scorer(cost, search_stepper(corners))
         self.screened = qmc.Halton(size, seed=int(study.seed)).random(self.starts * _SCREENED_A_START)  # pyright: ignore[reportCallIssue]
         own = [study.get(key) for key in self.box.keys]
         if all(value is not None for value in own):
@@ -147,7 +147,7 @@ def optimize(
         cost: A differentiable function of a `Result`; by default, the study's weighted cost.
         peak_cap: The most infected allowed at any recorded time.
         starts: How many descents; 8. They start from the best of eight times as many spread-out points.
-        steps: Adam steps in each, while the sigmoid narrows from 0.3 to 0.02; 40. Half as many small
+        steps: Adam steps in each, while the sigmoid narrows from at most 0.3 to 0.02; 40. Half as many small
             random steps under the hard rule follow.
     """
     check_study(study)
@@ -163,12 +163,12 @@ def optimize(
 
     # The search's fixed steps may misjudge a close call, so the adaptive solver has the last word.
     units = path.units.reshape(-1, len(search.box.keys))
-    leaders = [search.box.named(units[at]) for at in ranked(path.hard, cap)[:_VERIFIED]]
-    verified = Scores(*np.array([scored(study.set(values), Hard()) for values in leaders]).T)
+    finalists = [search.box.named(units[at]) for at in leaders(path.hard, cap)[:_VERIFIED]]
+    verified = Scores(*np.array([scored(study.set(values), Hard()) for values in finalists]).T)
     winner = ranked(verified, cap)[0]
     if not np.isfinite(verified.cost[winner]):
         raise ComputationError("None of the best points could be solved adaptively. Try solver.method = kvaerno5.")
-    best, feasible = study.set(leaders[winner]), bool(verified.peak[winner] <= cap)
+    best, feasible = study.set(finalists[winner]), bool(verified.peak[winner] <= cap)
     if not feasible:
         message = f"No point in these ranges keeps the peak under {cap:g}; the lowest is {verified.peak[winner]:g}."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -177,7 +177,7 @@ def optimize(
     columns = {"start": start, "step": step, "width": path.widths.ravel(), "cost": path.hard.cost.ravel()}
     columns |= {"smooth_cost": path.smooth.ravel(), "peak_infected": path.hard.peak.ravel()}
     return Optimum(
-        leaders[winner],
+        finalists[winner],
         float(verified.cost[winner]),
         scored(best, Sigmoid(NARROWEST)).cost,
         scored(study, Hard()).cost,
@@ -185,7 +185,7 @@ def optimize(
         feasible,
         best,
         pd.DataFrame(columns | dict(zip(search.box.keys, search.box.values(units).T, strict=True))),
-        len(search.screened) + len(units) + search.starts * search.steps + len(leaders),
+        len(search.screened) + len(units) + search.starts * search.steps + len(finalists),
     )
 
 

@@ -15,20 +15,19 @@ from ..config import warn_if_float32
 from ..errors import InputError
 from ..simulation.keys import shapes_the_run
 from ..simulation.result import MEASURES
-from ..simulation.rk4 import RK4
 from ..simulation.simulate import bare, check_study, solve
-from ..simulation.steppers import Fixed
-from ..simulation.steps import enough_substeps
+from ..simulation.steppers import AbstractStepper
+from ..simulation.steps import search_stepper
 from ..simulation.study import Study
 
 _RULE_FIELDS = ("threshold", "off_threshold", "step", "value", "delay", "min_duration")
 
 
 @eqx.filter_jit
-def _jacobian(study: Study, keys: tuple[str, ...], values: list[Any], substeps: int) -> tuple[Array, Array]:
+def _jacobian(study: Study, keys: tuple[str, ...], values: list[Any], stepper: AbstractStepper) -> tuple[Array, Array]:
     def measured(moves: Array) -> tuple[Array, Array]:
         moved = {key: v * (1 + move[1]) + move[0] for key, v, move in zip(keys, values, moves, strict=True)}
-        found = solve(study.set(moved), None, Fixed(RK4(), substeps)).measures()
+        found = solve(study.set(moved), None, stepper).measures()
         return (jnp.stack([found[name] for name in MEASURES]),) * 2  # pyright: ignore[reportReturnType]
 
     return jax.jacfwd(measured, has_aux=True)(jnp.zeros((len(keys), 2)))
@@ -56,7 +55,7 @@ def sensitivities(study: Study, keys: Sequence[str] | None = None, *, width: flo
             raise InputError(f"{key} has no derivative here. Sweep it.")
     values = [numbers(key, study.get(key), -np.inf) for key in keys]
     smooth = bare(study.replace(policy=study.policy.smoothed(width)))
-    jacobian, measures = jax.device_get(_jacobian(smooth, keys, values, enough_substeps([study], 1e-4)))
+    jacobian, measures = jax.device_get(_jacobian(smooth, keys, values, search_stepper([study], 1e-4)))
     rows = [
         (key, float(value.mean()), name, *(jacobian[m, k] / [1.0, measures[m] or np.nan]))
         for k, (key, value) in enumerate(zip(keys, values, strict=True))

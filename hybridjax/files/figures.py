@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from ..errors import InputError
-from .cells import Exact
+from ..errors import InputError, brief, one_of
+from .cells import Cells, Exact
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n/d", "n.d.", "#n/a", "missing", "?", ":", "…"}
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019_](?=\d{3}(?!\d))")
@@ -37,24 +37,35 @@ def marks(cell: str) -> set[str]:
     return {".", ","} if type(cell) is Exact else {mark for mark, form in _GROUPED.items() if form.fullmatch(text)}
 
 
-def value(cell: str, decimal: str) -> float:
+def _value(cell: str, decimal: str) -> float:
     if type(cell) is Exact:
         return float(cell)
     return float(_bare(cell).replace("," if decimal == "." else ".", "").replace(",", "."))
 
 
-def decimal_mark(cells: Sequence[str], others: Iterable[str], separator: str | None, source: str) -> str:
-    """The decimal mark of `cells`, which are all numbers. `others` are more cells of the same file."""
+def parsed(
+    texts: Sequence[str], lines: Sequence[int], others: Iterable[str], decimal: str | None, cells: Cells
+) -> list[float]:
+    """The numbers of one column. `others` are more cells of the same file, which may settle the decimal mark."""
+    allowed = {one_of("decimal mark", decimal, ".,")} if decimal is not None else {".", ","}
+    for text in dict.fromkeys(texts):
+        if not marks(text) & allowed or not math.isfinite(_value(text, min(marks(text)))):
+            raise InputError(f"{cells.name}, line {lines[texts.index(text)]}: cannot read {brief(text)} as a number.")
+    decimal = decimal or _decimal_mark(texts, others, cells.separator, cells.name)
+    return [_value(text, decimal) for text in texts]
+
+
+def _decimal_mark(cells: Sequence[str], others: Iterable[str], separator: str | None, source: str) -> str:
     only = {next(iter(found)): cell for cell in set(cells) if len(found := marks(cell)) == 1}
     if len(only) > 1:
         raise InputError(f"{source} mixes decimal marks: {only['.']!r} and {only[',']!r}.")
-    doubtful = next((cell for cell in cells if not only and value(cell, ".") != value(cell, ",")), None)
+    doubtful = next((cell for cell in cells if not only and _value(cell, ".") != _value(cell, ",")), None)
     if doubtful is None:
         return next(iter(only), ".")
 
     # A series that passes 1,000 is smooth under one reading, and jumps a thousandfold under the other.
     def jumps(mark: str) -> int:
-        logs = [math.log10(abs(number)) for cell in cells if (number := value(cell, mark))]
+        logs = [math.log10(abs(number)) for cell in cells if (number := _value(cell, mark))]
         return sum(abs(b - a) > 1.5 for a, b in zip(logs, logs[1:], strict=False))  # noqa: RUF007
 
     if (jumps(".") == 0) != (jumps(",") == 0):
@@ -65,6 +76,6 @@ def decimal_mark(cells: Sequence[str], others: Iterable[str], separator: str | N
     if separator == "," and "." in doubtful and jumps(".") == 0:
         return "."
     raise InputError(
-        f"{source}: {doubtful!r} is ambiguous: it could be {value(doubtful, '.'):g} or {value(doubtful, ','):g}. "
+        f"{source}: {doubtful!r} is ambiguous: it could be {_value(doubtful, '.'):g} or {_value(doubtful, ','):g}. "
         "Name the decimal mark with --decimal . or --decimal ,"
     )

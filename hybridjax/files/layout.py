@@ -28,7 +28,7 @@ _TIME_NAMES = _DATE_NAMES | {
     "jahr",
     "anno",
 }
-_TOTALS = re.compile(r"(?:sub|grand )?total|totaal|sum\b|gesamt|mean|average", re.IGNORECASE)
+_TOTALS = re.compile(r"(?:(?:sub|grand )?total[es]?|totaal|sum|gesamt|mean|average)\b", re.IGNORECASE)
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Table:
     """Rows whose time cannot be read: the line, the row, and whether it is plainly a total or a footnote."""
 
     def column(self, name: str) -> int:
-        return _find(self.header, name, self.source, self.time_columns if self.wide else [])
+        return find_column(self.header, name, self.source, self.time_columns if self.wide else [])
 
 
 def plain_time(cell: str) -> float | None:
@@ -58,11 +58,16 @@ def plain_time(cell: str) -> float | None:
     return float(match[1].replace(",", ".")) if match else None
 
 
+def is_aside(row: list[str]) -> bool:
+    """Whether the row is plainly a total or a footnote."""
+    return any(_TOTALS.match(cell) for cell in row) or row[0].startswith(("#", "*"))
+
+
 def _key(name: str) -> str:
     return re.sub(r"[ _-]+", "", folded(name))
 
 
-def _find(header: list[str], name: str, source: str, skipped: list[int]) -> int:
+def find_column(header: list[str], name: str, source: str, skipped: list[int]) -> int:
     columns = sorted(set(range(len(header))) - set(skipped))
     for same in (str, folded, _key):
         found = [index for index in columns if same(header[index]) == same(name)]
@@ -131,7 +136,7 @@ def _time_columns(
     source: str, header: list[str], body: list[list[str]], dated: Counter[int], name: str | None
 ) -> list[int]:
     if name is not None:
-        return [_find(header, name, source, [])]
+        return [find_column(header, name, source, [])]
     titles = [folded(title) for title in header]
     if dated:
         full = [index for index in sorted(dated) if dated[index] >= 0.9 * max(dated.values())]
@@ -167,8 +172,7 @@ def _long(cells: Cells, rows: list[list[str]], first: int, header: list[str], co
             table.lines.append(line)
             table.times.append(time)
         else:
-            aside = any(_TOTALS.match(cell) for cell in row) or row[0].startswith(("#", "*"))
-            table.strays.append((line, row, aside))
+            table.strays.append((line, row, is_aside(row)))
     if not table.rows:
         raise InputError(f"{cells.name}: the column {header[columns[0]]!r} holds no dates, years or day numbers.")
     if cells.separator and all(any(row[used:]) for row in table.rows[:1]):

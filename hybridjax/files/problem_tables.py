@@ -16,6 +16,7 @@ from ..models.bundled import MODELS
 from ..models.model import Flow, Model
 from ..models.strata import Strata
 from ..network.network import Network
+from ..network.shapes import lattice
 from ..simulation.study import Cost
 from ..simulation.timeline import Timeline
 from .schema import Reader, anything, each, flag, listed, numeric, read, table, text, texts
@@ -52,17 +53,35 @@ def cost(key: str, value: Any) -> Cost:
     return Cost(**read(key, value, dict.fromkeys(["infection", "protection", "confinement"], numeric)))
 
 
+_FILE_OPTIONS: dict[str, Reader] = {"sum_rows": flag} | dict.fromkeys(
+    ["origin", "destination", "weight", "decimal", "encoding", "sheet"], text
+)
+
+
 def network(key: str, value: Any, regions: list[str] | None) -> Network:
-    given = read(key, value, {"matrix": numeric, "edges": anything, "directed": flag, "mobility": numeric})
-    if ("matrix" in given) == ("edges" in given):
-        raise InputError(f"{key} needs either a matrix or edges.")
-    connections = given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions)
-    return Network(connections, given.get("mobility", 1.0))
+    kinds: dict[str, Reader] = {"matrix": numeric, "edges": anything, "file": text, "lattice": numeric}
+    others = {"directed": flag, "mobility": numeric, "spacing": numeric, "periodic": flag}
+    chosen = [kind for kind in kinds if kind in read(key, value, kinds | others | _FILE_OPTIONS)]
+    if len(chosen) != 1:
+        raise InputError(f"{key} needs exactly one of: {', '.join(kinds)}.")
+    own = {"edges": ["directed"], "file": ["directed", *_FILE_OPTIONS], "lattice": ["spacing", "periodic"]}
+    readers = kinds | others | _FILE_OPTIONS
+    given = read(key, value, {name: readers[name] for name in [*chosen, "mobility", *own.get(chosen[0], [])]})
+    mobility = given.pop("mobility", 1.0)
+    if "file" in given:
+        from .mobility import read_network
+
+        return read_network(given.pop("file"), mobility, regions=regions, **given)
+    if "lattice" in given:
+        return lattice(given.pop("lattice"), mobility, **given)
+    return Network(given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions), mobility)
 
 
 def _graph(key: str, given: dict[str, Any], regions: list[str] | None) -> nx.Graph:
     graph = nx.MultiDiGraph() if given.get("directed", True) else nx.MultiGraph()
     graph.add_nodes_from(regions or [])
+    if given["edges"] == "complete" and regions:
+        return nx.complete_graph(regions, nx.DiGraph)
     for name, edge in listed(key, given["edges"]):
         if not isinstance(edge, list) or len(edge) not in {2, 3}:
             raise InputError(f"{name} must be [from, to] or [from, to, weight]; got {brief(edge)}.")
@@ -105,10 +124,13 @@ def policy(key: str, value: Any) -> Policy:
 
 def _rule(key: str, name: str, value: Any) -> AbstractRule:
     given, kinds = table(key, value), [*_RULES, "schedule"]
-    given = {"kind": "when"} | given if "measure" in given else given
+    given = (
+        {"kind": "when" if "measure" in given else "schedule"} | given if {"measure", "times"} & set(given) else given
+    )
     kind = one_of(f"{key}.kind", given.pop("kind"), kinds) if "kind" in given else one_of("key", name, kinds, "policy.")
     if kind == "schedule":
-        return Schedule(**read(key, given, dict.fromkeys([*given, "times"], numeric), ("times",)))
+        readers = dict.fromkeys([*given, "times"], numeric) | {"region": text}
+        return Schedule(**read(key, given, readers, ("times",)))
     build, readers, required = _RULES[kind]
     arguments = read(key, given, _EVERY_RULE | readers, required)
     switch = SWITCHES[one_of(f"{key}.switch", arguments.pop("switch", "hard"), SWITCHES)]

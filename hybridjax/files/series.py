@@ -1,15 +1,14 @@
 """One time series out of a table as someone saved it."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import InputError, brief, listing, one_of, unknown
+from ..errors import InputError, brief, listing, unknown
 from . import dates, figures
-from .cells import folded, read_cells
+from .cells import Cells, folded, read_cells
 from .layout import Table, find_table, plain_time
 
 
@@ -75,7 +74,7 @@ def read_series(
     ]
     if not sum_rows:
         _refuse_repeats(table, entries, clock)
-    totals = _totals(table, entries, clock, decimal, cells.separator, notes)
+    totals = _totals(table, entries, clock, decimal, cells, notes)
     if not totals:
         between = "" if start is None and end is None else " between start and end"
         raise InputError(f"{table.source} has no value for {name}{between}.")
@@ -200,28 +199,14 @@ def _refuse_repeats(table: Table, entries: list[_Entry], clock: dict[str, Any]) 
 
 
 def _totals(
-    table: Table,
-    entries: list[_Entry],
-    clock: dict[str, Any],
-    decimal: str | None,
-    separator: str | None,
-    notes: list[str],
+    table: Table, entries: list[_Entry], clock: dict[str, Any], decimal: str | None, cells: Cells, notes: list[str]
 ) -> dict[Any, float]:
-    present = [entry for entry in entries if not figures.is_missing(entry.cell)]
-    allowed = {one_of("decimal mark", decimal, ".,")} if decimal is not None else {".", ","}
-    for entry in {entry.cell: entry for entry in reversed(present)}.values():
-        if not figures.marks(entry.cell) & allowed or not math.isfinite(
-            figures.value(entry.cell, min(figures.marks(entry.cell)))
-        ):
-            raise InputError(
-                f"{table.source}, line {table.lines[entry.row]}: cannot read {brief(entry.cell)} as a number."
-            )
+    present = sorted((e for e in entries if not figures.is_missing(e.cell)), key=lambda e: (e.column, e.row))
     others = (cell for row in table.rows[:: max(len(table.rows) // 100, 1)] for cell in row if not dates.readings(cell))
-    in_order = [entry.cell for entry in sorted(present, key=lambda entry: (entry.column, entry.row))]
-    decimal = decimal or figures.decimal_mark(in_order, others, separator, table.source)
+    values = figures.parsed([e.cell for e in present], [table.lines[e.row] for e in present], others, decimal, cells)
     totals: dict[Any, float] = defaultdict(float)
-    for entry in present:
-        totals[clock[entry.time]] += figures.value(entry.cell, decimal)
+    for entry, value in zip(present, values, strict=True):
+        totals[clock[entry.time]] += value
     gaps = {clock[entry.time] for entry in entries if figures.is_missing(entry.cell)}
     if empty := gaps - set(totals):
         notes.append(f"{len(empty)} date(s) have no value, from {format_time(min(empty))}.")

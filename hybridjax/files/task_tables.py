@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import diffrax
 
+from ..analysis.synchrony import synchrony
 from ..analysis.waves import waves
 from ..errors import InputError, one_of
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
 from . import datasets
-from .schema import Reader, anything, dotted, each, flag, numeric, read, text, texts
+from .schema import Reader, anything, dotted, each, flag, listed, numeric, read, text, texts
 
 if TYPE_CHECKING:
     from ..calibration.free import Free
@@ -56,8 +57,13 @@ def _with_waves(result: Result) -> dict[str, Any]:
     return result.measures() | waves(result)
 
 
+def _with_synchrony(result: Result) -> dict[str, Any]:
+    return result.measures() | synchrony(result)
+
+
 def _measure(key: str, value: Any) -> Any:
-    return {"standard": Result.measures, "waves": _with_waves}[one_of(key, value, ["standard", "waves"])]
+    choices = {"standard": Result.measures, "waves": _with_waves, "synchrony": _with_synchrony}
+    return choices[one_of(key, value, choices)]
 
 
 def _one_free(key: str, value: Any) -> "Free":
@@ -119,6 +125,11 @@ TASKS: dict[str, Reader] = {
     "solver": _solver,
     "sweep": _plain({"vary": _vary, "measure": _measure} | _numbers("rtol", "atol", "chunk")),
     "optimize": _plain({"vary": _vary} | _numbers("peak_cap", "starts", "steps")),
+    "topology": _plain(
+        {"method": text, "measure": text, "keep": lambda key, value: [pair for _, pair in listed(key, value)]}
+        | {"connected": flag}
+        | _numbers("min_traffic", "samples", "starts")
+    ),
     "ensemble": _plain(_numbers("replicates")),
     "analyze": _plain(_numbers("time")),
     "fit": _fit,

@@ -3,5 +3,16 @@
 from .classic import SEIR, SIR, SIRD
 from .hospital import HOSPITAL
 from .sairp import SAIRP
+from .sica import SICA, SICA_MASS_ACTION
+from .tuberculosis import TUBERCULOSIS
 
-MODELS = {"sairp": SAIRP, "sir": SIR, "seir": SEIR, "sird": SIRD, "hospital": HOSPITAL}
+MODELS = {
+    "sairp": SAIRP,
+    "sir": SIR,
+    "seir": SEIR,
+    "sird": SIRD,
+    "hospital": HOSPITAL,
+    "sica": SICA,
+    "sica-mass-action": SICA_MASS_ACTION,
+    "tuberculosis": TUBERCULOSIS,
+}

@@ -47,6 +47,22 @@ class Network(eqx.Module):
         if self.regions is not None and len(self.regions) != self.size:
             raise InputError(f"regions has {len(self.regions)} names, but the network has {self.size} regions.")
 
+    @classmethod
+    def from_edges(
+        cls, regions: Sequence[str], sources: Any, targets: Any, weights: Any = 1.0, mobility: Any = 1.0
+    ) -> "Network":
+        """From arrays of positions in `regions`, without ever making a matrix."""
+        names, ends = distinct_names("regions", regions), [np.asarray(end) for end in (sources, targets)]
+        if ends[0].ndim != 1 or ends[0].shape != ends[1].shape:
+            raise InputError("sources and targets must be lists of the same length.")
+        if any(end.size and (end.dtype.kind not in "iu" or end.min() < 0 or end.max() >= len(names)) for end in ends):
+            raise InputError(f"sources and targets must be whole positions from 0 to {len(names) - 1}.")
+        network = cls([[0.0]], mobility)
+        network.__dict__.update(
+            size=len(names), regions=names, sources=ends[0].astype(int), targets=ends[1].astype(int)
+        )
+        return network.replace(weights=weights) if ends[0].size else network
+
     def replace(self, **changes: Any) -> Self:
         """A copy with another `mobility`, or other `weights` on the same edges."""
         new = copy.copy(self)

@@ -39,7 +39,7 @@ def panels(heights: Sequence[float], share_x: bool = True) -> tuple[Figure, list
     """Axes one above the other, each of this height in inches."""
     figure = Plot((WIDTH, sum(heights) + 0.6), layout="constrained")
     axes = figure.subplots(len(heights), sharex=share_x, height_ratios=heights, squeeze=False)[:, 0]
-    return figure, [_styled(axis) for axis in axes]
+    return figure, [styled(axis) for axis in axes]
 
 
 def tiles(count: int, height: float = 3.0, columns: int = 2) -> tuple[Figure, list[Any]]:
@@ -47,10 +47,10 @@ def tiles(count: int, height: float = 3.0, columns: int = 2) -> tuple[Figure, li
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure = Plot((WIDTH, height * rows), layout="constrained")
-    return figure, [_styled(figure.add_subplot(rows, columns, index + 1)) for index in range(count)]
+    return figure, [styled(figure.add_subplot(rows, columns, index + 1)) for index in range(count)]
 
 
-def _styled(axis: Any) -> Any:
+def styled(axis: Any) -> Any:
     axis.spines[["top", "right"]].set_visible(False)
     axis.grid(color="#EEEEEE")
     axis.set_axisbelow(True)

@@ -45,6 +45,7 @@ class Problem(eqx.Module):
     policy: Policy
     seed: Array
     bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+    regions: tuple[str, ...] = eqx.field(static=True)
     steps: int = eqx.field(static=True)
 
     def __init__(self, study: Study) -> None:
@@ -58,6 +59,7 @@ class Problem(eqx.Module):
             self.field = study.model
         self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), (initial, parameters))
         self.policy, self.bounds, self.steps = study.policy, tuple(study.setting().bounds.items()), study.timeline.steps
+        self.regions = study.regions
         self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
 
     def slope(self, t: Array, x: Any, changed: dict[str, Any]) -> Any:
@@ -126,7 +128,7 @@ class Problem(eqx.Module):
         stream = zlib.crc32(name.encode()) >> 1
         own = self.policy[name].own_times()
         count, parameters = self.steps if own is None else len(own), Parameters(self.parameters | changed)
-        return Moment(t, index, count, view, parameters, memory, dict(self.bounds), self.seed, stream)
+        return Moment(t, index, count, view, parameters, memory, dict(self.bounds), self.regions, self.seed, stream)
 
 
 def _within(value: Array, lower: float, upper: float) -> Array:

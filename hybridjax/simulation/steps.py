@@ -1,4 +1,4 @@
-"""How many fixed steps a study needs, for searches that take thousands of gradients."""
+"""The cheapest stepper that suits a study, for searches that take thousands of gradients."""
 
 from collections.abc import Sequence
 
@@ -6,13 +6,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from ..errors import ComputationError
 from .rk4 import RK4
-from .simulate import bare, solve
-from .steppers import Fixed
+from .simulate import bare, make_stepper, solve
+from .steppers import AbstractStepper, Fixed
 from .study import Study
 
-_MOST_SUBSTEPS = 128
+_MOST_SUBSTEPS = 16
 
 
 @eqx.filter_jit
@@ -20,8 +19,8 @@ def _infected(study: Study, substeps: Array) -> Array:
     return solve(study, None, Fixed(RK4(), substeps)).total()
 
 
-def enough_substeps(studies: Sequence[Study], rtol: float = 1e-3) -> int:
-    """The fewest RK4 steps a recorded time, as a power of two, that doubling changes by under `rtol`."""
+def search_stepper(studies: Sequence[Study], rtol: float = 1e-3) -> AbstractStepper:
+    """The fewest RK4 steps that doubling changes by under `rtol`; or the study's adaptive solver, if it is stiff."""
     substeps = 1
     for study in studies:
         smooth = bare(study.replace(policy=study.policy.smoothed()))  # a flipped decision is no sign of a long step
@@ -31,8 +30,5 @@ def enough_substeps(studies: Sequence[Study], rtol: float = 1e-3) -> int:
                 if np.isfinite(fine).all() and np.abs(fine - coarse).max() <= rtol * np.abs(fine).max():
                     break
             if (substeps := 2 * substeps) > _MOST_SUBSTEPS:
-                raise ComputationError(
-                    "The model is too stiff for fixed steps somewhere in this range. Narrow the range, or "
-                    "lower timeline.resolution."
-                )
-    return substeps
+                return make_stepper(**{"rtol": rtol / 100, "atol": 1e-6} | study.defaults.merged("solver"))
+    return Fixed(RK4(), substeps)

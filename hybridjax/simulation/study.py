@@ -186,10 +186,10 @@ class Study(eqx.Module):
 
     def setting(self) -> Setting:
         if not self.has_compartments:
-            return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, 0)
+            return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, ())
         shapes = self.parameter_shapes()
         people = 0.0 if is_traced(self.initial) else by_region(sum(self.initial.values(), np.zeros(self.shape))).max()
-        return Setting(self.model.ranges(shapes), shapes, len(self.regions), float(people))
+        return Setting(self.model.ranges(shapes), shapes, self.regions, float(people))
 
     def replace(self, **changes: Any) -> "Study":
         """A copy with other constructor arguments, checked again."""

@@ -1,0 +1,122 @@
+"""Gradient search over a network whose edges may be partly open, then rounded and polished."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..simulation.result import Result
+from ..simulation.simulate import bare, solve
+from ..simulation.steppers import AbstractStepper
+from ..simulation.steps import search_stepper
+from ..simulation.study import Study
+from .descent import adam, adam_start
+from .links import Links
+
+_STEPS = 30
+_ROUNDINGS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_MOVES_A_ROUND = 96
+_MOST_ROUNDS = 200
+
+Gradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def network_measures(result: Result) -> dict[str, Array]:
+    """The usual measures, and `daily_infected`: the mean over days, with the first and the last in full.
+
+    That is how Silva et al. 2021 average. `mean_infected` is the integral, which gives those two half weight.
+    """
+    measures, infected, span = result.measures(), result.total(), result.times[-1] - result.times[0]
+    return measures | {
+        "daily_infected": (span * measures["mean_infected"] + (infected[0] + infected[-1]) / 2) / (span + 1)
+    }
+
+
+@eqx.filter_jit
+def _slopes(
+    study: Study, keys: tuple[str, ...], points: Float[Array, "point value"], measure: str, stepper: AbstractStepper
+) -> Any:
+    def measured(point: Array) -> Array:
+        values = [point] if keys == ("network.weights",) else point
+        return network_measures(solve(study.set(dict(zip(keys, values, strict=True))), None, stepper))[measure]
+
+    return jax.lax.map(jax.value_and_grad(measured), points)
+
+
+def gradient_of(study: Study, keys: tuple[str, ...], measure: str, hardest: Study | None = None) -> Gradient:
+    """A function from points to the measure and its gradient, with any rules smoothed."""
+    smooth, stepper = bare(study.replace(policy=study.policy.smoothed(0.05))), search_stepper([hardest or study])
+
+    def gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = [jax.device_get(_slopes(smooth, keys, point[None], measure, stepper)) for point in points]
+        values, slopes = (np.concatenate(column) for column in zip(*found, strict=True))
+        return values, np.nan_to_num(slopes, posinf=0, neginf=0)
+
+    return gradient
+
+
+def _descended(gradient: Gradient, points: np.ndarray, lower: Any, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Projected Adam within `lower` and 1. Each start's best point, and its value."""
+    best, lowest, state = points.copy(), np.full(len(points), np.inf), adam_start(points)
+    for step in np.geomspace(rate, rate / 4, _STEPS):
+        values, slopes = gradient(points)
+        best[values < lowest], lowest = points[values < lowest], np.fmin(values, lowest)
+        direction, state = adam(slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300), state)
+        points = np.clip(points - step * np.asarray(direction), lower, 1.0)
+    return best, lowest
+
+
+def relaxed_search(
+    study: Study, links: Links, measure: str, score: Callable[[np.ndarray], np.ndarray], starts: int
+) -> int:
+    """Offer good topologies to `score`, which solves the true network and remembers. Returns the gradients taken."""
+    assert study.network is not None
+    weights, raw = np.asarray(study.network.weights), gradient_of(study, ("network.weights",), measure)
+
+    def gradient(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = raw(shares * weights)
+        short = np.maximum(links.least_traffic - shares @ links.traffic, 0.0)
+        pull = 20 * np.abs(values) * short
+        return values + pull * short / 2, slopes * weights - pull[:, None] * links.traffic
+
+    random = np.random.default_rng(int(study.seed))
+    first = random.uniform(size=(starts, len(weights))) * np.linspace(0, 1, starts)[:, None]
+    relaxed, _ = _descended(gradient, np.maximum(first, links.kept), links.kept, 0.2)
+    taken = starts * (_STEPS + 1)
+    for shares, slopes in zip(relaxed, gradient(relaxed)[1], strict=True):
+        # Among edges that are equally shut, those that do least harm are opened first.
+        preference = shares - 1e-3 * slopes / (np.abs(slopes).max() + 1e-300)
+        rows = np.array([links.repaired(shares > cut, preference) for cut in _ROUNDINGS])
+        row = rows[np.argmin(score(rows))]
+        for _ in range(_MOST_ROUNDS):
+            moves, taken = _moves(links, row, raw(row[None] * weights)[1][0] * weights), taken + 1
+            if not len(moves) or score(moves).min() >= score(row[None])[0]:
+                break
+            row = moves[np.argmin(score(moves))]
+    return taken
+
+
+def _moves(links: Links, row: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The allowed flips of one edge, then swaps of two, that the gradient rates best."""
+    gain = np.where(row, -slopes, slopes)
+    flips = links.free[np.argsort(gain[links.free])][: 4 * _MOVES_A_ROUND]
+    swaps = sorted(
+        ((a, b) for a in flips[row[flips]][:40] for b in flips[~row[flips]][:40]), key=lambda p: gain[list(p)].sum()
+    )
+    rows = np.tile(row, (len(flips) + len(swaps), 1))
+    for moved, edges in zip(rows, [*flips, *map(list, swaps)], strict=True):
+        moved[edges] ^= True
+    return rows[links.allowed(rows)][: min(_MOVES_A_ROUND, 3 * len(flips))]
+
+
+def best_mobility(study: Study, measure: str, most: float) -> tuple[dict[str, float], float]:
+    """The mobility of each living compartment, from 0 to `most`, that makes the measure lowest; and its value."""
+    keys = tuple(f"network.mobility.{name}" for name in study.model.living)
+    raw = gradient_of(study, keys, measure, study.set(dict.fromkeys(keys, most)))
+    own = np.array([study.starting_parameters().get(f"mobility_{name}", 0.0) for name in study.model.living]) / most
+    starts = np.array([own, np.full(len(keys), 0.5), np.zeros(len(keys))])
+    points, values = _descended(lambda shares: raw(shares * most), starts, 0.0, 0.2)
+    return dict(zip(study.model.living, (most * points[np.argmin(values)]).tolist(), strict=True)), float(values.min())
