@@ -14,15 +14,14 @@ from .scenario import BETA, END, P0, PARTS, SIGMA, STEPS, U0, X0, decide, slope
 def run(pair: jax.Array, beta: Any = BETA, tolerance: float = 1e-6) -> jax.Array:
     """The final, peak and mean infected."""
     term = diffrax.ODETerm(lambda t, x, control: slope(jnp, x, *control, beta))
-    saveat = diffrax.SaveAt(ts=jnp.linspace(0, END / STEPS, PARTS + 1)[1:])
-    controller = diffrax.PIDController(tolerance, tolerance)
+    saveat = diffrax.SaveAt(ts=jnp.linspace(0, END / STEPS, PARTS + 1)[1:], fn=lambda t, x, _: x[2].sum())
+    saveat = diffrax.SaveAt(subs=[saveat.subs, diffrax.SubSaveAt(t1=True)])
+    options = {"saveat": saveat, "stepsize_controller": diffrax.PIDController(tolerance, tolerance), "throw": False}
 
     def interval(carry: Any, _: None) -> Any:
         x, control = carry
-        path = diffrax.diffeqsolve(
-            term, diffrax.Tsit5(), 0.0, END / STEPS, 0.2, x, control, saveat=saveat, stepsize_controller=controller
-        ).ys
-        return (path[-1], decide(jnp, path[-1], *control[:2], pair)), path[:, 2].sum(axis=1)
+        infected, (x,) = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, END / STEPS, 0.4, x, control, **options).ys
+        return (x, decide(jnp, x, *control[:2], pair)), infected
 
     infected = jax.lax.scan(interval, (X0, (P0, U0, SIGMA)), length=STEPS)[1]
     infected = jnp.append(X0[2].sum(), infected)

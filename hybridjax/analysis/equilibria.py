@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import null_space
 
+from ..arrays import Numbers
 from ..models.infection import transmission
 from ..simulation.problem import Problem
 from ..simulation.study import Study
@@ -39,7 +40,7 @@ class Equilibrium:
     @property
     def stable(self) -> bool:
         """Whether every eigenvalue that is not zero has a negative real part."""
-        return bool((self.moving.real < 0).all())
+        return bool((np.real(self.moving) < 0).all())
 
     def hurwitz(self) -> np.ndarray:
         """The Hurwitz determinants of the characteristic polynomial, less its zero roots.
@@ -60,7 +61,7 @@ def _as_state(problem: Problem, flat: Array) -> dict[str, Array]:
 
 
 @eqx.filter_jit
-def _linearised(study: Study, time: Array, flat: Array) -> tuple[Array, Array]:
+def _linearised(study: Study, time: Numbers, flat: Numbers) -> tuple[Array, Array]:
     problem = Problem(study)
 
     def slope(flat: Array) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ def _linearised(study: Study, time: Array, flat: Array) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def _generations(study: Study, time: Array, flat: Array) -> tuple[Array, Array]:
+def _generations(study: Study, time: Numbers, flat: Numbers) -> tuple[Array, Array]:
     problem = Problem(study)
     return generation_matrices(problem, time, _as_state(problem, flat), {})
 
@@ -100,7 +101,7 @@ class Frozen:
     def described(self, flat: np.ndarray) -> Equilibrium:
         eigenvalues = np.linalg.eigvals(self(flat)[1]).astype(complex)
         state = dict(zip(self.living, flat.reshape(-1, *self.study.shape), strict=True))
-        return Equilibrium(state, eigenvalues[np.argsort(-eigenvalues.real)])
+        return Equilibrium(state, eigenvalues[np.argsort(-np.real(eigenvalues))])
 
     def _at_rest(self, flat: np.ndarray) -> bool:
         slope, jacobian = self(flat)

@@ -122,7 +122,7 @@ def _scores(table: pd.DataFrame) -> pd.DataFrame:
     observed = table["observed"]
     inside = {f"coverage_{n}": (table[f"lower_{n}"] <= observed) & (observed <= table[f"upper_{n}"]) for n in (50, 90)}
     scored = table.assign(mae=(table["median"] - observed).abs(), **inside)
-    groups = scored.groupby(["series", "horizon", "method"], sort=False)
+    groups: Any = scored.groupby(["series", "horizon", "method"], sort=False)
     return groups[["mae", "wis", *inside]].mean().assign(forecasts=groups.size()).reset_index()
 
 

@@ -136,7 +136,7 @@ def _fit(
         curves, point, converged = slid.curves, slid.point, slid.converged
         nothing = (np.nan, np.nan)
         extras = {"losses": slid.losses, "notes": slid.notes}
-        bands = (nothing, nothing, slid.band, slid.identified)
+        bands: Any = (nothing, nothing, slid.band, slid.identified)
     else:
         layout = Layout.checked(study, data, unknowns, breakpoints, segments, move_breakpoints)
         curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
@@ -151,7 +151,7 @@ def _fit(
         table["reference"] = curves.unfitted()
     notes = [*data.notes, *extras.pop("notes"), *([] if converged else [NOT_CONVERGED])]
     for name, rows in table.groupby("series", sort=False):
-        share = root_mean_square(rows["fitted"] - rows["observed"]) / rows["observed"].max()
+        share = root_mean_square(rows["fitted"] - rows["observed"]) / np.max(rows["observed"])
         if share > _POOR_FIT:
             notes.append(
                 f"{name}: the error is {share:.0%} of the peak. The data are noisy, or the model does not suit them."
@@ -160,7 +160,7 @@ def _fit(
         study=unknowns.applied(curves.study, point, np),
         curves=table,
         parameters=tables.parameter_table(unknowns, point, edges),
-        estimates=tables.estimate_table(unknowns, point, edges, *bands[2:]),
+        estimates=tables.estimate_table(unknowns, point, edges, bands[2], bands[3]),
         reproduction=tables.reproduction_table(data, curves.grid, reproduction, bands[1]),
         converged=converged,
         level=level,

@@ -93,7 +93,7 @@ def load_data(study: Study, observations: Any) -> Data:
     loaded = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]
     origin = study.timeline.date
     if origin is None and (dated := [data.index[0] for data in loaded if isinstance(data.index, pd.DatetimeIndex)]):
-        origin = (min(dated) - pd.Timedelta(days=float(study.timeline.start))).date()
+        origin = datetime.date.fromisoformat(str(min(dated))[:10]) - datetime.timedelta(float(study.timeline.start))
     notes = [note for data in loaded for note in data.attrs.get("notes", ())]
     hashes = {name: digest for data in loaded for name, digest in data.attrs.get("sha256", {}).items()}
     series: list[Series] = []

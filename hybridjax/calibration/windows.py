@@ -57,35 +57,39 @@ def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool
     noises = [_roughness(series) for series in data.series]
     precision = (1.0 if prior else NO_PRIOR**0.5) / sd
 
-    flat, state, unsettled, estimates, errors = centre.copy(), None, 0, [], []
-    for index in range(len(breaks) + 1):
-        open_ = slice(0 if index == 0 else known, None)  # constants are settled by the first window
+    def terms(flat: np.ndarray, index: int, state: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The prior's residuals and then the window's, their Jacobian, and the state a period later."""
+        jacobian, (fitted, following) = jax.device_get(predict(flat, state, start + index * period))
+        residuals, rows = [precision * (flat - centre)], [np.diag(precision)]
         ahead = observed[:, index + 1 : index + 1 + width]
+        for noise, seen, curve, slopes in zip(noises, ahead, fitted, jacobian, strict=True):
+            there = ~np.isnan(seen)
+            misfit, slope = noise.loss.residuals(curve[there], seen[there])
+            residuals.append(noise.weight * misfit)
+            rows.append(noise.weight * slope[:, None] * slopes[there])
+        return np.concatenate(residuals), np.concatenate(rows), following
 
-        def terms(
-            values: np.ndarray, index: int = index, open_: slice = open_, ahead: Any = ahead, state: Any = state
-        ) -> Any:
-            flat[open_] = values
-            jacobian, (fitted, following) = jax.device_get(predict(flat, state, start + index * period))
-            residuals, rows = [(precision * (flat - centre))[open_]], [np.diag(precision)[open_]]
-            for noise, seen, curve, slopes in zip(noises, ahead, fitted, jacobian, strict=True):
-                there = ~np.isnan(seen)
-                misfit, slope = noise.loss.residuals(curve[there], seen[there])
-                residuals.append(noise.weight * misfit)
-                rows.append(noise.weight * slope[:, None] * slopes[there])
-            return np.concatenate(residuals), np.concatenate(rows)[:, open_], following
+    def estimated(flat: np.ndarray, index: int, state: Any) -> tuple[np.ndarray, np.ndarray, Any, bool]:
+        held = 0 if index == 0 else known  # constants are settled by the first window
 
-        if not np.isfinite(terms(flat[open_].copy())[0]).all():
+        def part(which: int) -> Any:
+            return lambda values: terms(np.append(flat[:held], values), index, state)[which][held:]
+
+        if not np.isfinite(part(0)(flat[held:])).all():
             raise ComputationError(f"The model cannot be solved in the window from time {start + index * period:g}.")
-        found = least_squares(
-            lambda v: terms(v)[0], flat[open_].copy(), lambda v: terms(v)[1], ftol=1e-6, max_nfev=steps
-        )  # pyright: ignore[reportArgumentType]
-        residuals, jacobian, state = terms(found.x)
-        unsettled += found.status <= 0
-        misfit = max(residuals @ residuals / max(len(residuals) - len(found.x), 1), 1.0)
-        own = jacobian[len(found.x) :]
-        estimates.append(found.x)
-        errors.append(np.sqrt(np.diag(np.linalg.inv(own.T @ own / misfit + np.diag(precision[open_] ** 2)))))
+        slopes: Any = lambda values: part(1)(values)[:, held:]  # noqa: E731
+        found = least_squares(part(0), flat[held:], slopes, ftol=1e-6, max_nfev=steps)
+        flat, own = np.append(flat[:held], found.x), found.jac[len(found.x) :]
+        misfit = max(2 * found.cost / max(len(found.fun) - len(found.x), 1), 1.0)
+        error = np.sqrt(np.diag(np.linalg.inv(own.T @ own / misfit + np.diag(precision[held:] ** 2))))
+        return flat, error, terms(flat, index, state)[2], found.status > 0
+
+    flat, state, unsettled, estimates, errors = centre, None, 0, [], []
+    for index in range(len(breaks) + 1):
+        flat, error, state, converged = estimated(flat, index, state)
+        unsettled += not converged
+        estimates.append(flat[-len(error) :])
+        errors.append(error)
 
     values, error = np.concatenate(estimates), np.concatenate(errors)
     margin = ndtri((1 + level) / 2) * error

@@ -47,7 +47,7 @@ def document_with_data(options: Namespace) -> Document:
         described["kind"] = "cumulative" if looks_cumulative(series.tolist()) and len(series) > 30 else "active"
         print(f"Reading {series.name} as {described['kind']} cases. If they are not, say so with --observe.")
     if series.iloc[0] <= 0 < series.max():  # no ODE waits at zero and then sets off
-        first = series.index[series > 0][0]
+        first = series.index[int((series.to_numpy() > 0).argmax())]
         given["start"] = first.date() if isinstance(first, pd.Timestamp) else float(first)  # pyright: ignore[reportArgumentType]
         series = series.loc[first:]
         print(f"Starting at the first case, on {given['start']}.")
@@ -145,7 +145,7 @@ def _sections(result: Fit) -> list[Any]:
 
     estimates, origin, level = result.estimates.copy(), result.study.timeline.date, f"{result.level:.0%}"
     vague = estimates[~estimates["identified"]].groupby("name", sort=False).size()
-    totals = estimates.groupby("name").size()
+    totals = estimates["name"].value_counts().to_dict()
     names = [str(name) if totals[name] == 1 else f"{name} ({count} of {totals[name]})" for name, count in vague.items()]
     verdict = "The data identify every fitted value."
     if names:

@@ -47,6 +47,6 @@ def run_backtest(options: Namespace) -> None:
         ]
 
     summary = {"scores": result.scores.to_dict("records"), "notes": result.notes}
-    headline = {"Origins": int(result.forecasts["origin"].nunique())}
+    headline = {"Origins": len(set(result.forecasts["origin"]))}
     files = {"scores.csv": result.scores, "forecasts.csv": result.forecasts}
     finish(job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes))

@@ -45,7 +45,7 @@ def outcome(job: Job) -> Outcome:
             caption = "The best policies found for other weights. None beats another on both counts."
             blocks += [page.heading("The trade-off"), page.picture(plot_front(front, chosen), caption)]
         if (slopes := tables.get("sensitivities.csv")) is not None:
-            wide = slopes.pivot(index="key", columns="measure", values="elasticity").round(3) + 0.0
+            wide: Any = slopes.pivot(index="key", columns="measure", values="elasticity").round(3) + 0.0
             wide = wide.loc[wide["cost"].abs().sort_values(ascending=False).index].reset_index()
             text = "The change in each measure, in per cent, for 1% more of each value, under sigmoids of width 0.1."
             blocks += [page.heading("Sensitivities at the optimum"), page.paragraph(text), page.table(wide)]

@@ -31,7 +31,7 @@ def finished_run(job: Job) -> Result:
 
 def _with_ensemble(job: Job, single: Outcome) -> Outcome:
     runs = ensemble(job.study)
-    table = runs.to_pandas()
+    table: Any = runs.to_pandas()
     spread = table[table["status"] == "ok"][list(runs.measures)].quantile([0.05, 0.5, 0.95])
     low, middle, high = spread["peak_infected"]
     summary = {"replicates": len(table), "failed": int((table["status"] != "ok").sum()), "quantiles": spread.to_dict()}
@@ -62,7 +62,7 @@ def outcome(job: Job) -> Outcome:
         headline["Confined"] = f"{len(periods)} times" if len(periods) > 3 else spans or "never"
 
     def sections() -> list[Any]:
-        trajectory = result.to_pandas()
+        trajectory: Any = result.to_pandas()
         last = trajectory[trajectory["time"] == trajectory["time"].iloc[-1]]
         return [
             page.picture(result.plot(), "The infected, above any parameters that rules changed."),

@@ -18,7 +18,7 @@ def run(options: Namespace) -> None:
     if any(len(pair) != 2 for pair in keep):
         raise InputError("--keep takes 'FROM>TO', in quotes so that the shell leaves it alone.")
     flags = {f"topology.{name}": getattr(options, name) for name in ["method", "samples", "connected", "min_traffic"]}
-    job = Job.of(options, **flags | {"topology.keep": keep or None})
+    job = Job.of(options, None, **flags | {"topology.keep": keep or None})
     found = topology(job.study)
     summary = {
         name: getattr(found, name)

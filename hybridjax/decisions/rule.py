@@ -120,9 +120,9 @@ class AbstractRule(Switchable):
 class FunctionRule(AbstractRule):
     """A function `G(t, x, p)` that returns the parameters to set."""
 
-    function: Callable[..., Mapping[str, Any]]
+    function: Callable[..., Any]
 
-    def __init__(self, function: Callable[..., Mapping[str, Any]]) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self.function = as_pytree(function)
 
     def __call__(self, moment: Moment) -> Decision:

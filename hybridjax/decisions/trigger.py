@@ -45,7 +45,7 @@ class AbstractThresholdRule(AbstractRule):
         comparable = (
             off is not None and not is_traced((on, off)) and (1 in {on.size, off.size} or on.shape == off.shape)
         )
-        if comparable and (sign * off > sign * on).any():
+        if off is not None and comparable and (sign * off > sign * on).any():
             raise InputError(
                 f"policy.{key}.off_threshold must not be {'above' if sign > 0 else 'below'} its threshold."
             )

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from ..arrays import Numbers
 from ..decisions.switches import AbstractSwitch, Hard, Sigmoid
 from ..simulation.result import Result
 from ..simulation.simulate import solve
@@ -77,13 +78,13 @@ class Scorer(eqx.Module):
 
 
 @eqx.filter_jit
-def hard_scores(scorer: Scorer, study: Study, box: Box, units: Float[Array, "point key"], weights: Any) -> Scores:
+def hard_scores(scorer: Scorer, study: Study, box: Box, units: Numbers, weights: Any) -> Scores:
     return jax.lax.map(lambda unit: scorer(study, box, unit, Hard(), weights), units)
 
 
 @eqx.filter_jit
 def smooth_gradients(
-    scorer: Scorer, study: Study, box: Box, units: Float[Array, "point key"], weights: Any, widths: Array, limits: Any
+    scorer: Scorer, study: Study, box: Box, units: Numbers, weights: Any, widths: Numbers, limits: Any
 ) -> tuple[Array, Array]:
     """The smoothed cost at each point, and the gradient of that cost with the cap's penalty."""
     scale, cap = limits

@@ -72,7 +72,7 @@ class Ladder:
             if not (todo := np.flatnonzero(~(error <= self.rtol) & hopeful)).size:
                 break
             finer = self._start("refined", values[:, todo], substeps, pool)()
-            error[todo] = self._error(*finer.parts, best[:, todo], margins[:, todo])
+            error[todo] = self._error(finer.values, finer.margins, best[:, todo], margins[:, todo])
             best[:, todo], margins[:, todo] = finer.parts
             substeps *= 2
         status = np.full(len(error), Status.OK, np.int8)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -20,6 +21,10 @@ _STEPS = 30
 _ROUNDINGS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _MOVES_A_ROUND = 96
 _MOST_ROUNDS = 200
+_BATCH = 24
+_POLISHED = 2
+_WORTHWHILE = 1e-5
+"""The least relative gain for which the polish goes on."""
 
 Gradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -48,7 +53,10 @@ def _slopes(
 
 def gradient_of(study: Study, keys: tuple[str, ...], measure: str, hardest: Study | None = None) -> Gradient:
     """A function from points to the measure and its gradient, with any rules smoothed."""
-    smooth, stepper = bare(study.replace(policy=study.policy.smoothed(0.05))), search_stepper([hardest or study])
+    smooth, stepper = (
+        bare(study.replace(policy=study.policy.smoothed(0.05))),
+        search_stepper([hardest or study], adjoint=diffrax.RecursiveCheckpointAdjoint()),
+    )
 
     def gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = [jax.device_get(_slopes(smooth, keys, point[None], measure, stepper)) for point in points]
@@ -86,28 +94,34 @@ def relaxed_search(
     first = random.uniform(size=(starts, len(weights))) * np.linspace(0, 1, starts)[:, None]
     relaxed, _ = _descended(gradient, np.maximum(first, links.kept), links.kept, 0.2)
     taken = starts * (_STEPS + 1)
+    rounded = {}
     for shares, slopes in zip(relaxed, gradient(relaxed)[1], strict=True):
         # Among edges that are equally shut, those that do least harm are opened first.
         preference = shares - 1e-3 * slopes / (np.abs(slopes).max() + 1e-300)
         rows = np.array([links.repaired(shares > cut, preference) for cut in _ROUNDINGS])
-        row = rows[np.argmin(score(rows))]
+        rounded[score(rows).min()] = rows[np.argmin(score(rows))]
+    for value in sorted(rounded)[:_POLISHED]:
+        row = rounded[value]
         for _ in range(_MOST_ROUNDS):
             moves, taken = _moves(links, row, raw(row[None] * weights)[1][0] * weights), taken + 1
-            if not len(moves) or score(moves).min() >= score(row[None])[0]:
+            batches = (moves[first : first + _BATCH] for first in range(0, len(moves), _BATCH))
+            enough = score(row[None])[0] - _WORTHWHILE * abs(value)
+            if (better := next((batch for batch in batches if score(batch).min() < enough), None)) is None:
                 break
-            row = moves[np.argmin(score(moves))]
+            row = better[np.argmin(score(better))]
     return taken
 
 
 def _moves(links: Links, row: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The allowed flips of one edge, then swaps of two, that the gradient rates best."""
+    """The allowed moves that the gradient rates best: flips of several edges, of one, then swaps of two."""
     gain = np.where(row, -slopes, slopes)
     flips = links.free[np.argsort(gain[links.free])][: 4 * _MOVES_A_ROUND]
     swaps = sorted(
         ((a, b) for a in flips[row[flips]][:40] for b in flips[~row[flips]][:40]), key=lambda p: gain[list(p)].sum()
     )
-    rows = np.tile(row, (len(flips) + len(swaps), 1))
-    for moved, edges in zip(rows, [*flips, *map(list, swaps)], strict=True):
+    several = [flips[:count] for count in (2, 4, 8) if count <= np.sum(gain[flips] < 0)]
+    rows = np.tile(row, (len(several) + len(flips) + len(swaps), 1))
+    for moved, edges in zip(rows, [*several, *flips, *map(list, swaps)], strict=True):
         moved[edges] ^= True
     return rows[links.allowed(rows)][: min(_MOVES_A_ROUND, 3 * len(flips))]
 

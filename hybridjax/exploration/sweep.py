@@ -105,8 +105,8 @@ def sweep(
     warn_if_float32()
     options = study.defaults.merged("sweep", vary=vary, measure=measure, rtol=rtol, atol=atol, chunk=chunk)
     grid = Grid.checked(study, options.get("vary"))
-    measure = options.get("measure") or Result.measures
-    if measure is Result.measures and not study.has_compartments:
+    chosen: Measure = options.get("measure") or Result.measures
+    if chosen is Result.measures and not study.has_compartments:
         raise InputError("A study with a plain vector field has no built-in measures: pass `measure`.")
     rtol = float(positive("sweep.rtol", options.get("rtol", 1e-4)))
     atol = float(positive("sweep.atol", options.get("atol", 1e-9)))
@@ -117,9 +117,7 @@ def sweep(
     error, status = np.empty(grid.size), np.empty(grid.size, np.int8)
     with progress_bar(grid.size, "scenarios", progress) as bar, ThreadPoolExecutor(workers) as pool:
         for shared, rows in grid.blocks(_CHUNKS_A_BLOCK * workers * (chunk or 64)):
-            ladder = Ladder(
-                study.set(shared), grid.batched_keys, measure, rtol, atol, chunk, measure is Result.measures
-            )
+            ladder = Ladder(study.set(shared), grid.batched_keys, chosen, rtol, atol, chunk, chosen is Result.measures)
             columns = grid.columns(rows)
             block = ladder(np.array([columns[key] for key in grid.batched_keys] or [np.zeros(len(rows))]), pool)
             error[rows], status[rows] = block.error, block.status

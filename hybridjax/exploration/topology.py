@@ -112,12 +112,9 @@ class Topologies:
     def edge_effects(self) -> pd.DataFrame:
         """How much opening each edge changes the measure: `alone`, `in_best` and `in_complete`."""
         single, scorer = np.eye(self.rows.shape[1], dtype=bool), _Scorer(self.base, self.measure)
-        table = pd.DataFrame(self._links.pairs(single.any(axis=0)), columns=["from", "to"]).assign(chosen=self.rows[0])
-        for name, row in {
-            "alone": ~single.any(axis=0),
-            "in_best": self.rows[0],
-            "in_complete": single.any(axis=0),
-        }.items():
+        everything = np.ones(len(single), bool)
+        table = pd.DataFrame(self._links.pairs(everything), columns=["from", "to"]).assign(chosen=self.rows[0])
+        for name, row in {"alone": ~everything, "in_best": self.rows[0], "in_complete": everything}.items():
             table[name] = scorer.solve(row | single) - scorer.solve(row & ~single)
         return table
 

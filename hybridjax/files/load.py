@@ -67,4 +67,5 @@ def build(document: Document) -> Study:
     tasks = {name: given.pop(name) for name in TASKS if name in given}
     defaults = Defaults(repr({name: document[name] for name in tasks}), tasks)
     arguments = {name: value for name, value in given.items() if name not in {"format_version", "title"}}
-    return Study(**{"parameters": {}} | arguments, defaults=defaults)
+    arguments.setdefault("parameters", {})
+    return Study(**arguments, defaults=defaults)

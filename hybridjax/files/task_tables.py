@@ -88,7 +88,7 @@ def _observation(key: str, value: Any) -> "Observation":
     dataset, file, subtract = (given.pop(name, None) for name in ("dataset", "file", "subtract"))
     if dataset is None and file is None:
         raise InputError(f"{key} needs a dataset or a file.")
-    known = None if file else datasets.named(dataset)
+    known = None if file else datasets.named(str(dataset))
     options = {name: given.pop(name) for name in _READING if name in given}
 
     def load() -> Any:

@@ -62,9 +62,9 @@ class Compartments(Parameters):
         return sum((self[name] for name in self._living), tiny())  # pyright: ignore[reportReturnType]
 
     @property
-    def infected(self) -> Float[Array, "*strata region"]:
+    def infected(self) -> Any:
         """The compartments that the model counts as infected, summed."""
-        return sum(self[name] for name in self._infected)  # pyright: ignore[reportReturnType]
+        return sum(self[name] for name in self._infected)
 
     @property
     def prevalence(self) -> Float[Array, " region"]:

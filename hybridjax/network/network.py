@@ -58,9 +58,7 @@ class Network(eqx.Module):
         if any(end.size and (end.dtype.kind not in "iu" or end.min() < 0 or end.max() >= len(names)) for end in ends):
             raise InputError(f"sources and targets must be whole positions from 0 to {len(names) - 1}.")
         network = cls([[0.0]], mobility)
-        network.__dict__.update(
-            size=len(names), regions=names, sources=ends[0].astype(int), targets=ends[1].astype(int)
-        )
+        vars(network).update(size=len(names), regions=names, sources=ends[0].astype(int), targets=ends[1].astype(int))
         return network.replace(weights=weights) if ends[0].size else network
 
     def replace(self, **changes: Any) -> Self:

@@ -25,7 +25,7 @@ def plot_fit(fit: "Fit") -> Figure:
     for (name, rows), top, bottom in zip(groups, axes[::2], axes[1::2], strict=True):
         dates, observed = rows["date"], rows["observed"]
         entries = [(dots(top, dates, observed), "data"), (top.plot(dates, rows["fitted"], color=BLUE)[0], "fit")]
-        if rows["lower"].notna().any():
+        if np.isfinite(rows["lower"].to_numpy()).any():
             entries.append((band(top, dates, rows["lower"], rows["upper"]), f"{fit.level:.0%} band of the curve"))
         bottom.axhline(0, color=INK, linewidth=0.6)
         bottom.plot(dates, observed - rows["fitted"], color=BLUE, linewidth=1.2, zorder=3)

@@ -78,7 +78,7 @@ class Ensemble:
 
 
 @eqx.filter_jit
-def _replicates(study: Study, seeds: Array, stepper: AbstractStepper) -> Any:
+def _replicates(study: Study, seeds: Any, stepper: AbstractStepper) -> Any:
     def one(seed: Array) -> Any:
         result = solve(study.set({"seed": seed}), None, stepper)
         return result.times, result.states, Result.measures(result), result._status

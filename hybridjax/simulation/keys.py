@@ -37,7 +37,7 @@ def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[
             return _with_entry(node, done, rest, value, None if by_time else study)
         name, _, rest = rest.partition(".")
         if done == "network.mobility." and name in study.model.living:
-            children = {name: np.zeros(())} | (children or {})
+            children = {name: np.zeros(()), **(children or {})}
         child = (children or {})[one_of("key", name, children or {}, done)]
         if rest:
             child = descend(child, f"{done}{name}.", rest, isinstance(node, Schedule | Timeline))
@@ -45,6 +45,7 @@ def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[
             raise InputError(f"{key} is a table, not a value. Name a key inside it.")
         else:
             child = value
+        assert node is not None
         if isinstance(node, Mapping):
             return {**node, name: child}
         if hasattr(type(node), "replace"):
@@ -99,7 +100,7 @@ def value_at(study: Any, key: str) -> Any:
         if children is None and node is not None:
             if done == "network.mobility.":
                 return node
-            chosen, values = np.broadcast_arrays(_entry(node, done, rest, owner), node)
+            chosen, values = np.broadcast_arrays(_entry(node, done, rest, owner), np.asarray(node))
             return values[chosen].squeeze()
         owner = None if isinstance(node, Schedule | Timeline) else study
         name, _, rest = rest.partition(".")

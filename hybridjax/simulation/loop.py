@@ -79,13 +79,14 @@ def run_loop(
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
     first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
     begin = ((stops.start, x0, Progress(jnp.asarray(Status.OK), first_step)), first)
-    ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.index))
+    ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.strikes))
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
     states = _prepend(kept(x0, jnp.sum), states) if stops.recorded is None else _take(states, stops.recorded)
     record = record if stops.acting is None else _take(record, stops.acting)
     status = apply(lambda _, x: _final_status(progress.status, x), problem, last)
-    return Trace(states, *_prepend((kept(first.changed, jnp.mean), first.seen), record), status)
+    changed, seen = _prepend((kept(first.changed, jnp.mean), first.seen), record)
+    return Trace(states, changed, seen, status)
 
 
 def recorded_times(stops: Stops) -> Array:

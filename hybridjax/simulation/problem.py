@@ -92,7 +92,7 @@ class Problem(eqx.Module):
 
     def act(self, names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
         """Apply the named rules in order."""
-        changed, memory, seen, effects, underneath = (dict(part) for part in control)
+        changed, memory, seen, effects, underneath = (dict[str, Any](part) for part in control)
         changed |= underneath
         margins = []
         for name in names:

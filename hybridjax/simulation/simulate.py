@@ -1,5 +1,6 @@
 """The entry point for one run."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -65,18 +66,18 @@ def check_study(study: Any) -> None:
 
 def bare(study: Study) -> Study:
     """The study without its file's defaults, which would otherwise be part of every compilation key."""
-    copy = object.__new__(Study)
-    copy.__dict__.update(study.__dict__, defaults=Defaults())
-    return copy
+    plain = copy.copy(study)
+    object.__setattr__(plain, "defaults", Defaults())
+    return plain
 
 
 def make_stepper(
     solver: Any = None,
     adjoint: Any = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    max_steps: int = 4096,
-    substeps: int | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = 4096,
+    substeps: Any = None,
 ) -> AbstractStepper:
     if not isinstance(solver, diffrax.AbstractSolver | None):
         raise InputError(f"solver must be a Diffrax solver, such as diffrax.Tsit5(); got {brief(solver)}.")

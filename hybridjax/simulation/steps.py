@@ -1,6 +1,7 @@
 """The cheapest stepper that suits a study, for searches that take thousands of gradients."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -15,11 +16,11 @@ _MOST_SUBSTEPS = 16
 
 
 @eqx.filter_jit
-def _infected(study: Study, substeps: Array) -> Array:
+def _infected(study: Study, substeps: Any) -> Array:
     return solve(study, None, Fixed(RK4(), substeps)).total()
 
 
-def search_stepper(studies: Sequence[Study], rtol: float = 1e-3) -> AbstractStepper:
+def search_stepper(studies: Sequence[Study], rtol: float = 1e-3, adjoint: Any = None) -> AbstractStepper:
     """The fewest RK4 steps that doubling changes by under `rtol`; or the study's adaptive solver, if it is stiff."""
     substeps = 1
     for study in studies:
@@ -30,5 +31,9 @@ def search_stepper(studies: Sequence[Study], rtol: float = 1e-3) -> AbstractStep
                 if np.isfinite(fine).all() and np.abs(fine - coarse).max() <= rtol * np.abs(fine).max():
                     break
             if (substeps := 2 * substeps) > _MOST_SUBSTEPS:
-                return make_stepper(**{"rtol": rtol / 100, "atol": 1e-6} | study.defaults.merged("solver"))
+                return make_stepper(
+                    **{"rtol": rtol / 100, "atol": 1e-6}
+                    | study.defaults.merged("solver")
+                    | {"substeps": None, "adjoint": adjoint}
+                )
     return Fixed(RK4(), substeps)

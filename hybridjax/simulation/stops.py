@@ -23,7 +23,7 @@ class Stops(NamedTuple):
     times: Float[Array, "row stop"]
     clock: Int[Array, " row"] | None
     """Which clock strikes at the end of each row; `None` if it is always clock 0."""
-    index: Int[Array, " row"]
+    strikes: Int[Array, " row"]
     """How often that clock has struck before."""
     recorded: Int[Array, " time"] | None
     """The positions of the recorded stops; `None` for the start and every stop."""

@@ -1,0 +1,40 @@
+"""A year of weekly decisions on a random network with ten edges a region: the run, and its gradient."""
+
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import equinox as eqx
+import numpy as np
+
+import hybridjax as hj
+
+from .timing import timed
+
+
+def measured(size: int) -> str:
+    hj.configure()
+    random = np.random.default_rng(0)
+    sources = np.repeat(np.arange(size), 10)
+    targets = (sources + random.integers(1, size, len(sources))) % size
+    network = hj.Network.from_edges(range(size), sources, targets, 0.1, {"S": 0.01, "A": 0.01})
+    policy = hj.Policy(hj.Protection(0.002, 0.1), hj.Confinement(0.05), hj.Opposition(0.3, 0.01)).smoothed(0.1)
+    initial = {"S": random.uniform(1e3, 1e5, size), "I": np.where(np.arange(size) % 20 == 0, 10.0, 0.0)}
+    parameters = {"beta": random.uniform(0.5, 1.0, size), "p": 0.3, "u": 0.1, "f": 0.3}
+    study = hj.Study(hj.SAIRP, initial, parameters, hj.Timeline(end=364, steps=52), policy, network=network)
+
+    def cost(study: hj.Study) -> np.ndarray:
+        return hj.simulate(study).measures()["cost"]
+
+    run, gradient = eqx.filter_jit(cost), eqx.filter_jit(eqx.filter_grad(cost))
+    (forward, _), (backward, slopes) = timed(lambda: run(study)), timed(lambda: gradient(study))
+    assert np.isfinite(slopes.network.weights).all()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return f"  {size:>6,} regions: run {forward:.3f} s, full gradient {backward:.2f} s, peak memory {peak:.2f} GB"
+
+
+def main() -> None:
+    for size in (100, 1000, 10_000):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that each has its own peak
+            print(fresh.submit(measured, size).result(), flush=True)

@@ -1,0 +1,25 @@
+"""The manual's Python examples run, page by page, and its links lead somewhere."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "page", [page for page, text in PAGES.items() if "```python" in text], ids=lambda page: page.name
+)
+def test_examples(page, tmp_path):
+    script = tmp_path / "examples.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), encoding="utf-8")
+    assert "hj" in runpy.run_path(str(script))
+
+
+def test_links():
+    targets = [page.parent / link for page, text in PAGES.items() for link in re.findall(r"\]\(([\w/.-]+\.md)", text)]
+    assert [target for target in targets if not target.is_file()] == []
