@@ -9,7 +9,7 @@ from importlib import import_module, metadata
 
 import hybridjax as hj
 
-PARTS = ["sweep", "fit", "topology", "network"]
+PARTS = ["sweep", "fit", "topology", "network", "agents"]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

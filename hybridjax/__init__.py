@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .agents.flights import Flights, calibrated_day
+    from .agents.town import TOWN, Town
     from .analysis.analyze import Analysis, analyze
     from .analysis.synchrony import synchrony
     from .analysis.waves import waves
@@ -18,8 +20,10 @@ if TYPE_CHECKING:
     from .calibration.forecast import Forecast, forecast
     from .calibration.free import Free
     from .calibration.observations import Observation
+    from .calibration.projection import Projection, project
     from .calibration.result import Fit
     from .config import configure
+    from .decisions.closures import Avoidance, Quarantine
     from .decisions.paper import Confinement, Opposition, Protection
     from .decisions.policy import Policy
     from .decisions.rule import AbstractRule, Decision, Moment
@@ -42,14 +46,17 @@ if TYPE_CHECKING:
     from .models.strata import Strata
     from .models.tuberculosis import TUBERCULOSIS
     from .network.network import Network
-    from .network.shapes import lattice
+    from .network.shapes import lattice, routes
     from .simulation.ensemble import Ensemble, ensemble
     from .simulation.result import Result
     from .simulation.simulate import simulate
+    from .simulation.stochastic import BinomialLeap, Gillespie
     from .simulation.study import Cost, Study
     from .simulation.timeline import Timeline
 
 _HOMES = {
+    "agents.flights": "Flights calibrated_day",
+    "agents.town": "TOWN Town",
     "analysis.analyze": "Analysis analyze",
     "analysis.synchrony": "synchrony",
     "analysis.waves": "waves",
@@ -58,8 +65,10 @@ _HOMES = {
     "calibration.forecast": "Forecast forecast",
     "calibration.free": "Free",
     "calibration.observations": "Observation",
+    "calibration.projection": "Projection project",
     "calibration.result": "Fit",
     "config": "configure",
+    "decisions.closures": "Avoidance Quarantine",
     "decisions.paper": "Confinement Opposition Protection",
     "decisions.policy": "Policy",
     "decisions.rule": "AbstractRule Decision Moment",
@@ -82,10 +91,11 @@ _HOMES = {
     "models.strata": "Strata",
     "models.tuberculosis": "TUBERCULOSIS",
     "network.network": "Network",
-    "network.shapes": "lattice",
+    "network.shapes": "lattice routes",
     "simulation.ensemble": "Ensemble ensemble",
     "simulation.result": "Result",
     "simulation.simulate": "simulate",
+    "simulation.stochastic": "BinomialLeap Gillespie",
     "simulation.study": "Cost Study",
     "simulation.timeline": "Timeline",
 }
@@ -98,19 +108,24 @@ __all__ = [
     "SICA_MASS_ACTION",
     "SIR",
     "SIRD",
+    "TOWN",
     "TUBERCULOSIS",
     "AbstractRule",
     "Analysis",
+    "Avoidance",
     "Backtest",
+    "BinomialLeap",
     "ComputationError",
     "Confinement",
     "Cost",
     "Decision",
     "Ensemble",
     "Fit",
+    "Flights",
     "Flow",
     "Forecast",
     "Free",
+    "Gillespie",
     "Hard",
     "InputError",
     "Model",
@@ -120,7 +135,9 @@ __all__ = [
     "Opposition",
     "Optimum",
     "Policy",
+    "Projection",
     "Protection",
+    "Quarantine",
     "Result",
     "Schedule",
     "Sigmoid",
@@ -130,9 +147,11 @@ __all__ = [
     "Sweep",
     "Timeline",
     "Topologies",
+    "Town",
     "When",
     "analyze",
     "backtest",
+    "calibrated_day",
     "configure",
     "ensemble",
     "fit",
@@ -141,8 +160,10 @@ __all__ = [
     "load",
     "optimize",
     "pareto",
+    "project",
     "read_network",
     "read_series",
+    "routes",
     "sensitivities",
     "simulate",
     "sweep",

@@ -1,4 +1,4 @@
-"""A year of weekly decisions on a random network with ten edges a region: the run, and its gradient."""
+"""A year of weekly decisions on a random network with ten edges a region: the run and its gradient, by daily RK4."""
 
 import resource
 import sys
@@ -22,10 +22,10 @@ def measured(size: int) -> str:
     policy = hj.Policy(hj.Protection(0.002, 0.1), hj.Confinement(0.05), hj.Opposition(0.3, 0.01)).smoothed(0.1)
     initial = {"S": random.uniform(1e3, 1e5, size), "I": np.where(np.arange(size) % 20 == 0, 10.0, 0.0)}
     parameters = {"beta": random.uniform(0.5, 1.0, size), "p": 0.3, "u": 0.1, "f": 0.3}
-    study = hj.Study(hj.SAIRP, initial, parameters, hj.Timeline(end=364, steps=52), policy, network=network)
+    study = hj.Study(hj.SAIRP, initial, parameters, hj.Timeline(end=364, steps=52, resolution=7), policy, network=network)
 
     def cost(study: hj.Study) -> np.ndarray:
-        return hj.simulate(study).measures()["cost"]
+        return hj.simulate(study, substeps=7).measures()["cost"]
 
     run, gradient = eqx.filter_jit(cost), eqx.filter_jit(eqx.filter_grad(cost))
     (forward, _), (backward, slopes) = timed(lambda: run(study)), timed(lambda: gradient(study))

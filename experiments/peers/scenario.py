@@ -42,7 +42,7 @@ def slope(xp: Any, x: Any, p: Any, u: Any, sigma: Any, beta: Any = BETA) -> Any:
 
 def decide(xp: Any, x: Any, p: Any, u: Any, pair: Any) -> Any:
     """The new p, u and σ."""
-    prevalence, neighbours = x[2] / x.sum(axis=0), DEGREE * xp.floor(x[2]) / xp.floor(x).sum(axis=0)
+    prevalence, neighbours = x[2] / x.sum(axis=0), DEGREE * xp.floor(x[2]) / xp.maximum(xp.floor(x).sum(axis=0), 1)
     return (
         xp.minimum(xp.where(prevalence > pair[0], p * (1 + D1), p), 1.0),
         xp.minimum(xp.where(neighbours > T3, u * (1 + D2), u * (1 - D2)), 1.0),

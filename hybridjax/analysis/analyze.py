@@ -134,7 +134,7 @@ def _held(study: Study, time: float) -> Study:
             raise ComputationError(run.advice)
         row = np.searchsorted(run.decision_times, time, side="right") - 1
         for name, history in run.decisions.items():
-            is_own = name in study.parameters or name == "confined"
+            is_own = not name.startswith("mobility_") or name in study.parameters
             values[name if is_own else f"network.{name.replace('_', '.', 1)}"] = history[row]
     own = {name: value for name, value in values.items() if "." not in name}
     timeline = Timeline([study.timeline.start, study.timeline.end], date=study.timeline.date)

@@ -61,6 +61,8 @@ def build_parser() -> argparse.ArgumentParser:
     sub = _data_flags(command("backtest", "forecast.run_backtest", "score forecasts from past origins"))
     sub.add_argument("--horizon", type=float, action="append", metavar="DAYS", help="repeatable (7 and 14)")
 
+    _study_flags(command("project", "project.run", "calibrate a town to a region, and project the region from it"))
+
     sub = command("data", "listings.data", "print a series as it is read from a file")
     sub.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file")
     _reading_flags(sub)

@@ -10,7 +10,7 @@ from ..errors import ComputationError
 from ..report import page
 from ..report.run_plots import plot_compartments
 from ..simulation.ensemble import ensemble
-from ..simulation.result import MEASURES, Result
+from ..simulation.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import simulate
 from .job import Job, Outcome, finish
 
@@ -82,5 +82,5 @@ def outcome(job: Job) -> Outcome:
 
 def measured(result: Result) -> dict[str, float]:
     """The measures in their usual order, from one compilation where each operation would take its own."""
-    found = jax.jit(Result.measures)(result)
-    return {name: float(found[name]) for name in MEASURES}
+    found = jax.jit(lambda run: run.measures() | run.indicators())(result)
+    return {name: float(found[name]) for name in MEASURES + INDICATORS}

@@ -1,9 +1,10 @@
 """What a rule is: the map G from a moment of the run to a change of parameters."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -28,6 +29,8 @@ class Moment:
         memory: What this rule's `start`, or its last decision, returned.
         bounds: The lower and upper bound of each parameter.
         regions: Their names.
+        in_force: The parameters that passing effects change, with those effects.
+        field: The vector field, with its `model` and `network`.
     """
 
     time: Array
@@ -38,6 +41,8 @@ class Moment:
     memory: Any
     bounds: Mapping[str, tuple[float, float]]
     regions: tuple[str, ...]
+    in_force: Mapping[str, Any]
+    field: Any
     _seed: Array
     _stream: int
 
@@ -61,12 +66,12 @@ class Decision:
             `factor * value + shift`, and the value underneath is kept.
     """
 
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    seen: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    seen: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     memory: Any = None
     state: Any = None
     margin: Any = None
-    effects: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    effects: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,7 @@ class Setting:
     shapes: Mapping[str, tuple[int, ...]]
     """The shape of each parameter of a `Model`; empty if the study has a plain vector field."""
     regions: tuple[str, ...]
+    study: Any
     largest_region: float = 0.0
     """Its initial population, if that is known."""
 
@@ -100,6 +106,13 @@ class Switchable(eqx.Module):
 
 class AbstractRule(Switchable):
     """Subclass this for a rule with thresholds, memory or randomness. A plain function will do otherwise."""
+
+    closes_regions: ClassVar[bool] = False
+    """Whether it needs the parameters `departures` and `arrivals`."""
+    carries_travel: ClassVar[bool] = False
+    """Whether it moves the network's travellers itself, in place of the vector field."""
+    lives_interval: ClassVar[bool] = False
+    """Whether its new state is the outcome of the interval just ended, and so is the one to record."""
 
     @abc.abstractmethod
     def __call__(self, moment: Moment) -> Decision:

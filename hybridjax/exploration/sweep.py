@@ -14,6 +14,7 @@ from ..progress import progress_bar
 from ..simulation.result import Result
 from ..simulation.simulate import check_study
 from ..simulation.status import NAMES
+from ..simulation.steppers import AbstractStepper
 from ..simulation.study import Study
 from .design import Grid
 from .kernels import Measure
@@ -105,6 +106,10 @@ def sweep(
     warn_if_float32()
     options = study.defaults.merged("sweep", vary=vary, measure=measure, rtol=rtol, atol=atol, chunk=chunk)
     grid = Grid.checked(study, options.get("vary"))
+    if isinstance(study.defaults.merged("solver").get("solver"), AbstractStepper):
+        raise InputError(
+            "A sweep solves the ODE, and this study's solver is stochastic. Use ensemble, or --replicates."
+        )
     chosen: Measure = options.get("measure") or Result.measures
     if chosen is Result.measures and not study.has_compartments:
         raise InputError("A study with a plain vector field has no built-in measures: pass `measure`.")

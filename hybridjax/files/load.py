@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..agents.flights import Flights, calibrated_day
 from ..errors import InputError
 from ..simulation.study import Defaults, Study
 from . import problem_tables
@@ -68,4 +69,12 @@ def build(document: Document) -> Study:
     defaults = Defaults(repr({name: document[name] for name in tasks}), tasks)
     arguments = {name: value for name, value in given.items() if name not in {"format_version", "title"}}
     arguments.setdefault("parameters", {})
-    return Study(**arguments, defaults=defaults)
+    study = Study(**arguments, defaults=defaults)
+    for name in study.policy.names:
+        if (days := document["policy"][name].get("epidemic_days")) is not None and isinstance(
+            study.policy[name], Flights
+        ):
+            study = study.set(
+                {f"policy.{name}.day": calibrated_day(study, numeric(f"policy.{name}.epidemic_days", days))}
+            )
+    return study

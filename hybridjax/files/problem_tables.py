@@ -5,6 +5,9 @@ from typing import Any
 
 import networkx as nx
 
+from ..agents.flights import Flights
+from ..agents.town import TOWN, Town
+from ..decisions.closures import Avoidance, Quarantine
 from ..decisions.paper import Confinement, Opposition, Protection
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
@@ -16,17 +19,18 @@ from ..models.bundled import MODELS
 from ..models.model import Flow, Model
 from ..models.strata import Strata
 from ..network.network import Network
-from ..network.shapes import lattice
+from ..network.shapes import lattice, routes
 from ..simulation.study import Cost
 from ..simulation.timeline import Timeline
 from .schema import Reader, anything, each, flag, listed, numeric, read, table, text, texts
 
 MAX_FLOWS = 1000
+_MODELS = MODELS | {"town": TOWN}
 
 
 def model(key: str, value: Any) -> Model:
     if isinstance(value, str):
-        return MODELS[one_of("model", value.lower(), MODELS)]
+        return _MODELS[one_of("model", value.lower(), _MODELS)]
     names = dict.fromkeys(["compartments", "infected", "outside"], texts)
     numbers = dict.fromkeys(["defaults", "bounds"], each(numeric))
     return Model(**read(key, value, names | numbers | {"flows": _flows}, ("compartments", "flows")))
@@ -59,12 +63,20 @@ _FILE_OPTIONS: dict[str, Reader] = {"sum_rows": flag} | dict.fromkeys(
 
 
 def network(key: str, value: Any, regions: list[str] | None) -> Network:
-    kinds: dict[str, Reader] = {"matrix": numeric, "edges": anything, "file": text, "lattice": numeric}
-    others = {"directed": flag, "mobility": numeric, "spacing": numeric, "periodic": flag}
+    kinds: dict[str, Reader] = {
+        "matrix": numeric,
+        "edges": anything,
+        "file": text,
+        "lattice": numeric,
+        "cities": numeric,
+    }
+    others = {"directed": flag, "mobility": numeric, "spacing": numeric, "periodic": flag, "shape": text}
+    others |= dict.fromkeys(["degree", "rewiring", "seed"], numeric)
     chosen = [kind for kind in kinds if kind in read(key, value, kinds | others | _FILE_OPTIONS)]
     if len(chosen) != 1:
         raise InputError(f"{key} needs exactly one of: {', '.join(kinds)}.")
     own = {"edges": ["directed"], "file": ["directed", *_FILE_OPTIONS], "lattice": ["spacing", "periodic"]}
+    own["cities"] = ["shape", "degree", "rewiring", "seed"]
     readers = kinds | others | _FILE_OPTIONS
     given = read(key, value, {name: readers[name] for name in [*chosen, "mobility", *own.get(chosen[0], [])]})
     mobility = given.pop("mobility", 1.0)
@@ -72,6 +84,8 @@ def network(key: str, value: Any, regions: list[str] | None) -> Network:
         from .mobility import read_network
 
         return read_network(given.pop("file"), mobility, regions=regions, **given)
+    if "cities" in given:
+        return routes(mobility=mobility, **given)
     if "lattice" in given:
         return lattice(given.pop("lattice"), mobility, **given)
     return Network(given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions), mobility)
@@ -97,6 +111,8 @@ SWITCHES: dict[str, Callable[[Any], AbstractSwitch]] = {
 }
 _RULES: dict[str, tuple[Callable[..., AbstractRule], dict[str, Reader], tuple[str, ...]]] = {
     "protection": (Protection, {"step": numeric, "update": text, "relax": flag}, ("threshold", "step")),
+    "quarantine": (Quarantine, {}, ("threshold",)),
+    "avoidance": (Avoidance, {}, ("threshold",)),
     "confinement": (Confinement, {}, ("threshold",)),
     "opposition": (
         Opposition,
@@ -109,21 +125,29 @@ _RULES: dict[str, tuple[Callable[..., AbstractRule], dict[str, Reader], tuple[st
         ("measure", "threshold", "parameter", "value"),
     ),
 }
+_AGENTS: dict[str, tuple[Callable[..., AbstractRule], dict[str, Reader]]] = {
+    "flights": (
+        Flights,
+        {"contagion": text}
+        | dict.fromkeys(["capacity", "territory", "positions", "speed", "day", "epidemic_days", "fleet"], numeric),
+    ),
+    "town": (Town, dict.fromkeys(["residents", "layout", "weekday"], numeric)),
+}
 _EVERY_RULE: dict[str, Reader] = {"switch": text} | dict.fromkeys(
     ["threshold", "off_threshold", "delay", "min_duration", "width"], numeric
 )
 
 
 def policy(key: str, value: Any) -> Policy:
-    """Rules in the file's order. One that is set to `false` is left out."""
-    entries = table(key, value).items()
+    """Rules in the file's order, with flights last so that they see closures. One set to `false` is left out."""
+    entries = sorted(table(key, value).items(), key=lambda entry: entry[0] == "flights")
     return Policy().replace(
         **{name: _rule(f"{key}.{name}", name, entry) for name, entry in entries if entry is not False}
     )
 
 
 def _rule(key: str, name: str, value: Any) -> AbstractRule:
-    given, kinds = table(key, value), [*_RULES, "schedule"]
+    given, kinds = table(key, value), [*_RULES, *_AGENTS, "schedule"]
     given = (
         {"kind": "when" if "measure" in given else "schedule"} | given if {"measure", "times"} & set(given) else given
     )
@@ -131,6 +155,9 @@ def _rule(key: str, name: str, value: Any) -> AbstractRule:
     if kind == "schedule":
         readers = dict.fromkeys([*given, "times"], numeric) | {"region": text}
         return Schedule(**read(key, given, readers, ("times",)))
+    if kind in _AGENTS:
+        build, readers = _AGENTS[kind]
+        return build(**{name: entry for name, entry in read(key, given, readers).items() if name != "epidemic_days"})
     build, readers, required = _RULES[kind]
     arguments = read(key, given, _EVERY_RULE | readers, required)
     switch = SWITCHES[one_of(f"{key}.switch", arguments.pop("switch", "hard"), SWITCHES)]

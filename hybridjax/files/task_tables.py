@@ -10,6 +10,7 @@ from ..analysis.waves import waves
 from ..errors import InputError, one_of
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
+from ..simulation.stochastic import BinomialLeap, Gillespie
 from . import datasets
 from .schema import Reader, anything, dotted, each, flag, listed, numeric, read, text, texts
 
@@ -17,13 +18,15 @@ if TYPE_CHECKING:
     from ..calibration.free import Free
     from ..calibration.observations import Observation
 
-_METHODS = {
+_METHODS: dict[str, Any] = {
     "tsit5": diffrax.Tsit5,
     "dopri5": diffrax.Dopri5,
     "dopri8": diffrax.Dopri8,
     "kvaerno3": diffrax.Kvaerno3,
     "kvaerno5": diffrax.Kvaerno5,
     "rk4": RK4,
+    "gillespie": Gillespie,
+    "binomial": BinomialLeap,
 }
 _READING: dict[str, Reader] = {
     "column": texts,
@@ -43,9 +46,12 @@ def _numbers(*names: str) -> dict[str, Reader]:
 
 
 def _solver(key: str, value: Any) -> dict[str, Any]:
-    given = read(key, value, {"method": text} | _numbers("rtol", "atol", "max_steps", "substeps"))
+    given = read(key, value, {"method": text} | _numbers("rtol", "atol", "max_steps", "substeps", "step"))
+    step = {"step": given.pop("step")} if "step" in given else {}
+    if step and given.get("method") != "binomial":
+        raise InputError(f'{key}.step is for method = "binomial". For fixed steps of an ODE, use {key}.substeps.')
     if "method" in given:
-        given["solver"] = _METHODS[one_of(f"{key}.method", given.pop("method").lower(), _METHODS)]()
+        given["solver"] = _METHODS[one_of(f"{key}.method", given.pop("method").lower(), _METHODS)](**step)
     return given
 
 
@@ -131,6 +137,7 @@ TASKS: dict[str, Reader] = {
         | _numbers("min_traffic", "samples", "starts")
     ),
     "ensemble": _plain(_numbers("replicates")),
+    "project": _plain({"region": text} | _numbers("lifted", "replicates")),
     "analyze": _plain(_numbers("time")),
     "fit": _fit,
     "forecast": _plain(_numbers("horizon", "every", "level")),

@@ -15,6 +15,9 @@ _UNROLLED_REGIONS = 16
 """Up to here travel is a written-out sum, which XLA fuses with the rates. A matrix product is not fused."""
 
 
+GATES = ("departures", "arrivals")
+
+
 def mobility_parameter(compartment: str) -> str:
     return f"mobility_{compartment}"
 
@@ -23,18 +26,26 @@ class NetworkField(eqx.Module):
     """`field(t, state, parameters)`, in the form that `diffrax.ODETerm` takes.
 
     Mobility is read from the parameters `mobility_<compartment>` and scaled by `1 - confined`, each one
-    number for the whole network. Rules can change either, and neither overwrites the other.
+    number for the whole network. Rules can change either, and neither overwrites the other. If there are
+    parameters `departures` and `arrivals`, each edge is scaled by the first at its source and the second at its target.
     """
 
     model: Model
     network: Network | None
     columns: tuple[Array, ...] | None
+    leaving: Array | None
+    """The sum of the weights out of each region."""
     contacts: Any
+    flowing: bool = eqx.field(static=True)
+    """False if a rule moves the travellers."""
 
-    def __init__(self, model: Model, network: Network | None = None, contacts: Any = None) -> None:
+    def __init__(
+        self, model: Model, network: Network | None = None, contacts: Any = None, flowing: bool = True
+    ) -> None:
         small = network is not None and network.size <= _UNROLLED_REGIONS
         self.model, self.contacts = model, contacts
-        self.network = None if small else network
+        self.network, self.flowing = network, flowing and network is not None and len(network.sources) > 0
+        self.leaving = network and jnp.zeros(network.size).at[network.sources].add(network.weights)
         self.columns = tuple(network.matrix.T) if network is not None and small else None
 
     def __call__(self, t: Any, state: Mapping[str, Array], parameters: Mapping[str, Any]) -> dict[str, Array]:
@@ -45,16 +56,32 @@ class NetworkField(eqx.Module):
 
     def change(self, x: Compartments, parameters: Mapping[str, Any]) -> dict[str, Array]:
         change = self.model.change(x, Parameters(parameters))
-        for name in self.model.living:
-            if (mobility := parameters.get(mobility_parameter(name))) is not None:
-                change[name] += mobility * (1 - parameters["confined"]) * self._net_arrivals(x[name])
+        for name, mobility in self.mobility(parameters).items():
+            change[name] += mobility * self._net_arrivals(x[name], parameters)
         return change
 
-    def _net_arrivals(self, mobile: Float[Array, "*strata region"]) -> Float[Array, "*strata region"]:
-        if self.columns is not None:
-            first, *rest = (column * mobile[..., k : k + 1] for k, column in enumerate(self.columns))
+    def mobility(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
+        """The rate of each compartment that flows along the edges."""
+        rates = {name: parameters.get(mobility_parameter(name)) for name in self.model.living if self.flowing}
+        return {name: rate * (1 - parameters["confined"]) for name, rate in rates.items() if rate is not None}
+
+    def open_weights(self, parameters: Mapping[str, Any]) -> Float[Array, "*strata edge"]:
+        network = self.network
+        assert network is not None
+        if "arrivals" not in parameters:
+            return network.weights
+        return (
+            network.weights
+            * parameters["departures"][..., network.sources]
+            * parameters["arrivals"][..., network.targets]
+        )
+
+    def _net_arrivals(self, people: Float[Array, "*strata region"], parameters: Mapping[str, Any]) -> Array:
+        if self.columns is not None and "arrivals" not in parameters:
+            first, *rest = (column * people[..., k : k + 1] for k, column in enumerate(self.columns))
             return sum(rest, first)
         assert self.network is not None
         sources, targets = self.network.sources, self.network.targets
-        moving = self.network.weights * mobile[..., sources]
-        return jnp.zeros_like(mobile).at[..., targets].add(moving).at[..., sources].add(-moving)
+        moving = self.open_weights(parameters) * people[..., sources]
+        arriving = jnp.zeros_like(people).at[..., targets].add(moving)
+        return arriving.at[..., sources].add(-moving) if "arrivals" in parameters else arriving - self.leaving * people

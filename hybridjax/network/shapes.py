@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
+import networkx as nx
 import numpy as np
 
-from ..arrays import flag, positive, whole
-from ..errors import InputError
+from ..arrays import flag, number, positive, whole
+from ..errors import InputError, one_of
 from .network import Network
 
 MAX_CELLS = 2_000_000
@@ -41,3 +42,35 @@ def lattice(
     names = [",".join(map(str, index)) for index in np.ndindex(*sizes)]
     weight = 1 / float(positive("spacing", spacing)) ** 2
     return Network.from_edges(names, np.append(one, other), np.append(other, one), weight, diffusion)
+
+
+def routes(
+    cities: int,
+    shape: Literal["complete", "regular", "small-world"] = "complete",
+    mobility: float | Mapping[str, Any] = 1.0,
+    *,
+    degree: int = 4,
+    rewiring: float = 0.2,
+    seed: int = 0,
+) -> Network:
+    """Cities whose travellers spread evenly over their neighbours, so `mobility` is the share that leaves.
+
+    Args:
+        cities: How many.
+        shape: All linked; a ring; or a connected Watts–Strogatz graph made from that ring.
+        mobility: As for `Network`.
+        degree: Neighbours on the ring; even.
+        rewiring: The probability of moving each link of a small world.
+        seed: Of that rewiring.
+    """
+    count = whole("network.cities", cities, 2, 2000)
+    if one_of("network.shape", shape, ["complete", "regular", "small-world"]) == "complete":
+        graph = nx.complete_graph(count)
+    elif whole("network.degree", degree, 2, count - 1) % 2:
+        raise InputError(f"network.degree must be even; got {degree}.")
+    else:
+        chance = float(number("network.rewiring", rewiring, 0, 1)) if shape == "small-world" else 0.0
+        graph = nx.connected_watts_strogatz_graph(count, int(degree), chance, 10_000, whole("network.seed", seed, 0))
+    sources, targets = np.array(list(graph.to_directed().edges)).T
+    names = [str(city) for city in range(1, count + 1)]
+    return Network.from_edges(names, sources, targets, 1 / np.bincount(sources)[sources], mobility)

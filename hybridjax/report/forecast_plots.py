@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from .fit_plots import MOST_SERIES, dots
-from .style import BLUE, GREEN, ORANGE, band, legend, literal, panels, time_axis
+from .style import BLUE, GREEN, ORANGE, SHADE, band, legend, literal, panels, time_axis
 
 if TYPE_CHECKING:
     from ..calibration.backtest import Backtest
     from ..calibration.forecast import Forecast
+    from ..calibration.projection import Projection
 
 
 def plot_forecast(forecast: "Forecast") -> Figure:
@@ -46,4 +47,24 @@ def plot_backtest(backtest: "Backtest") -> Figure:
         if axis is axes[0]:
             legend(axis, entries)
     time_axis(axes[-1], backtest.forecasts["date"])
+    return figure
+
+
+def plot_projection(projection: "Projection") -> Figure:
+    groups, town = list(projection.region.groupby("quantity", sort=False)), projection.town
+    figure, axes = panels([2.4] + [1.6] * len(groups))
+    entries = [
+        (axes[0].plot(town["date"], town["target"], "--", color=ORANGE)[0], "the regional fit"),
+        (axes[0].plot(town["date"], town["mean"], color=BLUE)[0], "from the town"),
+        (band(axes[0], town["date"], town["lower"], town["upper"]), "90% of replicates"),
+        (axes[0].axvspan(town["date"].iloc[0], groups[0][1]["date"].iloc[0], color=SHADE, zorder=0), "calibration"),
+    ]
+    legend(axes[0], entries)
+    axes[0].set_ylabel("Town: infected\n(people)")
+    for axis, (name, rows) in zip(axes[1:], groups, strict=True):
+        axis.plot(rows["date"], rows["fit"], "--", color=ORANGE)
+        axis.plot(rows["date"], rows["median"], color=BLUE)
+        band(axis, rows["date"], rows["lower"], rows["upper"])
+        axis.set(ylabel=f"Region: {name}\n(people)", ylim=(0, None))
+    time_axis(axes[-1], town["date"])
     return figure

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .loop import decision_times, recorded_times, run_loop
 from .problem import Problem
 from .result import Result
-from .simulate import plan
+from .simulate import plan, records_after
 from .steppers import Fixed
 from .study import Study
 
@@ -46,7 +46,7 @@ def measure_batch(
 
     problem = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     stops, groups = plan(study)
-    trace = run_loop(problem, stops, groups, stepper, apply, pooled)
+    trace = run_loop(problem, stops, groups, stepper, apply, pooled, records_after(study))
     times = (recorded_times(stops), decision_times(stops))
     return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(values, trace)
 

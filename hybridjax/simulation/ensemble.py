@@ -14,7 +14,7 @@ from ..arrays import numbers, whole
 from ..config import cores, warn_if_float32
 from ..errors import InputError, one_of
 from ..progress import progress_bar
-from .result import MEASURES, Result
+from .result import INDICATORS, MEASURES
 from .simulate import bare, check_study, make_stepper, solve
 from .status import NAMES
 from .steppers import AbstractStepper
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NUMBERS = 500_000_000
-_CHUNK = 16
+_CHUNK = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +34,7 @@ class Ensemble:
 
     Attributes:
         seeds: The seed of each replicate. `simulate` with that seed repeats it.
-        measures: Each measure of `Result.measures`, by replicate.
+        measures: Each of `Result.measures` and `Result.indicators`, by replicate.
         status: How each replicate ended. Failed ones are left out of the quantiles.
     """
 
@@ -81,17 +81,20 @@ class Ensemble:
 def _replicates(study: Study, seeds: Any, stepper: AbstractStepper) -> Any:
     def one(seed: Array) -> Any:
         result = solve(study.set({"seed": seed}), None, stepper)
-        return result.times, result.states, Result.measures(result), result._status
+        return result.times, result.states, result.measures() | result.indicators(), result._status
 
     return jax.vmap(one)(seeds)
 
 
-def ensemble(study: Study, replicates: int | None = None, *, progress: bool | None = None) -> Ensemble:
+def ensemble(
+    study: Study, replicates: int | None = None, *, solver: Any = None, progress: bool | None = None
+) -> Ensemble:
     """Run a random study with the seeds `study.seed`, `study.seed + 1` and so on.
 
     Args:
         study: A compartment study. Its `[solver]` table applies.
         replicates: How many; from the study file's `[ensemble]` table, or 100.
+        solver: As for `simulate`, such as `Gillespie()`.
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
     check_study(study)
@@ -104,7 +107,7 @@ def ensemble(study: Study, replicates: int | None = None, *, progress: bool | No
     size = count * sum(study.timeline.parts) * len(study.model.compartments) * int(np.prod(study.shape))
     if size > _MOST_NUMBERS:
         raise InputError(f"These replicates would keep {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Sweep `seed`.")
-    stepper, core = make_stepper(**study.defaults.merged("solver")), bare(study)
+    stepper, core = make_stepper(**study.defaults.merged("solver", solver=solver)), bare(study)
     seeds = (int(study.seed) + np.arange(count + -count % _CHUNK)).astype(np.uint32)
 
     with progress_bar(count, "replicates", progress) as bar, ThreadPoolExecutor(cores()) as pool:
@@ -117,5 +120,5 @@ def ensemble(study: Study, replicates: int | None = None, *, progress: bool | No
         parts = [run(0), *pool.map(run, range(_CHUNK, count, _CHUNK))]  # the first compiles for all
     times, states, measures, status = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
     states = {name: states[name] for name in study.model.compartments}
-    measures = {name: measures[name] for name in MEASURES}
+    measures = {name: measures[name] for name in MEASURES + INDICATORS}
     return Ensemble(study, seeds[:count], times[0], states, measures, np.array(NAMES)[status])

@@ -37,10 +37,12 @@ def run_loop(
     stepper: AbstractStepper,
     apply: Apply = apply_once,
     pooled: bool = False,
+    record_after: bool = False,
 ) -> Trace:
     """Run `problem` through `stops`. `groups` names the rules of each clock.
 
-    With `pooled`, regions are recorded as one: states summed, and parameters averaged.
+    With `pooled`, regions are recorded as one: states summed, and parameters averaged. With
+    `record_after`, a state is recorded after the decisions of its time, not before.
     """
 
     def kept(tree: Any, pool: Callable[..., Array]) -> Any:
@@ -74,11 +76,13 @@ def run_loop(
         elif groups:
             branches = [partial(act, names, t, index) for names in groups]
             x, control = jax.lax.switch(clock + 1, [lambda *same: same, *branches], x, control)
+        if record_after:
+            states = jax.tree.map(lambda rows, last: rows.at[-1].set(last), states, kept(x, jnp.sum))
         return ((t, x, progress), control), (states, (kept(control.changed, jnp.mean), control.seen))
 
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
     first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
-    begin = ((stops.start, x0, Progress(jnp.asarray(Status.OK), first_step)), first)
+    begin = ((stops.start, x0, Progress(jnp.asarray(Status.OK), first_step, jnp.zeros((), jnp.uint32))), first)
     ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.strikes))
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)

@@ -51,7 +51,8 @@ class Problem(eqx.Module):
     def __init__(self, study: Study) -> None:
         initial, parameters = study.initial, study.starting_parameters()
         if study.has_compartments:
-            self.field = NetworkField(study.model, study.network, study.strata and study.strata.contacts)
+            flowing = not any(rule.carries_travel for rule in study.policy.rules)
+            self.field = NetworkField(study.model, study.network, study.strata and study.strata.contacts, flowing)
             initial = {name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()}
             shapes = study.parameter_shapes()
             parameters = {name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()}
@@ -77,7 +78,7 @@ class Problem(eqx.Module):
         """The first state and control. Rules are tried once, to learn what they set and what they see."""
         first = jnp.zeros((), int)
         memory = {
-            name: jax.tree.map(jnp.asarray, rule.start(self._moment(name, t, first, self.initial, {}, None)))
+            name: jax.tree.map(jnp.asarray, rule.start(self._moment(name, t, first, self.initial, {}, {}, None)))
             for name, rule in self.policy.items()
         }
         _, tried = self.act(self.policy.names, t, first, self.initial, Control({}, memory, {}, {}, {}))
@@ -96,7 +97,7 @@ class Problem(eqx.Module):
         changed |= underneath
         margins = []
         for name in names:
-            decision = self.policy[name](self._moment(name, t, index, x, changed, memory[name]))
+            decision = self.policy[name](self._moment(name, t, index, x, changed, effects, memory[name]))
             if not isinstance(decision, Decision):
                 raise InputError(f"Rule {name!r} must return a Decision; got {brief(decision)}.")
             for key, value in decision.parameters.items():
@@ -117,18 +118,37 @@ class Problem(eqx.Module):
         if margins:
             seen["margin"] = jax.lax.stop_gradient(reduce(jnp.minimum, margins))
         underneath = {key: (self.parameters | changed)[key] for own in effects.values() for key in own}
-        changed |= underneath
+        return x, Control(changed | self._affected(changed, effects), memory, seen, effects, underneath)
+
+    def _affected(self, changed: dict[str, Any], effects: dict[str, dict[str, Any]]) -> dict[str, Array]:
+        """The parameters that have passing effects, with those applied in the policy's order."""
+        values, affected = self.parameters | changed, {}
         for name in self.policy.names:
             for key, (factor, shift) in effects.get(name, {}).items():
-                changed[key] = _within(factor * changed[key] + shift, *dict(self.bounds)[key])
-        return x, Control(changed, memory, seen, effects, underneath)
+                affected[key] = _within(factor * affected.get(key, values[key]) + shift, *dict(self.bounds)[key])
+        return affected
 
-    def _moment(self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], memory: Any) -> Moment:
+    def _moment(
+        self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], effects: Any, memory: Any
+    ) -> Moment:
         view = self.field.view(t, x) if isinstance(self.field, NetworkField) else x
         stream = zlib.crc32(name.encode()) >> 1
-        own = self.policy[name].own_times()
+        own, in_force = self.policy[name].own_times(), self._affected(changed, effects)
         count, parameters = self.steps if own is None else len(own), Parameters(self.parameters | changed)
-        return Moment(t, index, count, view, parameters, memory, dict(self.bounds), self.regions, self.seed, stream)
+        return Moment(
+            t,
+            index,
+            count,
+            view,
+            parameters,
+            memory,
+            dict(self.bounds),
+            self.regions,
+            in_force,
+            self.field,
+            self.seed,
+            stream,
+        )
 
 
 def _within(value: Array, lower: float, upper: float) -> Array:

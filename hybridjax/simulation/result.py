@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MEASURES = ("final_infected", "peak_infected", "mean_infected", "cost")
+INDICATORS = ("peak_time", "duration", "reach_time")
 
 
 class Result(eqx.Module):
@@ -80,6 +81,24 @@ class Result(eqx.Module):
         infected = self.total()
         cost = sum(getattr(self.study.cost, name) * term for name, term in self.cost_terms().items())
         return dict(zip(MEASURES, (infected[-1], infected.max(), self._mean(infected), cost), strict=True))  # pyright: ignore[reportReturnType]
+
+    def indicators(self, case: float = 0.5) -> dict[str, Float[Array, ""]]:
+        """The `peak_time`, `duration` and `reach_time` of Banos et al. 2015, from the start of the run.
+
+        The epidemic is over when less than one person is infected after the peak. A region is reached when it
+        has more than `case` infected. What has not happened by the end counts as happening then.
+        """
+        infected, times = self.total(), self.times - self.times[0]
+        peak_time = times[jnp.argmax(infected)]
+        over = (infected < 1) & (times > peak_time)
+        after = jnp.argmax(over)
+        share = (infected[after - 1] - 1) / jnp.maximum(infected[after - 1] - infected[after], 1e-30)
+        end = times[after - 1] + jnp.clip(share, 0, 1) * (times[after] - times[after - 1])
+        cases = sum(
+            self[name].reshape(len(times), -1, len(self.study.regions)).sum(1) for name in self.study.model.infected
+        )
+        reached = jnp.where(jnp.asarray(cases) > case, times[:, None], times[-1]).min(axis=0)
+        return {"peak_time": peak_time, "duration": jnp.where(over.any(), end, times[-1]), "reach_time": reached.max()}
 
     def cost_terms(self) -> dict[str, Float[Array, ""]]:
         """The terms that `Cost` weighs: `infection`, `protection` and `confinement`."""

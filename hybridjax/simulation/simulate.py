@@ -23,7 +23,7 @@ def simulate(
     study: Study,
     *,
     times: Any = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: diffrax.AbstractSolver | AbstractStepper | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -37,7 +37,8 @@ def simulate(
     Args:
         study: What to run.
         times: When to record the state, within the timeline; the timeline's own grid by default.
-        solver: Any Diffrax solver: `Tsit5()` by default, `Kvaerno5()` for a stiff model.
+        solver: Any Diffrax solver: `Tsit5()` by default, `Kvaerno5()` for a stiff model. Or, for a
+            stochastic run, `Gillespie()` or `BinomialLeap()`.
         adjoint: Any Diffrax adjoint. The default, `DirectAdjoint()`, has forward and reverse mode.
         rtol: The relative tolerance, 1e-8.
         atol: The absolute tolerance, 1e-10.
@@ -79,6 +80,8 @@ def make_stepper(
     max_steps: Any = 4096,
     substeps: Any = None,
 ) -> AbstractStepper:
+    if isinstance(solver, AbstractStepper):
+        return solver
     if not isinstance(solver, diffrax.AbstractSolver | None):
         raise InputError(f"solver must be a Diffrax solver, such as diffrax.Tsit5(); got {brief(solver)}.")
     if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
@@ -109,16 +112,22 @@ def _checked_times(study: Study, times: Any) -> Any:
     return times
 
 
+def records_after(study: Study) -> bool:
+    return any(rule.lives_interval for rule in study.policy.rules)
+
+
 def plan(study: Study, times: Any = None) -> tuple[Stops, list[tuple[str, ...]]]:
     """The study's stops, and the names of the rules on each clock."""
     found = clocks(study.policy)
-    return plan_stops(study.timeline, [own for own, _ in found], times), [names for _, names in found]
+    return plan_stops(study.timeline, [own for own, _ in found], times, records_after(study)), [
+        names for _, names in found
+    ]
 
 
 def solve(study: Study, times: Any, stepper: AbstractStepper) -> Result:
     """`simulate` without its checks and its `jit`."""
     stops, groups = plan(study, times)
-    trace = run_loop(Problem(study), stops, groups, stepper)
+    trace = run_loop(stepper.prepared(Problem(study)), stops, groups, stepper, record_after=records_after(study))
     return Result(study, recorded_times(stops), decision_times(stops), *trace)
 
 

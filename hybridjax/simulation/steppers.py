@@ -22,9 +22,15 @@ class Progress(NamedTuple):
     status: Array
     step: Array
     """The step size to try next."""
+    stops: Array
+    """How many have been passed, for a stepper that draws random numbers."""
 
 
 class AbstractStepper(eqx.Module):
+    def prepared(self, problem: Any) -> Any:
+        """The problem as this stepper needs it to start."""
+        return problem
+
     @abc.abstractmethod
     def __call__(self, field: Field, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
         """The state at `t1`, and the new progress."""
@@ -69,7 +75,7 @@ class Adaptive(AbstractStepper):
         stuck = ~(solution.result == diffrax.RESULTS.successful)
         status = jnp.where(healthy & stuck, Status.STALLED, progress.status)
         y = jnp.where(status == Status.OK, solution.ys[0], jnp.nan)
-        return unravel(y), Progress(status, step)
+        return unravel(y), progress._replace(status=status, step=step)
 
 
 class Fixed(AbstractStepper):

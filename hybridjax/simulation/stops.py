@@ -31,7 +31,7 @@ class Stops(NamedTuple):
     """The rows at which a clock strikes; `None` for all."""
 
 
-def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None) -> Stops:
+def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None, record_after: bool = False) -> Stops:
     """Merge the recorded times with `clocks`, each an array of times or `None` for the timeline's.
 
     Any of the times may be traced: the number of stops depends on their shapes alone. Stops may
@@ -64,6 +64,8 @@ def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None) -> 
     clock, index = (np.concatenate([piece[column] for piece in pieces]) for column in (1, 2))
     within = jnp.where(given < start, start, jnp.where(given > end, end, given))
     order = jnp.argsort(within, stable=True)
+    if record_after:  # then the record comes last of all
+        order = jnp.lexsort((np.arange(len(given)) < len(wanted), within))
     position = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     recorded = position[: len(wanted)]
     if times is None:

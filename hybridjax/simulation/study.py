@@ -16,7 +16,7 @@ from ..errors import InputError, brief, listing, one_of
 from ..models.model import Model, parameter_names
 from ..models.strata import Strata, by_stratum
 from ..models.views import by_region
-from ..network.field import mobility_parameter
+from ..network.field import GATES, mobility_parameter
 from ..network.network import Network
 from .keys import changed_fields, value_at
 from .timeline import Timeline
@@ -144,7 +144,7 @@ class Study(eqx.Module):
         self.regions = _region_names(regions, self.network, [*self.initial.values(), *self.parameters.values()])
         needed = parameter_names(model, self.shape)
         for name in self.parameters:
-            one_of("parameter", name, [*needed, "confined"], "parameters.")
+            one_of("parameter", name, [*needed, "confined", *GATES], "parameters.")
         if missing := [name for name in needed if name not in self.parameters and name != "confined"]:
             raise InputError(f"The model needs a value for parameters.{listing(missing)}.")
         for name, value in self.initial.items():
@@ -174,22 +174,25 @@ class Study(eqx.Module):
         """The shape of each parameter during a run. Those that govern travel are single numbers."""
         if not self.has_compartments:
             return {name: np.shape(value) for name, value in self.parameters.items()}
-        local = dict.fromkeys(self.parameters, self.shape) | {"confined": ()}
-        return dict.fromkeys(self.starting_parameters(), ()) | local
+        local = {*self.parameters, *GATES} - {"confined"}
+        return {name: self.shape if name in local else () for name in self.starting_parameters()}
 
     def starting_parameters(self) -> dict[str, Any]:
         """All that rules can change: `parameters`, and for a `Model` `confined` and each `mobility_X`."""
         if not self.has_compartments:
             return dict(self.parameters)
         mobility = {mobility_parameter(name): rate for name, rate in self._mobility().items()}
-        return {"confined": np.zeros(())} | mobility | self.parameters
+        gated = any(rule.closes_regions for rule in self.policy.rules) or set(GATES) & set(self.parameters)
+        return (
+            {"confined": np.zeros(())} | mobility | dict.fromkeys(GATES if gated else (), np.ones(())) | self.parameters
+        )
 
     def setting(self) -> Setting:
         if not self.has_compartments:
-            return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, ())
+            return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, (), self)
         shapes = self.parameter_shapes()
         people = 0.0 if is_traced(self.initial) else by_region(sum(self.initial.values(), np.zeros(self.shape))).max()
-        return Setting(self.model.ranges(shapes), shapes, self.regions, float(people))
+        return Setting(self.model.ranges(shapes), shapes, self.regions, self, float(people))
 
     def replace(self, **changes: Any) -> "Study":
         """A copy with other constructor arguments, checked again."""

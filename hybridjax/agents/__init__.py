@@ -1,0 +1,1 @@
+"""Individuals as rules of the same loop: travellers, and the residents of a town."""
