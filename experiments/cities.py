@@ -1,6 +1,6 @@
 """The comparisons of Banos et al. 2015, each with the paper's finding and our verdict on it.
 
-An indicator has changed if it moved by over 2%, and for MicMac by over three standard errors too.
+A change must exceed three standard errors, and is slight if it is under 2%.
 
     python experiments/cities.py [REPLICATES]
 """
@@ -21,9 +21,24 @@ RISK_CULTURE = {"network.mobility.I": 0.012}
 
 # What is compared with what, and the paper's finding: + higher, - lower, = unchanged.
 CLAIMS: list[tuple[str, tuple[str, Any], tuple[str, Any], dict[str, str]]] = [
-    ("MicMac against MetaPop", ("micmac", {}), ("metapop", {}), {"peak_infected": "-", "peak_time": "+", "duration": "+"}),
-    ("Twice the territory", ("micmac", {"policy.flights.territory": 560}), ("micmac", {}), dict.fromkeys(NAMES[:3], "=")),
-    ("No contagion on board", ("micmac", {"policy.flights.contagion": "off"}), ("micmac", {}), dict.fromkeys(NAMES[:2], "=")),
+    (
+        "MicMac against MetaPop",
+        ("micmac", {}),
+        ("metapop", {}),
+        {"peak_infected": "-", "peak_time": "+", "duration": "+"},
+    ),
+    (
+        "Twice the territory",
+        ("micmac", {"policy.flights.territory": 560}),
+        ("micmac", {}),
+        dict.fromkeys(NAMES[:3], "="),
+    ),
+    (
+        "No contagion on board",
+        ("micmac", {"policy.flights.contagion": "off"}),
+        ("micmac", {}),
+        dict.fromkeys(NAMES[:2], "="),
+    ),
     *(
         (f"{name}, {model}", (model, denser), (model, SPARSE), {"peak_infected": "+", "peak_time": "-"})
         for name, denser in [("Complete against a ring", {}), ("Small world against a ring", SMALL_WORLD)]
@@ -57,9 +72,15 @@ def main(replicates: int) -> None:
         for name, published in findings.items():
             after, before = measured(*changed)[name], measured(*base)[name]
             gap, error = after.mean() - before.mean(), np.sqrt(after.var() / len(after) + before.var() / len(before))
-            ours = "=" if abs(gap) <= max(0.02 * before.mean(), 3 * error) else "+" if gap > 0 else "-"
-            word, verdict = {"+": "higher", "-": "lower", "=": "unchanged"}[published], ours == published
-            print(f"| {title} | {name} | {gap / before.mean():+.1%} | {word} | {'agrees' if verdict else 'differs'} |", flush=True)
+            large, clear = abs(gap) > 0.02 * before.mean(), abs(gap) > 3 * error
+            if published == "=":
+                verdict = "differs" if large and clear else "agrees"
+            elif clear and (gap > 0) == (published == "+"):
+                verdict = "agrees" if large else "agrees, but slight"
+            else:
+                verdict = "differs"
+            word = {"+": "higher", "-": "lower", "=": "unchanged"}[published]
+            print(f"| {title} | {name} | {gap / before.mean():+.2%} | {word} | {verdict} |", flush=True)
 
 
 if __name__ == "__main__":

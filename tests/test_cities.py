@@ -39,10 +39,9 @@ def test_micmac_agrees_under_uniform_seeding_and_instantaneous_travel():
 
 def test_with_one_case_micmacs_peak_is_lower_and_later():
     runs = hj.ensemble(hj.load("cities-micmac"))
-    everyone = runs.total("S", "I", "R")
-    # Those in the air are left out of the peak, so allow for them.
-    assert (runs.measures["peak_infected"] * 1.2e6 / everyone[:, 1000:1300].mean(axis=1)).mean() < 0.995 * 280150.3
-    assert stats.ttest_1samp(runs.measures["peak_time"], 48.03, alternative="greater").pvalue < 0.01
+    np.testing.assert_allclose(runs.total(*"SIR"), 1.2e6, rtol=1e-12)
+    assert stats.ttest_1samp(runs.measures["peak_infected"], 280150.3, alternative="less").pvalue < 1e-3
+    assert stats.ttest_1samp(runs.measures["peak_time"], 48.035, alternative="greater").pvalue < 1e-3
     assert len(set(runs.measures["peak_infected"])) == 50
 
 
@@ -62,7 +61,8 @@ def test_people_are_conserved_with_those_in_the_air(contagion):
     for seed in range(5):
         run = hj.simulate(study.set({"seed": seed}), substeps=1)
         aloft = np.array([run.seen[f"flights_{name}"] for name in "SIR"])
-        np.testing.assert_allclose(run.total(*"SIR") + aloft.sum(axis=0), 2115.5, rtol=1e-12)
+        np.testing.assert_allclose(sum(run[name].sum(axis=1) for name in "SIR") + aloft.sum(axis=0), 2115.5, rtol=1e-12)
+        np.testing.assert_allclose(run.to_pandas().groupby("time")[list("SIR")].sum().sum(axis=1), 2115.5, rtol=1e-12)
         assert min(aloft.min(), *(run[name].min() for name in "SIR")) >= 0
         assert aloft.sum(axis=0).max() > 40
         assert (aloft == np.round(aloft)).all() == (contagion != "ode")

@@ -82,6 +82,7 @@ def test_without_contagion_everyone_recovers_within_twelve_days():
 def test_the_town_informs_isere(cli, data, tmp_path):
     cli("project", "town", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
-    assert found["rmse"] < 0.2 * float(STUDY.initial["A"] + STUDY.initial["I"])
-    assert found["beta_after"]["lower"] < found["beta_after"]["median"] < found["beta_after"]["upper"]
+    assert found["rmse"] < 0.15 * float(STUDY.initial["A"] + STUDY.initial["I"])
+    assert found["beta_after"]["lower"] < found["beta_after"]["central"] < found["beta_after"]["upper"]
+    assert found["beta_after"]["central"] > found["beta_before"]
     assert 0.1 < found["beta_before"] < 0.25  # the sliding window's range in those weeks

@@ -14,7 +14,9 @@ SAMPLE = 10
 def report(name: str, count: int, ours: tuple[float, np.ndarray], theirs: tuple[float, list[float]]) -> None:
     seconds = theirs[0] * count / SAMPLE
     means = [f"{np.mean(values):,.0f} ± {np.std(values) / len(values) ** 0.5:,.0f}" for _, values in (ours, theirs)]
-    print(f"  {name}: {ours[0]:.2f} s; NumPy {seconds:.1f} s: {seconds / ours[0]:.1f}x. Means {means[0]} and {means[1]}")
+    print(
+        f"  {name}: {ours[0]:.2f} s; NumPy {seconds:.1f} s: {seconds / ours[0]:.1f}x. Means {means[0]} and {means[1]}"
+    )
 
 
 def main() -> None:
@@ -24,10 +26,17 @@ def main() -> None:
 
     lockdown = {"timeline.end": 46, "timeline.steps": 46, "policy.lifting": False}
     town = hj.load("town", lockdown)
-    values, initial = ({name: float(value) for name, value in table.items()} for table in (town.parameters, town.initial))
+    values, initial = (
+        {name: float(value) for name, value in table.items()} for table in (town.parameters, town.initial)
+    )
     ours = timed(lambda: hj.ensemble(town, 30, progress=False).measures["final_infected"], 3)
     people = town.policy.town.people
-    report("town", 30, ours, timed(lambda: [with_numpy.town(s, people, values, initial) for s in range(SAMPLE)], warm_up=False))
+    report(
+        "town",
+        30,
+        ours,
+        timed(lambda: [with_numpy.town(s, people, values, initial) for s in range(SAMPLE)], warm_up=False),
+    )
 
     larger = {"policy.town.residents": 21430, "initial": {name: 10 * count for name, count in initial.items()}}
     city = hj.load("town", lockdown | larger)

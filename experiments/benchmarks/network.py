@@ -22,7 +22,9 @@ def measured(size: int) -> str:
     policy = hj.Policy(hj.Protection(0.002, 0.1), hj.Confinement(0.05), hj.Opposition(0.3, 0.01)).smoothed(0.1)
     initial = {"S": random.uniform(1e3, 1e5, size), "I": np.where(np.arange(size) % 20 == 0, 10.0, 0.0)}
     parameters = {"beta": random.uniform(0.5, 1.0, size), "p": 0.3, "u": 0.1, "f": 0.3}
-    study = hj.Study(hj.SAIRP, initial, parameters, hj.Timeline(end=364, steps=52, resolution=7), policy, network=network)
+    study = hj.Study(
+        hj.SAIRP, initial, parameters, hj.Timeline(end=364, steps=52, resolution=7), policy, network=network
+    )
 
     def cost(study: hj.Study) -> np.ndarray:
         return hj.simulate(study, substeps=7).measures()["cost"]

@@ -52,7 +52,9 @@ def town(seed: int, people: Any, p: dict[str, float], initial: dict[str, float],
     for day in range(days):
         ill = (since >= 0) & (since < length)
         free = ~(ill & symptoms & (since >= p["onset"]) & compliant)
-        works = (job > 0) & is_open[people.workplace] & ~(people.can_work_remotely & (people.reluctance < p["remote_work"]))
+        works = (
+            (job > 0) & is_open[people.workplace] & ~(people.can_work_remotely & (people.reluctance < p["remote_work"]))
+        )
         works &= ((day + 4) % 7 < 5) | (job > 2)
         shops = adult & (random.uniform(size=count) < p["shopping"]) & is_open[people.shop]
         at_shop = np.where(works, 103, np.where(people.shops_early, 57, 87)) + random.integers(9, size=count)

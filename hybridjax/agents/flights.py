@@ -31,8 +31,8 @@ class Flights(AbstractRule):
     A plane leaves whenever a city's quota of travellers fills it, for an open neighbour drawn by the edges'
     weights. Its passengers are drawn without replacement from the city's whole people. A compartment with less
     mobility than the highest stays home in proportion, and leaves its seats empty. A plane lands at the first
-    decision time after its flight, even in a city that has closed. `seen["flights_S"]` and its like count the
-    people in the air at each recorded decision.
+    decision time after its flight, even in a city that has closed. `Result.in_transit` counts the people in
+    the air.
 
     Args:
         capacity: Seats on a plane.

@@ -19,7 +19,7 @@ from ..simulation.timeline import Timeline
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEVELS = (0.05, 0.5, 0.95)
+_LEVELS = (0.05, 0.95)
 _LEAST_CASES = 30
 """A replicate with fewer infected person-days after the lifting says nothing about β."""
 
@@ -33,8 +33,9 @@ class Projection:
         rmse: Of the town's mean infected from the region's, scaled, while the measures held.
         town: By `date`: the `target`, and the `mean`, `lower` and `upper` of the town's infected.
         beta_before: The regional β that the town amounts to under the measures, over all replicates.
-        betas: That after the lifting, for each replicate.
-        region: By `date` and `quantity` after the lifting: the `lower`, `median` and `upper` projection, and
+        beta_after: That after the lifting.
+        betas: The same for each replicate that still had cases.
+        region: By `date` and `quantity` after the lifting: the `lower`, `central` and `upper` projection, and
             what the `fit` says happened. The band runs from the 5% to the 95% quantile of `betas`.
         runs: The town's replicates.
     """
@@ -43,6 +44,7 @@ class Projection:
     rmse: float
     town: pd.DataFrame
     beta_before: float
+    beta_after: float
     betas: np.ndarray
     region: pd.DataFrame
     runs: Ensemble
@@ -86,8 +88,8 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
     residents = sum(float(np.sum(people)) for people in town.initial.values())
     scale = residents / sum(x[name][0] for name in HOSPITAL.living)
     target, susceptible = scale * (x["Iu"] + x["Id"]), scale * x["S"][0]
-    showing = target[0] * float(np.mean(town.parameters["symptomatic"]))
-    initial = {"S": susceptible, "A": target[0] - showing, "I": showing, "R": residents - susceptible - target[0]}
+    ill, showing = round(target[0]), round(target[0] * float(np.mean(town.parameters["symptomatic"])))
+    initial = {"S": round(susceptible), "A": ill - showing, "I": showing, "R": residents - round(susceptible) - ill}
     town = town.replace(initial=initial)
 
     lockdown = town.replace(timeline=town.timeline.replace(times=days[: last + 1]))
@@ -113,20 +115,23 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
         raise ComputationError("The town's epidemic died out before the measures lifted. Use a larger town.")
     betas = new[informative, last:].sum(axis=1) / pressure[informative, last:].sum(axis=1)
 
+    before, after = (float(new[:, at].sum() / pressure[:, at].sum()) for at in (slice(last), slice(last, None)))
+
     dates, bounds = clock(town.timeline.date, days), np.quantile(infected, _LEVELS, axis=0)
     table = pd.DataFrame(
-        {"date": dates, "target": target, "mean": infected.mean(axis=0), "lower": bounds[0], "upper": bounds[2]}
+        {"date": dates, "target": target, "mean": infected.mean(axis=0), "lower": bounds[0], "upper": bounds[1]}
     )
     row = np.searchsorted(fitted.decision_times, times[last], side="right") - 1
     held = region.parameters | {name: np.asarray(values[row]) for name, values in fitted.decisions.items()}
     later = Study(HOSPITAL, {name: people[last] for name, people in x.items()}, held, Timeline(times[[last, -1]]))
-    paths = [simulate(later.set({"parameters.beta": b}), times=times[last:]) for b in np.quantile(betas, _LEVELS)]
+    paths = [
+        simulate(later.set({"parameters.beta": b}), times=times[last:]) for b in (after, *np.quantile(betas, _LEVELS))
+    ]
     parts = []
     for quantity, names in {"infected": ("Iu", "Id"), "ward": ("H",), "intensive care": ("U",)}.items():
         curves = dict(
-            zip(("lower", "median", "upper"), np.sort([path.total(*names) for path in paths], axis=0), strict=True)
+            zip(("lower", "central", "upper"), np.sort([path.total(*names) for path in paths], axis=0), strict=True)
         )
         happened = sum(x[name][last:] for name in names)
         parts.append(pd.DataFrame({"date": dates[last:], "quantity": quantity, **curves, "fit": happened}))
-    before = float(new[:, :last].sum() / pressure[:, :last].sum())
-    return Projection(best, error(best), table, before, betas, pd.concat(parts, ignore_index=True), runs)
+    return Projection(best, error(best), table, before, after, betas, pd.concat(parts, ignore_index=True), runs)

@@ -20,13 +20,21 @@ def run(options: Namespace) -> None:
         raise InputError("The study needs a [project] table that names the region's study. See: hybridjax init town")
     regional = fit(load(name))
     found = project(job.study, regional.study)
-    lower, median, upper = np.quantile(found.betas, [0.05, 0.5, 0.95]).tolist()
-    summary = {"contagion": found.contagion, "rmse": found.rmse, "beta_before": found.beta_before}
-    summary |= {"beta_after": {"lower": lower, "median": median, "upper": upper}, "replicates_used": len(found.betas)}
+    lower, upper = np.quantile(found.betas, [0.05, 0.95]).tolist()
+    summary = {
+        "contagion": found.contagion,
+        "initial": found.runs.study.initial,
+        "rmse": found.rmse,
+        "beta_before": found.beta_before,
+    }
+    summary |= {
+        "beta_after": {"lower": lower, "central": found.beta_after, "upper": upper},
+        "replicates_used": len(found.betas),
+    }
     headline = {"Calibrated contagion": found.contagion, "RMSE in the town (people)": found.rmse}
     headline |= {
         "β under the measures": found.beta_before,
-        "β after them": f"{median:.3g} ({lower:.3g} to {upper:.3g})",
+        "β after them": f"{found.beta_after:.3g} ({lower:.3g} to {upper:.3g})",
     }
 
     def sections() -> list[Any]:

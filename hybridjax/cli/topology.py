@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
         ranking, effects, coupling, mobility = tables().values()
         return [
             page.picture(found.plot(), f"The networks of lowest and highest {found.measure}, and all that were tried."),
-            page.table(ranking.head(5)),
+            page.table(ranking.drop_duplicates().head(5)),
             page.heading("Coupling strength"),
             page.picture(
                 plot_coupling(coupling, found.measure, found.empty), "Three topologies under more and less travel."

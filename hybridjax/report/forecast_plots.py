@@ -63,7 +63,7 @@ def plot_projection(projection: "Projection") -> Figure:
     axes[0].set_ylabel("Town: infected\n(people)")
     for axis, (name, rows) in zip(axes[1:], groups, strict=True):
         axis.plot(rows["date"], rows["fit"], "--", color=ORANGE)
-        axis.plot(rows["date"], rows["median"], color=BLUE)
+        axis.plot(rows["date"], rows["central"], color=BLUE)
         band(axis, rows["date"], rows["lower"], rows["upper"])
         axis.set(ylabel=f"Region: {name}\n(people)", ylim=(0, None))
     time_axis(axes[-1], town["date"])

@@ -63,7 +63,9 @@ def plot_topologies(found: "Topologies") -> Figure:
 
 
 def _label(measure: str) -> str:
-    return "Cost" if measure == "cost" else f"{measure.replace('_', ' ').capitalize()} (people)"
+    return (
+        "Cost" if measure == "cost" else f"{measure.replace('daily', 'mean').replace('_', ' ').capitalize()} (people)"
+    )
 
 
 def plot_coupling(curve: pd.DataFrame, measure: str, empty: float) -> Figure:

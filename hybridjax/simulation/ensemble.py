@@ -42,6 +42,7 @@ class Ensemble:
     seeds: np.ndarray
     times: np.ndarray
     states: dict[str, np.ndarray]
+    in_transit: dict[str, np.ndarray]
     measures: dict[str, np.ndarray]
     status: np.ndarray
 
@@ -50,8 +51,9 @@ class Ensemble:
 
     def total(self, *compartments: str) -> np.ndarray:
         """As `Result.total`, with axes (replicate, time)."""
-        people = np.sum([self[name] for name in compartments or self.study.model.infected], axis=0)
-        return people.reshape(*people.shape[:2], -1).sum(axis=2)
+        names = compartments or self.study.model.infected
+        people = np.sum([self[name] for name in names], axis=0)
+        return people.reshape(*people.shape[:2], -1).sum(axis=2) + sum(self.in_transit.get(name, 0.0) for name in names)
 
     def quantiles(self, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> "pd.DataFrame":
         """The trajectory's table for each `quantile`, taken separately at each time and in each region."""
@@ -81,9 +83,11 @@ class Ensemble:
 def _replicates(study: Study, seeds: Any, stepper: AbstractStepper) -> Any:
     def one(seed: Array) -> Any:
         result = solve(study.set({"seed": seed}), None, stepper)
-        return result.times, result.states, result.measures() | result.indicators(), result._status
+        return result.times, result.states, result.in_transit(), result.measures() | result.indicators(), result._status
 
-    return jax.vmap(one)(seeds)
+    # A rule with thousands of agents is vectorised already, and a batch of them would only leave the cache.
+    has_agents = sum(np.size(leaf) for leaf in jax.tree.leaves(study.policy)) > 5000
+    return jax.lax.map(one, seeds) if has_agents else jax.vmap(one)(seeds)
 
 
 def ensemble(
@@ -118,7 +122,7 @@ def ensemble(
             return found
 
         parts = [run(0), *pool.map(run, range(_CHUNK, count, _CHUNK))]  # the first compiles for all
-    times, states, measures, status = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    times, states, travelling, measures, status = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
     states = {name: states[name] for name in study.model.compartments}
     measures = {name: measures[name] for name in MEASURES + INDICATORS}
-    return Ensemble(study, seeds[:count], times[0], states, measures, np.array(NAMES)[status])
+    return Ensemble(study, seeds[:count], times[0], states, travelling, measures, np.array(NAMES)[status])

@@ -63,11 +63,22 @@ class Result(eqx.Module):
         return self.states[one_of("compartment", compartment, self.study.model.compartments)]
 
     def total(self, *compartments: str) -> Float[Array, " time"]:
-        """The sum of these compartments over all regions; the infected, if none is named."""
+        """The sum of these compartments over all regions and in transit; the infected, if none is named."""
         self._need_compartments()
         axes = tuple(range(-len(self.study.shape), 0))
-        first, *rest = (self[name].sum(axes) for name in compartments or self.study.model.infected)
+        names, travelling = compartments or self.study.model.infected, self.in_transit()
+        first, *rest = [self[name].sum(axes) for name in names] + [travelling[name] for name in names if travelling]
         return sum(rest, first)
+
+    def in_transit(self) -> dict[str, Float[Array, " time"]]:
+        """The people on planes at each recorded time, by compartment; empty if no rule carries any."""
+        carrier = next((name for name, rule in self.study.policy.items() if rule.carries_travel), None)
+        if carrier is None:
+            return {}
+        # What the rule counts at its next decision has been aboard since its last.
+        following = jnp.vectorize(jnp.searchsorted, signature="(d),(t)->(t)")(self.decision_times, self.times)
+        counts = {name: self.seen[f"{carrier}_{name}"] for name in self.study.model.compartments}
+        return {name: jnp.take_along_axis(count, following, -1, mode="clip") for name, count in counts.items()}
 
     def parameter(self, name: str) -> Float[Array, "decision ..."]:
         """A parameter's value from each decision time on, whether or not a rule sets it."""
@@ -89,7 +100,7 @@ class Result(eqx.Module):
         has more than `case` infected. What has not happened by the end counts as happening then.
         """
         infected, times = self.total(), self.times - self.times[0]
-        peak_time = times[jnp.argmax(infected)]
+        peak_time = _summit(times, infected)
         over = (infected < 1) & (times > peak_time)
         after = jnp.argmax(over)
         share = (infected[after - 1] - 1) / jnp.maximum(infected[after - 1] - infected[after], 1e-30)
@@ -170,3 +181,12 @@ class Result(eqx.Module):
                 "Tables and plots need one finished run. Call this outside jit and grad, and pick a run "
                 "from a batch with jax.tree.map(lambda leaf: leaf[i], result)."
             )
+
+
+def _summit(times: Array, curve: Array) -> Array:
+    """When the curve is highest, by a parabola through the highest point and its neighbours."""
+    top = jnp.argmax(curve)
+    before, after = jnp.maximum(top - 1, 0), jnp.minimum(top + 1, len(times) - 1)
+    left, right = times[top] - times[before], times[after] - times[top]
+    rise, fall = (curve[top] - curve[before]) * right, (curve[top] - curve[after]) * left
+    return times[top] + (rise * right - fall * left) / (2 * jnp.maximum(rise + fall, 1e-30))

@@ -62,7 +62,11 @@ def place_table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray])
 
 
 def trajectory_table(result: Result) -> pd.DataFrame:
-    return place_table(result.study, np.asarray(result.times), named_states(result))
+    table = place_table(result.study, np.asarray(result.times), named_states(result))
+    if not (travelling := result.in_transit()):
+        return table
+    aloft = table.drop_duplicates("time").assign(region="in transit", **jax.device_get(travelling))
+    return pd.concat([table, aloft]).sort_values("time", kind="stable", ignore_index=True)
 
 
 def decision_table(result: Result) -> pd.DataFrame:
