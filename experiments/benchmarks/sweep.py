@@ -21,14 +21,13 @@ def main() -> None:
     sample = scenario.PAIRS[SAMPLE]
     runs = {
         "hybridjax.sweep": timed(ours, 21),
-        "Diffrax, vmap of Tsit5": timed(lambda: with_diffrax.sweep(scenario.PAIRS), 3),
+        "Diffrax, final value only": timed(lambda: with_diffrax.sweep_final(scenario.PAIRS), 3),
+        "Diffrax, the same measures": timed(lambda: with_diffrax.sweep(scenario.PAIRS)),
+        f"SciPy loop, from {len(sample)} runs": timed(lambda: with_scipy.sweep(sample), warm_up=False),
     }
-    runs[f"SciPy loop, from {len(sample)} runs"] = timed(lambda: with_scipy.sweep(sample), warm_up=False)
     for name, (seconds, values) in runs.items():
-        errors = np.abs(np.asarray(values) / (exact if len(values) == len(exact) else exact[SAMPLE]) - 1).max(axis=1)
+        expected = (exact if len(values) == len(exact) else exact[SAMPLE])[:, : values.shape[1]]
+        errors = np.abs(np.asarray(values) / expected - 1).max(axis=1)
         seconds *= len(exact) / len(values)
         ratio = seconds / runs["hybridjax.sweep"][0]
-        print(
-            f"  {name:<28}{seconds:9.3f} s {ratio:7,.0f}x"
-            f"  error: median {np.median(errors):.1e}, worst {errors.max():.1e}"
-        )
+        print(f"  {name:<28}{seconds:9.3f} s {ratio:7,.0f}x  error {np.median(errors):.1e}, worst {errors.max():.1e}")

@@ -142,7 +142,7 @@ class Town(AbstractRule):
             present, total = before
             return (present + change, total + present + change), total
 
-        totals = jax.lax.scan(tick, (jnp.zeros(len(town.kind)),) * 2, changes)[1]
+        totals = jax.lax.scan(tick, (jnp.zeros(len(town.kind)), jnp.zeros(len(town.kind))), changes)[1]
         at_home = totals[TICKS, town.home] - (totals[end, home] - totals[start, home]).sum(axis=0)
         elsewhere = public * town.intensity[place] * (totals[end, place] - totals[start, place])
         return town.intensity[town.home] * at_home + elsewhere.sum(axis=0)

@@ -76,12 +76,13 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
         raise InputError('project needs a study of the model "town", and a fitted one of the model "hospital".')
     if town.timeline.date is None or region.timeline.date is None or region.shape != (1,):
         raise InputError("project needs timeline.date in both studies, and one region.")
+    offset = (town.timeline.date - region.timeline.date).days
     options = town.defaults.merged("project", lifted=lifted, replicates=replicates)
     town = town.replace(timeline=town.timeline.replace(resolution=1))
     days = np.asarray(town.timeline.times)
     last = whole("project.lifted", options.get("lifted"), 2, len(days) - 3)
     count = whole("project.replicates", options.get("replicates", 30), 2, 10_000)
-    times = days + (town.timeline.date - region.timeline.date).days
+    times = days + offset
     fitted = simulate(region, times=times)
     x = {name: np.asarray(fitted[name])[:, 0] for name in HOSPITAL.compartments}
 

@@ -4,24 +4,12 @@ from typing import Any, ClassVar
 
 from ..errors import InputError
 from .rule import Decision, Moment, Setting
-from .switches import AbstractSwitch
-from .trigger import AbstractThresholdRule
+from .trigger import AbstractPlainThresholdRule
 
 
-class AbstractClosure(AbstractThresholdRule):
+class AbstractClosure(AbstractPlainThresholdRule):
     closes_regions: ClassVar[bool] = True
     gates: ClassVar[tuple[str, ...]]
-
-    def __init__(
-        self,
-        threshold: Any,
-        *,
-        off_threshold: Any = None,
-        delay: Any = None,
-        min_duration: Any = None,
-        switch: AbstractSwitch | None = None,
-    ) -> None:
-        self._set_trigger(type(self).__name__.lower(), threshold, off_threshold, delay, min_duration, switch)
 
     def check(self, setting: Setting) -> None:
         if setting.study.network is None:

@@ -13,7 +13,7 @@ from ..models.views import by_region
 from . import neighbours
 from .rule import Decision, Moment, Setting
 from .switches import AbstractSwitch, Hard, blend
-from .trigger import AbstractThresholdRule
+from .trigger import AbstractPlainThresholdRule, AbstractThresholdRule
 
 
 class Protection(AbstractThresholdRule):
@@ -62,23 +62,12 @@ class Protection(AbstractThresholdRule):
         return Decision({"p": blend(on, raised, lowered)}, {"prevalence": prevalence}, memory, margin=margin)
 
 
-class Confinement(AbstractThresholdRule):
+class Confinement(AbstractPlainThresholdRule):
     """Stop all travel while prevalence in any region is above `threshold` (T2).
 
     It sets the parameter `confined`, which scales mobility. Mobility itself is left alone, so the last
     mobility is back in force when confinement ends, even if a schedule changed it meanwhile.
     """
-
-    def __init__(
-        self,
-        threshold: Any,
-        *,
-        off_threshold: Any = None,
-        delay: Any = None,
-        min_duration: Any = None,
-        switch: AbstractSwitch | None = None,
-    ) -> None:
-        self._set_trigger("confinement", threshold, off_threshold, delay, min_duration, switch)
 
     def check(self, setting: Setting) -> None:
         _need("confinement", "confined", setting)

@@ -96,6 +96,21 @@ class AbstractThresholdRule(AbstractRule):
         return on, measure, memory, None if margins[0] is None else jnp.minimum(margins[0], margins[-1])
 
 
+class AbstractPlainThresholdRule(AbstractThresholdRule):
+    """A threshold rule with no arguments of its own."""
+
+    def __init__(
+        self,
+        threshold: Any,
+        *,
+        off_threshold: Any = None,
+        delay: Any = None,
+        min_duration: Any = None,
+        switch: AbstractSwitch | None = None,
+    ) -> None:
+        self._set_trigger(type(self).__name__.lower(), threshold, off_threshold, delay, min_duration, switch)
+
+
 def _delayed(memory: dict[str, Array], moment: Moment, measure: Array, elapsed: Array, delay: Any) -> Array:
     """Add `measure` to the history in `memory`, and read the history `delay` ago."""
     for name, entry in [("rises", measure - memory["latest"]), ("starts", memory["time"]), ("lengths", elapsed)]:

@@ -71,7 +71,7 @@ class Compartments(Parameters):
         """The infected share of each region."""
         return by_region(self.infected) / by_region(self.N)
 
-    def mixed(self, shares: Float[Array, "*strata region"]) -> Float[Array, "*strata region"]:
+    def mixed(self, shares: Float[Array, "*strata region"]) -> Any:
         """What each stratum meets of `shares`, through the contact matrix. Without strata, `shares`."""
         if self._contacts is None:
             return shares

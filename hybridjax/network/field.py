@@ -80,7 +80,7 @@ class NetworkField(eqx.Module):
         if self.columns is not None and "arrivals" not in parameters:
             first, *rest = (column * people[..., k : k + 1] for k, column in enumerate(self.columns))
             return sum(rest, first)
-        assert self.network is not None
+        assert self.network is not None and self.leaving is not None
         sources, targets = self.network.sources, self.network.targets
         moving = self.open_weights(parameters) * people[..., sources]
         arriving = jnp.zeros_like(people).at[..., targets].add(moving)
