@@ -7,7 +7,7 @@ import hybridjax as hj
 
 from .timing import timed
 
-SAMPLE = 10
+SAMPLE = 6
 """NumPy's replicates run one after another, so its time is scaled up from this many."""
 
 
@@ -29,7 +29,7 @@ def main() -> None:
     values, initial = (
         {name: float(value) for name, value in table.items()} for table in (town.parameters, town.initial)
     )
-    ours = timed(lambda: hj.ensemble(town, 30, progress=False).measures["final_infected"], 3)
+    ours = timed(lambda: hj.ensemble(town, 30, progress=False).total("R")[:, -1], 3)
     people = town.policy.town.people
     report(
         "town",

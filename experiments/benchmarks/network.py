@@ -2,15 +2,13 @@
 
 import resource
 import sys
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import equinox as eqx
 import numpy as np
 
 import hybridjax as hj
 
-from .timing import timed
+from .timing import apart, timed
 
 
 def measured(size: int) -> str:
@@ -38,5 +36,4 @@ def measured(size: int) -> str:
 
 def main() -> None:
     for size in (100, 1000, 10_000):
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that each has its own peak
-            print(fresh.submit(measured, size).result(), flush=True)
+        print(apart(measured, size), flush=True)  # so that each has its own peak

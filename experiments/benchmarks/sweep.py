@@ -5,9 +5,17 @@ from peers import scenario, with_diffrax, with_scipy
 
 import hybridjax as hj
 
-from .timing import timed
+from .timing import apart, timed
 
 SAMPLE = slice(None, None, 131)
+
+
+def plain_diffrax() -> tuple[np.ndarray, dict[str, tuple[float, np.ndarray]]]:
+    """The reference solution, and the timings."""
+    return np.asarray(with_diffrax.sweep(scenario.PAIRS, 1e-10)), {
+        "Diffrax, the same measures": timed(lambda: with_diffrax.sweep(scenario.PAIRS)),
+        "Diffrax, final value only": timed(lambda: with_diffrax.sweep_final(scenario.PAIRS)),
+    }
 
 
 def main() -> None:
@@ -17,12 +25,11 @@ def main() -> None:
         grid = hj.sweep(study, scenario.AXES, progress=False)
         return np.stack([grid[f"{name}_infected"].ravel() for name in ("final", "peak", "mean")], axis=1)
 
-    exact = np.asarray(with_diffrax.sweep(scenario.PAIRS, 1e-10))
+    exact, plain = apart(plain_diffrax)
     sample = scenario.PAIRS[SAMPLE]
     runs = {
         "hybridjax.sweep": timed(ours, 21),
-        "Diffrax, final value only": timed(lambda: with_diffrax.sweep_final(scenario.PAIRS), 3),
-        "Diffrax, the same measures": timed(lambda: with_diffrax.sweep(scenario.PAIRS)),
+        **plain,
         f"SciPy loop, from {len(sample)} runs": timed(lambda: with_scipy.sweep(sample), warm_up=False),
     }
     for name, (seconds, values) in runs.items():

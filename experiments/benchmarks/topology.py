@@ -8,7 +8,7 @@ import numpy as np
 
 import hybridjax as hj
 
-from .timing import timed
+from .timing import apart, timed
 
 STEP, CHUNK = 0.25, 512
 
@@ -50,12 +50,16 @@ def plain(study: hj.Study) -> Any:
     return jax.jit(jax.vmap(one))
 
 
+def time_plain(rows: np.ndarray) -> tuple[float, list[np.ndarray]]:
+    chunks, solve = rows.astype(float).reshape(-1, CHUNK, 16), plain(hj.load("portugal-regions"))
+    solve(chunks[0])
+    return timed(lambda: [solve(chunk) for chunk in chunks], warm_up=False)
+
+
 def main() -> None:
     study = hj.load("portugal-regions")
     ours, found = timed(lambda: hj.topology(study, progress=False))
-    chunks, solve = found.rows.astype(float).reshape(-1, CHUNK, 16), plain(study)
-    solve(chunks[0])
-    theirs, values = timed(lambda: [solve(chunk) for chunk in chunks], warm_up=False)
+    theirs, values = apart(time_plain, found.rows)
     gap = np.abs(np.concatenate(values) / found.values - 1).max()
     print(
         f"  hybridjax.topology {ours:.1f} s; plain vmap {theirs:.1f} s: {theirs / ours:.1f}x; they differ by {gap:.0e}"

@@ -28,11 +28,15 @@ def slope(xp: Any, x: Any, p: Any, u: Any, sigma: Any, beta: Any = BETA) -> Any:
     """The vector field, for NumPy or JAX."""
     (S, A, I, R, P), (theta, phi, omega, mu, nu, delta) = x, RATES
     protected = p * (1 - u)
-    infections, sheltering = beta * (1 - protected) * (theta * A + I) / x.sum(axis=0) * S, phi * protected * S
+
+    def travel(people: Any) -> Any:  # XLA fuses a written-out sum, and not a small matrix product
+        return sigma * (L @ people if xp is np else sum(L[:, k] * people[k] for k in range(5)))
+
+    infections, sheltering = beta * (1 - protected) * (theta * A + I) / (S + A + I + R + P) * S, phi * protected * S
     return xp.stack(
         [
-            BIRTHS - infections - sheltering + omega * P - mu * S + sigma * (L @ S),
-            infections - (nu + mu) * A + sigma * (L @ A),
+            BIRTHS - infections - sheltering + omega * P - mu * S + travel(S),
+            infections - (nu + mu) * A + travel(A),
             nu * A - (delta + mu) * I,
             delta * I - mu * R,
             sheltering - (omega + mu) * P,

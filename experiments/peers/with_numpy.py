@@ -21,7 +21,8 @@ def micmac(seed: int, cities: int = 30, hours: int = 4800, capacity: int = 80) -
         b = slope(x + h / 2 * a)
         c = slope(x + h / 2 * b)
         x = x + h / 6 * (a + 2 * b + 2 * c + slope(x + h * c))
-        peak, aboard = max(peak, x[1].sum()), aboard + h * slope(aboard)
+        aboard = aboard + h * slope(aboard)
+        peak = max(peak, x[1].sum() + aboard[1].sum())
         quota += 0.12 * h * x.sum(axis=0)
         planes, targets = [np.zeros((3, 0))], [np.zeros(0, int)]
         while (due := np.flatnonzero(quota >= capacity)).size:
@@ -38,7 +39,7 @@ def micmac(seed: int, cities: int = 30, hours: int = 4800, capacity: int = 80) -
 
 
 def town(seed: int, people: Any, p: dict[str, float], initial: dict[str, float], days: int = 46) -> float:
-    """The infected at the end of one replicate under the lockdown, tick by tick. Kinds of building are 0 to 4."""
+    """The recovered at the end of one replicate under the lockdown, tick by tick. Kinds of building are 0 to 4."""
     random, count = np.random.default_rng(seed), len(people.age)
     rank, length = random.permutation(count), np.round(p["duration"] * random.uniform(0.5, 1.5, count))
     showing, ill, immune = (rank < total for total in np.cumsum([initial[name] for name in "IAR"]))
@@ -72,4 +73,4 @@ def town(seed: int, people: Any, p: dict[str, float], initial: dict[str, float],
             exposure += weight * (people.intensity * np.bincount(where, ill * weight, len(people.kind)))[where]
         caught = random.uniform(size=count) < -np.expm1(-p["contagion"] / 6 * exposure)
         since = np.where(ill | ((since < 0) & caught), since + 1, since)
-    return float(np.sum((since >= 0) & (since < length)))
+    return float(np.sum(since >= length))
