@@ -13,8 +13,7 @@ SAMPLE = slice(None, None, 131)
 def plain_diffrax() -> tuple[np.ndarray, dict[str, tuple[float, np.ndarray]]]:
     """The reference solution, and the timings."""
     return np.asarray(with_diffrax.sweep(scenario.PAIRS, 1e-10)), {
-        "Diffrax, the same measures": timed(lambda: with_diffrax.sweep(scenario.PAIRS)),
-        "Diffrax, final value only": timed(lambda: with_diffrax.sweep_final(scenario.PAIRS)),
+        "Diffrax, vmap of Tsit5": timed(lambda: with_diffrax.sweep(scenario.PAIRS))
     }
 
 
@@ -33,7 +32,7 @@ def main() -> None:
         f"SciPy loop, from {len(sample)} runs": timed(lambda: with_scipy.sweep(sample), warm_up=False),
     }
     for name, (seconds, values) in runs.items():
-        expected = (exact if len(values) == len(exact) else exact[SAMPLE])[:, : values.shape[1]]
+        expected = exact if len(values) == len(exact) else exact[SAMPLE]
         errors = np.abs(np.asarray(values) / expected - 1).max(axis=1)
         seconds *= len(exact) / len(values)
         ratio = seconds / runs["hybridjax.sweep"][0]

@@ -31,19 +31,3 @@ def run(pair: jax.Array, beta: Any = BETA, tolerance: float = 1e-6) -> jax.Array
 @partial(jax.jit, static_argnames="tolerance")
 def sweep(pairs: jax.Array, tolerance: float = 1e-6) -> jax.Array:
     return jax.vmap(lambda pair: run(pair, tolerance=tolerance))(pairs)
-
-
-@jax.jit
-def sweep_final(pairs: jax.Array) -> jax.Array:
-    """Less work than the others do: nothing is recorded on the way, so there is no peak and no mean."""
-    term = diffrax.ODETerm(lambda t, x, control: slope(jnp, x, *control))
-    options = {"stepsize_controller": diffrax.PIDController(1e-6, 1e-6), "throw": False}
-
-    def one(pair: jax.Array) -> jax.Array:
-        def interval(carry: Any, _: None) -> Any:
-            (x,) = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, END / STEPS, 0.4, *carry, **options).ys
-            return (x, decide(jnp, x, *carry[1][:2], pair)), None
-
-        return jax.lax.scan(interval, (X0, (P0, U0, SIGMA)), length=STEPS)[0][0][2].sum(keepdims=True)
-
-    return jax.vmap(one)(pairs)
