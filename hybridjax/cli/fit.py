@@ -59,8 +59,8 @@ def document_with_data(options: Namespace) -> Document:
 def _with_data(document: Document, file: str | None, given: dict[str, Any]) -> Document:
     if file is None and not given:
         return document
-    document = overridden(document, {"fit.observations.observed": False})[0]
-    table = document["fit"].get("observations") if isinstance(document["fit"], dict) else None
+    section = document.setdefault("fit", {})
+    table = section.get("observations", {}) if isinstance(section, dict) else None
     if not isinstance(table, dict):
         raise InputError("fit.observations must be a table of tables, as in [fit.observations.cases].")
     entries = {name: entry for name, entry in table.items() if isinstance(entry, dict)} or {"observed": {}}
