@@ -7,7 +7,7 @@ import hybridjax as hj
 
 from .timing import timed
 
-SAMPLE = 6
+SAMPLE = 10
 """NumPy's replicates run one after another, so its time is scaled up from this many."""
 
 

@@ -13,6 +13,8 @@ from .status import Status
 from .steppers import AbstractStepper, Adaptive, Progress
 from .stops import Stops
 
+_LARGE_STATE = 20_000
+
 Apply = Callable[..., Any]
 """`apply(method, problem, *arrays)` calls `method(problem, *arrays)`, for one run or for a batch."""
 
@@ -58,9 +60,6 @@ def run_loop(
         x, progress = stepper(field, t0, t1, x, (problem, changed), progress)
         return (t1, x, progress), kept(x, jnp.sum)
 
-    if isinstance(stepper, Adaptive):  # or reverse mode would keep the checkpoints of every solve at once
-        flow = jax.checkpoint(flow, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-
     def act(names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
         return apply(lambda problem, x, control: problem.act(names, t, index, x, control), problem, x, control)
 
@@ -81,6 +80,9 @@ def run_loop(
         return ((t, x, progress), control), (states, (kept(control.changed, jnp.mean), control.seen))
 
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
+    # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
+    if isinstance(stepper, Adaptive) or sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE:
+        flow = jax.checkpoint(flow, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
     begin = ((stops.start, x0, Progress(jnp.asarray(Status.OK), first_step, jnp.zeros((), jnp.uint32))), first)
     ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.strikes))
