@@ -30,10 +30,6 @@ class Measures(eqx.Module):
     margins: Any
     """How close each decision was."""
 
-    @property
-    def parts(self) -> tuple[Any, Any]:
-        return self.values, self.margins
-
 
 @dataclass(frozen=True)
 class Kernels:

@@ -65,7 +65,8 @@ class Ladder:
         coarse = self._start("coarse", values, 0, pool, float64=False)
         found, comparable = first() if self.can_pair else (first(), None)
         best, margins = found.values, found.margins
-        error = self._error(best if comparable is None else comparable, margins, *coarse().parts)
+        rough = coarse()
+        error = self._error(best if comparable is None else comparable, margins, rough.values, rough.margins)
         substeps = 2 if self.can_pair else 4
         while substeps <= _MOST_SUBSTEPS:
             hopeful = np.isfinite(best).all(axis=0) | (substeps <= _MOST_SUBSTEPS_UNSTABLE)
@@ -73,7 +74,7 @@ class Ladder:
                 break
             finer = self._start("refined", values[:, todo], substeps, pool)()
             error[todo] = self._error(finer.values, finer.margins, best[:, todo], margins[:, todo])
-            best[:, todo], margins[:, todo] = finer.parts
+            best[:, todo], margins[:, todo] = finer.values, finer.margins
             substeps *= 2
         status = np.full(len(error), Status.OK, np.int8)
         for name in _ADAPTIVE:
