@@ -114,3 +114,15 @@ def distinct_names(kind: str, names: Any) -> tuple[str, ...]:
         twice = next(a for a, b in zip(ordered, ordered[1:], strict=False) if a == b)  # noqa: RUF007
         raise InputError(f"{kind} names {brief(twice)} twice.")
     return texts
+
+
+def interval(name: str, given: Any) -> tuple[float, float]:
+    """A pair of numbers, or the text `LO:HI`."""
+    try:
+        ends = [float(part) for part in given.split(":")] if isinstance(given, str) else given
+        lower, upper = numbers(name, ends, -math.inf)
+    except (ValueError, TypeError):
+        lower = upper = np.zeros(())
+    if np.ndim(lower) or not lower < upper:
+        raise InputError(f"The range of {name} must be LO:HI with LO below HI; got {brief(given)}.")
+    return float(lower), float(upper)

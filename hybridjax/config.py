@@ -4,6 +4,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -44,6 +45,14 @@ def warn_if_float32() -> None:
             "Call hybridjax.configure() at the top of your program for float64.",
             stacklevel=3,
         )
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("HYBRIDJAX_CACHE"):
+        return Path(folder).expanduser()
+    import platformdirs
+
+    return platformdirs.user_cache_path("hybridjax")
 
 
 def cores() -> int:

@@ -1,6 +1,7 @@
 """The package's two errors, and help with wording them. Imports nothing heavy."""
 
 import difflib
+import importlib.util
 from collections.abc import Iterable
 
 
@@ -39,3 +40,8 @@ def one_of(kind: str, name: object, known: Iterable[str], prefix: str = "") -> s
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, name, known, prefix)
     return name
+
+
+def needs_extra(module: str, extra: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise InputError(f"{purpose} needs the extra {extra!r}. In the hybridjax folder, run: pip install '.[{extra}]'")

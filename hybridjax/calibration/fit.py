@@ -8,7 +8,7 @@ import numpy as np
 from ..analysis.reproduction import effective_reproduction
 from ..arrays import flag, number, whole
 from ..config import one_blas_thread, warn_if_float32
-from ..errors import InputError, one_of
+from ..errors import InputError, needs_extra, one_of
 from ..models.infection import transmission
 from ..simulation.simulate import check_study
 from ..simulation.study import Study
@@ -126,7 +126,7 @@ def _fit(
     if one_of("uncertainty", uncertainty, ["laplace", "nuts"]) == "nuts":
         if not prior or window is not None:
             raise InputError("NUTS needs the prior, and cannot be combined with a sliding window.")
-        nuts.need_numpyro()
+        needs_extra("numpyro", "nuts", "NUTS")
     study, data, unknowns = prepared(study, observations, free)
 
     if window is not None:

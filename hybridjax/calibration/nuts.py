@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..errors import InputError
 from .free import Point
 from .objective import Objective
 from .uncertainty import information
@@ -20,13 +19,6 @@ class Draws(NamedTuple):
     """All draws, in the coordinates of `point.flat(False)`."""
     dataset: Any
     notes: list[str]
-
-
-def need_numpyro() -> None:
-    try:
-        import numpyro  # noqa: F401
-    except ImportError:
-        raise InputError('NUTS needs NumPyro. In the hybridjax folder, run: pip install ".[nuts]"') from None
 
 
 def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:

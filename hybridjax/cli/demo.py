@@ -1,5 +1,6 @@
 """`hybridjax demo`: each main command once, on a bundled study."""
 
+import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.fit import fit as fit_study
+from ..exploration.plan import Plan
+from ..exploration.store import Store
 from ..files import datasets
 from ..files.document import read_document
 from ..files.output import check_writable, study_file, summary_text, write_folder
@@ -49,7 +52,8 @@ def _tour(folder: Path) -> Iterator[tuple[str, Job, Outcome]]:
     job = _job("simulate", "scenario-1")
     yield "Simulate: five regions that protect, confine and oppose", job, simulate.outcome(job)
     job = _job("sweep", "scenario-1", **{"sweep.vary": _THRESHOLDS})
-    yield "Sweep: 4,096 pairs of thresholds", job, sweep.outcome(job)
+    with tempfile.TemporaryDirectory() as parts:
+        yield "Sweep: 4,096 pairs of thresholds", job, sweep.outcome(Plan(job.study), Store(Path(parts), {}))
     ranges = {key: values.rpartition(":")[0] for key, values in _THRESHOLDS.items()}
     job = _job("optimize", "scenario-1", **{"optimize.vary": ranges})
     yield "Optimise: the same thresholds, by gradient", job, optimize.outcome(job)

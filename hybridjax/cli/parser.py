@@ -30,10 +30,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = _study_flags(command("simulate", "simulate.run", "run a study"))
     sub.add_argument("--replicates", type=int, metavar="N", help="also run N seeds, for quantile bands")
+    _worker_flags(sub)
 
-    sub = _study_flags(command("sweep", "sweep.run", "run a study over a grid of values"))
+    sub = _study_flags(command("sweep", "sweep.run", "run a study over a grid, a sample or a table of values"))
     _repeated(sub, "--vary", "KEY=LO:HI:N", "N even values of a key, or a list as KEY=A,B,C")
-    sub.add_argument("--workers", type=int, metavar="N", help="threads (one a core)")
+    sub.add_argument("--design", choices=["grid", "lhs", "sobol"], help="lhs and sobol sample --vary KEY=LO:HI")
+    sub.add_argument("--samples", type=int, metavar="N", help="how many scenarios they take")
+    sub.add_argument("--scenarios", metavar="FILE", help="a CSV, TSV or xlsx file: a column a key, a row a scenario")
+    sub.add_argument("--precision", choices=["float64", "float32"], help="of each scenario's first solve (float64)")
+    _worker_flags(sub)
 
     sub = _study_flags(command("optimize", "optimize.run", "find the thresholds and steps of lowest cost"))
     _repeated(sub, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for one value a region")
@@ -45,6 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     _repeated(sub, "--keep", "'FROM>TO'", "an edge that must stay")
     sub.add_argument("--connected", action="store_true", default=None, help="every region must stay reachable")
     sub.add_argument("--min-traffic", type=float, metavar="SHARE", help="the share of travellers to keep")
+    _worker_flags(sub)
 
     sub = _study_flags(command("analyze", "analyze.run", "find R0, equilibria, stability and waves"))
     sub.add_argument("--time", type=float, metavar="T", help="hold the parameters as they are then (the start)")
@@ -84,6 +90,12 @@ def _study_flags(parser: argparse.ArgumentParser, nargs: Any = None) -> argparse
     _repeated(parser, "--set", "KEY=VALUE", "override a key of the study")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write tables, summary.json and report.html here")
     return parser
+
+
+def _worker_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--workers", type=int, metavar="N", help="threads (one a core)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://head:8786")
 
 
 def _data_flags(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from ..errors import ComputationError
+from ..errors import ComputationError, InputError
 from ..report import page
 from ..report.run_plots import plot_compartments
-from ..simulation.ensemble import ensemble
+from ..simulation.ensemble import Ensemble, ensemble
 from ..simulation.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import simulate
 from .job import Job, Outcome, finish
@@ -17,8 +17,13 @@ from .job import Job, Outcome, finish
 
 def run(options: Namespace) -> None:
     job = Job.of(options, **{"ensemble.replicates": options.replicates})
+    replicated = bool(job.study.defaults.merged("ensemble"))
+    if options.scheduler is not None and not replicated:
+        raise InputError("One run cannot use a cluster: --scheduler goes with --replicates N.")
     found = outcome(job)
-    finish(job, _with_ensemble(job, found) if job.study.defaults.merged("ensemble") else found)
+    if replicated:
+        found = _with_ensemble(found, ensemble(job.study, workers=options.workers, client=options.scheduler))
+    finish(job, found)
 
 
 def finished_run(job: Job) -> Result:
@@ -29,8 +34,7 @@ def finished_run(job: Job) -> Result:
     return result
 
 
-def _with_ensemble(job: Job, single: Outcome) -> Outcome:
-    runs = ensemble(job.study)
+def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
     table: Any = runs.to_pandas()
     spread = table[table["status"] == "ok"][list(runs.measures)].quantile([0.05, 0.5, 0.95])
     low, middle, high = spread["peak_infected"]

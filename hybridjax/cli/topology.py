@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
         raise InputError("--keep takes 'FROM>TO', in quotes so that the shell leaves it alone.")
     flags = {f"topology.{name}": getattr(options, name) for name in ["method", "samples", "connected", "min_traffic"]}
     job = Job.of(options, None, **flags | {"topology.keep": keep or None})
-    found = topology(job.study)
+    found = topology(job.study, workers=options.workers, client=options.scheduler)
     summary = {
         name: getattr(found, name)
         for name in ["method", "measure", "empty", "complete", "best", "worst", "simulations"]

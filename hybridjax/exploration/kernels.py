@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, brief
@@ -41,28 +42,26 @@ class Kernels:
     pooled: bool
     """Whether the measure needs only totals over the regions. Storing no more keeps a batch in cache."""
 
-    def fine(self, study: Study, values: Values, _: Any) -> Any:
-        """One step a recorded time: the measures, and the same from every other recorded time."""
+    def fixed(self, study: Study, values: Values, substeps: Array, fenced: bool) -> Any:
+        """`substeps` steps a recorded time: the measures, and their values from every other recorded time."""
 
         def both(result: Result) -> Any:
-            thinned = jax.tree.map(lambda leaf: leaf[::2], (result.times, result.states))
+            stride = 2 if study.timeline.halved() else 1
+            thinned = jax.tree.map(lambda leaf: leaf[::stride], (result.times, result.states))
             coarser = eqx.tree_at(lambda r: (r.times, r.states), result, thinned)
             return self._measured(result), self._measured(coarser).values
 
-        return self._batch(study, values, 1, both)
+        return measure_batch(study, self._vary, values, Fixed(RK4(fenced), substeps), both, self.pooled)
 
-    def coarse(self, study: Study, values: Values, _: Any) -> Measures:
+    def coarse(self, study: Study, values: Values, _: Array, fenced: bool) -> Measures:
         """One step for every two recorded times, or for each if they do not pair up."""
-        timeline = study.timeline.halved() or study.timeline
-        return self._batch(study.replace(timeline=timeline), values, 1, self._measured)
+        study = study.replace(timeline=study.timeline.halved() or study.timeline)
+        return measure_batch(study, self._vary, values, Fixed(RK4(fenced), 1), self._measured, self.pooled)
 
-    def refined(self, study: Study, values: Values, substeps: Array) -> Measures:
-        return self._batch(study, values, substeps, self._measured)
-
-    def explicit(self, study: Study, values: Values, rtol: Array) -> Any:
+    def explicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:
         return self._adaptive(study, values, diffrax.Tsit5(), rtol)
 
-    def implicit(self, study: Study, values: Values, rtol: Array) -> Any:
+    def implicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:
         return self._adaptive(study, values, diffrax.Kvaerno5(), rtol)
 
     def _adaptive(self, study: Study, values: Values, solver: diffrax.AbstractSolver, rtol: Array) -> Any:
@@ -70,6 +69,14 @@ class Kernels:
         stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, rtol * 1e-4)
         result = solve(self._vary(study, values[:, 0]), None, stepper)
         return jax.tree.map(lambda leaf: leaf[..., None], (self._measured(result), result._status))
+
+    def traced(self, packed: list[Any]) -> Any:
+        """The jaxpr of one scenario, which is the same on every device and for every size of batch."""
+
+        def one(packed: list[Array], column: Array) -> Any:
+            return self._measured(solve(self._vary(self.packing.unpack(packed), column), None, Fixed(RK4(), 1)))
+
+        return jax.jit(one).trace(packed, np.zeros(len(self.keys))).jaxpr
 
     def _vary(self, study: Study, column: Array) -> Study:
         """A lone key takes a longer column whole, as the edges' weights do."""
@@ -84,23 +91,28 @@ class Kernels:
         margins = result.seen.get("margin", jnp.zeros(1)).astype(jnp.float32)
         return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins)
 
-    def _batch(self, study: Study, values: Values, substeps: Any, measure: Callable[[Result], Any]) -> Any:
-        stepper = Fixed(RK4(fenced=True), substeps)
-        return measure_batch(study, self._vary, values, stepper, measure, self.pooled)
-
 
 @lru_cache(maxsize=64)
-def compiled(kernels: Kernels, name: str, shapes: tuple[Any, ...], lanes: int, float64: bool) -> Any:
-    """The named kernel, as a function of the packed integers and floats, the values and its setting.
+def compiled(kernels: Kernels, name: str, lanes: int, fenced: bool) -> Any:
+    """The named kernel, as a function of the packed integers and floats, values, a count, and its setting.
 
-    It takes the columns of the values `lanes` at a time.
+    It takes the first `count` columns of the values, `lanes` at a time. So one compilation serves any count.
     """
 
-    def run(integers: Array, floats: Array, values: Values, setting: Array) -> Any:
-        study = kernels.packing.unpack([integers, floats])
-        batches = values.reshape(len(values), -1, lanes).swapaxes(0, 1)
-        found = jax.lax.map(lambda batch: getattr(kernels, name)(study, batch, setting), batches)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), found)
+    def run(integers: Array, floats: Array, values: Values, count: Array, setting: Array) -> Any:
+        # Jitted, so that finding the shapes and running the loop share one trace.
+        @jax.jit
+        def batch(columns: Values) -> Any:
+            return getattr(kernels, name)(kernels.packing.unpack([integers, floats]), columns, setting, fenced)
 
-    with jax.enable_x64(float64):
-        return jax.jit(run).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile()
+        def step(index: Array, found: Any) -> Any:
+            new = batch(jax.lax.dynamic_slice_in_dim(values, index * lanes, lanes, -1))
+            return jax.tree.map(
+                partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * lanes, axis=-1), found, new
+            )
+
+        shapes = batch.trace(values[:, :lanes]).out_info
+        empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], values.shape[1]), leaf.dtype), shapes)
+        return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, step, empty)
+
+    return jax.jit(run)

@@ -7,8 +7,6 @@ or has a call closer than its error, climbs a ladder: twice the steps, again and
 adaptive solvers, explicit and then implicit. Each scenario's path depends on its own values alone, not on its batch.
 """
 
-from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +17,8 @@ from ..simulation.packing import pack
 from ..simulation.simulate import bare
 from ..simulation.status import Status
 from ..simulation.study import Study
-from .kernels import Kernels, Measure, compiled
+from .kernels import Kernels, Measure, Measures, compiled
+from .sizes import Sizes
 
 _MOST_SUBSTEPS = 64
 _MOST_SUBSTEPS_UNSTABLE = 4
@@ -27,108 +26,101 @@ _MOST_SUBSTEPS_UNSTABLE = 4
 _ADAPTIVE = ("explicit", "implicit")
 _GAP_TO_ERROR = 1 / 8
 """Halving a fourth-order step leaves 1/15 of the gap as error; 1/8 allows for not being in that limit."""
-_FEW_LANES = 32
-"""The batch for a few scenarios, such as those that climb."""
-_BATCHES_A_CALL = 4
+_FLOAT32_ROUNDING = 2e-6
+"""What a few hundred steps gather. The gap cannot be trusted to show it."""
+
+
+class Accuracy(NamedTuple):
+    rtol: float = 1e-4
+    atol: float = 1e-9
+    float64: bool = True
+    """For the first solve. Those that follow it are in float64 if JAX is."""
 
 
 class Measured(NamedTuple):
-    measures: dict[str, np.ndarray]
+    """Scenarios are on the last axis."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
     error: np.ndarray
     status: np.ndarray
 
+    def by_name(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.values, strict=True))
+
 
 class Ladder:
-    """Solves blocks of scenarios of one study on a pool of threads."""
+    """A `Job` that measures each column of values of `keys`."""
 
     def __init__(
         self,
         study: Study,
         keys: tuple[str, ...],
         measure: Measure,
-        rtol: float,
-        atol: float,
-        chunk: int | None,
         pooled: bool,
+        accuracy: Accuracy,
+        chunk: int | None = None,
     ) -> None:
         packing, self.packed = pack(bare(study))
         self.kernels = Kernels(packing, keys, measure, pooled)
         self.can_pair = study.timeline.halved() is not None
-        self.rtol, self.atol = rtol, atol
-        self.lanes = chunk or _chunk_size(study)
-        self.float64 = uses_float64()
+        self.accuracy, self.sizes = accuracy, Sizes.of(study, chunk)
 
-    def __call__(self, values: np.ndarray, pool: Executor) -> Measured:
-        """Measure each column of `values`."""
-        first = self._start("fine" if self.can_pair else "refined", values, 2, pool)
+    def __call__(self, values: np.ndarray, platform: str) -> Measured:
+        rtol, float64 = self.accuracy.rtol, self.accuracy.float64 and uses_float64()
+        substeps = 1 if self.can_pair else 2
+        found, thinned = self._solve("fixed", values, substeps, platform, float64)
         # The coarse solve only checks, so float32 will do. Where it will not, the scenario climbs.
-        coarse = self._start("coarse", values, 0, pool, float64=False)
-        found, comparable = first() if self.can_pair else (first(), None)
-        best, margins = found.values, found.margins
-        rough = coarse()
-        error = self._error(best if comparable is None else comparable, margins, rough.values, rough.margins)
-        substeps = 2 if self.can_pair else 4
-        while substeps <= _MOST_SUBSTEPS:
-            hopeful = np.isfinite(best).all(axis=0) | (substeps <= _MOST_SUBSTEPS_UNSTABLE)
-            if not (todo := np.flatnonzero(~(error <= self.rtol) & hopeful)).size:
+        coarse = self._solve("coarse", values, 0, platform, False)
+        comparable = Measures(found.names, thinned, found.margins) if self.can_pair else found
+        error = self._error(comparable, coarse, 0.0 if float64 else _FLOAT32_ROUNDING)
+        best, todo = np.array(found.values, float), np.arange(len(error))
+        while (substeps := 2 * substeps) <= _MOST_SUBSTEPS:
+            climbing = np.flatnonzero(~(error[todo] <= rtol))
+            if substeps > _MOST_SUBSTEPS_UNSTABLE:
+                climbing = climbing[np.isfinite(found.values[:, climbing]).all(axis=0)]
+            if not (todo := todo[climbing]).size:
                 break
-            finer = self._start("refined", values[:, todo], substeps, pool)()
-            error[todo] = self._error(finer.values, finer.margins, best[:, todo], margins[:, todo])
-            best[:, todo], margins[:, todo] = finer.values, finer.margins
-            substeps *= 2
+            before = Measures(found.names, found.values[:, climbing], found.margins[:, climbing])
+            found = self._solve("fixed", values[:, todo], substeps, platform, uses_float64())[0]
+            error[todo], best[:, todo] = self._error(found, before, 0.0), found.values
         status = np.full(len(error), Status.OK, np.int8)
         for name in _ADAPTIVE:
-            if (todo := np.flatnonzero(~(error <= self.rtol))).size:
-                tolerance = max(self.rtol * 1e-3, 1e-13 if self.float64 else 1e-5)
-                last, codes = self._start(name, values[:, todo], tolerance, pool)()
+            if (todo := np.flatnonzero(~(error <= rtol))).size:
+                tolerance = max(rtol * 1e-3, 1e-13 if uses_float64() else 1e-5)
+                last, codes = self._solve(name, values[:, todo], tolerance, platform, uses_float64())
                 finite = np.isfinite(last.values).all(axis=0)
                 status[todo] = np.where((codes == Status.OK) & ~finite, Status.NOT_FINITE, codes)
-                error[todo] = np.where(status[todo] == Status.OK, self.rtol, np.nan)
+                error[todo] = np.where(status[todo] == Status.OK, rtol, np.nan)
                 best[:, todo] = last.values
-        return Measured(dict(zip(found.names, best, strict=True)), error, status)
+        return Measured(found.names, best, error, status)
 
-    def _error(
-        self, fine: np.ndarray, margins: np.ndarray, coarse: np.ndarray, coarse_margins: np.ndarray
-    ) -> np.ndarray:
+    def _error(self, fine: Measures, coarse: Measures, rounding: float) -> np.ndarray:
         with np.errstate(all="ignore"):
-            gaps = abs(fine - coarse) / (abs(fine) + self.atol / self.rtol)
-            too_close = (margins < abs(margins - coarse_margins) * _GAP_TO_ERROR).any(axis=0)
-        return np.where(too_close, np.inf, gaps.max(axis=0).astype(float) * _GAP_TO_ERROR)
+            gaps = abs(fine.values - coarse.values) / (abs(fine.values) + self.accuracy.atol / self.accuracy.rtol)
+            too_close = (fine.margins < abs(fine.margins - coarse.margins) * _GAP_TO_ERROR + rounding).any(axis=0)
+        return np.where(too_close, np.inf, gaps.max(axis=0).astype(float) * _GAP_TO_ERROR + rounding)
 
-    def _start(
-        self, name: str, values: np.ndarray, setting: Any, pool: Executor, float64: bool = True
-    ) -> Callable[[], Any]:
-        """Queue a kernel on every chunk of `values`, and return a function that waits for the outcome."""
-        float64, count = float64 and self.float64, values.shape[1]
-        lanes = chunk = 1 if name in _ADAPTIVE else min(self.lanes, _FEW_LANES)
-        if count >= 4 * _BATCHES_A_CALL * self.lanes and name not in _ADAPTIVE:
-            lanes, chunk = self.lanes, self.lanes * _BATCHES_A_CALL
-        padded = values[:, np.minimum(np.arange(count + -count % chunk), count - 1)]
-        *packed, padded, setting = (_narrowed(array, float64) for array in (*self.packed, padded, setting))
-        shapes = tuple((array.shape, array.dtype) for array in (*packed, padded[:, :chunk], setting))
-        kernel = compiled(self.kernels, name, shapes, lanes, float64)
+    def call(self, name: str, values: np.ndarray, setting: Any, platform: str, float64: bool) -> tuple[Any, ...]:
+        """The named kernel, then its arguments for as many of the columns of `values` as one call takes."""
+        lanes = 1 if name in _ADAPTIVE else self.sizes.lanes(platform)
+        room, count = self.sizes.room(lanes), values.shape[1]
+        padded = np.pad(values[:, :room], ((0, 0), (0, max(room - count, 0))), "edge")
+        arrays = (_narrowed(array, float64) for array in (*self.packed, padded, min(count, room), setting))
+        return compiled(self.kernels, name, lanes, platform == "cpu"), *arrays
 
-        def one(first: int) -> list[np.ndarray]:
-            with jax.enable_x64(float64):
-                found = kernel(*packed, padded[:, first : first + chunk], setting)
-            return [np.asarray(leaf) for leaf in jax.tree.leaves(found)]
-
-        parts = pool.map(one, range(0, count, chunk))
-        return lambda: jax.tree.unflatten(
-            kernel.out_tree, [np.concatenate(columns, axis=-1)[..., :count] for columns in zip(*parts, strict=True)]
-        )
+    def _solve(self, name: str, values: np.ndarray, setting: Any, platform: str, float64: bool) -> Any:
+        parts = []
+        with jax.enable_x64(float64):
+            while values.shape[1]:
+                kernel, *arguments = self.call(name, values, setting, platform, float64)
+                count = int(arguments[-2])
+                parts.append(jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[..., :n], kernel(*arguments)))
+                values = values[:, count:]
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
 
 
 def _narrowed(array: Any, float64: bool) -> np.ndarray:
     array = np.asarray(array)
     with np.errstate(over="ignore"):
         return array if float64 or array.itemsize != 8 else array.astype(array.dtype.kind + "4")
-
-
-def _chunk_size(study: Study) -> int:
-    """Scenarios a batch: enough for SIMD, few enough that states stay in cache and trajectories in memory."""
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(study.initial))
-    if study.has_compartments:
-        size = len(study.model.compartments) * int(np.prod(study.shape))
-    fits = min(max(3200 // size, 32), 64, 16_000_000 // (size * sum(study.timeline.parts)))
-    return 1 << max(fits.bit_length() - 1, 0)

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from ..arrays import numbers, positive, whole
+from ..arrays import interval, positive, whole
 from ..config import warn_if_float32
 from ..decisions.switches import Hard, Sigmoid
-from ..errors import ComputationError, InputError, brief
+from ..errors import ComputationError, InputError
 from ..simulation.keys import shapes_the_run
 from ..simulation.result import Result
 from ..simulation.simulate import bare, check_study, simulate
@@ -80,18 +80,11 @@ def checked_box(study: Study, vary: Any) -> Box:
         raise InputError("Name the keys to search: {KEY: (LO, HI)} in Python, or --vary KEY=LO:HI.")
     ranges = {}
     for key, given in vary.items():
-        try:
-            lower, upper = numbers(
-                key, [float(p) for p in given.split(":")] if isinstance(given, str) else given, -math.inf
-            )
-        except (ValueError, TypeError):
-            lower = upper = np.zeros(())
-        if np.ndim(lower) or not lower < upper:
-            raise InputError(f"The range of {key} must be LO:HI with LO below HI; got {brief(given)}.")
+        ends = interval(key, given)
         if shapes_the_run(key) or key == "seed":
             raise InputError(f"{key} cannot be searched by gradient. Sweep it.")
         keys = [key[:-1] + region for region in study.regions] if str(key).endswith(".*") else [key]
-        ranges |= dict.fromkeys(keys, (lower, upper))
+        ranges |= dict.fromkeys(keys, ends)
     if len(ranges) > _MOST_KEYS:
         raise InputError(f"There are {len(ranges):,} values to search; the limit is {_MOST_KEYS:,}.")
     return Box(tuple(ranges), *np.array(list(ranges.values())).T)

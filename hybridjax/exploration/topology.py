@@ -1,7 +1,6 @@
 """Which of a network's edges to keep open."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import whole
-from ..config import cores, warn_if_float32
+from ..config import warn_if_float32
 from ..errors import ComputationError, InputError, one_of
 from ..progress import progress_bar
 from ..simulation.result import MEASURES
 from ..simulation.simulate import check_study, simulate
 from ..simulation.study import Study
-from .ladder import Ladder
+from ..simulation.workers import Workers, working
+from .ladder import Accuracy, Ladder
 from .links import Links
 from .relaxation import best_mobility, network_measures, relaxed_search
 
@@ -26,29 +26,28 @@ if TYPE_CHECKING:
 _FEASIBLE_EDGES = 18
 _MOST_EXHAUSTIVE_EDGES = 22
 _MOST_EDGES = 2000
-_BLOCK = 8192
+_BLOCK = 131_072
 
 
 class _Scorer:
     """Solves topologies on the sweep's path, each once."""
 
-    def __init__(self, study: Study, measure: str) -> None:
+    def __init__(self, study: Study, measure: str, workers: Workers | None = None) -> None:
         assert study.network is not None
         self.weights, self.measure = np.asarray(study.network.weights), measure
-        self.ladder = Ladder(study, ("network.weights",), network_measures, 1e-4, 1e-9, None, pooled=True)
+        self.ladder = Ladder(study, ("network.weights",), network_measures, True, Accuracy())
+        self.workers = workers or Workers.local()
         self.known: dict[bytes, float] = {}
 
     def solve(self, shares: np.ndarray, bar: Any = None) -> np.ndarray:
         """The measure for each row of factors on the weights; NaN where the solve fails."""
-        parts = [np.zeros(0)]
-        with ThreadPoolExecutor(cores()) as pool:
-            for first in range(0, len(shares), _BLOCK):
-                parts.append(
-                    self.ladder((shares[first : first + _BLOCK] * self.weights).T, pool).measures[self.measure]
-                )
-                if bar is not None:
-                    bar.update(len(parts[-1]))
-        return np.concatenate(parts)
+        values = np.empty(len(shares))
+        parts = (slice(*ends) for ends in self.ladder.sizes.cut([(0, len(shares))], self.workers.count))
+        for rows, part in self.workers.map(self.ladder, ((rows, (shares[rows] * self.weights).T) for rows in parts)):
+            values[rows] = part.by_name()[self.measure]
+            if bar is not None:
+                bar.update(len(part.error))
+        return values
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         new = {row.tobytes(): row for row in rows if row.tobytes() not in self.known}
@@ -155,6 +154,8 @@ def topology(
     min_traffic: float | None = None,
     samples: int | None = None,
     starts: int | None = None,
+    workers: int | None = None,
+    client: Any = None,
     progress: bool | None = None,
 ) -> Topologies:
     """Search the subsets of the network's directed edges for the one that makes a measure lowest.
@@ -171,6 +172,8 @@ def topology(
         min_traffic: The share of the initial travellers whose edges must stay.
         samples: How many random topologies; 1,000.
         starts: How many gradient descents; 4.
+        workers: Threads; one a core by default.
+        client: A Dask client, or the address of a scheduler, to solve topologies on instead.
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
     check_study(study)
@@ -201,28 +204,29 @@ def topology(
             f"exhaustive one {_MOST_EXHAUSTIVE_EDGES} free ones."
         )
 
-    scorer = _Scorer(study, measure)
-    if chosen == "gradient":
-        gradients = relaxed_search(study, links, measure, scorer, starts)
-        rows, values = (
-            np.array([np.frombuffer(key, bool) for key in scorer.known]),
-            np.array(list(scorer.known.values())),
-        )
-    else:
-        rows, gradients = _every(links) if chosen == "exhaustive" else _random(links, samples, int(study.seed)), 0
-        with progress_bar(len(rows), "topologies", progress) as bar:
-            values = scorer.solve(rows, bar)
+    with working(workers, client) as pool:
+        scorer = _Scorer(study, measure, pool)
+        if chosen == "gradient":
+            gradients = relaxed_search(study, links, measure, scorer, starts)
+            rows, values = (
+                np.array([np.frombuffer(key, bool) for key in scorer.known]),
+                np.array(list(scorer.known.values())),
+            )
+        else:
+            rows, gradients = _every(links) if chosen == "exhaustive" else _random(links, samples, int(study.seed)), 0
+            with progress_bar(len(rows), "topologies", progress) as bar:
+                values = scorer.solve(rows, bar)
+        empty, complete = scorer.solve(np.outer([0.0, 1.0], np.ones(size))).tolist()
     if np.isnan(values).all():
         raise ComputationError("The model could not be solved on any topology.")
     order = np.argsort(values, kind="stable")
-    empty, complete = scorer.solve(np.outer([0.0, 1.0], np.ones(size))).tolist()
     return Topologies(study, measure, chosen, rows[order], values[order], empty, complete, len(rows) + gradients, links)
 
 
 def _every(links: Links) -> np.ndarray:
     blocks = []
-    for first in range(0, 2 ** len(links.free), 16 * _BLOCK):
-        numbers = np.arange(first, min(first + 16 * _BLOCK, 2 ** len(links.free)))
+    for first in range(0, 2 ** len(links.free), _BLOCK):
+        numbers = np.arange(first, min(first + _BLOCK, 2 ** len(links.free)))
         rows = np.tile(links.kept, (len(numbers), 1))
         rows[:, links.free] = numbers[:, None] >> np.arange(len(links.free)) & 1
         blocks.append(rows[links.allowed(rows)])

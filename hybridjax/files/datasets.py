@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..config import cache_folder
 from ..errors import InputError, one_of
 
 _TIMEOUT = 15
@@ -64,14 +65,6 @@ DATASETS = {
 
 def named(name: str) -> Dataset:
     return DATASETS[one_of("dataset", str(name).removesuffix(".csv"), DATASETS)]
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("HYBRIDJAX_CACHE"):
-        return Path(folder).expanduser()
-    import platformdirs
-
-    return platformdirs.user_cache_path("hybridjax")
 
 
 def _is_intact(path: Path, dataset: Dataset) -> bool:

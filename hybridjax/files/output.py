@@ -65,9 +65,11 @@ def _inert(cell: Any) -> Any:
 
 def write_csv(table: pd.DataFrame, target: Any, header: bool = True) -> None:
     table = table.copy(deep=False)
-    for name in table.columns[[dtype.kind == "O" for dtype in table.dtypes]]:
-        codes, texts = pd.factorize(table[name], use_na_sentinel=False)
-        table[name] = np.array([_inert(text) for text in texts], dtype=object)[codes]
+    for name in table.columns[[dtype.kind == "O" or dtype == np.float64 for dtype in table.dtypes]]:
+        # Each distinct value is formatted once, and by `repr`, which is twice as fast as pandas.
+        codes, values = pd.factorize(table[name])
+        cells = map(repr if values.dtype.kind == "f" else _inert, values.tolist())
+        table[name] = pd.Series(np.array([*cells, ""], object)[codes], table.index, object)
     table.rename(columns=_inert).to_csv(target, index=False, header=header, lineterminator="\n")
 
 

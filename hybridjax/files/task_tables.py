@@ -1,6 +1,7 @@
 """The tables of a study file that give default arguments to `simulate`, `sweep`, `fit` and the rest."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import diffrax
@@ -12,6 +13,7 @@ from ..simulation.result import Result
 from ..simulation.rk4 import RK4
 from ..simulation.stochastic import BinomialLeap, Gillespie
 from . import datasets
+from .scenarios import read_scenarios
 from .schema import Reader, anything, dotted, each, flag, listed, numeric, read, text, texts
 
 if TYPE_CHECKING:
@@ -57,6 +59,11 @@ def _solver(key: str, value: Any) -> dict[str, Any]:
 
 def _vary(key: str, value: Any) -> dict[str, Any]:
     return dotted(key, value, lambda _: False)
+
+
+def _scenario_file(key: str, value: Any) -> Any:
+    """It is read only if a sweep is run."""
+    return partial(read_scenarios, text(key, value))
 
 
 def _with_waves(result: Result) -> dict[str, Any]:
@@ -129,7 +136,10 @@ def _plain(readers: dict[str, Reader]) -> Reader:
 
 TASKS: dict[str, Reader] = {
     "solver": _solver,
-    "sweep": _plain({"vary": _vary, "measure": _measure} | _numbers("rtol", "atol", "chunk")),
+    "sweep": _plain(
+        {"vary": _vary, "measure": _measure, "design": text, "file": _scenario_file, "precision": text}
+        | _numbers("samples", "rtol", "atol", "chunk")
+    ),
     "optimize": _plain({"vary": _vary} | _numbers("peak_cap", "starts", "steps")),
     "topology": _plain(
         {"method": text, "measure": text, "keep": lambda key, value: [pair for _, pair in listed(key, value)]}

@@ -66,6 +66,10 @@ def literal(text: object, limit: int = 60) -> str:
     return (text if len(text) <= limit else text[: limit - 1] + "…").replace("$", r"\$")
 
 
+def measure_label(name: str) -> str:
+    return name.replace("_", " ").capitalize() + (" (people)" if name.endswith("_infected") else "")
+
+
 def legend(axis: Any, entries: Sequence[tuple[Any, object]], title: str | None = None) -> None:
     """Above the axis, where it hides nothing."""
     handles, labels = [handle for handle, _ in entries], [literal(label, 36) for _, label in entries]

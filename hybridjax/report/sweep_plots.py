@@ -5,32 +5,43 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from .style import BLUE, literal, tiles
+from ..exploration.design import LABEL, Grid, Rows
+from .style import BLUE, literal, measure_label, tiles
 
 if TYPE_CHECKING:
     from ..exploration.sweep import Sweep
 
-_MOST_CELLS = 400
-
 
 def plot_sweep(sweep: "Sweep") -> Figure:
-    """Keys after the first two that vary are held at their middle value. Failed scenarios are blank."""
-    keys = [key for key, values in sweep.axes.items() if len(values) > 1][:2] or list(sweep.axes)[:1]
-    picks = {
-        key: np.argsort(values)[:: -(-len(values) // _MOST_CELLS)] if key in keys else [len(values) // 2]
-        for key, values in sweep.axes.items()
-    }
-    ticks = [sweep.axes[key][picks[key]] for key in keys]
+    """Failed scenarios are blank."""
+    varied = [key for key, values in sweep.axes.items() if key != LABEL]
+    keys = [key for key in varied if np.ptp(sweep.axes[key]) > 0][:2] or varied[:1]
+    if sweep.design == "grid":
+        design = Grid(sweep.axes)
+        keys = [key for key in varied if len(sweep.axes[key]) > 1][:2] or keys
+        at = {key: sweep.axes[key][picks] for key, picks in design.picks().items()}
+        rows = design.shown().reshape([len(at[key]) for key in keys])
+        others = "At " + ", ".join(f"{key} = {at[key][0]:.4g}" for key in varied if key not in keys)
+    else:
+        rows = Rows(sweep.axes).shown()
+        at = {key: sweep.axes[key][rows] for key in keys}
+        others = "Other keys vary too: " + ", ".join(key for key in varied if key not in keys)
     figure, axes = tiles(len(sweep.measures))
     for axis, (name, values) in zip(axes, sweep.measures.items(), strict=True):
-        shown = values[np.ix_(*picks.values())].reshape([len(tick) for tick in ticks])
+        ticks, shown, label = [at[key] for key in keys], values.ravel()[rows], literal(measure_label(name))
         if len(keys) == 1:
-            axis.plot(ticks[0], shown, color=BLUE, marker="o" if len(shown) <= 40 else None, markersize=3)
+            line = {"marker": "o" if len(shown) <= 40 else ""} if sweep.design == "grid" else {"marker": "o", "ls": ""}
+            axis.plot(*ticks, shown, color=BLUE, markersize=3, **line)
+            axis.set_ylabel(label, fontsize=9)
         else:
-            figure.colorbar(axis.pcolormesh(*ticks, shown.T, cmap="viridis", shading="nearest", rasterized=True))
+            if sweep.design == "grid":
+                drawn = axis.pcolormesh(*ticks, shown.T, cmap="viridis", shading="nearest", rasterized=True)
+            else:
+                drawn = axis.scatter(*ticks, c=shown, cmap="viridis", s=min(25_000 / len(shown), 50), linewidths=0)
+            figure.colorbar(drawn)
             axis.set_ylabel(literal(keys[1]), fontsize=9)
+            axis.set_title(label, fontsize=10, loc="left")
         axis.set_xlabel(literal(keys[0]), fontsize=9)
-        axis.set_title(literal(name.replace("_", " ")), fontsize=10, loc="left")
-    if held := [f"{key} = {sweep.axes[key][picks[key][0]]:.4g}" for key in picks if key not in keys]:
-        figure.suptitle(literal("At " + ", ".join(held), 120), fontsize=9)
+    if len(varied) > len(keys):
+        figure.suptitle(literal(others, 120), fontsize=9)
     return figure

@@ -1,8 +1,8 @@
 """One study under many seeds."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arrays import numbers, whole
-from ..config import cores, warn_if_float32
+from ..config import warn_if_float32
 from ..errors import InputError, one_of
 from ..progress import progress_bar
 from .result import INDICATORS, MEASURES
@@ -19,13 +19,15 @@ from .simulate import bare, check_study, make_stepper, solve
 from .status import NAMES
 from .steppers import AbstractStepper
 from .study import Study
+from .workers import working
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 _MOST_NUMBERS = 500_000_000
-_CHUNK = 8
+_CPU_BATCH = 8
+_LARGEST_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,8 +92,25 @@ def _replicates(study: Study, seeds: Any, stepper: AbstractStepper) -> Any:
     return jax.lax.map(one, seeds) if has_agents else jax.vmap(one)(seeds)
 
 
+def _run(study: Study, stepper: AbstractStepper, width: int, seeds: np.ndarray, platform: str) -> Any:
+    """A `Job` for up to `width` seeds, which an accelerator takes as one batch."""
+    batch = _CPU_BATCH if platform == "cpu" else width
+    batches = np.pad(seeds, (0, -len(seeds) % batch), "edge").reshape(-1, batch)
+    return _joined([jax.device_get(_replicates(study, some, stepper)) for some in batches], len(seeds))
+
+
+def _joined(parts: Sequence[Any], count: int) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
 def ensemble(
-    study: Study, replicates: int | None = None, *, solver: Any = None, progress: bool | None = None
+    study: Study,
+    replicates: int | None = None,
+    *,
+    solver: Any = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> Ensemble:
     """Run a random study with the seeds `study.seed`, `study.seed + 1` and so on.
 
@@ -99,6 +118,8 @@ def ensemble(
         study: A compartment study. Its `[solver]` table applies.
         replicates: How many; from the study file's `[ensemble]` table, or 100.
         solver: As for `simulate`, such as `Gillespie()`.
+        workers: Threads; one a core by default.
+        client: A Dask client, or the address of a scheduler, to run on instead.
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
     check_study(study)
@@ -112,17 +133,16 @@ def ensemble(
     if size > _MOST_NUMBERS:
         raise InputError(f"These replicates would keep {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Sweep `seed`.")
     stepper, core = make_stepper(**study.defaults.merged("solver", solver=solver)), bare(study)
-    seeds = (int(study.seed) + np.arange(count + -count % _CHUNK)).astype(np.uint32)
-
-    with progress_bar(count, "replicates", progress) as bar, ThreadPoolExecutor(cores()) as pool:
-
-        def run(first: int) -> Any:
-            found = jax.device_get(_replicates(core, seeds[first : first + _CHUNK], stepper))
-            bar.update(min(_CHUNK, count - first))
-            return found
-
-        parts = [run(0), *pool.map(run, range(_CHUNK, count, _CHUNK))]  # the first compiles for all
-    times, states, travelling, measures, status = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    seeds, parts = (int(study.seed) + np.arange(count)).astype(np.uint32), {}
+    with working(workers, client) as pool, progress_bar(count, "replicates", progress) as bar:
+        # Several pieces a worker even out the load, but not at the price of an accelerator's batch.
+        shares = pool.count * (8 if jax.default_backend() == "cpu" else 1)
+        width = min(-(-count // (shares * _CPU_BATCH)) * _CPU_BATCH, _LARGEST_BATCH)
+        pieces = ((first, seeds[first : first + width]) for first in range(0, count, width))
+        for first, part in pool.map(partial(_run, core, stepper, width), pieces):
+            parts[first] = part
+            bar.update(min(width, count - first))
+    times, states, travelling, measures, status = _joined([parts[first] for first in sorted(parts)], count)
     states = {name: states[name] for name in study.model.compartments}
     measures = {name: measures[name] for name in MEASURES + INDICATORS}
-    return Ensemble(study, seeds[:count], times[0], states, travelling, measures, np.array(NAMES)[status])
+    return Ensemble(study, seeds, times[0], states, travelling, measures, np.array(NAMES)[status])

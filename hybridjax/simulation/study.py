@@ -85,6 +85,9 @@ class Study(eqx.Module):
     seed: Numbers
     defaults: Defaults = eqx.field(static=True)
 
+    # Equinox would flatten the whole study at each method call, to make the bound method a pytree.
+    __getattribute__ = object.__getattribute__
+
     def __init__(
         self,
         model: Model | Callable[..., Any],

@@ -1,0 +1,120 @@
+"""A checked sweep, run part by part so that its size costs no memory."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from ..arrays import positive, whole
+from ..config import uses_float64
+from ..errors import InputError, one_of
+from ..progress import progress_bar
+from ..simulation.keys import shapes_the_run
+from ..simulation.result import Result
+from ..simulation.simulate import check_study
+from ..simulation.steppers import AbstractStepper
+from ..simulation.study import Study
+from ..simulation.workers import Workers
+from .design import Columns, checked_design
+from .ladder import Accuracy, Ladder, Measured
+from .store import Store
+
+_DESIGN = ("vary", "design", "samples", "file")
+
+
+class _Scenarios:
+    """A `Job` that measures scenarios, batching those that share their times."""
+
+    def __init__(self, study: Study, keys: tuple[str, ...], measure: Any, accuracy: Accuracy, chunk: Any) -> None:
+        self.study, self.timed = study, [key for key in keys if shapes_the_run(key)]
+        self.batched = tuple(key for key in keys if key not in self.timed)
+        self.settings = (self.batched, measure, measure is Result.measures, accuracy, chunk)
+        self.ladder = Ladder(study, *self.settings)
+
+    def __call__(self, columns: Columns, platform: str) -> Measured:
+        values = np.array([columns[key] for key in self.batched] or [np.zeros(len(columns[self.timed[0]]))])
+        if not self.timed:
+            return self.ladder(values, platform)
+        corners, group = np.unique([columns[key] for key in self.timed], axis=1, return_inverse=True)
+        group, found = group.ravel(), []
+        for number, corner in enumerate(corners.T):
+            ladder = Ladder(self.study.set(dict(zip(self.timed, corner, strict=True))), *self.settings)
+            found.append(ladder(values[:, group == number], platform))
+        back = np.argsort(np.argsort(group, kind="stable"))
+        names, *arrays = zip(*found, strict=True)
+        return Measured(names[0], *(np.concatenate(parts, axis=-1)[..., back] for parts in arrays))
+
+
+class Plan:
+    """The arguments are those of `sweep`."""
+
+    def __init__(self, study: Study, **given: Any) -> None:
+        check_study(study)
+        options = study.defaults.merged("sweep", **given)
+        if given.get("vary") is not None:  # the file's design is for the file's keys
+            options |= {name: given.get(name) for name in _DESIGN}
+        self.data_hashes: dict[str, str] = {}
+        if options.get("file") is not None:
+            if any(options.get(name) is not None for name in _DESIGN[:3]):
+                raise InputError(
+                    "A file of scenarios takes the place of vary, design and samples. Give one or the other."
+                )
+            options["vary"], self.data_hashes = options["file"]()
+            options["design"] = "rows"
+        self.design = checked_design(study, *map(options.get, _DESIGN[:3]))
+        if isinstance(study.defaults.merged("solver").get("solver"), AbstractStepper):
+            raise InputError(
+                "A sweep solves the ODE, and this study's solver is stochastic. Use ensemble, or --replicates."
+            )
+        measure = options.get("measure") or Result.measures
+        if measure is Result.measures and not study.has_compartments:
+            raise InputError("A study with a plain vector field has no built-in measures: pass `measure`.")
+        precision = one_of("sweep.precision", options.get("precision", "float64"), ["float64", "float32"])
+        tolerances = {
+            name: float(positive(f"sweep.{name}", options[name])) for name in ("rtol", "atol") if name in options
+        }
+        self.accuracy = Accuracy(**tolerances, float64=precision == "float64" and uses_float64())
+        chunk = whole("sweep.chunk", options["chunk"], 1, 2**20) if "chunk" in options else None
+        self._job = _Scenarios(study, self.design.keys, measure, self.accuracy, chunk)
+
+    def identity(self) -> dict[str, str]:
+        """All that the results depend on. Functions are known by the program that they trace to."""
+        ladder = self._job.ladder
+        traced = ladder.kernels.traced(ladder.packed)
+        program = re.sub(r"0x[0-9a-f]+", "", str(traced.jaxpr))
+        design = self.design
+        return {
+            "study": _digest([program, ladder.sizes.times, int(self._job.study.seed), *ladder.packed, *traced.consts]),
+            "design": _digest([design.name, design.size, design.keys, *(design.given[key] for key in design.keys)]),
+            "accuracy": repr(tuple(self.accuracy)),
+            "versions": f"hybridjax {__version__}, jax {jax.__version__}, numpy {np.__version__}",
+        }
+
+    def run(self, workers: Workers, store: Store | None, progress: bool | None) -> Iterator[tuple[int, Measured]]:
+        """Each part with its first scenario: those already stored, then the rest as they finish."""
+        size, missing, reached = self.design.size, [], 0
+        with progress_bar(size, "scenarios", progress) as bar:
+            for first, part in store.parts() if store else ():
+                missing.append((reached, first))
+                reached = first + len(part.error)
+                bar.update(len(part.error))
+                yield first, part
+            ranges = self._job.ladder.sizes.cut([*missing, (reached, size)], workers.count)
+            for first, part in workers.map(self._job, ((a, self.design.columns(a, b)) for a, b in ranges)):
+                if taken := {"error", "status", *self.design.given} & set(part.names):
+                    raise InputError(f"A measure cannot be called {taken.pop()!r}: that column is taken.")
+                if store:
+                    store.put(first, part)
+                bar.update(len(part.error))
+                yield first, part
+
+
+def _digest(items: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for item in items:
+        digest.update(np.asarray(item).tobytes() if hasattr(item, "dtype") else repr(item).encode())
+    return digest.hexdigest()
