@@ -11,6 +11,7 @@ from ..files.document import Document, parse_assignment, parse_value, read_docum
 from ..files.load import resolve
 from ..files.output import Content, check_writable, study_file, summary_text, write_folder
 from ..simulation.study import Study
+from .cache import use_compilation_cache
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Job:
     def of(cls, options: Namespace, document: Document | None = None, **flags: Any) -> "Job":
         """`flags` are study keys that the command's own flags set, unless they are `None`."""
         configure()
+        use_compilation_cache()
         if options.out is not None:
             check_writable(options.out)
         overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}

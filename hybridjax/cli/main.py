@@ -1,14 +1,26 @@
 """Parse the command line, run the command, and turn errors into exit statuses."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 from ..errors import ComputationError, InputError
+from .cache import mends
 from .parser import build_parser
+
+
+def program() -> NoReturn:
+    """The command as a process of its own."""
+    # Importing and tracing make millions of lasting objects. Searching them for cycles, as they are made
+    # and again at exit, takes a sixth of a short command.
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,4 +49,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"hybridjax: warning: {message}", file=sys.stderr)
+    if not mends(str(message)):
+        print(f"hybridjax: warning: {message}", file=sys.stderr)

@@ -88,11 +88,12 @@ class Fixed(AbstractStepper):
     substeps: Any
 
     def __call__(self, field: Field, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
-        term = diffrax.ODETerm(field)
+        slope = jax.jit(lambda t, y: field(t, y, args))  # traced and differentiated once, not at each stage
+        term = diffrax.ODETerm(lambda t, y, _: slope(t, y))
 
         def step(start: Array, end: Array, y: Any) -> Any:
-            state = self.solver.init(term, start, end, y, args)
-            return self.solver.step(term, start, end, y, args, state, made_jump=False)[0]
+            state = self.solver.init(term, start, end, y, None)
+            return self.solver.step(term, start, end, y, None, state, made_jump=False)[0]
 
         if isinstance(self.substeps, int) and self.substeps == 1:
             return step(t0, t1, x), progress
