@@ -20,6 +20,7 @@ def report(name: str, count: int, ours: tuple[float, np.ndarray], theirs: tuple[
 
 
 def main() -> None:
+    hj.configure()
     cities = hj.load("cities-micmac")
     ours = timed(lambda: hj.ensemble(cities, 50, progress=False).measures["peak_infected"])
     report("MicMac", 50, ours, timed(lambda: [with_numpy.micmac(seed) for seed in range(SAMPLE)], warm_up=False))

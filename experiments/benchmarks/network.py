@@ -1,14 +1,11 @@
 """A year of weekly decisions on a random network with ten edges a region: the run and its gradient, by daily RK4."""
 
-import resource
-import sys
-
 import equinox as eqx
 import numpy as np
 
 import hybridjax as hj
 
-from .timing import apart, timed
+from .timing import apart, own_peak, timed
 
 
 def measured(size: int) -> str:
@@ -30,7 +27,7 @@ def measured(size: int) -> str:
     run, gradient = eqx.filter_jit(cost), eqx.filter_jit(eqx.filter_grad(cost))
     (forward, _), (backward, slopes) = timed(lambda: run(study)), timed(lambda: gradient(study))
     assert np.isfinite(slopes.network.weights).all()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    peak = own_peak()
     return f"  {size:>6,} regions: run {forward:.3f} s, full gradient {backward:.2f} s, peak memory {peak:.2f} GB"
 
 

@@ -57,6 +57,7 @@ def time_plain(rows: np.ndarray) -> tuple[float, list[np.ndarray]]:
 
 
 def main() -> None:
+    hj.configure()
     study = hj.load("portugal-regions")
     ours, found = timed(lambda: hj.topology(study, progress=False))
     theirs, values = apart(time_plain, found.rows)

@@ -2,7 +2,7 @@
  * Sizes are known to the compiler. Rates are read at run time, as hybridjax reads them. */
 #include <math.h>
 
-enum { S, A, I, R, P, COMPARTMENTS, REGIONS = 5, LANES = 8 };
+enum { S, A, I, R, P, COMPARTMENTS, REGIONS = 5, LANES = 32 };
 enum { THETA, PHI, OMEGA, MU, NU, DELTA, BIRTHS, P0, U0, RATES };
 
 typedef double Lanes[LANES] __attribute__((aligned(64)));
@@ -42,10 +42,10 @@ static inline __attribute__((always_inline)) void stage(const Setting *restrict 
 }
 
 /* A column of `values` is T1, T2 and a β for each region; of `out`, the final, peak and mean infected. */
-void sweep(const Setting *c, int steps, int parts, long count, const double *values, double *out) {
-#pragma omp parallel for schedule(dynamic, 8)
+void sweep(const Setting *c, int steps, int parts, int substeps, long count, const double *values, double *out) {
+#pragma omp parallel for schedule(dynamic, 2) if (count > LANES)
     for (long first = 0; first < count; first += LANES) {
-        const double h = c->end / steps / parts, *own = values + first;
+        const double h = c->end / steps / parts / substeps, *own = values + first;
         State x, y, z, sum;
         Control k;
         Lanes p[REGIONS], u[REGIONS], now = {0}, peak, area;
@@ -61,10 +61,12 @@ void sweep(const Setting *c, int steps, int parts, long count, const double *val
                 k.shelter[r][n] = c->rates[PHI][r] * protected;
             }
             for (int part = 0; part < parts; part++) {
-                stage(c, &k, x, x, y, h / 2, x, sum, h / 6, 0);
-                stage(c, &k, x, y, z, h / 2, sum, sum, h / 3, 0);
-                stage(c, &k, x, z, y, h, sum, sum, h / 3, 0);
-                stage(c, &k, x, y, z, 0, sum, x, h / 6, 1);
+                for (int substep = 0; substep < substeps; substep++) {
+                    stage(c, &k, x, x, y, h / 2, x, sum, h / 6, 0);
+                    stage(c, &k, x, y, z, h / 2, sum, sum, h / 3, 0);
+                    stage(c, &k, x, z, y, h, sum, sum, h / 3, 0);
+                    stage(c, &k, x, y, z, 0, sum, x, h / 6, 1);
+                }
                 EACH_LANE {
                     now[n] = x[I][0][n] + x[I][1][n] + x[I][2][n] + x[I][3][n] + x[I][4][n];
                     peak[n] = fmax(peak[n], now[n]), area[n] += now[n];

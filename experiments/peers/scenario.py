@@ -22,6 +22,15 @@ AXES = {
     "policy.confinement.threshold": np.linspace(0.01, 0.08, 64),
 }
 PAIRS = np.stack(np.meshgrid(*AXES.values(), indexing="ij"), axis=-1).reshape(-1, 2)
+ROWS = np.hstack([PAIRS, np.tile(BETA, (len(PAIRS), 1))])
+"""A scenario is T1, T2 and a β for each region."""
+ROW = np.append([0.02, 0.03], BETA)
+
+
+def differences(sweep: Any, step: float = 1e-6) -> np.ndarray:
+    """The gradient of the mean infected in each β, for a peer that cannot differentiate."""
+    means = sweep(ROW + step * np.eye(7)[1:] * (np.arange(7) > 1))[:, 2]
+    return (means[1:] - means[0]) / step
 
 
 def slope(xp: Any, x: Any, p: Any, u: Any, sigma: Any, beta: Any = BETA) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import scenario as s
 
-_LANES = 8
+_LANES = 32
 _SETTING = np.concatenate(
     [np.ravel(part) for part in (s.RATES, s.BIRTHS, s.P0, s.U0, s.L, s.X0, s.END, s.SIGMA, s.D1, s.D2, s.T3, s.DEGREE)]
 )
@@ -28,8 +28,10 @@ def _library() -> ctypes.CDLL:
         return ctypes.CDLL(f"{folder}/k.so")
 
 
-def sweep(rows: np.ndarray) -> np.ndarray:
+def sweep(rows: np.ndarray, substeps: int = 1) -> np.ndarray:
     values = np.ascontiguousarray(np.pad(rows, ((0, -len(rows) % _LANES), (0, 0)), "edge").T)
     out = np.empty((3, values.shape[1]))
-    _library().sweep(_SETTING.ctypes, s.STEPS, s.PARTS, ctypes.c_long(out.shape[1]), values.ctypes, out.ctypes)
+    _library().sweep(
+        _SETTING.ctypes, s.STEPS, s.PARTS, substeps, ctypes.c_long(out.shape[1]), values.ctypes, out.ctypes
+    )
     return out.T[: len(rows)]

@@ -103,7 +103,7 @@ class Ladder:
 
     def call(self, name: str, values: np.ndarray, setting: Any, platform: str, float64: bool) -> tuple[Any, ...]:
         """The named kernel, then its arguments for as many of the columns of `values` as one call takes."""
-        lanes = 1 if name in _ADAPTIVE else self.sizes.lanes(platform)
+        lanes = 1 if name in _ADAPTIVE else self.sizes.lanes(platform, float64)
         room, count = self.sizes.room(lanes), values.shape[1]
         padded = np.pad(values[:, :room], ((0, 0), (0, max(room - count, 0))), "edge")
         arrays = (_narrowed(array, float64) for array in (*self.packed, padded, min(count, room), setting))

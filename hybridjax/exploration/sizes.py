@@ -27,10 +27,11 @@ class Sizes(NamedTuple):
             state = len(study.model.compartments) * math.prod(study.shape)
         return cls(state, sum(study.timeline.parts), chunk)
 
-    def lanes(self, platform: str) -> int:
+    def lanes(self, platform: str, float64: bool = True) -> int:
         """A batch. On a CPU it fills SIMD registers and stays in cache; an accelerator wants all that fits."""
         if platform == "cpu":
-            return self.chunk or _power_of_two(min(max(3200 // self.state, 32), 64, self._fitting(16_000_000)))
+            most = min(max(3200 // self.state, 32), 64, self._fitting(16_000_000))
+            return self.chunk or _power_of_two(most if float64 else 2 * most)
         return self.chunk or _power_of_two(min(_LARGEST_PART, self._fitting(128_000_000)))
 
     def room(self, lanes: int) -> int:

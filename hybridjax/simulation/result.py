@@ -90,8 +90,9 @@ class Result(eqx.Module):
     def measures(self) -> dict[str, Float[Array, ""]]:
         """`final_infected`, `peak_infected` and `mean_infected` over the recorded times, and `cost`."""
         infected = self.total()
-        cost = sum(getattr(self.study.cost, name) * term for name, term in self.cost_terms().items())
-        return dict(zip(MEASURES, (infected[-1], infected.max(), self._mean(infected), cost), strict=True))  # pyright: ignore[reportReturnType]
+        mean = self._mean(infected)
+        cost = sum(getattr(self.study.cost, name) * term for name, term in self._cost_terms(mean).items())
+        return dict(zip(MEASURES, (infected[-1], infected.max(), mean, cost), strict=True))  # pyright: ignore[reportReturnType]
 
     def indicators(self, case: float = 0.5) -> dict[str, Float[Array, ""]]:
         """The `peak_time`, `duration` and `reach_time` of Banos et al. 2015, from the start of the run.
@@ -113,10 +114,13 @@ class Result(eqx.Module):
 
     def cost_terms(self) -> dict[str, Float[Array, ""]]:
         """The terms that `Cost` weighs: `infection`, `protection` and `confinement`."""
-        infected, study = self.total(), self.study
+        return self._cost_terms(self._mean(self.total()))
+
+    def _cost_terms(self, mean_infected: Array) -> dict[str, Float[Array, ""]]:
+        study = self.study
         people = sum(jnp.broadcast_to(study.initial[name], study.shape).sum() for name in study.model.living)
         return {
-            "infection": self._mean(infected) / jnp.where(people > 0, people, 1.0),
+            "infection": mean_infected / jnp.where(people > 0, people, 1.0),
             "protection": self._time_mean("p") if "p" in study.parameters else jnp.zeros(()),
             "confinement": self._time_mean("confined"),
         }
@@ -124,12 +128,13 @@ class Result(eqx.Module):
     def _mean(self, curve: Float[Array, " time"]) -> Float[Array, ""]:
         if len(self.times) == 1:
             return curve[0]
-        return (jnp.diff(self.times) * (curve[1:] + curve[:-1])).sum() / (2 * (self.times[-1] - self.times[0]))
+        gaps = jnp.diff(self.times, prepend=self.times[:1], append=self.times[-1:])
+        return _weighted_mean(curve, gaps[1:] + gaps[:-1])
 
     def _time_mean(self, name: str) -> Float[Array, ""]:
         values = self.parameter(name)
         lengths = jnp.diff(self.decision_times, append=self.study.timeline.end)
-        return (lengths * values.mean(tuple(range(1, values.ndim)))).sum() / lengths.sum()
+        return _weighted_mean(values.mean(tuple(range(1, values.ndim))), lengths)
 
     def confinement(self) -> list[tuple[float, float]]:
         """The `(start, end)` of each period of confinement. Under a sigmoid, more than half counts."""
@@ -181,6 +186,11 @@ class Result(eqx.Module):
                 "Tables and plots need one finished run. Call this outside jit and grad, and pick a run "
                 "from a batch with jax.tree.map(lambda leaf: leaf[i], result)."
             )
+
+
+def _weighted_mean(values: Array, weights: Array) -> Array:
+    """By a dot product, which `vmap` takes along any axis. For a product and a sum it would transpose the batch."""
+    return jnp.dot(weights, values, precision="highest") / weights.sum()
 
 
 def _summit(times: Array, curve: Array) -> Array:
