@@ -1,4 +1,6 @@
+import atexit
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -6,11 +8,15 @@ import jax
 import pytest
 
 import hybridjax as hj
+from hybridjax.cli.cache import use_compilation_cache
 from hybridjax.cli.main import main
 
 os.environ["HYBRIDJAX_OFFLINE"] = "1"
-os.environ["HYBRIDJAX_CACHE"] = tempfile.mkdtemp(prefix="hybridjax-tests-")
+if "PYTEST_XDIST_WORKER" not in os.environ:  # workers and subprocesses share what any of them compiles
+    os.environ["HYBRIDJAX_CACHE"] = tempfile.mkdtemp(prefix="hybridjax-tests-")
+    atexit.register(shutil.rmtree, os.environ["HYBRIDJAX_CACHE"], ignore_errors=True)
 hj.configure()
+use_compilation_cache()
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
@@ -38,3 +44,11 @@ def cli(capsys):
         return printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def decay(tmp_path):
+    """A study file with no transmission, so that the infected end at 100 exp(-gamma)."""
+    path = tmp_path / "decay.toml"
+    path.write_text('model = "sir"\ntimeline.end = 1\nparameters = { beta = 0, gamma = 1 }\ninitial = { I = 100 }\n')
+    return path

@@ -21,6 +21,8 @@ class Policy(Switchable):
     names: tuple[str, ...] = eqx.field(static=True)
     rules: tuple[AbstractRule, ...]
 
+    __getattribute__ = object.__getattribute__  # as for `Study`
+
     def __init__(self, *rules: "RuleLike | Policy", **named: RuleLike) -> None:
         found: dict[str, AbstractRule] = {}
         for given in rules:

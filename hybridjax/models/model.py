@@ -65,7 +65,7 @@ class Model(eqx.Module):
     """
 
     compartments: tuple[str, ...] = eqx.field(static=True)
-    flows: tuple[Flow, ...]
+    flows: tuple[Flow, ...] = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
     outside: tuple[str, ...] = eqx.field(static=True)
     defaults: tuple[tuple[str, float], ...] = eqx.field(static=True)

@@ -29,6 +29,10 @@ class Packing:
     treedef: Any
     leaves: tuple[Any, ...]
 
+    def __reduce__(self) -> Any:
+        """Pickled as a tree, since Equinox's marks inside a treedef lose their identity on the way."""
+        return _described, (jax.tree.unflatten(self.treedef, self.leaves),)
+
     def unpack(self, packed: list[Array]) -> Any:
         def leaf(slot: Any) -> Any:
             if not isinstance(slot, _Slot):
@@ -37,6 +41,11 @@ class Packing:
             return flat.reshape(slot.shape).astype(jax.dtypes.canonicalize_dtype(slot.dtype))
 
         return jax.tree.unflatten(self.treedef, map(leaf, self.leaves))
+
+
+def _described(tree: Any) -> Packing:
+    leaves, treedef = jax.tree.flatten(tree)
+    return Packing(treedef, tuple(leaves))
 
 
 def pack(tree: Any) -> tuple[Packing, list[np.ndarray]]:

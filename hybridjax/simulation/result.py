@@ -43,6 +43,8 @@ class Result(eqx.Module):
     seen: dict[str, Any]
     _status: Array
 
+    __getattribute__ = object.__getattribute__  # as for `Study`
+
     @property
     def ok(self) -> Bool[Array, ""]:
         return self._status == Status.OK

@@ -6,6 +6,7 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import numpy as np
 
 from ..arrays import increasing, is_traced, positive, whole
 from ..config import uses_float64, warn_if_float32
@@ -14,6 +15,7 @@ from .loop import decision_times, recorded_times, run_loop
 from .problem import Problem, clocks
 from .result import Result
 from .rk4 import RK4
+from .status import Status
 from .steppers import AbstractStepper, Adaptive, Fixed
 from .stops import Stops, plan_stops
 from .study import Defaults, Study
@@ -55,7 +57,7 @@ def simulate(
         "solver", solver=solver, adjoint=adjoint, rtol=rtol, atol=atol, max_steps=max_steps, substeps=substeps
     )
     result = _solve(bare(study), _checked_times(study, times), make_stepper(**options))
-    if not is_traced(result) and not result.ok:
+    if not is_traced(result._status) and np.asarray(result._status) != Status.OK:
         warnings.warn(result.advice, RuntimeWarning, stacklevel=2)
     return result
 

@@ -36,6 +36,30 @@ class AbstractStepper(eqx.Module):
         """The state at `t1`, and the new progress."""
 
 
+class _WarmStart(diffrax.AbstractAdaptiveStepSizeController):
+    """A controller that brings its own first step.
+
+    Diffrax checks a traced `dt0` by a call to the host. A program with such a call cannot be exported, nor
+    kept in the compilation cache.
+    """
+
+    inner: diffrax.PIDController
+    first: Array
+
+    rtol = property(lambda self: self.inner.rtol)  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]
+    atol = property(lambda self: self.inner.atol)  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]
+    norm = property(lambda self: self.inner.norm)  # pyright: ignore[reportIncompatibleVariableOverride, reportAssignmentType]
+
+    def wrap(self, direction: Any) -> "_WarmStart":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        return self.inner.init(terms, t0, t1, y0, self.first, args, func, error_order)
+
+    def adapt_step_size(self, *args: Any, **kwargs: Any) -> Any:
+        return self.inner.adapt_step_size(*args, **kwargs)
+
+
 class Adaptive(AbstractStepper):
     """One `diffeqsolve` between stops, since a jump inside a solve spoils its steps and its gradient."""
 
@@ -56,15 +80,16 @@ class Adaptive(AbstractStepper):
 
         healthy = progress.status == Status.OK
         span = jax.lax.stop_gradient(length)
+        first = progress.step / jnp.maximum(span, progress.step)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rescaled),
             self.solver,
             t0=0.0,
             t1=jnp.where(healthy, 1.0, 0.0),
-            dt0=progress.step / jnp.maximum(span, progress.step),
+            dt0=None,
             y0=flat,
             args=(t0, length, args),
-            stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
+            stepsize_controller=_WarmStart(diffrax.PIDController(self.rtol, self.atol), first),
             adjoint=self.adjoint,
             max_steps=self.max_steps,
             throw=False,

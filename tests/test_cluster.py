@@ -1,0 +1,79 @@
+"""A real Dask cluster of two processes, on loopback."""
+
+import os
+import signal
+import socket
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import hybridjax as hj
+from hybridjax.simulation import workers
+
+
+@pytest.fixture(scope="module")
+def client():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **loopback) as cluster,
+        Client(cluster) as own,
+    ):
+        yield own
+
+
+def test_a_sweep_survives_a_killed_worker(client, decay, tmp_path):
+    count, store, stored_at_the_kill = 1_000_000, tmp_path / "parts", []
+    victim = next(iter(client.run(os.getpid).values()))
+
+    def kill():
+        while (stored := len(list(store.glob("*.npz")))) < 3:
+            time.sleep(0.005)
+        os.kill(victim, signal.SIGKILL)
+        stored_at_the_kill.append(stored)
+
+    threading.Thread(target=kill, daemon=True).start()
+    result = hj.sweep(hj.load(decay), {"parameters.gamma": f"0:2:{count}"}, client=client, store=store)
+    np.testing.assert_allclose(result["final_infected"], 100 * np.exp(-np.linspace(0, 2, count)), rtol=1e-8)
+    assert stored_at_the_kill[0] < count / 16_384 - 10
+    client.wait_for_workers(2, timeout=60)
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_the_command_takes_an_address(client, cli, decay, tmp_path):
+    command = ["sweep", decay, "--vary", "parameters.gamma=0:2:200", "--out"]
+    cli(*command, tmp_path / "here", "--workers", 1)
+    cli(*command, tmp_path / "there", "--scheduler", client.scheduler.address)
+    assert (tmp_path / "here" / "sweep.csv").read_bytes() == (tmp_path / "there" / "sweep.csv").read_bytes()
+
+
+def test_random_streams_do_not_depend_on_the_workers(client):
+    study = hj.Study(hj.SIR, {"S": 90, "I": 10}, {"beta": 2, "gamma": 1}, [0, 1, 2], hj.When("I", 12, "beta", 0.5))
+    here = hj.ensemble(study, 150, solver=hj.Gillespie(), workers=1)
+    there = hj.ensemble(study, 150, solver=hj.Gillespie(), client=client)
+    np.testing.assert_array_equal(here["I"], there["I"])
+    assert len(set(here["I"][:, -1, 0])) > 10
+
+
+def test_topologies(client):
+    network = hj.Network(np.ones((3, 3)) - np.eye(3), 0.1)
+    study = hj.Study(hj.SIR, {"S": 99, "I": [1, 0, 0]}, {"beta": [1, 2, 3], "gamma": 1}, [0, 5], network=network)
+    pd.testing.assert_frame_equal(hj.topology(study, client=client).to_pandas(), hj.topology(study).to_pandas())
+
+
+def test_a_mistake_found_on_a_worker_is_still_bad_input(client, decay):
+    with pytest.raises(hj.InputError, match="dict of single numbers"):
+        hj.sweep(hj.load(decay), {"initial.I": [1]}, measure=lambda run: run.total(), client=client)
+
+
+def test_a_scheduler_that_does_not_answer(cli, decay, monkeypatch):
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        printed = cli("sweep", decay, "--vary", "initial.I=1,2", "--scheduler", address, status=2)
+    assert printed.startswith("hybridjax: error: Cannot reach a Dask scheduler")
+    assert printed.count("\n") == 1
