@@ -13,7 +13,6 @@ from ..errors import ComputationError, InputError
 from ..models.sairp import SAIRP
 from ..simulation.simulate import bare, check_study, simulate
 from ..simulation.study import Study
-from ..simulation.timeline import Timeline
 from . import sairp
 from .equilibria import Equilibrium, Frozen
 
@@ -137,7 +136,7 @@ def _held(study: Study, time: float) -> Study:
             is_own = not name.startswith("mobility_") or name in study.parameters
             values[name if is_own else f"network.{name.replace('_', '.', 1)}"] = history[row]
     own = {name: value for name, value in values.items() if "." not in name}
-    timeline = Timeline([study.timeline.start, study.timeline.end], date=study.timeline.date)
+    timeline = study.timeline.replace(steps=1, resolution=None)
     held = study.replace(policy=None, parameters=study.parameters | own, timeline=timeline)
     return bare(held.set({key: value for key, value in values.items() if key not in own}))
 

@@ -18,7 +18,6 @@ from ..simulation.rk4 import RK4
 from ..simulation.simulate import bare, simulate, solve
 from ..simulation.steppers import Fixed
 from ..simulation.study import Study
-from ..simulation.timeline import Timeline
 from .free import Free, Point, Unknowns
 from .observations import Series
 
@@ -201,7 +200,7 @@ def _covering(study: Study, end: float) -> Study:
         times = np.append(times, times[-1] + gap * np.arange(1, math.ceil((end - times[-1]) / gap) + 1))
     else:
         times = np.append(times[:-1], end)
-    return study.replace(timeline=Timeline(times, resolution=timeline.resolution, date=timeline.date))
+    return study.replace(timeline=timeline.replace(times=times))
 
 
 def _grid(series: Sequence[Series], start: float, end: float) -> np.ndarray:

@@ -129,6 +129,7 @@ def _fitted_document(job: Job, result: Fit) -> Document:
         "times": plain(study.timeline.times),
         "resolution": study.timeline.resolution,
         "date": study.timeline.date,
+        "unit": study.timeline.unit,
     }
     values = {"policy": policy, "timeline": {key: value for key, value in timeline.items() if value is not None}}
     values |= {"parameters": plain(study.parameters), "initial": plain(study.initial)}

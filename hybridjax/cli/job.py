@@ -42,6 +42,7 @@ class Outcome:
         headline: For the terminal and the top of the report.
         files: The tables, built only if they are to be written.
         sections: The report's body, likewise.
+        title: For a report that is about more than the job's study.
     """
 
     summary: Mapping[str, Any]
@@ -50,6 +51,7 @@ class Outcome:
     sections: Callable[[], Sequence[Any]]
     notes: Sequence[str] = ()
     data_hashes: Mapping[str, str] = field(default_factory=dict)
+    title: str | None = None
 
 
 def tell(outcome: Outcome) -> None:
@@ -77,8 +79,11 @@ def save(job: Job, outcome: Outcome, folder: Path) -> list[Any]:
 
     resolved = study_file(job.document)
     blocks = [page.facts(outcome.headline), page.notes(outcome.notes), *outcome.sections()]
-    title = str(job.document.get("title", f"hybridjax {job.command}"))
-    report = page.page(title, [*blocks, page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved)])
+    if outcome.title is None:
+        again = page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved)
+        report = page.page(str(job.document.get("title", f"hybridjax {job.command}")), [*blocks, again])
+    else:
+        report = page.page(outcome.title, blocks)
     summary = summary_text(job.command, int(job.study.seed), outcome.data_hashes, outcome.summary)
     write_folder(folder, {**outcome.files(), "study.toml": resolved, "report.html": report, "summary.json": summary})
     return blocks

@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
+SOURCES = ("cantin2022", "silva2021", "banos2015", "silva2022", "doussin2021")
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -68,6 +70,11 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--horizon", type=float, action="append", metavar="DAYS", help="repeatable (7 and 14)")
 
     _study_flags(command("project", "project.run", "calibrate a town to a region, and project the region from it"))
+
+    sub = command("reproduce", "reproduce.run", "recompute the claims of the source papers, with a verdict on each")
+    sub.add_argument("--source", action="append", choices=SOURCES, help="only this one; repeatable")
+    sub.add_argument("--replicates", type=int, default=50, metavar="N", help="of each MicMac experiment (50)")
+    sub.add_argument("--out", type=Path, default=Path("out/reproduce"), metavar="DIR", help="(out/reproduce)")
 
     sub = command("data", "listings.data", "print a series as it is read from a file")
     sub.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file")

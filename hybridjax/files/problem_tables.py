@@ -46,7 +46,7 @@ def _flows(key: str, value: Any) -> list[Flow]:
 
 def timeline(key: str, value: Any) -> Timeline:
     readers = dict.fromkeys(["end", "steps", "start", "times", "resolution"], numeric)
-    return Timeline(**read(key, value, readers | {"date": anything}))
+    return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
 
 
 def strata(key: str, value: Any) -> Strata:

@@ -9,7 +9,7 @@ from ..models.infection import transmission
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
 from ..simulation.timeline import Timeline
-from .style import BLUE, INK, ORANGE, SKY, legend, literal, tiles
+from .style import BLUE, INK, ORANGE, SKY, legend, literal, tiles, time_axis
 
 if TYPE_CHECKING:
     from ..analysis.analyze import Analysis
@@ -71,5 +71,6 @@ def plot_sairp(analysis: "Analysis") -> Figure:
     people = values["Lambda"] / values["mu"]
     run = _long_run(analysis, {"S": 0.8 * people, "A": 0.01 * people, "I": 0.01 * people, "P": 0.18 * people})
     descent.semilogy(run.times, np.maximum(analysis.lyapunov(run.states), 1e-9 * people), color=BLUE)
-    descent.set(xlabel="Time", ylabel=f"Lyapunov function {'L' if analysis.r0 < 1 else 'V'}")
+    descent.set_ylabel(f"Lyapunov function {'L' if analysis.r0 < 1 else 'V'}")
+    time_axis(descent, run.times, analysis.study.timeline.unit)
     return figure

@@ -40,7 +40,7 @@ def plot_fit(fit: "Fit") -> Figure:
         bottom.set_ylabel("Residual")
         if top is axes[0]:
             legend(top, entries)
-    time_axis(axes[-1], fit.curves["date"])
+    time_axis(axes[-1], fit.curves["date"], fit.study.timeline.unit)
     return figure
 
 
@@ -71,5 +71,5 @@ def plot_estimates(fit: "Fit") -> Figure | None:
         axis.set(
             ylabel=literal(name, 24), ylim=(min(lower.min(), 0), min(axis.get_ylim()[1], 2.5 * np.abs(value).max()))
         )
-    time_axis(axes[-1], table["date"])
+    time_axis(axes[-1], table["date"], fit.study.timeline.unit)
     return figure

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .style import BLUE, DASHES, GREEN, INK, ORANGE, RED, WIDTH, Plot, legend, literal, panels, styled
+from .style import BLUE, DASHES, GREEN, INK, ORANGE, RED, WIDTH, Plot, legend, literal, measure_label, panels, styled
 
 if TYPE_CHECKING:
     from ..exploration.topology import Topologies
@@ -63,9 +63,7 @@ def plot_topologies(found: "Topologies") -> Figure:
 
 
 def _label(measure: str) -> str:
-    return (
-        "Cost" if measure == "cost" else f"{measure.replace('daily', 'mean').replace('_', ' ').capitalize()} (people)"
-    )
+    return measure_label(measure.replace("daily", "mean"))
 
 
 def plot_coupling(curve: pd.DataFrame, measure: str, empty: float) -> Figure:

@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -27,6 +27,16 @@ table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tab
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #e3e3e3; text-align: left; vertical-align: top; }
 .number { text-align: right; white-space: nowrap; } details { margin-top: 2rem; }
 .note { border-left: .25rem solid #e69f00; background: #fdf7ea; padding: .4rem .8rem; margin: .5rem 0; }
+.claim { display: grid; grid-template-columns: 1fr 11rem; gap: .1rem 1rem; padding: .6rem 0; font-size: .9rem;
+         border-bottom: 1px solid #e3e3e3; } .claim p { margin: 0; grid-column: 1; } .claim i { color: #555; }
+.claim strong { grid-area: 1 / 2 / span 3; align-self: start; padding: .2rem .5rem; border-radius: .3rem;
+                font-size: .8rem; background: #eee; }
+.claim .v0 { background: #0072b2; color: #fff; } .claim .v1 { background: #d5eaf7; }
+.claim .v2 { background: #a84400; color: #fff; }
+@media (max-width: 36rem) {
+  body { padding: 1rem .6rem 2rem; } h1 { font-size: 1.35rem; } dd { font-size: 1.05rem; }
+  figure img { min-width: 33rem; } .claim { display: block; } .claim strong { display: inline-block; }
+}
 """
 
 
@@ -70,7 +80,8 @@ def picture(figure: Figure | None, caption: str) -> Html:
     figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
     return Html(
-        f'<figure><img src="data:image/png;base64,{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+        f'<figure><div class="scroll"><img src="data:image/png;base64,{source}" alt="{text}"></div>'
+        f"<figcaption>{text}</figcaption></figure>"
     )
 
 
@@ -89,6 +100,18 @@ def table(frame: pd.DataFrame, most: int = 60) -> Html:
     return Html(
         f'<div class="scroll"><table><thead>{row("th", frame.columns)}</thead><tbody>{body}</tbody></table></div>{rest}'
     )
+
+
+def verdicts(claims: Iterable[Sequence[str]], order: Sequence[str]) -> Html:
+    """Each claim is its text, the published value, ours, a verdict from `order`, and a remark."""
+    rows = []
+    for claim in claims:
+        text, published, ours, verdict, remark = map(escape, claim)
+        rows.append(
+            f'<div class="claim"><strong class="v{order.index(claim[3])}">{verdict}</strong><p><b>{text}</b></p>'
+            f'<p><i>Published:</i> {published}. <i>Ours:</i> {ours or "none"}.</p><p class="aside">{remark}</p></div>'
+        )
+    return Html("".join(rows))
 
 
 def listing(title: str, text: str) -> Html:

@@ -39,7 +39,7 @@ def plot_run(result: Result) -> Figure:
     entries += [(patch, "confinement") for patch in shade_confinement(result, axes)[:1]]
     if len(entries) > 1:
         legend(axes[0], entries, title)
-    time_axis(axes[-1], times)
+    time_axis(axes[-1], times, study.timeline.unit)
     return figure
 
 
@@ -56,7 +56,7 @@ def plot_compartments(result: Result) -> Figure:
     for axis, name in zip(axes, names, strict=True):
         axis.plot(times, np.asarray(result[name]).reshape(len(times), -1).sum(axis=1), color=BLUE)
         axis.set_ylabel(literal(f"{name} (people)"))
-        time_axis(axis, times)
+        time_axis(axis, times, result.study.timeline.unit)
     shade_confinement(result, axes)
     return figure
 
@@ -93,5 +93,5 @@ def plot_ensemble(ensemble: "Ensemble") -> Figure:
     ]
     legend(axis, entries)
     axis.set_ylabel("Infected (people)")
-    time_axis(axis, times)
+    time_axis(axis, times, ensemble.study.timeline.unit)
     return figure

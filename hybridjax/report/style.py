@@ -80,13 +80,13 @@ def legend(axis: Any, entries: Sequence[tuple[Any, object]], title: str | None =
     )  # fmt: skip
 
 
-def time_axis(axis: Any, times: Any) -> None:
+def time_axis(axis: Any, times: Any, unit: str | None = None) -> None:
     if np.asarray(times).dtype.kind == "M":
         locator = mdates.AutoDateLocator(maxticks=9)
         axis.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
         axis.set_xlabel("Date")
     else:
-        axis.set_xlabel("Time")
+        axis.set_xlabel("Time" if unit is None else literal(f"Time ({unit})"))
 
 
 def band(axis: Any, times: Any, lower: Any, upper: Any, **style: Any) -> Any:

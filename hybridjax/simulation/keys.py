@@ -12,7 +12,7 @@ from ..decisions.policy import Policy
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, one_of
 from ..network.network import Network
-from .timeline import Timeline
+from .timeline import KEYS, Timeline
 
 _TOP_LEVEL = ["parameters", "initial", "policy", "network", "strata", "timeline", "cost", "seed"]
 
@@ -69,7 +69,7 @@ def _children(node: Any) -> Mapping[str, Any] | None:
     if isinstance(node, Schedule):
         return {"times": node.times} | node.values
     if isinstance(node, Timeline):
-        return {name: getattr(node, name) for name in ["end", "steps", "start", "times", "resolution", "date"]}
+        return {name: getattr(node, name) for name in KEYS}
     if isinstance(node, Network):
         return {"mobility": node.mobility, "weights": node.weights}
     if dataclasses.is_dataclass(node):

@@ -14,6 +14,7 @@ from ..arrays import Numbers, increasing, is_traced, number, positive, whole
 from ..errors import InputError, brief, one_of
 
 MAX_POINTS = 1_000_000
+KEYS = ("times", "end", "steps", "start", "resolution", "date", "unit")
 _DEFAULT_POINTS = 200
 
 
@@ -30,12 +31,14 @@ class Timeline(eqx.Module):
         resolution: The widest gap between recorded times. Each interval is cut into equal parts no wider
             than this. Unless given, there are about 200 parts in all, and an even number an interval.
         date: The calendar date of time 0, for a model whose unit is the day.
+        unit: The name of the unit of time, such as `"years"`, for the axes of plots.
     """
 
     times: Numbers
     parts: tuple[int, ...] = eqx.field(static=True)
     resolution: float | None = eqx.field(static=True)
     date: datetime.date | None = eqx.field(static=True)
+    unit: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class Timeline(eqx.Module):
         start: Any = None,
         resolution: float | None = None,
         date: datetime.date | str | None = None,
+        unit: str | None = None,
     ) -> None:
         if times is None:
             times = _equal_intervals(start, end, steps)
@@ -55,6 +59,9 @@ class Timeline(eqx.Module):
         self.resolution = None if resolution is None else float(positive("timeline.resolution", resolution))
         self.parts = _parts(self.times, self.resolution)
         self.date = None if date is None else as_date("timeline.date", date)
+        if not isinstance(unit, str | None):
+            raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
+        self.unit = unit
 
     @property
     def start(self) -> Numbers:
@@ -71,8 +78,8 @@ class Timeline(eqx.Module):
     def replace(self, **changes: Any) -> "Timeline":
         """A copy with other arguments. A new `start` or `end` stretches the times; `steps` evens them."""
         for name in changes:
-            one_of("key", name, ["times", "end", "steps", "start", "resolution", "date"], "timeline.")
-        kept: dict[str, Any] = {"resolution": self.resolution, "date": self.date}
+            one_of("key", name, KEYS, "timeline.")
+        kept: dict[str, Any] = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
         if "steps" in changes and "times" not in changes:
             kept |= {"start": self.start, "end": self.end}
         elif "times" not in changes:

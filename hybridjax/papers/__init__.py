@@ -1,0 +1,1 @@
+"""The claims of the five sources, recomputed. Each source's module has a function `chapter`."""
