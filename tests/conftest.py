@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -15,6 +16,7 @@ os.environ["HYBRIDJAX_OFFLINE"] = "1"
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers and subprocesses share what any of them compiles
     os.environ["HYBRIDJAX_CACHE"] = tempfile.mkdtemp(prefix="hybridjax-tests-")
     atexit.register(shutil.rmtree, os.environ["HYBRIDJAX_CACHE"], ignore_errors=True)
+gc.set_threshold(200_000)  # as the command line does: tracing makes many objects and few cycles
 hj.configure()
 use_compilation_cache()
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -13,8 +13,8 @@ RULE = jax.tree.map(jax.numpy.asarray, STUDY.policy.town)
 OPEN = dict(hj.TOWN.defaults)
 
 
-def agenda(day=0, isolating=False, **measures):
-    visits = RULE.agenda(
+def _agenda(day=0, isolating=False, **measures):
+    visits = RULE._agenda(
         Parameters(OPEN | measures), jax.numpy.asarray(day), jax.numpy.full(2143, isolating), jax.random.key(day)
     )
     return jax.tree.map(np.asarray, visits)
@@ -22,21 +22,21 @@ def agenda(day=0, isolating=False, **measures):
 
 def whereabouts(visits):
     """Each resident's building at each tick."""
-    place, ticks = np.tile(STUDY.policy.town.people.home, (144, 1)), np.arange(144)[:, None]
+    place, ticks = np.tile(STUDY.policy.town._people.home, (144, 1)), np.arange(144)[:, None]
     here = [(start <= ticks) & (ticks < end) for start, end in zip(visits.start, visits.end, strict=True)]
     assert np.sum(here, axis=0).max() <= 1
     return np.select(here, list(visits.place), place)
 
 
 def test_the_town_has_three_ages_and_five_kinds_of_building():
-    people = STUDY.policy.town.people
+    people = STUDY.policy.town._people
     assert (len(people.age), set(people.age), set(people.kind)) == (2143, {0, 1, 2}, set(range(5)))
     assert set(people.home[people.age == 0]) <= set(people.home[people.age == 1])
 
 
 @pytest.mark.parametrize("day", [0, 1])
 def test_exposure_is_the_sum_over_ten_minute_steps(day):
-    people, random = STUDY.policy.town.people, np.random.default_rng(0)
+    people, random = STUDY.policy.town._people, np.random.default_rng(0)
     visits, infectious, care = (
         agenda(day, restaurants_closed=0.5),
         (random.uniform(size=2143) < 0.1) * 1.0,
@@ -46,11 +46,11 @@ def test_exposure_is_the_sum_over_ten_minute_steps(day):
     for place in whereabouts(visits):
         weight = np.where(people.kind[place] == 0, 1.0, care)
         expected += weight * people.intensity[place] * np.bincount(place, infectious * weight, len(people.kind))[place]
-    np.testing.assert_allclose(RULE.exposure(visits, infectious, care), expected, atol=1e-9)
+    np.testing.assert_allclose(RULE._exposure(visits, infectious, care), expected, atol=1e-9)
 
 
 def test_measures_change_where_people_are():
-    people = STUDY.policy.town.people
+    people = STUDY.policy.town._people
 
     def visited(**measures):
         return np.bincount(people.kind[whereabouts(agenda(**measures))].ravel(), minlength=5)

@@ -31,7 +31,7 @@ def main() -> None:
         {name: float(value) for name, value in table.items()} for table in (town.parameters, town.initial)
     )
     ours = timed(lambda: hj.ensemble(town, 30, progress=False).total("R")[:, -1], 3)
-    people = town.policy.town.people
+    people = town.policy.town._people
     report(
         "town",
         30,

@@ -44,7 +44,7 @@ class Flights(AbstractRule):
         fleet: How many planes a city can have in the air. Too few for the traffic is an error.
     """
 
-    carries_travel: ClassVar[bool] = True
+    _carries_travel: ClassVar[bool] = True
 
     capacity: int = eqx.field(static=True)
     territory: Numbers
@@ -72,7 +72,7 @@ class Flights(AbstractRule):
         self.contagion = one_of("policy.flights.contagion", contagion, ["ode", "stochastic", "off"])
         self.fleet = whole("policy.flights.fleet", fleet, 1, 10_000)
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         study = setting.study
         if study.network is None or study.strata is not None or len(study.regions) > _MOST_CITIES:
             raise InputError(f"policy.flights needs a network of up to {_MOST_CITIES:,} cities, and no strata.")
@@ -80,7 +80,7 @@ class Flights(AbstractRule):
             raise InputError(f"policy.flights.positions must be {len(study.regions)} pairs of (x, y).")
         if is_traced((self, study.network, study.initial, study.timeline)):
             return
-        step, network, values = np.diff(study.timeline.times).max(), study.network, study.starting_parameters()
+        step, network, values = np.diff(study.timeline.times).max(), study.network, study._starting_parameters()
         mobility = max(float(values.get(mobility_parameter(name), 0.0)) for name in study.model.living)
         rate = np.bincount(network.sources, network.weights, network.size) * mobility * sum(study.initial.values())
         reach = self.territory * 2**0.5 if self.positions is None else np.hypot(*np.ptp(self.positions, axis=0))
@@ -104,7 +104,7 @@ class Flights(AbstractRule):
         }
 
     def __call__(self, moment: Moment) -> Decision:
-        field, memory = moment.field, dict(moment.memory)
+        field, memory = moment._field, dict(moment.memory)
         elapsed, (flying, boarding) = moment.time - memory["time"], jax.random.split(moment.key)
         memory["aboard"] = self._in_flight(field.model, moment, memory["aboard"], elapsed, flying)
         seen = {name: people.sum() for name, people in memory["aboard"].items()}
@@ -135,9 +135,9 @@ class Flights(AbstractRule):
         if self.contagion == "off":
             return aboard
         if self.contagion == "stochastic":
-            return leap(flows, model.view(moment.time, aboard), moment.parameters, key, elapsed)
+            return leap(flows, model._view(moment.time, aboard), moment.parameters, key, elapsed)
         # One step, in which each compartment decays exponentially at its present rate, stays positive.
-        x, moved = model.view(moment.time, aboard), dict(aboard)
+        x, moved = model._view(moment.time, aboard), dict(aboard)
         rates = [(flow, flow.rate(x, moment.parameters)) for flow in flows]
         for flow, rate in rates:
             assert flow.source and flow.target

@@ -57,13 +57,13 @@ class Town(AbstractRule):
         weekday: That of time 0, from 0 for Monday.
     """
 
-    lives_interval: ClassVar[bool] = True
+    _lives_interval: ClassVar[bool] = True
 
-    people: Residents
+    _people: Residents
     weekday: int = eqx.field(static=True)
 
     def __init__(self, residents: int = 2143, *, layout: int = 0, weekday: int = 4) -> None:
-        self.people = settle(
+        self._people = settle(
             whole("policy.town.residents", residents, 20, 2_000_000), whole("policy.town.layout", layout, 0)
         )
         self.weekday = whole("policy.town.weekday", weekday, 0, 6)
@@ -71,21 +71,21 @@ class Town(AbstractRule):
     def replace(self, **changes: Any) -> "Town":
         raise InputError(f"policy.town.{next(iter(changes))} cannot be changed in place: build another Town.")
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         study = setting.study
         if not eqx.tree_equal(study.model, TOWN) or study.shape != (1,):
             raise InputError('policy.town needs the model "town", in one region.')
         daily = is_traced(study.timeline) or np.allclose(np.diff(study.timeline.times), 1)
         if not daily:
             raise InputError("policy.town lives one day at each decision: timeline.steps must be the number of days.")
-        if not is_traced(study.initial) and abs(setting.largest_region - len(self.people.age)) > 0.5:
+        if not is_traced(study.initial) and abs(setting.largest_region - len(self._people.age)) > 0.5:
             raise InputError(
-                f"initial adds up to {setting.largest_region:g}, and the town has {len(self.people.age)} residents."
+                f"initial adds up to {setting.largest_region:g}, and the town has {len(self._people.age)} residents."
             )
 
     def start(self, moment: Moment) -> Any:
         """Days ill so far and in all, and whether symptoms come. The first cases are part of the way through."""
-        count, x, p = len(self.people.age), moment.x, moment.parameters
+        count, x, p = len(self._people.age), moment.x, moment.parameters
         order, course = jax.random.split(jax.random.fold_in(moment.key, 3))
         rank = jax.random.permutation(order, count).astype(float)
         length, progress, symptoms = jax.random.uniform(course, (3, count))
@@ -95,9 +95,9 @@ class Town(AbstractRule):
         days = jnp.where(showing, jnp.minimum(jnp.maximum(days, p.onset), length - 1), days)
         return {"days": days, "length": length, "symptoms": jnp.where(ill, showing, symptoms < p.symptomatic)}
 
-    def agenda(self, p: Parameters, day: Array, isolating: Array, key: PRNGKeyArray) -> Visits:
+    def _agenda(self, p: Parameters, day: Array, isolating: Array, key: PRNGKeyArray) -> Visits:
         """Work or school, then shopping, then an evening with friends. They never overlap."""
-        town, (own, shared) = self.people, jax.random.split(key)
+        town, (own, shared) = self._people, jax.random.split(key)
         job, compliant = town.kind[town.workplace], town.reluctance < p.compliance
         wish, delay = jax.random.uniform(own, (2, len(town.age)))
         mood, chance = jax.random.uniform(shared, (2, len(town.haunt)))[:, town.circle]
@@ -124,12 +124,12 @@ class Town(AbstractRule):
         going = jnp.stack([works, shops, meets]) & ~isolating
         return Visits(place, start, jnp.where(going, jnp.clip(curfew, start, end), start))
 
-    def exposure(self, visits: Visits, infectious: Array, care: Array) -> Array:
+    def _exposure(self, visits: Visits, infectious: Array, care: Array) -> Array:
         """The ticks that each resident spent with an infectious one, weighted by the building and by precautions.
 
         It is the sum over all ticks, found from running totals so that its cost goes by visits and not by ticks.
         """
-        town, (place, start, end) = self.people, visits
+        town, (place, start, end) = self._people, visits
         home = jnp.broadcast_to(town.home, place.shape)
         public = jnp.where(town.kind[place] == HOME, 1.0, care)
         away, shed = jnp.broadcast_to(infectious, place.shape), infectious * public
@@ -150,11 +150,11 @@ class Town(AbstractRule):
     def __call__(self, moment: Moment) -> Decision:
         p, (plans, luck) = Parameters({**moment.parameters, **moment.in_force}), jax.random.split(moment.key)
         days, length, symptoms = (moment.memory[name] for name in ("days", "length", "symptoms"))
-        ill, compliant = (days >= 0) & (days < length), self.people.reluctance < p.compliance
-        visits = self.agenda(
+        ill, compliant = (days >= 0) & (days < length), self._people.reluctance < p.compliance
+        visits = self._agenda(
             p, jnp.round(moment.time - 1).astype(int), ill & symptoms & (days >= p.onset) & compliant, plans
         )
-        exposure = self.exposure(visits, jnp.where(ill, 1.0, 0.0), jnp.where(compliant, 1 - p.precautions, 1.0))
+        exposure = self._exposure(visits, jnp.where(ill, 1.0, 0.0), jnp.where(compliant, 1 - p.precautions, 1.0))
         caught = jax.random.uniform(luck, days.shape) < -jnp.expm1(-p.contagion / 6 * exposure)
         days = jnp.where(ill | ((days < 0) & caught), days + 1, days)
         ill, showing = (days >= 0) & (days < length), symptoms & (days >= p.onset)

@@ -88,7 +88,7 @@ class Analysis:
 
     def plot(self) -> "Figure":
         """The eigenvalues at each equilibrium, beside a phase portrait."""
-        from ..report.analysis_plots import plot_analysis
+        from .plots import plot_analysis
 
         return plot_analysis(self)
 
@@ -103,12 +103,12 @@ def analyze(study: Study, *, time: float | None = None) -> Analysis:
     """
     check_study(study)
     warn_if_float32()
-    if not study.has_compartments:
+    if not study._has_compartments:
         raise InputError("analyze needs a compartment Model, to tell new infections from other flows.")
     if (size := len(study.model.living) * int(np.prod(study.shape))) > MAX_SIZE:
         raise InputError(f"The study has {size:,} compartments over all regions; analyze takes {MAX_SIZE:,}.")
     timeline = study.timeline
-    time = study.defaults.merged("analyze", time=time).get("time", timeline.start)
+    time = study._defaults.merged("analyze", time=time).get("time", timeline.start)
     time = float(number("time", time, float(timeline.start), float(timeline.end)))
     held = _held(study, time)
     alone = {name: _analysis(_region(held, at), time, {}) for at, name in enumerate(held.regions) if held.regions[1:]}
@@ -131,10 +131,9 @@ def _held(study: Study, time: float) -> Study:
         run = jax.device_get(simulate(study))
         if not run.ok:
             raise ComputationError(run.advice)
-        row = np.searchsorted(run.decision_times, time, side="right") - 1
-        for name, history in run.decisions.items():
+        for name, value in run._in_force(time).items():
             is_own = not name.startswith("mobility_") or name in study.parameters
-            values[name if is_own else f"network.{name.replace('_', '.', 1)}"] = history[row]
+            values[name if is_own else f"network.{name.replace('_', '.', 1)}"] = value
     own = {name: value for name, value in values.items() if "." not in name}
     timeline = study.timeline.replace(steps=1, resolution=None)
     held = study.replace(policy=None, parameters=study.parameters | own, timeline=timeline)

@@ -53,9 +53,7 @@ def spectral_radius(new: Any, moving: Any) -> np.ndarray:
 
 @eqx.filter_jit
 def _matrices_along(result: Result) -> tuple[Array, Array]:
-    in_force = jnp.searchsorted(result.decision_times, result.times, side="right", method="compare_all") - 1
-    changed = jax.tree.map(lambda values: values[in_force], result.decisions)
-    problem = Problem(result.study)
+    problem, changed = Problem(result.study), result._in_force(result.times)
     return jax.vmap(lambda *now: generation_matrices(problem, *now))(result.times, result.states, changed)
 
 

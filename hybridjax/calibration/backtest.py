@@ -47,7 +47,7 @@ class Backtest:
         return self.scores.copy()
 
     def plot(self) -> "Figure":
-        from ..report.forecast_plots import plot_backtest
+        from .forecast_plots import plot_backtest
 
         return plot_backtest(self)
 
@@ -76,7 +76,7 @@ def backtest(
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
     check_study(study)
-    options = study.defaults.merged("backtest", horizons=horizons, first=first, stride=stride, every=every)
+    options = study._defaults.merged("backtest", horizons=horizons, first=first, stride=stride, every=every)
     ahead = increasing("horizons", np.atleast_1d(options.get("horizons", [7, 14])))
     positive("horizons", ahead[0])
     study, data, unknowns, every = checked_inputs(study, observations, free, options.get("every"))

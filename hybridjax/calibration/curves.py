@@ -186,7 +186,7 @@ def _nearest(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def _with_counters(study: Study, series: Sequence[Series]) -> Study:
     flows = dict.fromkeys(flow for s in series for flow in s.flows)
-    return study.replace(model=study.model.counting(flows)) if flows else study
+    return study.replace(model=study.model._counting(flows)) if flows else study
 
 
 def _covering(study: Study, end: float) -> Study:

@@ -66,7 +66,7 @@ def fit(
     check_study(study)
     warn_if_float32()
     placing = {"breakpoints": breakpoints, "segments": segments, "window": window}
-    options = study.defaults.merged(
+    options = study._defaults.merged(
         "fit",
         observations=observations,
         free=free,

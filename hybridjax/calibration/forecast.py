@@ -58,7 +58,7 @@ class Forecast:
         return self.table.copy()
 
     def plot(self) -> "Figure":
-        from ..report.forecast_plots import plot_forecast
+        from .forecast_plots import plot_forecast
 
         return plot_forecast(self)
 
@@ -159,7 +159,7 @@ def _outlooks(objective: Objective, point: Point) -> list[Outlook]:
 def checked_inputs(study: Study, observations: Any, free: Any, every: Any) -> tuple[Study, Data, Unknowns, float]:
     check_study(study)
     warn_if_float32()
-    options = study.defaults.merged("fit", observations=observations, free=free)
+    options = study._defaults.merged("fit", observations=observations, free=free)
     study, data, unknowns = prepared(study, options.get("observations"), options.get("free"))
     period = min(series.period for series in data.series)
     usual = 7 * period if period < 3.5 and not (data.origin and period < 1) else max(2 * period, 7.0)
@@ -189,7 +189,7 @@ def forecast(
         level: The probability of the intervals; 0.9.
     """
     check_study(study)
-    options = study.defaults.merged("forecast", horizon=horizon, every=every, level=level)
+    options = study._defaults.merged("forecast", horizon=horizon, every=every, level=level)
     horizon, level = (float(positive("horizon", options.get("horizon", 14))), checked_level(options.get("level", 0.9)))
     study, data, unknowns, every = checked_inputs(study, observations, free, options.get("every"))
     extended = []

@@ -165,7 +165,7 @@ def _settle(study: Study, key: str, spec: Any) -> Unknown:
     current, bounds = 0.5, (0.0, 1.0)
     if not key.startswith("reporting."):
         current = numbers(key, study.get(key), -math.inf)
-        ranges = study.model.ranges(study.parameters)
+        ranges = study.model._ranges(study.parameters)
         bounds = ranges.get(name.partition(".")[0], (0.0, 1.0 if key.endswith(".step") else math.inf))
     lower = bounds[0] if spec.lower is None else float(number(f"The lower bound of {name}", spec.lower, *bounds))
     upper = bounds[1] if spec.upper is None else float(number(f"The upper bound of {name}", spec.upper, *bounds))

@@ -87,7 +87,7 @@ class Data:
 
 
 def load_data(study: Study, observations: Any) -> Data:
-    if not study.has_compartments:
+    if not study._has_compartments:
         raise InputError("Fitting needs a compartment Model, to know what the data observe.")
     specs = _as_observations(observations)
     loaded = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]

@@ -53,7 +53,7 @@ class Projection:
         return self.region.copy()
 
     def plot(self) -> "Figure":
-        from ..report.forecast_plots import plot_projection
+        from .forecast_plots import plot_projection
 
         return plot_projection(self)
 
@@ -77,7 +77,7 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
     if town.timeline.date is None or region.timeline.date is None or region.shape != (1,):
         raise InputError("project needs timeline.date in both studies, and one region.")
     offset = (town.timeline.date - region.timeline.date).days
-    options = town.defaults.merged("project", lifted=lifted, replicates=replicates)
+    options = town._defaults.merged("project", lifted=lifted, replicates=replicates)
     town = town.replace(timeline=town.timeline.replace(resolution=1))
     days = np.asarray(town.timeline.times)
     last = whole("project.lifted", options.get("lifted"), 2, len(days) - 3)
@@ -122,8 +122,7 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
     table = pd.DataFrame(
         {"date": dates, "target": target, "mean": infected.mean(axis=0), "lower": bounds[0], "upper": bounds[1]}
     )
-    row = np.searchsorted(fitted.decision_times, times[last], side="right") - 1
-    held = region.parameters | {name: np.asarray(values[row]) for name, values in fitted.decisions.items()}
+    held = region.parameters | fitted._in_force(times[last])
     later = Study(HOSPITAL, {name: people[last] for name, people in x.items()}, held, Timeline(times[[last, -1]]))
     paths = [
         simulate(later.set({"parameters.beta": b}), times=times[last:]) for b in (after, *np.quantile(betas, _LEVELS))

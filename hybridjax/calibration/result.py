@@ -69,7 +69,7 @@ class Fit:
 
     def plot(self) -> "Figure":
         """The data, the fit with its band, and the residuals."""
-        from ..report.fit_plots import plot_fit
+        from .fit_plots import plot_fit
 
         return plot_fit(self)
 

@@ -7,9 +7,9 @@ import jax
 import pandas as pd
 
 from ..analysis.analyze import Analysis, analyze
+from ..analysis.plots import plot_sairp
 from ..analysis.waves import waves
 from ..report import page
-from ..report.analysis_plots import plot_sairp
 from .job import Job, Outcome, finish
 from .simulate import finished_run
 

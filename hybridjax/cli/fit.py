@@ -14,6 +14,7 @@ from ..files.load import plain
 from ..files.output import Content, study_file
 from ..files.series import looks_cumulative, read_series
 from ..files.starter import starter_study
+from ..report import page
 from ..simulation.tables import clock
 from .job import Job, Outcome, finish
 from .listings import reading_options
@@ -141,8 +142,7 @@ def _fitted_document(job: Job, result: Fit) -> Document:
 
 
 def _sections(result: Fit) -> list[Any]:
-    from ..report import page
-    from ..report.fit_plots import plot_estimates
+    from ..calibration.fit_plots import plot_estimates
 
     estimates, origin, level = result.estimates.copy(), result.study.timeline.date, f"{result.level:.0%}"
     vague = estimates[~estimates["identified"]].groupby("name", sort=False).size()

@@ -10,6 +10,7 @@ from ..config import configure
 from ..files.document import Document, parse_assignment, parse_value, read_document
 from ..files.load import resolve
 from ..files.output import Content, check_writable, study_file, summary_text, write_folder
+from ..report import page
 from ..simulation.study import Study
 from .cache import use_compilation_cache
 
@@ -55,11 +56,9 @@ class Outcome:
 
 
 def tell(outcome: Outcome) -> None:
-    from ..report.page import shown
-
     width = max(map(len, outcome.headline)) + 2
     for name, value in outcome.headline.items():
-        print(f"{name:<{width}}{shown(value)}")
+        print(f"{name:<{width}}{page.shown(value)}")
     for note in outcome.notes:
         print(f"note: {note}")
 
@@ -75,8 +74,6 @@ def finish(job: Job, outcome: Outcome) -> None:
 
 def save(job: Job, outcome: Outcome, folder: Path) -> list[Any]:
     """Write the folder, and return the report's body."""
-    from ..report import page
-
     resolved = study_file(job.document)
     blocks = [page.facts(outcome.headline), page.notes(outcome.notes), *outcome.sections()]
     if outcome.title is None:

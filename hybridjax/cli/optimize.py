@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..exploration.optimize import optimize, pareto
 from ..exploration.sensitivities import sensitivities
+from ..report import page
 from ..simulation.simulate import simulate
 from .job import Job, Outcome, finish
 from .sweep import varied
@@ -19,10 +20,10 @@ def run(options: Namespace) -> None:
 
 def outcome(job: Job) -> Outcome:
     found = optimize(job.study)
-    names = ["best", "cost", "smooth_cost", "gap", "initial_cost", "feasible", "simulations"]
-    summary = {name: getattr(found, name) for name in names} | {"peak_infected": found.peak}
+    names = ["best", "cost", "smooth_cost", "gap", "initial_cost", "feasible", "simulations", "peak_infected"]
+    summary = {name: getattr(found, name) for name in names}
     headline = {"Cost, hard rule": found.cost, "Smooth less hard": found.gap, "Cost as given": found.initial_cost}
-    headline |= {"Peak infected": found.peak} | dict(list(found.best.items())[:16])
+    headline |= {"Peak infected": found.peak_infected} | dict(list(found.best.items())[:16])
     tables: dict[str, pd.DataFrame] = {"search.csv": found.history}
     if job.out is not None:
         tables["sensitivities.csv"] = sensitivities(found.study)
@@ -30,8 +31,7 @@ def outcome(job: Job) -> Outcome:
             tables["pareto.csv"] = pareto(job.study)
 
     def sections() -> list[Any]:
-        from ..report import page
-        from ..report.search_plots import plot_front
+        from ..exploration.search_plots import plot_front
 
         run = simulate(found.study)
         blocks = [

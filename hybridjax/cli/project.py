@@ -16,7 +16,7 @@ from .job import Job, Outcome, finish
 
 def run(options: Namespace) -> None:
     job = Job.of(options)
-    if (name := job.study.defaults.merged("project").get("region")) is None:
+    if (name := job.study._defaults.merged("project").get("region")) is None:
         raise InputError("The study needs a [project] table that names the region's study. See: hybridjax init town")
     regional = fit(load(name))
     found = project(job.study, regional.study)

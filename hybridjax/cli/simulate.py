@@ -8,8 +8,8 @@ import jax
 
 from ..errors import ComputationError, InputError
 from ..report import page
-from ..report.run_plots import plot_compartments
 from ..simulation.ensemble import Ensemble, ensemble
+from ..simulation.plots import plot_compartments
 from ..simulation.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import simulate
 from .job import Job, Outcome, finish
@@ -17,7 +17,7 @@ from .job import Job, Outcome, finish
 
 def run(options: Namespace) -> None:
     job = Job.of(options, **{"ensemble.replicates": options.replicates})
-    replicated = bool(job.study.defaults.merged("ensemble"))
+    replicated = bool(job.study._defaults.merged("ensemble"))
     if options.scheduler is not None and not replicated:
         raise InputError("One run cannot use a cluster: --scheduler goes with --replicates N.")
     found = outcome(job)

@@ -15,6 +15,7 @@ from ..exploration.store import Store
 from ..exploration.sweep import Gathered, Sweep, sweep_table
 from ..files.document import Document, parse_assignment, read_document
 from ..files.output import write_csv
+from ..report import page
 from ..simulation.workers import working
 from .job import Job, Outcome, finish
 
@@ -65,7 +66,7 @@ class _Digest:
         for at in np.argsort(cost, kind="stable")[:_LEADERS]:
             if not np.isnan(cost[at]):
                 own = Measured(part.names, *(array[..., [at]] for array in part[1:]))
-                self.leaders.append((cost[at], first + int(at), own))
+                self.leaders.append((float(cost[at]), first + int(at), own))
         self.leaders = sorted(self.leaders, key=lambda leader: leader[:2])[:_LEADERS]
 
     def table(self, first: int, part: Measured) -> pd.DataFrame:
@@ -107,8 +108,6 @@ def outcome(plan: Plan, store: Store | None, workers: int | None = None, client:
             raise ComputationError("Some stored parts were removed during the sweep. Run the same command again.")
 
     def sections() -> list[Any]:
-        from ..report import page
-
         scope = "" if digest.rows.size == size else f", for {digest.rows.size:,} of the scenarios"
         blocks = [page.picture(digest.sample().plot(), f"Each measure over the varied keys{scope}.")]
         return blocks + (leaders and [page.heading("The scenarios of lowest cost"), page.table(pd.concat(leaders))])

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..errors import InputError
 from ..exploration.topology import topology
+from ..exploration.topology_plots import plot_coupling
 from ..report import page
-from ..report.network_plots import plot_coupling
 from .job import Job, Outcome, finish
 
 

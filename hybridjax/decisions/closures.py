@@ -8,10 +8,10 @@ from .trigger import AbstractPlainThresholdRule
 
 
 class AbstractClosure(AbstractPlainThresholdRule):
-    closes_regions: ClassVar[bool] = True
-    gates: ClassVar[tuple[str, ...]]
+    _closes_regions: ClassVar[bool] = True
+    _gates: ClassVar[tuple[str, ...]]
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         if setting.study.network is None:
             raise InputError(f"policy.{type(self).__name__.lower()} needs a network.")
         self._check_by_region(type(self).__name__.lower(), setting)
@@ -21,17 +21,17 @@ class AbstractClosure(AbstractPlainThresholdRule):
 
     def __call__(self, moment: Moment) -> Decision:
         on, prevalence, memory, margin = self._trigger(moment, moment.x.prevalence)
-        effects = dict.fromkeys(self.gates, (1 - on, 0.0))
+        effects = dict.fromkeys(self._gates, (1 - on, 0.0))
         return Decision(seen={"prevalence": prevalence}, memory=memory, margin=margin, effects=effects)
 
 
 class Quarantine(AbstractClosure):
     """Nobody enters or leaves a region whose prevalence I/N is above `threshold`."""
 
-    gates: ClassVar[tuple[str, ...]] = ("departures", "arrivals")
+    _gates: ClassVar[tuple[str, ...]] = ("departures", "arrivals")
 
 
 class Avoidance(AbstractClosure):
     """Nobody goes to a region whose prevalence I/N is above `threshold`, but its people may leave."""
 
-    gates: ClassVar[tuple[str, ...]] = ("arrivals",)
+    _gates: ClassVar[tuple[str, ...]] = ("arrivals",)

@@ -46,7 +46,7 @@ class Protection(AbstractThresholdRule):
         self.update = one_of("policy.protection.update", update, ["multiply", "add"])
         self.relax = flag("policy.protection.relax", relax)
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         _need("protection", "p", setting)
         self._check_by_region("protection", setting, step=self.step)
 
@@ -69,7 +69,7 @@ class Confinement(AbstractPlainThresholdRule):
     mobility is back in force when confinement ends, even if a schedule changed it meanwhile.
     """
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         _need("confinement", "confined", setting)
         self._check_by_region("confinement", setting)
 
@@ -130,7 +130,7 @@ class Opposition(AbstractThresholdRule):
         elif agents != "expected" and not is_traced(self.degree) and self.degree % 2:
             raise InputError(f"policy.opposition.degree must be even for a ring of agents; got {self.degree:g}.")
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         _need("opposition", "u", setting)
         self._check_by_region("opposition", setting, step=self.step)
         if self.agents == "graph" and setting.largest_region > neighbours.MAX_GRAPH_AGENTS:

@@ -30,7 +30,6 @@ class Moment:
         bounds: The lower and upper bound of each parameter.
         regions: Their names.
         in_force: The parameters that passing effects change, with those effects.
-        field: The vector field, with its `model` and `network`.
     """
 
     time: Array
@@ -42,7 +41,7 @@ class Moment:
     bounds: Mapping[str, tuple[float, float]]
     regions: tuple[str, ...]
     in_force: Mapping[str, Any]
-    field: Any
+    _field: Any
     _seed: Array
     _stream: int
 
@@ -107,11 +106,11 @@ class Switchable(eqx.Module):
 class AbstractRule(Switchable):
     """Subclass this for a rule with thresholds, memory or randomness. A plain function will do otherwise."""
 
-    closes_regions: ClassVar[bool] = False
+    _closes_regions: ClassVar[bool] = False
     """Whether it needs the parameters `departures` and `arrivals`."""
-    carries_travel: ClassVar[bool] = False
+    _carries_travel: ClassVar[bool] = False
     """Whether it moves the network's travellers itself, in place of the vector field."""
-    lives_interval: ClassVar[bool] = False
+    _lives_interval: ClassVar[bool] = False
     """Whether its new state is the outcome of the interval just ended, and so is the one to record."""
 
     @abc.abstractmethod
@@ -126,7 +125,7 @@ class AbstractRule(Switchable):
         """The times at which the rule acts, or `None` for the end of each interval of the timeline."""
         return None
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         """Raise `InputError` if the rule does not suit the study."""
 
 

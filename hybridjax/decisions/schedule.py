@@ -47,7 +47,7 @@ class Schedule(AbstractRule):
     def own_times(self) -> Numbers:
         return self.times
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         if self.region is not None:
             one_of("region in policy.schedule:", self.region, setting.regions)
         for name, rows in self.values.items():

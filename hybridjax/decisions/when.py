@@ -69,7 +69,7 @@ class When(AbstractThresholdRule):
     def _sign(self) -> int:
         return 1 if self.direction == "above" else -1
 
-    def check(self, setting: Setting) -> None:
+    def _check(self, setting: Setting) -> None:
         one_of("parameter in policy.when:", self.parameter, setting.bounds)
         self._check_by_region("when", setting)
         if self.update == "set":

@@ -46,7 +46,7 @@ class Kernels:
         """`substeps` steps a recorded time: the measures, and their values from every other recorded time."""
 
         def both(result: Result) -> Any:
-            stride = 2 if study.timeline.halved() else 1
+            stride = 2 if study.timeline._halved() else 1
             thinned = jax.tree.map(lambda leaf: leaf[::stride], (result.times, result.states))
             coarser = eqx.tree_at(lambda r: (r.times, r.states), result, thinned)
             return self._measured(result), self._measured(coarser).values
@@ -55,7 +55,7 @@ class Kernels:
 
     def coarse(self, study: Study, values: Values, _: Array, fenced: bool) -> Measures:
         """One step for every two recorded times, or for each if they do not pair up."""
-        study = study.replace(timeline=study.timeline.halved() or study.timeline)
+        study = study.replace(timeline=study.timeline._halved() or study.timeline)
         return measure_batch(study, self._vary, values, Fixed(RK4(fenced), 1), self._measured, self.pooled)
 
     def explicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:

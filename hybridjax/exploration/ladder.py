@@ -63,7 +63,7 @@ class Ladder:
     ) -> None:
         packing, self.packed = pack(bare(study))
         self.kernels = Kernels(packing, keys, measure, pooled)
-        self.can_pair = study.timeline.halved() is not None
+        self.can_pair = study.timeline._halved() is not None
         self.accuracy, self.sizes = accuracy, Sizes.of(study, chunk)
 
     def __call__(self, values: np.ndarray, platform: str) -> Measured:

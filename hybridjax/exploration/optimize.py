@@ -40,7 +40,7 @@ class Optimum:
         cost: Its cost under the hard rule, by the adaptive solver.
         smooth_cost: Its cost under the narrowest sigmoid of the search.
         initial_cost: The hard cost of the study as it was given.
-        peak: Its peak of infected.
+        peak_infected: Its peak of infected.
         feasible: Whether that is within the cap. If no point was, `best` has the lowest peak found.
         study: The study with the best values.
         history: A row for each `step` of each `start`: the sigmoid's `width`, both costs, and the values.
@@ -51,7 +51,7 @@ class Optimum:
     cost: float
     smooth_cost: float
     initial_cost: float
-    peak: float
+    peak_infected: float
     feasible: bool
     study: Study
     history: pd.DataFrame
@@ -70,7 +70,7 @@ class Optimum:
 
     def plot(self) -> "Figure":
         """The hard and the smooth cost along the search."""
-        from ..report.search_plots import plot_optimum
+        from .search_plots import plot_optimum
 
         return plot_optimum(self)
 
@@ -94,7 +94,7 @@ class Search:
     """A study, its box and its starting points, ready for any number of descents."""
 
     def __init__(self, study: Study, cost: Any, vary: Any = None, starts: int = 8, steps: int = 40) -> None:
-        if not study.has_compartments:
+        if not study._has_compartments:
             raise InputError("optimize needs a compartment Model. For a plain vector field, use jax.grad of simulate.")
         self.box, self.study = checked_box(study, vary), bare(study)
         self.starts, self.steps = whole("starts", starts, 1, 1024), whole("steps", steps, 1, 100_000)
@@ -145,7 +145,7 @@ def optimize(
     """
     check_study(study)
     warn_if_float32()
-    options = study.defaults.merged("optimize", vary=vary, peak_cap=peak_cap, starts=starts, steps=steps)
+    options = study._defaults.merged("optimize", vary=vary, peak_cap=peak_cap, starts=starts, steps=steps)
     cap = float(positive("peak_cap", options.pop("peak_cap"))) if "peak_cap" in options else math.inf
     search = Search(study, cost, **options)
     path = search.run(np.array([study.cost.infection, 1.0]), cap)
@@ -198,7 +198,7 @@ def pareto(study: Study, vary: Mapping[str, Any] | None = None, *, weights: int 
     """
     check_study(study)
     warn_if_float32()
-    options = study.defaults.merged("optimize", vary=vary)
+    options = study._defaults.merged("optimize", vary=vary)
     cap = float(options.pop("peak_cap", math.inf))
     if not (study.cost.protection or study.cost.confinement):
         raise InputError("A trade-off needs restriction to cost something: set cost.protection or cost.confinement.")

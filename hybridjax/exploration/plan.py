@@ -54,7 +54,7 @@ class Plan:
 
     def __init__(self, study: Study, **given: Any) -> None:
         check_study(study)
-        options = study.defaults.merged("sweep", **given)
+        options = study._defaults.merged("sweep", **given)
         if given.get("vary") is not None:  # the file's design is for the file's keys
             options |= {name: given.get(name) for name in _DESIGN}
         self.data_hashes: dict[str, str] = {}
@@ -66,12 +66,12 @@ class Plan:
             options["vary"], self.data_hashes = options["file"]()
             options["design"] = "rows"
         self.design = checked_design(study, *map(options.get, _DESIGN[:3]))
-        if isinstance(study.defaults.merged("solver").get("solver"), AbstractStepper):
+        if isinstance(study._defaults.merged("solver").get("solver"), AbstractStepper):
             raise InputError(
                 "A sweep solves the ODE, and this study's solver is stochastic. Use ensemble, or --replicates."
             )
         measure = options.get("measure") or Result.measures
-        if measure is Result.measures and not study.has_compartments:
+        if measure is Result.measures and not study._has_compartments:
             raise InputError("A study with a plain vector field has no built-in measures: pass `measure`.")
         precision = one_of("sweep.precision", options.get("precision", "float64"), ["float64", "float32"])
         tolerances = {

@@ -23,9 +23,9 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, study: Study, chunk: int | None) -> "Sizes":
         state = sum(np.size(leaf) for leaf in jax.tree.leaves(study.initial))
-        if study.has_compartments:
+        if study._has_compartments:
             state = len(study.model.compartments) * math.prod(study.shape)
-        return cls(state, sum(study.timeline.parts), chunk)
+        return cls(state, sum(study.timeline._parts), chunk)
 
     def lanes(self, platform: str, float64: bool = True) -> int:
         """A batch. On a CPU it fills SIMD registers and stays in cache; an accelerator wants all that fits."""

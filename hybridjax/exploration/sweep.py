@@ -68,7 +68,7 @@ class Sweep:
 
     def plot(self) -> "Figure":
         """Each measure over one key, or as a heat map or coloured points over the first two."""
-        from ..report.sweep_plots import plot_sweep
+        from .sweep_plots import plot_sweep
 
         return plot_sweep(self)
 

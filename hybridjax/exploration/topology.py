@@ -132,14 +132,14 @@ class Topologies:
         `most` is the highest mobility allowed; by default, the highest that the study has.
         """
         own = max(
-            (float(v) for k, v in self.base.starting_parameters().items() if k.startswith("mobility_")), default=0
+            (float(v) for k, v in self.base._starting_parameters().items() if k.startswith("mobility_")), default=0
         )
         mobility, _ = best_mobility(self.study, self.measure, most or own or 1.0)
         return mobility, float(network_measures(simulate(self.study.set({"network.mobility": mobility})))[self.measure])
 
     def plot(self) -> "Figure":
         """The best and the worst network, above the measure against the number of edges."""
-        from ..report.network_plots import plot_topologies
+        from .topology_plots import plot_topologies
 
         return plot_topologies(self)
 
@@ -178,7 +178,7 @@ def topology(
     """
     check_study(study)
     warn_if_float32()
-    options = study.defaults.merged(
+    options = study._defaults.merged(
         "topology",
         method=method,
         measure=measure,

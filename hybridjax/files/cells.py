@@ -13,6 +13,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -104,14 +105,26 @@ def decode(name: str, content: bytes, encoding: str | None = None, expected: Seq
             raise InputError(
                 f"{name} cannot be read as {encoding}: {error}. Name its encoding with --encoding."
             ) from None
-        wanted = [folded(word) for word in expected if not word.isascii()]
-        readings = (content.decode(page, errors="replace") for page in _CODE_PAGES if wanted)
-        text = next((t for t in readings if all(word in folded(t) for word in wanted)), None)
-        text = text or content.decode(_CODE_PAGES[0], errors="replace")
+        text = _without_a_mark(content, expected)
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise InputError(f"{name} is not a text file.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _without_a_mark(content: bytes, expected: Sequence[str]) -> str:
+    """Text that is not valid UTF-8: a legacy code page, or UTF-8 with a few bytes pasted in from one."""
+    mixed = content.decode("utf-8", "surrogateescape")
+    mended, strays = re.subn("[\udc80-\udcff]", _as_legacy, mixed, count=1000)
+    valid = len(mixed) - len(mixed.encode("ascii", "ignore")) - strays
+    wanted = [folded(word) for word in expected if not word.isascii()]
+    readings = chain([mended] if strays <= min(valid, 999) else [], (content.decode(p, "replace") for p in _CODE_PAGES))
+    first = next(readings)
+    return next((text for text in chain([first], readings) if all(word in folded(text) for word in wanted)), first)
+
+
+def _as_legacy(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode(_CODE_PAGES[0], "replace")
 
 
 def _text_rows(name: str, text: str) -> tuple[str, Iterable[tuple[int, list[str]]]]:

@@ -69,7 +69,7 @@ def build(document: Document) -> Study:
     defaults = Defaults(repr({name: document[name] for name in tasks}), tasks)
     arguments = {name: value for name, value in given.items() if name not in {"format_version", "title"}}
     arguments.setdefault("parameters", {})
-    study = Study(**arguments, defaults=defaults)
+    study = Study(**arguments, _defaults=defaults)
     for name in study.policy.names:
         if (days := document["policy"][name].get("epidemic_days")) is not None and isinstance(
             study.policy[name], Flights

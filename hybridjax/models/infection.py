@@ -31,7 +31,7 @@ def transmission(model: Model, shape: tuple[int, ...] = (1,)) -> Transmission:
         people = {flow.source: 100.0, other: 1.0}
         state = {name: np.full(shape, people.get(name, 0.0)) for name in model.compartments}
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            return float(np.sum(flow.rate(model.view(0.37, state), parameters)))
+            return float(np.sum(flow.rate(model._view(0.37, state), parameters)))
 
     flows, infectious = [], set()
     for flow in model.flows:

@@ -106,12 +106,12 @@ class Model(eqx.Module):
     def living(self) -> tuple[str, ...]:
         return tuple(name for name in self.compartments if name not in self.outside)
 
-    def ranges(self, parameters: Iterable[str]) -> dict[str, tuple[float, float]]:
+    def _ranges(self, parameters: Iterable[str]) -> dict[str, tuple[float, float]]:
         """The lower and upper bound of each."""
         declared = {"confined": (0.0, 1.0)} | dict(self.bounds)
         return {name: declared.get(name, (0.0, math.inf)) for name in parameters}
 
-    def counting(self, names: Iterable[str]) -> "Model":
+    def _counting(self, names: Iterable[str]) -> "Model":
         """The model with a compartment `counter(name)` that adds up each named flow, and affects nothing."""
         counters = {name: counter(name) for name in names}
         copies = [Flow(None, counters[flow.name], flow.rate) for flow in self.flows if flow.name in counters]
@@ -124,10 +124,10 @@ class Model(eqx.Module):
             bounds=dict(self.bounds),
         )
 
-    def view(self, t: Any, state: Mapping[str, Any], contacts: Any = None) -> Compartments:
+    def _view(self, t: Any, state: Mapping[str, Any], contacts: Any = None) -> Compartments:
         return Compartments(state, t, self.living, self.infected, contacts)
 
-    def change(self, x: Compartments, p: Parameters) -> dict[str, Array]:
+    def _change(self, x: Compartments, p: Parameters) -> dict[str, Array]:
         """The time derivative of every compartment, without travel."""
         gains: dict[str | None, Any] = {}
         for flow in self.flows:
@@ -172,7 +172,7 @@ def parameter_names(model: Model, shape: tuple[int, ...] = (1,)) -> tuple[str, .
 
     def trace(placeholder: Array) -> None:
         read = _Recorder(placeholder)
-        x = model.view(placeholder.sum(), dict.fromkeys(model.compartments, placeholder))
+        x = model._view(placeholder.sum(), dict.fromkeys(model.compartments, placeholder))
         for flow in model.flows:
             found = jnp.shape(flow.rate(x, Parameters(read)))
             if found not in {(), shape[-1:], shape}:

@@ -52,10 +52,10 @@ class NetworkField(eqx.Module):
         return self.change(self.view(t, state), parameters)
 
     def view(self, t: Any, state: Mapping[str, Array]) -> Compartments:
-        return self.model.view(t, state, self.contacts)
+        return self.model._view(t, state, self.contacts)
 
     def change(self, x: Compartments, parameters: Mapping[str, Any]) -> dict[str, Array]:
-        change = self.model.change(x, Parameters(parameters))
+        change = self.model._change(x, Parameters(parameters))
         for name, mobility in self.mobility(parameters).items():
             change[name] += mobility * self._net_arrivals(x[name], parameters)
         return change

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..files.load import load
 from ..models.classic import SIR
-from ..report import paper_plots
 from ..simulation.ensemble import ensemble
 from ..simulation.simulate import simulate
 from ..simulation.stochastic import Gillespie
 from ..simulation.study import Study
+from . import plots
 from .claims import AS_PRINTED, Chapter, Finding
 
 _CLOCK, _THIRTY, _LEVEL, _SEEDED = "our flights", "30 cities", "our levels", "one case"
@@ -104,7 +104,7 @@ def chapter(replicates: int) -> Chapter:
     flown = {setting: measured("MicMac", setting) for setting in _SETTINGS}
     flowed = {s: measured("MetaPop", s) for s, keys in _SETTINGS.items() if "flights" not in "".join(keys)}
     caption = f"Figures 5, 7 and 9 to 14, at one level of each setting: {replicates} MicMac replicates, and MetaPop."
-    found.figures.append((paper_plots.plot_indicators(flown, flowed, list(_NAMES), ("MicMac", "MetaPop")), caption))
+    found.figures.append((plots.plot_indicators(flown, flowed, list(_NAMES), ("MicMac", "MetaPop")), caption))
     _small_populations(found)
     return found
 
@@ -139,4 +139,4 @@ def _small_populations(found: Chapter) -> None:
             {_SEEDED: finding},
         )
     caption = "Figure 6: 200 replicates of Gillespie's method, and the ODE."
-    found.figures.append((paper_plots.plot_indicators(drawn, solved, names, ("Gillespie", "ODE")), caption))
+    found.figures.append((plots.plot_indicators(drawn, solved, names, ("Gillespie", "ODE")), caption))

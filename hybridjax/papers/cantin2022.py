@@ -11,10 +11,10 @@ from ..analysis.waves import waves
 from ..decisions.when import When
 from ..files.load import load
 from ..models.sairp import SAIRP
-from ..report import paper_plots
 from ..simulation.result import Result
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
+from . import plots
 from .claims import AS_PRINTED, Chapter, Finding
 from .portugal import check_fit
 
@@ -65,7 +65,7 @@ def _one_region(found: Chapter) -> None:
     found.check("The endemic equilibrium meets Routh–Hurwitz if R0 > 1", "Stable", _all(stable, "such cells"))
     caption = "Figures 3 and 4: R0 over p and u. Dots mark the cells with a stable endemic equilibrium."
     marked = np.reshape([cell.endemic is not None and cell.endemic.stable for cell in cells], r0.shape)
-    found.figures.append((paper_plots.plot_r0(ps, us, r0, marked), caption))
+    found.figures.append((plots.plot_r0(ps, us, r0, marked), caption))
 
     alone = {AS_PRINTED: analyze(load("scenario-1", _PRINTED_P)).regions, _MENDED: analyze(load("scenario-1")).regions}
     found.number("Table 3: R0 in regions 1 to 3", "1.3269", {name: part["1"].r0 for name, part in alone.items()})
@@ -153,7 +153,7 @@ def _scenarios(found: Chapter) -> None:
 
     for name in (_MENDED, _ADDED):
         curves = {"no decisions": free[name]} | {f"scenario {number}": group[name] for number, group in runs.items()}
-        found.figures.append((paper_plots.plot_by_region(curves), f"Figure 7, under this reading: {_READINGS[name]}"))
+        found.figures.append((plots.plot_by_region(curves), f"Figure 7, under this reading: {_READINGS[name]}"))
     found.figures.append((relaxed.plot(), f"Scenario 4's waves, under this reading: {_READINGS[_RELAXED]}"))
     found.figures.append((swinging.plot(), f"Theorem 3. {_READINGS[_SLOW]}"))
 

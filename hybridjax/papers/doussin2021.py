@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..calibration.fit import fit
+from ..calibration.fit_plots import plot_estimates
 from ..calibration.projection import project
 from ..files.datasets import DataUnavailable
 from ..files.load import load
-from ..report import paper_plots
-from ..report.fit_plots import plot_estimates
 from ..simulation.ensemble import ensemble
 from ..simulation.simulate import simulate
+from . import plots
 from .claims import Chapter, Finding
 
 _RATES, _TOWN = "our rates", "our town"
@@ -41,7 +41,7 @@ def chapter(_: int) -> Chapter:
     found.check(claim, "Stable", {_TOWN: Finding(f"Within {drift:.1%}", drift < 0.1)})
     missing = "The town's map and its people's agendas are not printed."
     found.lacking("The retired are the least infected in lockdown", "The least", "Not computed", missing)
-    found.figures.append((paper_plots.plot_running_mean(running), "Figure 6: the town's average as runs are added."))
+    found.figures.append((plots.plot_running_mean(running), "Figure 6: the town's average as runs are added."))
     try:
         fitted = fit(region)
     except DataUnavailable:

@@ -7,7 +7,7 @@ import numpy as np
 from ..calibration.observations import load_data
 from ..files.datasets import DataUnavailable
 from ..files.load import load
-from ..report.paper_plots import plot_against_data
+from .plots import plot_against_data
 from .claims import Chapter, Finding
 
 _GOOD_FIT = 0.1
@@ -18,7 +18,7 @@ def check_fit(chapter: Chapter, what: str, curves: Mapping[str, np.ndarray], fig
     claim = (f"{what} fits Portugal's active cases (test: an RMSE under {_GOOD_FIT:.0%} of their peak)", "A good fit")
     study = load("portugal")
     try:
-        data = load_data(study, study.defaults.merged("fit")["observations"])
+        data = load_data(study, study._defaults.merged("fit")["observations"])
     except DataUnavailable:
         chapter.unchecked([claim], "portugal-dgs")
         return

@@ -5,12 +5,12 @@ import numpy as np
 from ..analysis.analyze import analyze
 from ..decisions.schedule import Schedule
 from ..exploration.topology import topology
+from ..exploration.topology_plots import plot_coupling
 from ..files.load import load
 from ..models.sairp import SAIRP
-from ..report import paper_plots
-from ..report.network_plots import plot_coupling
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
+from . import plots
 from .cantin2022 import FIXED, wavy
 from .claims import AS_PRINTED, Chapter, Finding
 from .portugal import check_fit
@@ -48,7 +48,7 @@ def chapter(_: int) -> Chapter:
     peaks = ", ".join(f"{n} {peak:,.0f}" for n, peak in zip(regions.regions, np.max(apart["I"], axis=0), strict=True))
     missing = "Active cases by region are neither printed nor in the public data."
     found.lacking("Tables 4 and 5 fit each region's active cases", "A good fit", f"Peaks by day 200: {peaks}", missing)
-    found.figures.append((paper_plots.plot_by_region({"": apart}), f"Figures 4 to 6, the model alone. {missing}"))
+    found.figures.append((plots.plot_by_region({"": apart}), f"Figures 4 to 6, the model alone. {missing}"))
     _topologies(found, regions)
     return found
 

@@ -1,1 +1,1 @@
-"""Plots and HTML reports."""
+"""What every plot and page shares: the look of figures, and the HTML."""

@@ -5,13 +5,15 @@ import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from .. import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 54rem;
@@ -73,7 +75,7 @@ def facts(values: Mapping[str, Any]) -> Html:
     return Html(f"<dl>{''.join(items)}</dl>")
 
 
-def picture(figure: Figure | None, caption: str) -> Html:
+def picture(figure: "Figure | None", caption: str) -> Html:
     if figure is None:
         return Html("")
     buffer = io.BytesIO()

@@ -76,7 +76,7 @@ class Ensemble:
 
     def plot(self) -> "Figure":
         """The median of the infected, with its 50% and 90% bands."""
-        from ..report.run_plots import plot_ensemble
+        from .plots import plot_ensemble
 
         return plot_ensemble(self)
 
@@ -124,15 +124,15 @@ def ensemble(
     """
     check_study(study)
     warn_if_float32()
-    if not study.has_compartments:
+    if not study._has_compartments:
         raise InputError(
             "An ensemble needs a compartment Model. For a plain vector field, vmap simulate over the seed."
         )
-    count = whole("replicates", study.defaults.merged("ensemble", replicates=replicates).get("replicates", 100))
-    size = count * sum(study.timeline.parts) * len(study.model.compartments) * int(np.prod(study.shape))
+    count = whole("replicates", study._defaults.merged("ensemble", replicates=replicates).get("replicates", 100))
+    size = count * sum(study.timeline._parts) * len(study.model.compartments) * int(np.prod(study.shape))
     if size > _MOST_NUMBERS:
         raise InputError(f"These replicates would keep {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Sweep `seed`.")
-    stepper, core = make_stepper(**study.defaults.merged("solver", solver=solver)), bare(study)
+    stepper, core = make_stepper(**study._defaults.merged("solver", solver=solver)), bare(study)
     seeds, parts = (int(study.seed) + np.arange(count)).astype(np.uint32), {}
     with working(workers, client) as pool, progress_bar(count, "replicates", progress) as bar:
         # Several pieces a worker even out the load, but not at the price of an accelerator's batch.

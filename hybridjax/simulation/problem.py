@@ -49,17 +49,18 @@ class Problem(eqx.Module):
     steps: int = eqx.field(static=True)
 
     def __init__(self, study: Study) -> None:
-        initial, parameters = study.initial, study.starting_parameters()
-        if study.has_compartments:
-            flowing = not any(rule.carries_travel for rule in study.policy.rules)
+        initial, parameters = study.initial, study._starting_parameters()
+        if study._has_compartments:
+            flowing = not any(rule._carries_travel for rule in study.policy.rules)
             self.field = NetworkField(study.model, study.network, study.strata and study.strata.contacts, flowing)
             initial = {name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()}
-            shapes = study.parameter_shapes()
+            shapes = study._parameter_shapes()
             parameters = {name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()}
         else:
             self.field = study.model
         self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), (initial, parameters))
-        self.policy, self.bounds, self.steps = study.policy, tuple(study.setting().bounds.items()), study.timeline.steps
+        self.policy, self.steps = study.policy, study.timeline.steps
+        self.bounds = tuple(study._setting().bounds.items())
         self.regions = study.regions
         self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
 

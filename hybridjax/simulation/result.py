@@ -74,7 +74,7 @@ class Result(eqx.Module):
 
     def in_transit(self) -> dict[str, Float[Array, " time"]]:
         """The people on planes at each recorded time, by compartment; empty if no rule carries any."""
-        carrier = next((name for name, rule in self.study.policy.items() if rule.carries_travel), None)
+        carrier = next((name for name, rule in self.study.policy.items() if rule._carries_travel), None)
         if carrier is None:
             return {}
         # What the rule counts at its next decision has been aboard since its last.
@@ -84,10 +84,15 @@ class Result(eqx.Module):
 
     def parameter(self, name: str) -> Float[Array, "decision ..."]:
         """A parameter's value from each decision time on, whether or not a rule sets it."""
-        starting = self.study.starting_parameters()
+        starting = self.study._starting_parameters()
         if one_of("parameter", name, starting) in self.decisions:
             return self.decisions[name]
-        return jnp.broadcast_to(starting[name], (len(self.decision_times), *self.study.parameter_shapes()[name]))
+        return jnp.broadcast_to(starting[name], (len(self.decision_times), *self.study._parameter_shapes()[name]))
+
+    def _in_force(self, times: Any) -> dict[str, Any]:
+        """What rules have set by each of these times, decisions taken then included."""
+        rows = jnp.searchsorted(self.decision_times, times, side="right", method="compare_all") - 1
+        return {name: values[rows] for name, values in self.decisions.items()}
 
     def measures(self) -> dict[str, Float[Array, ""]]:
         """`final_infected`, `peak_infected` and `mean_infected` over the recorded times, and `cost`."""
@@ -173,13 +178,13 @@ class Result(eqx.Module):
 
     def plot(self) -> "Figure":
         """The infected by region with confinement shaded, above the parameters that rules changed."""
-        from ..report.run_plots import plot_run
+        from .plots import plot_run
 
         self._need_one_run()
         return plot_run(self)
 
     def _need_compartments(self) -> None:
-        if not self.study.has_compartments:
+        if not self.study._has_compartments:
             raise InputError("This study has a plain vector field and no compartments: read `result.states`.")
 
     def _need_one_run(self) -> None:

@@ -53,7 +53,7 @@ def simulate(
     """
     check_study(study)
     warn_if_float32()
-    options = study.defaults.merged(
+    options = study._defaults.merged(
         "solver", solver=solver, adjoint=adjoint, rtol=rtol, atol=atol, max_steps=max_steps, substeps=substeps
     )
     result = _solve(bare(study), _checked_times(study, times), make_stepper(**options))
@@ -70,7 +70,7 @@ def check_study(study: Any) -> None:
 def bare(study: Study) -> Study:
     """The study without its file's defaults, which would otherwise be part of every compilation key."""
     plain = copy.copy(study)
-    object.__setattr__(plain, "defaults", Defaults())
+    object.__setattr__(plain, "_defaults", Defaults())
     return plain
 
 
@@ -115,7 +115,7 @@ def _checked_times(study: Study, times: Any) -> Any:
 
 
 def records_after(study: Study) -> bool:
-    return any(rule.lives_interval for rule in study.policy.rules)
+    return any(rule._lives_interval for rule in study.policy.rules)
 
 
 def plan(study: Study, times: Any = None) -> tuple[Stops, list[tuple[str, ...]]]:
@@ -129,7 +129,7 @@ def plan(study: Study, times: Any = None) -> tuple[Stops, list[tuple[str, ...]]]
 def solve(study: Study, times: Any, stepper: AbstractStepper) -> Result:
     """`simulate` without its checks and its `jit`."""
     stops, groups = plan(study, times)
-    trace = run_loop(stepper.prepared(Problem(study)), stops, groups, stepper, record_after=records_after(study))
+    trace = run_loop(stepper._prepared(Problem(study)), stops, groups, stepper, record_after=records_after(study))
     return Result(study, recorded_times(stops), decision_times(stops), *trace)
 
 

@@ -27,7 +27,7 @@ class Progress(NamedTuple):
 
 
 class AbstractStepper(eqx.Module):
-    def prepared(self, problem: Any) -> Any:
+    def _prepared(self, problem: Any) -> Any:
         """The problem as this stepper needs it to start."""
         return problem
 
@@ -89,7 +89,7 @@ class Adaptive(AbstractStepper):
             dt0=None,
             y0=flat,
             args=(t0, length, args),
-            stepsize_controller=_WarmStart(diffrax.PIDController(self.rtol, self.atol), first),
+            stepsize_controller=_WarmStart(diffrax.PIDController(self.rtol, self.atol), first),  # pyright: ignore[reportCallIssue]
             adjoint=self.adjoint,
             max_steps=self.max_steps,
             throw=False,

@@ -33,7 +33,7 @@ def search_stepper(studies: Sequence[Study], rtol: float = 1e-3, adjoint: Any = 
             if (substeps := 2 * substeps) > _MOST_SUBSTEPS:
                 return make_stepper(
                     **{"rtol": rtol / 100, "atol": 1e-6}
-                    | study.defaults.merged("solver")
+                    | study._defaults.merged("solver")
                     | {"substeps": None, "adjoint": adjoint}
                 )
     return Fixed(RK4(), substeps)

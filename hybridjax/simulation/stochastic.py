@@ -25,7 +25,7 @@ _STREAM = 2**31 + 1
 class AbstractStochastic(AbstractStepper):
     """Initial values are rounded to whole people. The run depends on the study's seed, and has no gradient."""
 
-    def prepared(self, problem: Problem) -> Problem:
+    def _prepared(self, problem: Problem) -> Problem:
         if not isinstance(problem.field, NetworkField):
             raise InputError("A stochastic run needs a compartment Model: its flows are the events.")
         return eqx.tree_at(lambda p: p.initial, problem, jax.tree.map(jnp.round, problem.initial))
@@ -34,13 +34,13 @@ class AbstractStochastic(AbstractStepper):
         problem, changed = args
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(problem.seed), _STREAM), progress.stops)
         healthy = progress.status == Status.OK
-        x, finished = self.advance(problem.field, problem.parameters | changed, t0, jnp.where(healthy, t1, t0), x, key)
+        x, finished = self._advance(problem.field, problem.parameters | changed, t0, jnp.where(healthy, t1, t0), x, key)
         status = jnp.where(healthy & ~finished, Status.STALLED, progress.status)
         x = jax.tree.map(lambda people: jnp.where(status == Status.OK, people, jnp.nan), x)
         return x, progress._replace(status=status, stops=progress.stops + 1)
 
     @abc.abstractmethod
-    def advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
+    def _advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
         """The state at `t1`, and whether it got there."""
 
 
@@ -58,7 +58,7 @@ class Gillespie(AbstractStochastic):
     def __init__(self, max_events: int = 1_000_000) -> None:
         self.max_events = whole("solver.max_events", max_events)
 
-    def advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
+    def _advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
         names, flows, shape = field.model.compartments, field.model.flows, x[field.model.infected[0]].shape
         cells = np.arange((len(names) + 1) * np.prod(shape)).reshape(-1, *shape)  # the last block is the outside
         block = dict(zip([*names, None], cells, strict=True))
@@ -105,7 +105,7 @@ class BinomialLeap(AbstractStochastic):
     def __init__(self, step: float = 0.05) -> None:
         self.step = positive("solver.step", step)
 
-    def advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
+    def _advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
         count = jnp.ceil((t1 - t0) / self.step * (1 - 1e-6))
         length = (t1 - t0) / jnp.maximum(count, 1.0)
 

@@ -38,8 +38,8 @@ def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None, rec
     coincide, which leaves a step of length zero whose derivative in those times is still right.
     """
     start = jnp.asarray(timeline.start)
-    parts = timeline.parts if times is None else (1,) * timeline.steps
-    regular = timeline.recorded_times()[1:] if times is None else jnp.asarray(timeline.times)[1:]
+    parts = timeline._parts if times is None else (1,) * timeline.steps
+    regular = timeline._recorded_times()[1:] if times is None else jnp.asarray(timeline.times)[1:]
     clock, index = np.full(len(regular), NO_CLOCK), np.zeros(len(regular), int)
     own = [(number, jnp.asarray(own)) for number, own in enumerate(clocks) if own is not None]
     if len(own) < len(clocks):

@@ -83,7 +83,7 @@ class Study(eqx.Module):
     regions: tuple[str, ...] = eqx.field(static=True)
     cost: Cost
     seed: Numbers
-    defaults: Defaults = eqx.field(static=True)
+    _defaults: Defaults = eqx.field(static=True)
 
     # Equinox would flatten the whole study at each method call, to make the bound method a pytree.
     __getattribute__ = object.__getattribute__
@@ -101,7 +101,7 @@ class Study(eqx.Module):
         regions: Sequence[str] | None = None,
         cost: Cost | None = None,
         seed: Any = 0,
-        defaults: Defaults | None = None,
+        _defaults: Defaults | None = None,
     ) -> None:
         if not isinstance(parameters, Mapping):
             raise InputError(f"parameters must be a dict of values by name; got {brief(parameters)}.")
@@ -111,7 +111,7 @@ class Study(eqx.Module):
         self.policy = as_policy(policy)
         self.cost = cost or Cost()
         self.seed = seed if is_traced(seed) else np.asarray(whole("seed", seed, 0, 2**32 - 1), np.uint32)
-        self.defaults = defaults or Defaults()
+        self._defaults = _defaults or Defaults()
         self.network, self.strata = network, strata
         if isinstance(model, Model):
             self.model = model
@@ -124,9 +124,9 @@ class Study(eqx.Module):
             self.model, self.regions = as_pytree(model), ()
             self.initial = _any_numbers("initial", initial)
             self.parameters = {name: _any_numbers(f"parameters.{name}", v) for name, v in parameters.items()}
-        setting = self.setting()
+        setting = self._setting()
         for rule in self.policy.rules:
-            rule.check(setting)
+            rule._check(setting)
 
     def _set_compartments(self, initial: Any, parameters: Mapping[str, Any], regions: Any) -> None:
         model = self.model
@@ -142,7 +142,7 @@ class Study(eqx.Module):
         self.initial = {name: checked(f"initial.{name}", initial.get(name, 0.0)) for name in model.compartments}
         given = dict(model.defaults) | dict(parameters)
         self.parameters = {
-            name: checked(f"parameters.{name}", given[name], *bounds) for name, bounds in model.ranges(given).items()
+            name: checked(f"parameters.{name}", given[name], *bounds) for name, bounds in model._ranges(given).items()
         }
         self.regions = _region_names(regions, self.network, [*self.initial.values(), *self.parameters.values()])
         needed = parameter_names(model, self.shape)
@@ -152,7 +152,7 @@ class Study(eqx.Module):
             raise InputError(f"The model needs a value for parameters.{listing(missing)}.")
         for name, value in self.initial.items():
             check_shape(f"initial.{name}", value, self.shape)
-        shapes = self.parameter_shapes()
+        shapes = self._parameter_shapes()
         for name, value in self.parameters.items():
             check_shape(f"parameters.{name}", value, shapes[name])
 
@@ -165,7 +165,7 @@ class Study(eqx.Module):
         return {one_of("compartment", name, living, "network.mobility."): mobility[name] for name in mobility}
 
     @property
-    def has_compartments(self) -> bool:
+    def _has_compartments(self) -> bool:
         return isinstance(self.model, Model)
 
     @property
@@ -173,29 +173,29 @@ class Study(eqx.Module):
         """The shape of one compartment."""
         return (len(self.regions),) if self.strata is None else (len(self.strata.names), len(self.regions))
 
-    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+    def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter during a run. Those that govern travel are single numbers."""
-        if not self.has_compartments:
+        if not self._has_compartments:
             return {name: np.shape(value) for name, value in self.parameters.items()}
         local = {*self.parameters, *GATES} - {"confined"}
-        return {name: self.shape if name in local else () for name in self.starting_parameters()}
+        return {name: self.shape if name in local else () for name in self._starting_parameters()}
 
-    def starting_parameters(self) -> dict[str, Any]:
+    def _starting_parameters(self) -> dict[str, Any]:
         """All that rules can change: `parameters`, and for a `Model` `confined` and each `mobility_X`."""
-        if not self.has_compartments:
+        if not self._has_compartments:
             return dict(self.parameters)
         mobility = {mobility_parameter(name): rate for name, rate in self._mobility().items()}
-        gated = any(rule.closes_regions for rule in self.policy.rules) or set(GATES) & set(self.parameters)
+        gated = any(rule._closes_regions for rule in self.policy.rules) or set(GATES) & set(self.parameters)
         return (
             {"confined": np.zeros(())} | mobility | dict.fromkeys(GATES if gated else (), np.ones(())) | self.parameters
         )
 
-    def setting(self) -> Setting:
-        if not self.has_compartments:
+    def _setting(self) -> Setting:
+        if not self._has_compartments:
             return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, (), self)
-        shapes = self.parameter_shapes()
+        shapes = self._parameter_shapes()
         people = 0.0 if is_traced(self.initial) else by_region(sum(self.initial.values(), np.zeros(self.shape))).max()
-        return Setting(self.model.ranges(shapes), shapes, self.regions, self, float(people))
+        return Setting(self.model._ranges(shapes), shapes, self.regions, self, float(people))
 
     def replace(self, **changes: Any) -> "Study":
         """A copy with other constructor arguments, checked again."""

@@ -20,11 +20,11 @@ def clock(origin: datetime.date | None, times: Any) -> np.ndarray:
 def _place_labels(study: Study) -> dict[str, list[str]]:
     """The labels along each axis of a compartment."""
     strata = {"stratum": list(study.strata.names)} if study.strata else {}
-    return strata | {"region": list(study.regions)} if study.has_compartments else {}
+    return strata | {"region": list(study.regions)} if study._has_compartments else {}
 
 
 def named_states(result: Result) -> dict[str, np.ndarray]:
-    if result.study.has_compartments:
+    if result.study._has_compartments:
         return {name: np.asarray(result[name]) for name in result.study.model.compartments}
     return _named_leaves(result.states, "x")
 

@@ -35,7 +35,7 @@ class Timeline(eqx.Module):
     """
 
     times: Numbers
-    parts: tuple[int, ...] = eqx.field(static=True)
+    _parts: tuple[int, ...] = eqx.field(static=True)
     resolution: float | None = eqx.field(static=True)
     date: datetime.date | None = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
@@ -57,7 +57,7 @@ class Timeline(eqx.Module):
             raise InputError("Give timeline.times, or timeline.end and timeline.steps, but not both.")
         self.times = increasing("timeline.times", times, at_least=2)
         self.resolution = None if resolution is None else float(positive("timeline.resolution", resolution))
-        self.parts = _parts(self.times, self.resolution)
+        self._parts = _cut(self.times, self.resolution)
         self.date = None if date is None else as_date("timeline.date", date)
         if not isinstance(unit, str | None):
             raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
@@ -73,7 +73,7 @@ class Timeline(eqx.Module):
 
     @property
     def steps(self) -> int:
-        return len(self.parts)
+        return len(self._parts)
 
     def replace(self, **changes: Any) -> "Timeline":
         """A copy with other arguments. A new `start` or `end` stretches the times; `steps` evens them."""
@@ -89,8 +89,8 @@ class Timeline(eqx.Module):
             kept["times"] = self.times if unmoved else (1 - share) * start + share * end
         return Timeline(**(kept | changes))
 
-    def recorded_times(self) -> Float[Array, " time"]:
-        parts = np.array(self.parts)
+    def _recorded_times(self) -> Float[Array, " time"]:
+        parts = np.array(self._parts)
         interval = np.repeat(np.arange(len(parts)), parts)
         remaining = (np.cumsum(parts)[interval] - 1 - np.arange(len(interval))).astype(float)
         times = jnp.asarray(self.times)
@@ -98,12 +98,12 @@ class Timeline(eqx.Module):
         width = (times[1:] - times[:-1]) / parts.astype(float)
         return jnp.concatenate([times[:1], times[1:][interval] - remaining * width[interval]])
 
-    def halved(self) -> "Timeline | None":
+    def _halved(self) -> "Timeline | None":
         """The same timeline with every other recorded time, if each interval has an even number."""
-        if any(count % 2 for count in self.parts):
+        if any(count % 2 for count in self._parts):
             return None
         coarse = copy.copy(self)
-        object.__setattr__(coarse, "parts", tuple(count // 2 for count in self.parts))
+        object.__setattr__(coarse, "_parts", tuple(count // 2 for count in self._parts))
         return coarse
 
 
@@ -127,7 +127,7 @@ def _equal_intervals(start: Any, end: Any, steps: Any) -> Numbers:
     return np.linspace(start, end, count + 1)
 
 
-def _parts(times: Numbers, resolution: float | None) -> tuple[int, ...]:
+def _cut(times: Numbers, resolution: float | None) -> tuple[int, ...]:
     if is_traced(times):  # no lengths to go by
         return (2 * math.ceil(_DEFAULT_POINTS / 2 / (len(times) - 1)),) * (len(times) - 1)
     lengths = np.diff(times) * (1 - 1e-9)

@@ -45,7 +45,7 @@ class Workers:
         """For each `(label, piece)`, `(label, result)` as it finishes. Only a few pieces are held at a time."""
         if self.client is None:
             with futures.ThreadPoolExecutor(self.count) as pool:
-                submit = partial(pool.submit, _on_a_device, job, uses_float64())
+                submit = partial(pool.submit, partial(_on_a_device, job, uses_float64()))
                 yield from _finished(submit, futures.wait, pieces, lambda: 2 * self.count)
             return
         import cloudpickle

@@ -7,10 +7,24 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .style import BLUE, DASHES, GREEN, INK, ORANGE, RED, WIDTH, Plot, legend, literal, measure_label, panels, styled
+from ..report.style import (
+    BLUE,
+    DASHES,
+    GREEN,
+    INK,
+    ORANGE,
+    RED,
+    WIDTH,
+    Plot,
+    legend,
+    literal,
+    measure_label,
+    panels,
+    styled,
+)
 
 if TYPE_CHECKING:
-    from ..exploration.topology import Topologies
+    from .topology import Topologies
 
 _MOST_NAMED = 30
 _MOST_DOTS = 20_000

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
+from ..report.style import BLUE, GREEN, ORANGE, SHADE, band, legend, literal, panels, time_axis
 from .fit_plots import MOST_SERIES, dots
-from .style import BLUE, GREEN, ORANGE, SHADE, band, legend, literal, panels, time_axis
 
 if TYPE_CHECKING:
-    from ..calibration.backtest import Backtest
-    from ..calibration.forecast import Forecast
-    from ..calibration.projection import Projection
+    from .backtest import Backtest
+    from .forecast import Forecast
+    from .projection import Projection
 
 
 def plot_forecast(forecast: "Forecast") -> Figure:

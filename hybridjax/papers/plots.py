@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..calibration.fit_plots import dots
+from ..report.style import BLUE, COLOURS, DASHES, INK, ORANGE, legend, measure_label, panels, tiles, time_axis
 from ..simulation.result import Result
 from ..simulation.tables import clock
-from .fit_plots import dots
-from .style import BLUE, COLOURS, DASHES, INK, ORANGE, legend, measure_label, panels, tiles, time_axis
 
 Measures = Mapping[str, Mapping[str, np.ndarray]]
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..report.style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
 from ..simulation.tables import clock
-from .style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
 
 if TYPE_CHECKING:
-    from ..calibration.result import Fit
+    from .result import Fit
 
 MOST_SERIES = 8
 

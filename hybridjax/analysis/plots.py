@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..models.infection import transmission
+from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles, time_axis
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
 from ..simulation.timeline import Timeline
-from .style import BLUE, INK, ORANGE, SKY, legend, literal, tiles, time_axis
 
 if TYPE_CHECKING:
-    from ..analysis.analyze import Analysis
+    from .analyze import Analysis
 
 
 def _marked(analysis: "Analysis") -> list[tuple[str, Any, dict[str, Any]]]:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .style import BLUE, INK, ORANGE, legend, panels
+from ..report.style import BLUE, INK, ORANGE, legend, panels
 
 if TYPE_CHECKING:
-    from ..exploration.optimize import Optimum
+    from .optimize import Optimum
 
 
 def plot_optimum(optimum: "Optimum") -> Figure:

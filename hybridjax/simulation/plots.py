@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..simulation.result import Result
-from ..simulation.tables import clock, named_decisions, named_states
-from .style import BLUE, COLOURS, DASHES, SHADE, band, legend, literal, panels, tiles, time_axis
+from ..report.style import BLUE, COLOURS, DASHES, SHADE, band, legend, literal, panels, tiles, time_axis
+from .result import Result
+from .tables import clock, named_decisions, named_states
 
 if TYPE_CHECKING:
-    from ..simulation.ensemble import Ensemble
+    from .ensemble import Ensemble
 
 _MOST_LINES = 12
 _MOST_PANELS = 4
@@ -22,7 +22,7 @@ def plot_run(result: Result) -> Figure:
     decision_times, decisions = named_decisions(result)
     shown = [name for name in decisions if name in result.decisions and name != "confined"][:_MOST_PANELS]
     figure, axes = panels([3.0] + [1.2] * len(shown))
-    if study.has_compartments:
+    if study._has_compartments:
         infected = sum(np.asarray(result[name]) for name in study.model.infected)
         entries, title = _by_place(result, axes[0], times, infected, np.sum)
         axes[0].set_ylabel("Infected (people)")

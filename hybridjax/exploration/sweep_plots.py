@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..exploration.design import LABEL, Grid, Rows
-from .style import BLUE, literal, measure_label, tiles
+from ..report.style import BLUE, literal, measure_label, tiles
+from .design import LABEL, Grid, Rows
 
 if TYPE_CHECKING:
-    from ..exploration.sweep import Sweep
+    from .sweep import Sweep
 
 
 def plot_sweep(sweep: "Sweep") -> Figure:
