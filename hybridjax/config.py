@@ -1,6 +1,7 @@
 """The two process-wide JAX settings that hybridjax wants. Importing the package changes neither."""
 
 import functools
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -58,6 +59,15 @@ def cache_folder() -> Path:
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def memory() -> float:
+    """The machine's memory in bytes; infinite where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:

@@ -3,6 +3,7 @@
 import difflib
 import importlib.util
 from collections.abc import Iterable
+from itertools import islice
 
 
 class InputError(ValueError):
@@ -28,7 +29,7 @@ def listing(names: Iterable[object], limit: int = 15) -> str:
 def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_lower = {choice.lower(): choice for choice in known}
-    nearest = difflib.get_close_matches(str(name).lower()[:100], by_lower, n=1)
+    nearest = difflib.get_close_matches(str(name).lower()[:100], islice(by_lower, 20_000), n=1)
     hint = f" Did you mean {prefix + by_lower[nearest[0]]!r}?" if nearest else ""
     choices = f" Known: {listing(by_lower.values())}." if by_lower else ""
     return InputError(f"Unknown {kind} {brief(prefix + str(name))}.{hint}{choices}")

@@ -180,3 +180,8 @@ def test_real_wide_files(data, cli, kind):
     expected = [f"{pd.to_datetime(day, format='%m/%d/%y').date()},{value:.0f}" for day, value in totals.items()]
     printed = cli("data", data / f"jhu-{kind}.csv", "--where", "country/region=australia", "--sum").splitlines()
     assert printed[: len(expected) + 1] == ["date,value", *expected]
+
+
+def test_a_stray_legacy_byte_does_not_garble_the_rest_of_a_utf8_file(read):
+    rows = "date,region,n\n2020-03-01,Évora,1\n2020-03-02,Évora,2\n".encode() + "2020-03-03,Évora,3\n".encode("cp1252")
+    assert list(read(rows, "n", where={"region": "Évora"})) == [1, 2, 3]

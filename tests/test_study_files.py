@@ -7,7 +7,7 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.files.document import read_document
+from hybridjax.files.document import bundled, read_document
 from hybridjax.files.load import build
 from hybridjax.models.expressions import Expression, constant
 from hybridjax.models.model import parameter_names
@@ -128,17 +128,65 @@ def test_damaged_studies_end_in_a_study_or_a_clear_error(name, tmp_path):
     assert outcomes == {hj.Study, hj.InputError}
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("format_version = 2", "newer"),
-        ("a = " + "[" * 5000, "nested"),
-        ("a." * 50_000 + "a = 1", "nested"),
-        ("a = = 1", "line 1"),
-    ],
-    ids=["newer", "deep list", "deep key", "syntax"],
-)
-def test_unreadable_files(tmp_path, text, cause):
+@pytest.mark.parametrize("name", ["scenario-1", "portugal", "own"])
+def test_damaged_text_ends_in_a_study_or_a_clear_error(name, tmp_path):
+    rng, outcomes = random.Random(2), set()
+    for _ in range(300):
+        content = bytearray((SEASONAL if name == "own" else bundled()[name]).encode())
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(content))
+            content[at : at + rng.randint(0, 5)] = rng.choices(b"019.,-=[]{}\"'#\n\\ e\xff\x00", k=rng.randint(0, 2))
+        (tmp_path / "damaged.toml").write_bytes(content)
+        try:
+            outcomes.add(type(hj.load(tmp_path / "damaged.toml")))
+        except hj.InputError as error:
+            outcomes.add(type(error))
+    assert outcomes == {hj.Study, hj.InputError}
+
+
+SIR = 'model = "sir"\ntimeline.end = 1\nparameters = { beta = 1, gamma = 1 }\ninitial.I = 1\n'
+DEEP = ".a" * 3000  # enough to be refused, and too little to exhaust the memory if it ever is not
+UNREADABLE = {
+    "newer": ("format_version = 2", "newer"),
+    "syntax": ("a = = 1", "line 1"),
+    "deep list": ("a = " + "[" * 5000, "nested"),
+    "deep inline table": ("a = " + "{a = " * 5000, "nested"),
+    "deep key": (f"a{DEEP} = = 1", "nested"),
+    "deep key from a digit": (f"1{DEEP} = = 1", "nested"),
+    "deep quoted key": ('"=#"' + " . 'a'" * 3000 + " = = 1", "nested"),
+    "deep header": (f"[a{DEEP}]]", "nested"),
+    "deep key in an inline table": (f"b = {{a{DEEP} = = 1}}", "nested"),
+    "deep key after a string": (f'b = """\\"""\n#"""\na{DEEP} = = 1', "nested"),
+    "many keys": ("a = 1\n" * 60_000, "50,000 keys"),
+    "many tables": ("[[a]] # note\n" * 60_000, "50,000 keys or tables"),
+    "many rules": (SIR + "".join(f"policy.r{n} = false\n" for n in range(1001)), "policy has 1,001 entries"),
+    "many compartments": (SEASONAL.replace('["S", "I"]', str(list(range(1001)))), "compartments has 1,001"),
+    "large lattice": (SIR + "network.lattice = [100_000, 100_000]", "2,000,000 cells"),
+    "many cities": (SIR + "network.cities = 1_000_000", "network.cities"),
+    "large complete network": (SIR + f'regions = {list(range(2001))}\nnetwork.edges = "complete"', "2,000 regions"),
+    "large state": (
+        SEASONAL.replace('["S", "I"]', str([*"SI", *range(998)])) + "[network]\nlattice = [250, 250]",
+        "62,500,000",
+    ),
+    "large file": ("#" * 20_000_001, "20 MB"),
+}
+
+
+@pytest.mark.parametrize("name", UNREADABLE)
+def test_unreadable_files(tmp_path, name):
+    text, cause = UNREADABLE[name]
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(hj.InputError, match=cause):
         hj.load(tmp_path / "bad.toml")
+
+
+def test_dots_in_strings_comments_and_lists_are_no_keys(tmp_path):
+    (tmp_path / "dots.toml").write_text(f"{SIR}title = 'a{DEEP}' # b{DEEP}\ninitial.S = {[0.5] * 3000}")
+    assert len(hj.load(tmp_path / "dots.toml").regions) == 3000
+
+
+def test_a_deep_override_and_a_run_too_large_for_any_memory_are_refused():
+    with pytest.raises(hj.InputError, match="nested"):
+        hj.load("waves", {f"a{DEEP}": 1})
+    with pytest.raises(hj.InputError, match=r"GB.*timeline.resolution"):
+        hj.simulate(hj.Study(lambda t, x, p: x, np.ones(10**7), {}, hj.Timeline(end=1, resolution=1.1e-6)))

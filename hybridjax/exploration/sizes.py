@@ -4,9 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
 from ..simulation.study import Study
 
 _LARGEST_PART = 16_384
@@ -22,10 +19,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, study: Study, chunk: int | None) -> "Sizes":
-        state = sum(np.size(leaf) for leaf in jax.tree.leaves(study.initial))
-        if study._has_compartments:
-            state = len(study.model.compartments) * math.prod(study.shape)
-        return cls(state, sum(study.timeline._parts), chunk)
+        return cls(study._state_size, sum(study.timeline._parts), chunk)
 
     def lanes(self, platform: str, float64: bool = True) -> int:
         """A batch. On a CPU it fills SIMD registers and stays in cache; an accelerator wants all that fits."""

@@ -1,9 +1,11 @@
 """A study file as plain TOML data: finding it, reading it, and overriding its keys."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,15 @@ from .cells import decode, read_limited
 FORMAT_VERSION = 1
 MAX_BYTES = 20_000_000
 _MAX_DEPTH = 12
+_MAX_KEYS = 50_000
+# A closing mark is optional and nothing is matched twice, so these take linear time on any text.
+_STRING_OR_COMMENT = re.compile(
+    r"""#[^\n]*+|"{3}(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|'{3}(?:[^']++|'(?!''))*+'{0,5}"""
+    r"""|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?""",
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{_MAX_DEPTH}}}")
+_HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \t_]*+$", re.MULTILINE)
 _FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("fit", "free")}
 """Tables whose own keys are dotted study keys."""
 
@@ -51,11 +62,12 @@ def read_document(source: str | Path) -> Document:
 
 
 def _parsed(text: str, name: str) -> Document:
-    if any(
-        line.partition("=")[0].count(".") > 200 and line.lstrip()[:1] not in "#-0123456789["
-        for line in text.split("\n")
-    ):
+    # tomllib takes time and memory in the square of a key's length, so the shape is checked before it reads.
+    skeleton = _STRING_OR_COMMENT.sub("_", text)
+    if _DEEP_KEY.search(skeleton):
         raise InputError(f"{name} is nested more than {_MAX_DEPTH} deep.")
+    if skeleton.count("=") > _MAX_KEYS or next(islice(_HEADER.finditer(skeleton), _MAX_KEYS, None), None):
+        raise InputError(f"{name} has over {_MAX_KEYS:,} keys or tables, which is the limit.")
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, ValueError) as error:
@@ -103,6 +115,8 @@ def overridden(document: Document, values: Mapping[str, Any]) -> tuple[Document,
     document, inside = copy.deepcopy(document), {}
     for key, value in values.items():
         parts = str(key).split(".")
+        if len(parts) > _MAX_DEPTH:
+            raise InputError(f"The key {brief(key)} is nested more than {_MAX_DEPTH} deep.")
         if tuple(parts[:2]) in _FLAT_TABLES and len(parts) > 3:
             parts = _flat_path(parts)
         node = document

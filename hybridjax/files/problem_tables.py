@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from ..agents.flights import Flights
 from ..agents.town import TOWN, Town
@@ -24,23 +25,29 @@ from ..simulation.study import Cost
 from ..simulation.timeline import Timeline
 from .schema import Reader, anything, each, flag, listed, numeric, read, table, text, texts
 
-MAX_FLOWS = 1000
+_MOST_ENTRIES = 1000
+_MOST_LINKED_REGIONS = 2000
 _MODELS = MODELS | {"town": TOWN}
+
+
+def _few(key: str, entries: Any) -> Any:
+    """Each compartment, flow and rule is code to compile, unlike a region."""
+    if isinstance(entries, list | dict) and len(entries) > _MOST_ENTRIES:
+        raise InputError(f"{key} has {len(entries):,} entries; the limit is {_MOST_ENTRIES:,}.")
+    return entries
 
 
 def model(key: str, value: Any) -> Model:
     if isinstance(value, str):
         return _MODELS[one_of("model", value.lower(), _MODELS)]
-    names = dict.fromkeys(["compartments", "infected", "outside"], texts)
+    names = dict.fromkeys(["compartments", "infected", "outside"], lambda key, value: texts(key, _few(key, value)))
     numbers = dict.fromkeys(["defaults", "bounds"], each(numeric))
     return Model(**read(key, value, names | numbers | {"flows": _flows}, ("compartments", "flows")))
 
 
 def _flows(key: str, value: Any) -> list[Flow]:
     readers = dict.fromkeys(["from", "to", "rate", "name"], lambda key, v: text(key, str(v) if type(v) is float else v))
-    entries = [read(name, entry, readers, ("rate",)) for name, entry in listed(key, value)]
-    if len(entries) > MAX_FLOWS:
-        raise InputError(f"{key} has {len(entries):,} flows; the limit is {MAX_FLOWS:,}.")
+    entries = [read(name, entry, readers, ("rate",)) for name, entry in listed(key, _few(key, value))]
     return [Flow(flow.get("from"), flow.get("to"), flow["rate"], flow.get("name")) for flow in entries]
 
 
@@ -88,14 +95,16 @@ def network(key: str, value: Any, regions: list[str] | None) -> Network:
         return routes(mobility=mobility, **given)
     if "lattice" in given:
         return lattice(given.pop("lattice"), mobility, **given)
+    if given.get("edges") == "complete" and regions:
+        if len(regions) > _MOST_LINKED_REGIONS:
+            raise InputError(f"A complete network has up to {_MOST_LINKED_REGIONS:,} regions; got {len(regions):,}.")
+        return Network.from_edges(regions, *np.nonzero(~np.eye(len(regions), dtype=bool)), 1.0, mobility)
     return Network(given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions), mobility)
 
 
 def _graph(key: str, given: dict[str, Any], regions: list[str] | None) -> nx.Graph:
     graph = nx.MultiDiGraph() if given.get("directed", True) else nx.MultiGraph()
     graph.add_nodes_from(regions or [])
-    if given["edges"] == "complete" and regions:
-        return nx.complete_graph(regions, nx.DiGraph)
     for name, edge in listed(key, given["edges"]):
         if not isinstance(edge, list) or len(edge) not in {2, 3}:
             raise InputError(f"{name} must be [from, to] or [from, to, weight]; got {brief(edge)}.")
@@ -140,7 +149,7 @@ _EVERY_RULE: dict[str, Reader] = {"switch": text} | dict.fromkeys(
 
 def policy(key: str, value: Any) -> Policy:
     """Rules in the file's order, with flights last so that they see closures. One set to `false` is left out."""
-    entries = sorted(table(key, value).items(), key=lambda entry: entry[0] == "flights")
+    entries = sorted(_few(key, table(key, value)).items(), key=lambda entry: entry[0] == "flights")
     return Policy().replace(
         **{name: _rule(f"{key}.{name}", name, entry) for name, entry in entries if entry is not False}
     )

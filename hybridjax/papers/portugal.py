@@ -7,8 +7,8 @@ import numpy as np
 from ..calibration.observations import load_data
 from ..files.datasets import DataUnavailable
 from ..files.load import load
-from .plots import plot_against_data
 from .claims import Chapter, Finding
+from .plots import plot_against_data
 
 _GOOD_FIT = 0.1
 

@@ -129,7 +129,7 @@ def ensemble(
             "An ensemble needs a compartment Model. For a plain vector field, vmap simulate over the seed."
         )
     count = whole("replicates", study._defaults.merged("ensemble", replicates=replicates).get("replicates", 100))
-    size = count * sum(study.timeline._parts) * len(study.model.compartments) * int(np.prod(study.shape))
+    size = count * sum(study.timeline._parts) * study._state_size
     if size > _MOST_NUMBERS:
         raise InputError(f"These replicates would keep {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Sweep `seed`.")
     stepper, core = make_stepper(**study._defaults.merged("solver", solver=solver)), bare(study)

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from ..arrays import increasing, is_traced, positive, whole
-from ..config import uses_float64, warn_if_float32
+from ..config import memory, uses_float64, warn_if_float32
 from ..errors import InputError, brief
 from .loop import decision_times, recorded_times, run_loop
 from .problem import Problem, clocks
@@ -56,7 +56,9 @@ def simulate(
     options = study._defaults.merged(
         "solver", solver=solver, adjoint=adjoint, rtol=rtol, atol=atol, max_steps=max_steps, substeps=substeps
     )
-    result = _solve(bare(study), _checked_times(study, times), make_stepper(**options))
+    times = _checked_times(study, times)
+    _check_room(study, sum(study.timeline._parts) + 1 if times is None else len(times))
+    result = _solve(bare(study), times, make_stepper(**options))
     if not is_traced(result._status) and np.asarray(result._status) != Status.OK:
         warnings.warn(result.advice, RuntimeWarning, stacklevel=2)
     return result
@@ -112,6 +114,15 @@ def _checked_times(study: Study, times: Any) -> Any:
             f"{timeline.start:g} to {timeline.end:g}."
         )
     return times
+
+
+def _check_room(study: Study, times: int) -> None:
+    """The system would kill the process, with no word of why."""
+    if (needed := 8 * study._state_size * times) > memory():
+        raise InputError(
+            f"Recording {times:,} times of {study._state_size:,} numbers takes {needed / 1e9:,.0f} GB, and this "
+            f"machine has {memory() / 1e9:,.0f}. Raise timeline.resolution, or give fewer `times`."
+        )
 
 
 def records_after(study: Study) -> bool:

@@ -21,6 +21,8 @@ from ..network.network import Network
 from .keys import changed_fields, value_at
 from .timeline import Timeline
 
+_LARGEST_STATE = 50_000_000
+
 
 class Cost(eqx.Module):
     """Weights of the three terms of a run's cost, each a mean over time between 0 and about 1.
@@ -145,6 +147,8 @@ class Study(eqx.Module):
             name: checked(f"parameters.{name}", given[name], *bounds) for name, bounds in model._ranges(given).items()
         }
         self.regions = _region_names(regions, self.network, [*self.initial.values(), *self.parameters.values()])
+        if (size := self._state_size) > _LARGEST_STATE:
+            raise InputError(f"Compartments × strata × regions is {size:,}; the limit is {_LARGEST_STATE:,}.")
         needed = parameter_names(model, self.shape)
         for name in self.parameters:
             one_of("parameter", name, [*needed, "confined", *GATES], "parameters.")
@@ -172,6 +176,13 @@ class Study(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """The shape of one compartment."""
         return (len(self.regions),) if self.strata is None else (len(self.strata.names), len(self.regions))
+
+    @property
+    def _state_size(self) -> int:
+        """How many numbers the state has."""
+        if self._has_compartments:
+            return len(self.model.compartments) * math.prod(self.shape)
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self.initial))
 
     def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter during a run. Those that govern travel are single numbers."""
