@@ -13,7 +13,7 @@ RULE = jax.tree.map(jax.numpy.asarray, STUDY.policy.town)
 OPEN = dict(hj.TOWN.defaults)
 
 
-def _agenda(day=0, isolating=False, **measures):
+def agenda(day=0, isolating=False, **measures):
     visits = RULE._agenda(
         Parameters(OPEN | measures), jax.numpy.asarray(day), jax.numpy.full(2143, isolating), jax.random.key(day)
     )

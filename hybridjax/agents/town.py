@@ -68,7 +68,7 @@ class Town(AbstractRule):
         )
         self.weekday = whole("policy.town.weekday", weekday, 0, 6)
 
-    def replace(self, **changes: Any) -> "Town":
+    def _replaced(self, **changes: Any) -> "Town":
         raise InputError(f"policy.town.{next(iter(changes))} cannot be changed in place: build another Town.")
 
     def _check(self, setting: Setting) -> None:

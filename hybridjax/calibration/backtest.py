@@ -44,9 +44,11 @@ class Backtest:
     data_hashes: dict[str, str] = field(default_factory=dict)
 
     def to_pandas(self) -> pd.DataFrame:
+        """A copy of `scores`."""
         return self.scores.copy()
 
     def plot(self) -> "Figure":
+        """Each forecast against what happened."""
         from .forecast_plots import plot_backtest
 
         return plot_backtest(self)

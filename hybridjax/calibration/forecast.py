@@ -55,9 +55,11 @@ class Forecast:
     data_hashes: dict[str, str] = field(default_factory=dict)
 
     def to_pandas(self) -> pd.DataFrame:
+        """A copy of `table`."""
         return self.table.copy()
 
     def plot(self) -> "Figure":
+        """The data, the fit, and the forecast with its interval."""
         from .forecast_plots import plot_forecast
 
         return plot_forecast(self)

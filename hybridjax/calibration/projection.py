@@ -50,9 +50,11 @@ class Projection:
     runs: Ensemble
 
     def to_pandas(self) -> pd.DataFrame:
+        """A copy of `region`."""
         return self.region.copy()
 
     def plot(self) -> "Figure":
+        """The town against its target, and the region's projection."""
         from .forecast_plots import plot_projection
 
         return plot_projection(self)

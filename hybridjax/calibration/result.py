@@ -61,6 +61,7 @@ class Fit:
         return f"Fit(rmse={self.rmse:.6g}, intervals={len(self.parameters)}, converged={self.converged})"
 
     def to_pandas(self) -> pd.DataFrame:
+        """A copy of `curves`."""
         return self.curves.copy()
 
     def to_xarray(self) -> "xr.Dataset":

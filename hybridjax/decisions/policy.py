@@ -36,6 +36,7 @@ class Policy(Switchable):
         self.names, self.rules = tuple(found), tuple(found.values())
 
     def items(self) -> list[tuple[str, AbstractRule]]:
+        """Each rule with its name, in order."""
         return list(zip(self.names, self.rules, strict=True))
 
     def __getitem__(self, name: str) -> Any:

@@ -125,6 +125,10 @@ class AbstractRule(Switchable):
         """The times at which the rule acts, or `None` for the end of each interval of the timeline."""
         return None
 
+    def _replaced(self, **changes: Any) -> "AbstractRule":
+        """A copy with other values at its study keys."""
+        return dataclasses.replace(self, **changes)
+
     def _check(self, setting: Setting) -> None:
         """Raise `InputError` if the rule does not suit the study."""
 

@@ -41,7 +41,7 @@ class Schedule(AbstractRule):
                     "give one value for each."
                 )
 
-    def replace(self, **changes: Any) -> "Schedule":
+    def _replaced(self, **changes: Any) -> "Schedule":
         return Schedule(**({"times": self.times, "region": self.region} | self.values | changes))
 
     def own_times(self) -> Numbers:

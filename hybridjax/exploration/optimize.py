@@ -66,6 +66,7 @@ class Optimum:
         return f"Optimum(cost={self.cost:.6g}, best={self.best})"
 
     def to_pandas(self) -> pd.DataFrame:
+        """A copy of `history`."""
         return self.history.copy()
 
     def plot(self) -> "Figure":

@@ -79,6 +79,7 @@ class Topologies:
 
     @property
     def best(self) -> float:
+        """The lowest among `values`."""
         return float(self.values[0])
 
     @property

@@ -104,6 +104,7 @@ class Model(eqx.Module):
 
     @property
     def living(self) -> tuple[str, ...]:
+        """The compartments that make up `x.N`."""
         return tuple(name for name in self.compartments if name not in self.outside)
 
     def _ranges(self, parameters: Iterable[str]) -> dict[str, tuple[float, float]]:

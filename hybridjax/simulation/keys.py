@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import is_traced, number
 from ..decisions.policy import Policy
+from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, one_of
 from ..network.network import Network
@@ -48,8 +49,10 @@ def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[
         assert node is not None
         if isinstance(node, Mapping):
             return {**node, name: child}
-        if hasattr(type(node), "replace"):
+        if isinstance(node, Policy | Timeline | Network):
             return node.replace(**{name: child})
+        if isinstance(node, AbstractRule):
+            return node._replaced(**{name: child})
         return dataclasses.replace(node, **{name: child})
 
     return descend(fields, "", key, False)

@@ -47,6 +47,7 @@ class Result(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the solve succeeded. Unlike `status`, it works under `jit`."""
         return self._status == Status.OK
 
     @property

@@ -65,14 +65,17 @@ class Timeline(eqx.Module):
 
     @property
     def start(self) -> Numbers:
+        """The first time."""
         return self.times[0]
 
     @property
     def end(self) -> Numbers:
+        """The last time."""
         return self.times[-1]
 
     @property
     def steps(self) -> int:
+        """The number of intervals."""
         return len(self._parts)
 
     def replace(self, **changes: Any) -> "Timeline":
