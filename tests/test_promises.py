@@ -1,0 +1,62 @@
+"""Programs keep working, and stored files keep opening."""
+
+import json
+import re
+from pathlib import Path
+
+import interface
+import numpy as np
+import pandas as pd
+import pytest
+
+import hybridjax as hj
+from hybridjax.calibration.observations import load_data
+from hybridjax.exploration.plan import Plan
+
+TESTS = Path(__file__).parent
+STORED = TESTS / "format-1"
+
+
+def test_the_public_interface_is_the_recorded_one():
+    """A line of interface.txt may gain an optional argument. None may go, or change in any other way."""
+    assert interface.lines() == (TESTS / "interface.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_the_manual_lists_every_public_name():
+    listed = set(re.findall(r"\w+", (TESTS.parent / "docs/api.md").read_text(encoding="utf-8")))
+    assert set(hj.__all__) - listed == set()
+
+
+def test_a_stored_result_runs_again_to_the_same_tables(cli, tmp_path):
+    cli("simulate", STORED / "result/study.toml", "--out", tmp_path)
+    for name in ["trajectory.csv", "decisions.csv"]:
+        then = pd.read_csv(STORED / "result" / name)
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name)[then.columns], then, rtol=1e-6)
+    then, now = (json.loads((folder / "summary.json").read_bytes()) for folder in (STORED / "result", tmp_path))
+    assert then.keys() <= now.keys()
+    for key in then.keys() - {"versions", "format_version"}:
+        assert now[key] == (pytest.approx(then[key]) if isinstance(then[key], float | dict) else then[key])
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("regions", {"parameters.f": 0.25, "policy.confinement.threshold.Évora": 0.2, "policy.masks.value": 0.5}),
+        ("own-model", {"parameters.beta.old": [0.2, 0.1], "parameters.mu": 0.1}),
+        ("data", {"network.weights": [0.25]}),
+        ("cities", {"policy.flights.day": 0.5, "network.mobility.I": 0.1}),
+        ("lattice", {"network.weights": [4.0] * 48}),
+        ("town", {"initial.I": 5}),
+    ],
+)
+def test_stored_studies_open(name, values):
+    study = hj.load(STORED / f"{name}.toml")
+    for key, value in values.items():
+        np.testing.assert_allclose(study.get(key), value)
+
+
+def test_stored_studies_reach_their_data_and_designs():
+    study = hj.load(STORED / "data.toml")
+    assert list(load_data(study, study._defaults.merged("fit")["observations"]).series[0].values) == [5.5, 7, 8]
+    assert list(Plan(study).design.columns(0, 2)["parameters.beta"]) == [0.2, 0.4]
+    assert Plan(hj.load(STORED / "regions.toml")).design.size == 4
