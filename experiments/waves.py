@@ -1,4 +1,4 @@
-"""Where waves come from: the pseudo-periodic solutions of two papers, and maps of where decisions make them.
+"""Maps of the thresholds and steps at which decisions make waves.
 
 python experiments/waves.py [FOLDER]
 """
@@ -17,31 +17,9 @@ LONG = {"timeline.end": 200, "timeline.steps": 240, "timeline.resolution": 0.21}
 """The scenarios' own pace of decisions, for four times as long, so that lasting waves stand out."""
 
 
-def alternating() -> hj.Study:
-    """Silva et al. 2021, Theorem 5: parameters that take turns on either side of R0 = 1."""
-    study = hj.load("scenario-4", LONG)
-    schedule = hj.Schedule(np.arange(0, 200, 25), p=[0.0, 0.3] * 4)
-    return study.replace(policy=schedule)
-
-
-def slow_decisions() -> hj.Study:
-    """Cantin, Silva & Banos 2022, Theorem 3: decisions so slow that each equilibrium is nearly reached."""
-    study = hj.load("scenario-4", {"timeline.end": 200, "timeline.steps": 8})
-    return study.replace(policy=hj.When("prevalence", 0.02, "p", 0.3, update="set"))
-
-
 def main(folder: Path) -> None:
     hj.configure()
     folder.mkdir(parents=True, exist_ok=True)
-    for name, study in [
-        ("alternating", alternating()),
-        ("slow", slow_decisions()),
-        ("relaxing", hj.load("waves", LONG)),
-    ]:
-        run = hj.simulate(study)
-        print(name, {key: round(float(value), 1) for key, value in hj.waves(run).items()})
-        run.plot().savefig(folder / f"{name}.png")
-
     protection = {T1: "0.005:0.075:36", D1: "0.02:0.72:36"}
     opposition = {T3: "0.05:0.75:36", D2: "0.02:0.72:36"}
     maps = [
