@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import platform
 import subprocess
 import tempfile
 from functools import cache
@@ -21,6 +22,7 @@ _SETTING = np.concatenate(
 def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC", "-c"]
+        flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
         compiler, source = os.environ.get("CC", "cc"), Path(__file__).with_name("kernel.c")
         subprocess.run([compiler, *flags, source, "-o", f"{folder}/kernel.o"], check=True)
         # Linked without -ffast-math, which would change the rounding of the whole process.

@@ -80,6 +80,7 @@ class _Compiled(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _compiled(packing: Packing) -> _Compiled:
+    @jax.jit  # so that all three share one trace
     def run(flat: Array, breaks: Array, substeps: Array, packed: list[Array]) -> Any:
         predictor, template = packing.unpack(packed)
         return predictor(template._replace(breaks=breaks).at(flat), substeps)
@@ -88,7 +89,7 @@ def _compiled(packing: Packing) -> _Compiled:
     def differentiated(*arguments: Any) -> Any:
         return jax.jacfwd(lambda *same: (run(*same)[0],) * 2, has_aux=True)(*arguments)[::-1]
 
-    return _Compiled(differentiated, jax.jit(jax.vmap(differentiated, in_axes=(0, 0, None, None))), jax.jit(run))
+    return _Compiled(differentiated, jax.jit(jax.vmap(differentiated, in_axes=(0, 0, None, None))), run)
 
 
 class Curves:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import diffrax
@@ -115,4 +115,15 @@ def compiled(kernels: Kernels, name: str, lanes: int, fenced: bool) -> Any:
         empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], values.shape[1]), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, step, empty)
 
-    return jax.jit(run)
+    return jax.jit(run, compiler_options=_wide_vectors() if fenced and lanes > 1 else None)
+
+
+@cache
+def _wide_vectors() -> dict[str, Any] | None:
+    """XLA stops at 256-bit vectors unless asked, and a batch fills wider ones. A later XLA may lack the option."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
