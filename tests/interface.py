@@ -34,7 +34,9 @@ def python():
         elif inspect.isclass(value) and issubclass(value, Exception):
             yield f"{name}: {value.__base__.__name__}"
         else:
-            yield name + _signature(value.__init__ if inspect.isclass(value) and not issubclass(value, tuple) else value)
+            yield name + _signature(
+                value.__init__ if inspect.isclass(value) and not issubclass(value, tuple) else value
+            )
             if inspect.isclass(value):
                 yield from (f"{name}.{member}" for member in _members(value))
 

@@ -45,7 +45,7 @@ SCENARIO = {
     "Diffrax, Tsit5 at 1e-4": peer("with_diffrax", "run", ROW, 1e-4),
     "SciPy, odeint": peer("with_scipy", "run", ROW),
     "Numba": partial(_first, peer("with_numba", "sweep", ROW[None])),
-    "C, one lane of 32": partial(_first, peer("with_c", "sweep", ROW[None])),
+    "C, one lane of 8": partial(_first, peer("with_c", "sweep", ROW[None])),
 }
 PORTUGAL = {
     "hybridjax.simulate, substeps=2, in jax.jit": partial(ours, "portugal", True, substeps=2),

@@ -2,7 +2,7 @@
  * Sizes are known to the compiler. Rates are read at run time, as hybridjax reads them. */
 #include <math.h>
 
-enum { S, A, I, R, P, COMPARTMENTS, REGIONS = 5, LANES = 32 };
+enum { S, A, I, R, P, COMPARTMENTS, REGIONS = 5, LANES = 8 };
 enum { THETA, PHI, OMEGA, MU, NU, DELTA, BIRTHS, P0, U0, RATES };
 
 typedef double Lanes[LANES] __attribute__((aligned(64)));
@@ -43,7 +43,7 @@ static inline __attribute__((always_inline)) void stage(const Setting *restrict 
 
 /* A column of `values` is T1, T2 and a β for each region; of `out`, the final, peak and mean infected. */
 void sweep(const Setting *c, int steps, int parts, int substeps, long count, const double *values, double *out) {
-#pragma omp parallel for schedule(dynamic, 2) if (count > LANES)
+#pragma omp parallel for schedule(dynamic, 8) if (count > LANES)
     for (long first = 0; first < count; first += LANES) {
         const double h = c->end / steps / parts / substeps, *own = values + first;
         State x, y, z, sum;

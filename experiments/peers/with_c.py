@@ -12,7 +12,7 @@ import numpy as np
 
 from . import scenario as s
 
-_LANES = 32
+_LANES = 8
 _SETTING = np.concatenate(
     [np.ravel(part) for part in (s.RATES, s.BIRTHS, s.P0, s.U0, s.L, s.X0, s.END, s.SIGMA, s.D1, s.D2, s.T3, s.DEGREE)]
 )
