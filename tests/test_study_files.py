@@ -190,3 +190,10 @@ def test_a_deep_override_and_a_run_too_large_for_any_memory_are_refused():
         hj.load("waves", {f"a{DEEP}": 1})
     with pytest.raises(hj.InputError, match=r"GB.*timeline.resolution"):
         hj.simulate(hj.Study(lambda t, x, p: x, np.ones(10**7), {}, hj.Timeline(end=1, resolution=1.1e-6)))
+
+
+def test_edges_may_give_positions_unless_regions_are_named_by_numbers():
+    named = hj.load("scenario-1", {"regions": list("abcde")})
+    np.testing.assert_array_equal(named.network.matrix, hj.load("scenario-1").network.matrix)
+    with pytest.raises(hj.InputError, match=r"network\.edges.*Unknown region '1'"):
+        hj.load("scenario-1", {"regions": ["38", "2", "3", "4", "5"]})

@@ -15,7 +15,7 @@ from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..decisions.switches import AbstractSwitch, Hard, Sigmoid, StraightThrough
 from ..decisions.when import When
-from ..errors import InputError, brief, one_of
+from ..errors import InputError, brief, one_of, unknown
 from ..models.bundled import MODELS
 from ..models.model import Flow, Model
 from ..models.strata import Strata
@@ -105,10 +105,14 @@ def network(key: str, value: Any, regions: list[str] | None) -> Network:
 def _graph(key: str, given: dict[str, Any], regions: list[str] | None) -> nx.Graph:
     graph = nx.MultiDiGraph() if given.get("directed", True) else nx.MultiGraph()
     graph.add_nodes_from(regions or [])
+    # Where regions have numbers for names, a mistyped one must not pass for a position.
+    positions = {} if any(map(str.isdigit, regions or [])) else dict(enumerate(regions or [], 1))
     for name, edge in listed(key, given["edges"]):
         if not isinstance(edge, list) or len(edge) not in {2, 3}:
             raise InputError(f"{name} must be [from, to] or [from, to, weight]; got {brief(edge)}.")
-        ends = [end if not regions or end in graph else one_of("region", end, regions) for end in texts(name, edge[:2])]
+        ends = texts(name, [positions.get(end, end) if type(end) is int else end for end in edge[:2]])
+        if regions and (stray := [end for end in ends if end not in graph]):
+            raise InputError(f"{name}: {unknown('region', stray[0], regions)}")
         graph.add_edge(*ends, weight=numeric(name, edge[2]) if edge[2:] else 1.0)
     return graph
 

@@ -22,8 +22,8 @@ h1 { font-size: 1.6rem; line-height: 1.25; } h2 { font-size: 1.2rem; margin-top:
 figure { margin: 1.2rem 0; } img { width: 100%; height: auto; }
 figcaption, footer, .aside { color: #555; font-size: .875rem; } footer { margin-top: 2rem; }
 dl { display: flex; flex-wrap: wrap; gap: .6rem; }
-dl div { flex: 1 1 9rem; background: #f3f6f9; border-radius: .4rem; padding: .6rem .8rem; }
-dt { color: #555; font-size: .8rem; } dd { margin: 0; font-size: 1.2rem; font-weight: 600; }
+dl div { flex: 1 1 9rem; min-width: min-content; background: #f3f6f9; border-radius: .4rem; padding: .6rem .8rem; }
+dt { color: #555; font-size: .8rem; overflow-wrap: break-word; } dd { margin: 0; font-size: 1.2rem; font-weight: 600; }
 .scroll, pre { overflow-x: auto; } pre { background: #f6f6f6; padding: .8rem; font-size: .8rem; }
 table { border-collapse: collapse; font-size: .875rem; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #e3e3e3; text-align: left; vertical-align: top; }
@@ -37,7 +37,7 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #e3e3e3; text-align: le
 .claim .v2 { background: #a84400; color: #fff; }
 @media (max-width: 36rem) {
   body { padding: 1rem .6rem 2rem; } h1 { font-size: 1.35rem; } dd { font-size: 1.05rem; }
-  figure img { min-width: 33rem; } .claim { display: block; } .claim strong { display: inline-block; }
+  .claim { display: block; } .claim strong { display: inline-block; }
 }
 """
 
@@ -82,8 +82,7 @@ def picture(figure: "Figure | None", caption: str) -> Html:
     figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
     return Html(
-        f'<figure><div class="scroll"><img src="data:image/png;base64,{source}" alt="{text}"></div>'
-        f"<figcaption>{text}</figcaption></figure>"
+        f'<figure><img src="data:image/png;base64,{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
     )
 
 
