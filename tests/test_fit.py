@@ -125,8 +125,8 @@ def test_a_fit_that_did_not_converge_says_so():
 
 
 def test_nuts_agrees_with_laplace_where_the_posterior_is_gaussian():
-    arviz = pytest.importorskip("arviz")
-    pytest.importorskip("numpyro")
+    import arviz
+
     arguments = (STUDY, hj.Observation(noisy(I), loss="log"), BETA)
     laplace = hj.fit(*arguments, breakpoints=[45], starts=1).estimates
     fit = hj.fit(*arguments, breakpoints=[45], starts=1, uncertainty="nuts", draws=400)
