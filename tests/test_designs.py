@@ -55,6 +55,12 @@ def test_a_file_of_scenarios_as_a_spreadsheet_saves_it(cli, decay, tmp_path):
     assert "Scenarios  " in cli("sweep", tmp_path / "a" / "study.toml", "--vary", "initial.I=1,2")
 
 
+def test_a_column_of_remarks_is_skipped(cli, decay, tmp_path):
+    (tmp_path / "plans.csv").write_text("parameters.gamma,notes\n1,checked\n2,\n")
+    cli("sweep", decay, "--scenarios", tmp_path / "plans.csv", "--out", tmp_path)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "sweep.csv")["final_infected"], 100 * np.exp([-1, -2]), 1e-4)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -64,6 +70,7 @@ def test_a_file_of_scenarios_as_a_spreadsheet_saves_it(cli, decay, tmp_path):
         ("parameters.gamma\n-1\n", "must not be negative"),
         ("parameters.gamma,parameters.gamma\n1,2\n", "twice"),
         ("parameters.gamma\n", "no scenarios"),
+        ("parameters.gamma,beta\n1,2\n", "'beta'"),
     ],
 )
 def test_bad_files(cli, decay, tmp_path, text, cause):

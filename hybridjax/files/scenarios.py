@@ -33,6 +33,8 @@ def read_scenarios(path: str | Path) -> tuple[Columns, dict[str, str]]:
             raise InputError(f"{cells.name} has the column {brief(key)} twice.")
         if key == LABEL:
             columns[key] = np.array(texts, object)
+        elif key and not _is_header([key]) and not any(map(figures.marks, texts)):
+            continue  # remarks. Numbers under a mistyped key are refused with that key
         elif key:
             columns[key] = _numbers(key, texts, lines, cells)
         elif any(texts) and position:  # a first column without a name is pandas's index
