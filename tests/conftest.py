@@ -16,20 +16,25 @@ os.environ["HYBRIDJAX_OFFLINE"] = "1"
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers and subprocesses share what any of them compiles
     os.environ["HYBRIDJAX_CACHE"] = tempfile.mkdtemp(prefix="hybridjax-tests-")
     atexit.register(shutil.rmtree, os.environ["HYBRIDJAX_CACHE"], ignore_errors=True)
-atexit.register(gc.freeze)
 gc.set_threshold(200_000)  # as the command line does: tracing makes many objects and few cycles
 hj.configure()
 use_compilation_cache()
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-COMPILE_BOUND = {"agents", "analysis", "cli", "designs", "rules", "stochastic", "transformations", "triggers"}
+OPTIMISED = {"cities", "cluster", "optimize", "paper_values", "real_fits", "resume", "topology", "town"}
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections outlast xdist's patience
 
 
 @pytest.fixture(autouse=True, scope="module")
 def optimisation(request):
-    """These modules compile for seconds and run for moments, so LLVM's optimiser only slows them."""
-    jax.config.update("jax_disable_most_optimizations", request.path.stem.removeprefix("test_") in COMPILE_BOUND)
+    """The other modules compile for seconds and run for moments, so LLVM's optimiser only slows them."""
+    quick = request.path.stem.removeprefix("test_") not in OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..simulation.result import Result
 from ..simulation.simulate import bare, solve
-from ..simulation.steppers import AbstractStepper
+from ..simulation.steppers import AbstractStepper, Fixed
 from ..simulation.steps import search_stepper
 from ..simulation.study import Study
 from .descent import adam, adam_start
@@ -21,6 +21,8 @@ _STEPS = 30
 _ROUNDINGS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _MOVES_A_ROUND = 96
 _MOST_ROUNDS = 200
+_FORWARD_UP_TO = 8
+"""With so few values, forward mode saves more in compiling than it loses in running."""
 _BATCH = 24
 _POLISHED = 2
 _WORTHWHILE = 1e-5
@@ -48,6 +50,8 @@ def _slopes(
         values = [point] if keys == ("network.weights",) else point
         return network_measures(solve(study.set(dict(zip(keys, values, strict=True))), None, stepper))[measure]
 
+    if points.shape[1] <= _FORWARD_UP_TO and isinstance(stepper, Fixed):
+        return jax.lax.map(jax.jacfwd(lambda point: (measured(point),) * 2, has_aux=True), points)[::-1]
     return jax.lax.map(jax.value_and_grad(measured), points)
 
 
