@@ -98,7 +98,8 @@ def network(key: str, value: Any, regions: list[str] | None) -> Network:
     if given.get("edges") == "complete" and regions:
         if len(regions) > _MOST_LINKED_REGIONS:
             raise InputError(f"A complete network has up to {_MOST_LINKED_REGIONS:,} regions; got {len(regions):,}.")
-        return Network.from_edges(regions, *np.nonzero(~np.eye(len(regions), dtype=bool)), 1.0, mobility)
+        sources, targets = np.nonzero(~np.eye(len(regions), dtype=bool))
+        return Network.from_edges(regions, sources, targets, 1.0, mobility)
     return Network(given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions), mobility)
 
 

@@ -47,13 +47,14 @@ def _with_key(study: Any, fields: dict[str, Any], key: str, value: Any) -> dict[
         else:
             child = value
         assert node is not None
+        change: dict[str, Any] = {name: child}
         if isinstance(node, Mapping):
-            return {**node, name: child}
+            return {**node, **change}
         if isinstance(node, Policy | Timeline | Network):
-            return node.replace(**{name: child})
+            return node.replace(**change)
         if isinstance(node, AbstractRule):
-            return node._replaced(**{name: child})
-        return dataclasses.replace(node, **{name: child})
+            return node._replaced(**change)
+        return dataclasses.replace(node, **change)
 
     return descend(fields, "", key, False)
 
