@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
 from ..agents.flights import Flights
 from ..agents.town import TOWN, Town
@@ -20,13 +19,12 @@ from ..models.bundled import MODELS
 from ..models.model import Flow, Model
 from ..models.strata import Strata
 from ..network.network import Network
-from ..network.shapes import lattice, routes
+from ..network.shapes import MAX_LINKED, every_pair, lattice, routes
 from ..simulation.study import Cost
 from ..simulation.timeline import Timeline
 from .schema import Reader, anything, each, flag, listed, numeric, read, table, text, texts
 
 _MOST_ENTRIES = 1000
-_MOST_LINKED_REGIONS = 2000
 _MODELS = MODELS | {"town": TOWN}
 
 
@@ -96,9 +94,9 @@ def network(key: str, value: Any, regions: list[str] | None) -> Network:
     if "lattice" in given:
         return lattice(given.pop("lattice"), mobility, **given)
     if given.get("edges") == "complete" and regions:
-        if len(regions) > _MOST_LINKED_REGIONS:
-            raise InputError(f"A complete network has up to {_MOST_LINKED_REGIONS:,} regions; got {len(regions):,}.")
-        sources, targets = np.nonzero(~np.eye(len(regions), dtype=bool))
+        if len(regions) > MAX_LINKED:
+            raise InputError(f"A complete network has up to {MAX_LINKED:,} regions; got {len(regions):,}.")
+        sources, targets = every_pair(len(regions))
         return Network.from_edges(regions, sources, targets, 1.0, mobility)
     return Network(given["matrix"] if "matrix" in given else _graph(f"{key}.edges", given, regions), mobility)
 

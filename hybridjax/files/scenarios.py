@@ -14,7 +14,7 @@ from .layout import is_aside
 def read_scenarios(path: str | Path) -> tuple[Columns, dict[str, str]]:
     """The columns by key, and the file's hash by its name. Titles above the header, and footnotes, are skipped."""
     cells = read_cells(path)
-    at = next((n for n, row in enumerate(cells.rows[:50]) if _is_header(row)), 0)
+    at = next((n for n, row in enumerate(cells.rows[:50]) if any(map(_is_key, row))), 0)
     header = [LABEL if folded(cell) in {LABEL, "scenario"} else cell for cell in cells.rows[at]]
     body = [
         (line, row + [""] * (len(header) - len(row)))
@@ -33,7 +33,7 @@ def read_scenarios(path: str | Path) -> tuple[Columns, dict[str, str]]:
             raise InputError(f"{cells.name} has the column {brief(key)} twice.")
         if key == LABEL:
             columns[key] = np.array(texts, object)
-        elif key and not _is_header([key]) and not any(map(figures.marks, texts)):
+        elif key and not _is_key(key) and not any(map(figures.marks, texts)):
             continue  # remarks. Numbers under a mistyped key are refused with that key
         elif key:
             columns[key] = _numbers(key, texts, lines, cells)
@@ -42,8 +42,8 @@ def read_scenarios(path: str | Path) -> tuple[Columns, dict[str, str]]:
     return columns, {cells.name: str(cells.sha256)}
 
 
-def _is_header(row: list[str]) -> bool:
-    return any((cell == "seed" or "." in cell) and cell.split(".")[0].isidentifier() for cell in row)
+def _is_key(cell: str) -> bool:
+    return (cell == "seed" or "." in cell) and cell.split(".")[0].isidentifier()
 
 
 def _numbers(key: str, texts: list[str], lines: list[int], cells: Cells) -> np.ndarray:

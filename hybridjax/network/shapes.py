@@ -12,6 +12,13 @@ from ..errors import InputError, one_of
 from .network import Network
 
 MAX_CELLS = 2_000_000
+MAX_LINKED = 2000
+"""The most regions that may all be linked to each other."""
+
+
+def every_pair(count: int) -> tuple[np.ndarray, ...]:
+    """The sources and targets of a complete network."""
+    return np.nonzero(~np.eye(count, dtype=bool))
 
 
 def lattice(
@@ -63,14 +70,14 @@ def routes(
         rewiring: The probability of moving each link of a small world.
         seed: Of that rewiring.
     """
-    count = whole("network.cities", cities, 2, 2000)
+    count = whole("network.cities", cities, 2, MAX_LINKED)
     if one_of("network.shape", shape, ["complete", "regular", "small-world"]) == "complete":
-        graph = nx.complete_graph(count)
+        sources, targets = every_pair(count)
     elif whole("network.degree", degree, 2, count - 1) % 2:
         raise InputError(f"network.degree must be even; got {degree}.")
     else:
         chance = float(number("network.rewiring", rewiring, 0, 1)) if shape == "small-world" else 0.0
         graph = nx.connected_watts_strogatz_graph(count, int(degree), chance, 10_000, whole("network.seed", seed, 0))
-    sources, targets = np.array(list(graph.to_directed().edges)).T
+        sources, targets = np.array(list(graph.to_directed().edges)).T
     names = [str(city) for city in range(1, count + 1)]
     return Network.from_edges(names, sources, targets, 1 / np.bincount(sources)[sources], mobility)
