@@ -17,7 +17,7 @@ from ..files.document import read_document
 from ..files.output import check_writable, study_file, summary_text, write_folder
 from ..report import page
 from ..simulation.simulate import simulate as simulate_study
-from . import fit, optimize, simulate, sweep
+from . import fit, optimize, simulate, sweep, warned
 from .job import Job, Outcome, save, tell
 
 _THRESHOLDS = {"policy.protection.threshold": "0.005:0.06:64", "policy.confinement.threshold": "0.01:0.08:64"}
@@ -38,6 +38,7 @@ def run(options: Namespace) -> None:
         summary[job.command] = outcome.summary
         hashes |= outcome.data_hashes
         documents.append(job.document)
+        warned.forget()
     blocks.append(page.paragraph(f"Full reports, tables and study files are in the folders {', '.join(summary)}."))
     files = {"study.toml": study_file(documents[0]), "report.html": page.page("A tour of hybridjax", blocks)}
     write_folder(options.out, files | {"summary.json": summary_text("demo", 0, hashes, summary)})

@@ -12,6 +12,7 @@ from ..files.load import resolve
 from ..files.output import Content, check_writable, study_file, summary_text, write_folder
 from ..report import page
 from ..simulation.study import Study
+from . import warned
 from .cache import use_compilation_cache
 
 
@@ -60,7 +61,8 @@ def tell(outcome: Outcome) -> None:
     for name, value in outcome.headline.items():
         print(f"{name:<{width}}{page.shown(value)}")
     for note in outcome.notes:
-        print(f"note: {note}")
+        if note not in warned.so_far():
+            print(f"note: {note}")
 
 
 def finish(job: Job, outcome: Outcome) -> None:
@@ -75,12 +77,14 @@ def finish(job: Job, outcome: Outcome) -> None:
 def save(job: Job, outcome: Outcome, folder: Path) -> list[Any]:
     """Write the folder, and return the report's body."""
     resolved = study_file(job.document)
-    blocks = [page.facts(outcome.headline), page.notes(outcome.notes), *outcome.sections()]
+    files, sections = outcome.files(), outcome.sections()  # either may still warn
+    notes = list(dict.fromkeys([*outcome.notes, *warned.so_far()]))
+    blocks = [page.facts(outcome.headline), page.notes(notes), *sections]
     if outcome.title is None:
         again = page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved)
         report = page.page(str(job.document.get("title", f"hybridjax {job.command}")), [*blocks, again])
     else:
         report = page.page(outcome.title, blocks)
-    summary = summary_text(job.command, int(job.study.seed), outcome.data_hashes, outcome.summary)
-    write_folder(folder, {**outcome.files(), "study.toml": resolved, "report.html": report, "summary.json": summary})
+    summary = summary_text(job.command, int(job.study.seed), outcome.data_hashes, {**outcome.summary, "notes": notes})
+    write_folder(folder, {**files, "study.toml": resolved, "report.html": report, "summary.json": summary})
     return blocks

@@ -3,13 +3,12 @@
 import gc
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from ..errors import ComputationError, InputError
-from .cache import mends
+from . import warned
 from .parser import build_parser
 
 
@@ -30,8 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        with warned.listening():
             getattr(import_module(f"{__package__}.{module}"), function)(options)
         sys.stdout.flush()
     except (InputError, ComputationError) as error:
@@ -46,8 +44,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as when piped into `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    if not mends(str(message)):
-        print(f"hybridjax: warning: {message}", file=sys.stderr)

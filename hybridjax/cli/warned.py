@@ -1,0 +1,38 @@
+"""The warnings of the running command: shown once on standard error, and kept for its summary and report."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from ..notes import ResultWarning
+from .cache import mends
+
+_messages: list[str] = []
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[None]:
+    forget()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ResultWarning)
+        warnings.showwarning = _show
+        yield
+
+
+def so_far() -> list[str]:
+    return list(_messages)
+
+
+def forget() -> None:
+    _messages.clear()
+
+
+def _show(warning: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    message = str(warning)
+    if mends(message) or message in _messages:
+        return
+    print(f"hybridjax: warning: {message}", file=sys.stderr)
+    if issubclass(category, ResultWarning):
+        _messages.append(message)

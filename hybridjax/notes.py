@@ -1,0 +1,37 @@
+"""Warnings about a study or a result. The command line also puts each one in the summary and the report."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_silent = ContextVar("silent", default=False)
+
+
+class ResultWarning(RuntimeWarning):
+    """The computation went on, but its result may not mean what the user expects."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    if _silent.get():
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and _is_library(frame.f_globals.get("__name__", "")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def _is_library(module: str) -> bool:
+    return module.partition(".")[0] in {"hybridjax", "equinox", "jax", "dataclasses", "contextlib"}
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """For the trial runs inside a task, which the user did not ask for and will not see."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
