@@ -90,19 +90,6 @@ def increasing(name: str, value: Any, at_least: int = 1) -> Numbers:
     return times
 
 
-def check_shape(name: str, value: Numbers, shape: tuple[int, ...]) -> None:
-    """Refuse a value that is neither one number nor one for each region (and stratum)."""
-    given = np.shape(value)
-    if given and not shape:
-        raise InputError(f"{name} must be a single number for the whole network; got shape {given}.")
-    column = (*shape[:-1], 1)
-    if given not in {(), shape[-1:], shape} and not (len(shape) == 2 and given == column):
-        raise InputError(
-            f"{name} has shape {given}, but the study has {shape[-1]} region(s): "
-            "give one number, or one for each region."
-        )
-
-
 def distinct_names(kind: str, names: Any) -> tuple[str, ...]:
     if isinstance(names, str) or not hasattr(names, "__iter__"):
         raise InputError(f"{kind} must be a list of names; got {brief(names)}.")

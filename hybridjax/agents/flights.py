@@ -1,6 +1,7 @@
 """MicMac (Banos et al. 2015): the network's travellers as whole passengers on planes."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..arrays import Numbers, is_traced, number, numbers, positive, tiny, whole
-from ..decisions.rule import AbstractRule, Decision, Moment, Setting
+from ..arrays import Numbers, is_traced, number, positive, tiny, whole
+from ..decisions.rule import AbstractRule, Decision, Moment, Placed, Setting
 from ..errors import InputError, one_of
+from ..labels.reading import Rows, read_rows
 from ..models.leap import leap
 from ..models.model import Model
-from ..network.field import mobility_parameter
+from ..notes import silenced
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
 from ..simulation.timeline import Timeline
@@ -37,7 +39,7 @@ class Flights(AbstractRule):
     Args:
         capacity: Seats on a plane.
         territory: The side, in km, of the square in which the cities lie. At 0, travel is instantaneous.
-        positions: Each city's `(x, y)` in km; by default, random in that square.
+        positions: Each city's `(x, y)` in km, in a list or by name; by default, random in that square.
         speed: In km an hour.
         day: The length of a real day in the model's time. See `calibrated_day`.
         contagion: On board, the model's flows run as an `"ode"`, are `"stochastic"`, or are `"off"`.
@@ -67,10 +69,24 @@ class Flights(AbstractRule):
     ) -> None:
         self.capacity = whole("policy.flights.capacity", capacity, 1, 500)
         self.territory = number("policy.flights.territory", territory)
-        self.positions = None if positions is None else numbers("policy.flights.positions", positions, -math.inf)
+        self.positions = None if positions is None else _read_positions(positions)
         self.speed, self.day = positive("policy.flights.speed", speed), positive("policy.flights.day", day)
         self.contagion = one_of("policy.flights.contagion", contagion, ["ode", "stochastic", "off"])
         self.fleet = whole("policy.flights.fleet", fleet, 1, 10_000)
+
+    def _placed(self) -> dict[str, Placed]:
+        """Positions are aligned as two rows by city: x, and y."""
+        if isinstance(self.positions, tuple):
+            return {"positions": Placed(self.positions, by_stratum=False, by_time=True)}
+        if self.positions is not None and self.positions.shape[1:] == (2,):
+            return {"positions": Placed(self.positions.T, by_stratum=False, by_time=True)}
+        return {}
+
+    def _with_placed(self, values: Mapping[str, Any]) -> AbstractRule:
+        return self._replaced(positions=values["positions"].T)
+
+    def _changes(self) -> tuple[str, ...]:
+        return ()
 
     def _check(self, setting: Setting) -> None:
         study = setting.study
@@ -80,8 +96,8 @@ class Flights(AbstractRule):
             raise InputError(f"policy.flights.positions must be {len(study.regions)} pairs of (x, y).")
         if is_traced((self, study.network, study.initial, study.timeline)):
             return
-        step, network, values = np.diff(study.timeline.times).max(), study.network, study._starting_parameters()
-        mobility = max(float(values.get(mobility_parameter(name), 0.0)) for name in study.model.living)
+        step, network = np.diff(study.timeline.times).max(), study.network
+        mobility = max(map(float, study._mobility().values()), default=0.0)
         rate = np.bincount(network.sources, network.weights, network.size) * mobility * sum(study.initial.values())
         reach = self.territory * 2**0.5 if self.positions is None else np.hypot(*np.ptp(self.positions, axis=0))
         needed = math.ceil(rate.max() * step / self.capacity) * (math.ceil(self._duration(reach) / step) + 1)
@@ -114,11 +130,11 @@ class Flights(AbstractRule):
             .at[field.network.targets, field.network.sources]
             .add(field.network.weights)
         )
-        gates = {**moment.parameters, **moment.in_force}
-        routes *= jnp.reshape(gates.get("arrivals", 1.0), (-1, 1)) * gates.get("departures", 1.0)
-        rates = {name: gates.get(mobility_parameter(name), jnp.zeros(())) for name in field.model.living}
+        gates, travel = {**moment.parameters, **moment.in_force}, field.travel
+        routes *= jnp.reshape(gates.get(travel.arrivals, 1.0), (-1, 1)) * gates.get(travel.departures, 1.0)
+        rates = {name: gates.get(travel.mobility(name), jnp.zeros(())) for name in field.model.living}
         highest = jnp.stack(list(rates.values())).max()
-        memory["quota"] += routes.sum(axis=0) * highest * (1 - gates["confined"]) * moment.x.N * elapsed
+        memory["quota"] += routes.sum(axis=0) * highest * (1 - gates[travel.confined]) * moment.x.N * elapsed
         willing = {name: rate / (highest + tiny()) for name, rate in rates.items()}
         x, memory = self._departed(dict(moment.x), memory, routes, willing, moment.time, boarding)
 
@@ -189,6 +205,13 @@ class Flights(AbstractRule):
         )
 
 
+def _read_positions(positions: Any) -> Rows:
+    """An array with a row a city; or, if the cities are named, their x and their y by name."""
+    table = positions.to_pandas() if hasattr(positions, "dims") else positions
+    is_named = isinstance(table, Mapping) or (hasattr(table, "columns") and table.index.dtype.kind == "O")
+    return read_rows("policy.flights.positions", table if is_named or not hasattr(table, "iloc") else table.to_numpy())
+
+
 def calibrated_day(study: Study, epidemic_days: float) -> float:
     """The `day` for `Flights` at which the epidemic lasts this many real days.
 
@@ -200,7 +223,8 @@ def calibrated_day(study: Study, epidemic_days: float) -> float:
     timeline = Timeline(
         [study.timeline.start, study.timeline.end], resolution=float(np.ptp(study.timeline.times)) / 2000
     )
-    duration = float(simulate(Study(study.model, initial, parameters, timeline)).indicators()["duration"])
+    with silenced():
+        duration = float(simulate(Study(study.model, initial, parameters, timeline)).indicators()["duration"])
     if not 0 < duration < np.ptp(timeline.times):
         raise InputError("To calibrate time, the epidemic must rise and end within the timeline. Raise timeline.end.")
     return duration / float(positive("policy.flights.epidemic_days", epidemic_days))

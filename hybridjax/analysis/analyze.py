@@ -10,7 +10,10 @@ import pandas as pd
 from ..arrays import number
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import ComputationError, InputError
+from ..models.model import parameter_names
 from ..models.sairp import SAIRP
+from ..network.travel import GATES
+from ..notes import silenced
 from ..simulation.simulate import bare, check_study, simulate
 from ..simulation.study import Study
 from . import sairp
@@ -128,25 +131,37 @@ def _held(study: Study, time: float) -> Study:
     """The study with the values that its rules have set by `time`."""
     values = {}
     if any(time > study.timeline.start or rule.own_times() is not None for rule in study.policy.rules):
-        run = jax.device_get(simulate(study))
+        with silenced():
+            run = jax.device_get(simulate(study))
         if not run.ok:
             raise ComputationError(run.advice)
-        for name, value in run._in_force(time).items():
-            is_own = not name.startswith("mobility_") or name in study.parameters
-            values[name if is_own else f"network.{name.replace('_', '.', 1)}"] = value
-    own = {name: value for name, value in values.items() if "." not in name}
+        values = run._in_force(time)
+    parameters = study._starting_parameters() | values
+    travel, network = study._travel, study.network
+    if network is not None:  # confinement and closures become part of it
+        open_share = 1 - parameters[travel.confined]
+        mobility = {name: open_share * parameters[travel.mobility(name)] for name in study._mobility()}
+        network = network.replace(mobility=mobility)
+        if travel.arrivals in parameters and study._has_travel:
+            leaving, entering = (_by_region(study, parameters[travel.of(gate)]) for gate in GATES)
+            network = network.replace(weights=network.weights * leaving[network.sources] * entering[network.targets])
+    parameters = {name: parameters[name] for name in parameter_names(study.model, study.shape)}
     timeline = study.timeline.replace(steps=1, resolution=None)
-    held = study.replace(policy=None, parameters=study.parameters | own, timeline=timeline)
-    return bare(held.set({key: value for key, value in values.items() if key not in own}))
+    return bare(study.replace(policy=None, parameters=parameters, timeline=timeline, network=network))
+
+
+def _by_region(study: Study, gate: Any) -> np.ndarray:
+    rows = np.broadcast_to(gate, study.shape).reshape(-1, len(study.regions))
+    if (rows != rows[0]).any():
+        raise InputError("analyze cannot hold departures or arrivals that differ between strata.")
+    return rows[0]
 
 
 def _region(study: Study, at: int) -> Study:
     """One region alone. All take the same name, and so share a compilation."""
 
     def own(values: dict[str, Any]) -> dict[str, Any]:
-        return {
-            n: v if n == "confined" else np.broadcast_to(v, study.shape)[..., at : at + 1] for n, v in values.items()
-        }
+        return {name: np.broadcast_to(value, study.shape)[..., at : at + 1] for name, value in values.items()}
 
     return study.replace(initial=own(study.initial), parameters=own(study.parameters), network=None, regions=["alone"])
 

@@ -13,8 +13,7 @@ from ..errors import InputError
 from ..progress import progress_bar
 from ..simulation.simulate import check_study
 from ..simulation.study import Study
-from ..simulation.tables import clock
-from .forecast import Tracker, checked_inputs
+from .forecast import Tracker, checked_inputs, in_units
 from .losses import Loss
 from .observations import Series
 
@@ -79,9 +78,9 @@ def backtest(
     """
     check_study(study)
     options = study._defaults.merged("backtest", horizons=horizons, first=first, stride=stride, every=every)
-    ahead = increasing("horizons", np.atleast_1d(options.get("horizons", [7, 14])))
-    positive("horizons", ahead[0])
     study, data, unknowns, every = checked_inputs(study, observations, free, options.get("every"))
+    ahead = increasing("horizons", np.atleast_1d(options.get("horizons", [in_units(data, 7), in_units(data, 14)])))
+    positive("horizons", ahead[0])
     times = data.series[0].times
     first = float(number("first", options.get("first", times[min(60, len(times) // 2)]), -np.inf))
     stride = float(positive("stride", options.get("stride", every)))
@@ -108,9 +107,11 @@ def backtest(
         raise InputError("No observation falls a whole horizon after an origin. Use multiples of the data's spacing.")
 
     table = pd.DataFrame(rows, columns=["method", "series", "horizon", "origin", "date", "observed", *_COLUMNS])
-    table = table.assign(origin=clock(data.origin, table["origin"]), date=clock(data.origin, table["date"]))
+    table = table.assign(origin=data.calendar.dates(table["origin"]), date=data.calendar.dates(table["date"]))
     table["wis"] = weighted_interval_score(table)
-    notes = data.notes + ((f"The fit did not converge at {unsettled} of {count} origins.",) if unsettled else ())
+    notes = data.notes + tracker.reviewed(
+        f"The fit did not converge at {unsettled} of {count} origins." if unsettled else None
+    )
     return Backtest(_scores(table), table, notes, data.hashes)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import InputError
+from ..notes import silenced
 from ..simulation.packing import Packing, pack
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
@@ -159,7 +160,8 @@ class Curves:
 
     def unfitted(self) -> np.ndarray:
         """The series as the study gives them before any fit."""
-        run = simulate(self.predictor.study, times=self.grid, substeps=8 * self.substeps)
+        with silenced():
+            run = simulate(self.predictor.study, times=self.grid, substeps=8 * self.substeps)
         states, shares = jax.device_get(run.states), self.unknowns.values(self.centre)
         return np.concatenate([probe(states, shares) for probe in self.predictor.probes])
 
@@ -195,6 +197,8 @@ def _covering(study: Study, end: float) -> Study:
     timeline = study.timeline
     if end <= timeline.end:
         return study
+    if timeline.every is not None:
+        return study.replace(timeline=timeline.replace(end=end))
     times = np.asarray(timeline.times)
     gap = times[-1] - times[-2]
     if any(rule.own_times() is None for rule in study.policy.rules):
@@ -204,12 +208,18 @@ def _covering(study: Study, end: float) -> Study:
     return study.replace(timeline=timeline.replace(times=times))
 
 
+def usual_step(series: Sequence[Series]) -> float:
+    """The shortest reporting period, or a day."""
+    period = min(one.period for one in series)
+    return min(period, 1.0) if period <= 31 else period / 8
+
+
 def _grid(series: Sequence[Series], start: float, end: float) -> np.ndarray:
     """Every time that a series needs, with long gaps cut to the shortest reporting period, or to a day."""
     needed = [[start], *(s.times for s in series), *(s.times - s.period for s in series if s.spec.kind == "daily")]
     times = np.unique(np.concatenate(needed))
-    step = min(s.period for s in series)
-    step = min(step, 1.0) if step <= 31 else step / 8
+    step = usual_step(series)
+    times = times[np.append(True, np.diff(times) > 1e-9 * step)]  # the rest are the same times, but for rounding
     parts = np.ceil(np.diff(times) / step - 1e-9).astype(int).clip(1)
     if parts.sum() > _MOST_STEPS:
         raise InputError(

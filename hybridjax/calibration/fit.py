@@ -1,27 +1,34 @@
 """The entry point for calibration."""
 
-import warnings
+import math
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from ..analysis.reproduction import effective_reproduction
 from ..arrays import flag, number, whole
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import InputError, needs_extra, one_of
 from ..models.infection import transmission
-from ..simulation.simulate import check_study
+from ..notes import warn
+from ..simulation.diagnosis import is_negative, negative_compartment
+from ..simulation.simulate import check_study, rerun_of
 from ..simulation.study import Study
 from . import nuts, tables
-from .curves import Curves, free_reporting
+from .curves import Curves, free_reporting, usual_step
 from .free import Point, Unknowns
+from .known_schedules import plans_after, warn_of_replaced
 from .observations import Data, load_data
 from .result import Fit, root_mean_square
+from .review import review_keys, review_study, review_values
 from .search import Found, Layout, search
 from .uncertainty import Laplace
 from .windows import slide
 
 _POOR_FIT = 0.15
+_MOST_DECISIONS = 10_000
 
 
 @one_blas_thread
@@ -81,10 +88,7 @@ def fit(
     )
     if any(value is not None for value in placing.values()):  # one of them replaces all three in the file
         options |= placing
-    result = _fit(study, **options)
-    if not result.converged:
-        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=2)
-    return result
+    return _fit(study, **options)
 
 
 NOT_CONVERGED = (
@@ -96,8 +100,8 @@ NOT_CONVERGED = (
 def prepared(study: Study, observations: Any, free: Any) -> tuple[Study, Data, Unknowns]:
     """The study on the data's calendar, the data on its clock, and what is free."""
     data = load_data(study, observations)
-    if data.origin != study.timeline.date:
-        study = study.replace(timeline=study.timeline.replace(date=data.origin))
+    if data.calendar.origin != study.timeline.date:
+        study = study.replace(timeline=study.timeline.replace(date=data.calendar.origin))
     return study, data, Unknowns(study, free, free_reporting(data.series))
 
 
@@ -128,20 +132,26 @@ def _fit(
             raise InputError("NUTS needs the prior, and cannot be combined with a sliding window.")
         needs_extra("numpyro", "nuts", "NUTS")
     study, data, unknowns = prepared(study, observations, free)
+    if reference is None:  # with one, the study's schedules are there to be compared with
+        warn_of_replaced(study, unknowns.piecewise_names, data.end)
 
     if window is not None:
         if breakpoints is not None or segments is not None:
             raise InputError("Give a window, breakpoints or segments, but only one of them.")
         slid = slide(study, data, unknowns, window, prior, level, max_steps)
         curves, point, converged = slid.curves, slid.point, slid.converged
+        review_study(curves)
+        review_keys(curves)
         nothing = (np.nan, np.nan)
         extras = {"losses": slid.losses, "notes": slid.notes}
         bands: Any = (nothing, nothing, slid.band, slid.identified)
     else:
         layout = Layout.checked(study, data, unknowns, breakpoints, segments, move_breakpoints)
         curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
+        review_study(curves)
         found = search(curves, layout, prior, starts, int(study.seed), max_steps)
         point, converged = found.point, found.converged
+        review_values(curves, point)
         bands, extras = _intervals(found, layout.moving, level, draws if uncertainty == "nuts" else None)
 
     fitted, reproduction = _outputs(curves, point)
@@ -149,15 +159,15 @@ def _fit(
     table = tables.curve_table(data, fitted, bands[0])
     if reference is not None:
         table["reference"] = curves.unfitted()
-    notes = [*data.notes, *extras.pop("notes"), *([] if converged else [NOT_CONVERGED])]
-    for name, rows in table.groupby("series", sort=False):
-        share = root_mean_square(rows["fitted"] - rows["observed"]) / np.max(rows["observed"])
-        if share > _POOR_FIT:
-            notes.append(
-                f"{name}: the error is {share:.0%} of the peak. The data are noisy, or the model does not suit them."
-            )
+    problems = [*([] if converged else [NOT_CONVERGED]), *_poor_fits(table)]
+    fitted_study = _fitted_study(curves, point, keeps_plans=reference is None)
+    if is_negative(curves.result(point)[1]) and is_negative(run := rerun_of(fitted_study)(None)):
+        problems.append(f"At the fitted values, {negative_compartment(run, rerun_of(fitted_study))}")
+    for problem in problems:
+        warn(problem)
+    notes = [*data.notes, *extras.pop("notes"), *problems]
     return Fit(
-        study=unknowns.applied(curves.study, point, np),
+        study=fitted_study,
         curves=table,
         parameters=tables.parameter_table(unknowns, point, edges),
         estimates=tables.estimate_table(unknowns, point, edges, bands[2], bands[3]),
@@ -169,6 +179,27 @@ def _fit(
         data_hashes=data.hashes,
         **extras,
     )
+
+
+def _poor_fits(table: pd.DataFrame) -> Iterator[str]:
+    for name, rows in table.groupby("series", sort=False):
+        share = root_mean_square(rows["fitted"] - rows["observed"]) / np.max(rows["observed"])
+        if share > _POOR_FIT:
+            yield f"{name}: the error is {share:.0%} of the peak. The data are noisy, or the model does not suit them."
+
+
+def _fitted_study(curves: Curves, point: Point, keeps_plans: bool) -> Study:
+    """The study at the fitted values, with decision times for any rule that is added to it."""
+    study = curves.unknowns.applied(curves.study, point, np)
+    if keeps_plans:
+        plans = plans_after(curves.study.policy, curves.unknowns.piecewise_names, curves.end)
+        study = study.replace(policy=study.policy.replace(**plans))
+    timeline = study.timeline
+    if timeline.steps > 1 or any(rule.own_times() is None for rule in study.policy.rules):
+        return study
+    step = usual_step(curves.series)
+    every = step * math.ceil((timeline.end - timeline.start) / step / _MOST_DECISIONS)
+    return study.replace(timeline=timeline.replace(every=every))
 
 
 def _outputs(curves: Curves, point: Point) -> tuple[np.ndarray, np.ndarray]:

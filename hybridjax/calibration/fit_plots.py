@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..report.style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
-from ..simulation.tables import clock
 
 if TYPE_CHECKING:
     from .result import Fit
@@ -21,7 +20,7 @@ def dots(axis: Any, times: Any, values: Any) -> Any:
 def plot_fit(fit: "Fit") -> Figure:
     groups = list(fit.curves.groupby("series", sort=False))[:MOST_SERIES]
     figure, axes = panels([3.0, 1.2] if len(groups) == 1 else [1.8, 0.8] * len(groups))
-    breaks = clock(fit.study.timeline.date, fit.parameters["start"][1:]) if len(fit.parameters) <= 30 else []
+    breaks = fit.study.timeline._calendar.dates(fit.parameters["start"][1:]) if len(fit.parameters) <= 30 else []
     for (name, rows), top, bottom in zip(groups, axes[::2], axes[1::2], strict=True):
         dates, observed = rows["date"], rows["observed"]
         entries = [(dots(top, dates, observed), "data"), (top.plot(dates, rows["fitted"], color=BLUE)[0], "fit")]
@@ -62,7 +61,7 @@ def plot_estimates(fit: "Fit") -> Figure | None:
             ylabel="Effective R", ylim=(0, max(min(1.3 * table["R"].max(), 2.5 * table["R"].quantile(0.9)), 1.2))
         )
     for axis, (name, rows) in zip(axes[len(axes) - len(stepped) :], stepped, strict=True):
-        edges = clock(fit.study.timeline.date, np.append(rows["start"], rows["end"].iloc[-1]))
+        edges = fit.study.timeline._calendar.dates(np.append(rows["start"], rows["end"].iloc[-1]))
         value, lower, upper = (
             np.append(rows[column], rows[column].iloc[-1]) for column in ("estimate", "lower", "upper")
         )

@@ -16,16 +16,18 @@ from scipy.special import ndtri
 from ..arrays import positive, whole
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import ComputationError, InputError
+from ..notes import warn
 from ..simulation.simulate import check_study
 from ..simulation.study import Study
-from ..simulation.tables import clock
 from .curves import Curves
 from .descent import polish
 from .fit import checked_level, prepared
 from .free import Point, Unknowns
+from .known_schedules import warn_of_replaced
 from .losses import Loss
 from .objective import Objective
 from .observations import Data, Series
+from .review import review_study, review_values
 from .search import warmed_up
 from .uncertainty import information
 
@@ -89,6 +91,7 @@ class Tracker:
         start, end = float(study.timeline.start), max(float(s.times[-1]) for s in series)
         capacity = min(math.ceil((end - start) / every), _MOST_KNOTS + math.ceil(horizon / every)) + 2
         self.curves = Curves(study, series, unknowns, capacity if unknowns.piecewise else 1, moving=False)
+        review_study(self.curves)
         self.point: Point | None = None
         self.walk, self.converged = _FIRST_WALK, True
 
@@ -124,6 +127,15 @@ class Tracker:
             self.walk = _likeliest_walk(objective, point)
             curves.refine(point, rtol=1e-3, rows=objective.rows())
         return _outlooks(replace(objective.reweighted(point), walk=self.walk), point)
+
+    def reviewed(self, problem: str | None) -> tuple[str, ...]:
+        """Warn of `problem` and of values that change nothing. Returns the notes to keep."""
+        assert self.point is not None
+        review_values(self.curves, self.point)
+        if problem is None:
+            return ()
+        warn(problem)
+        return (problem,)
 
 
 def _likeliest_walk(objective: Objective, point: Point) -> float:
@@ -163,9 +175,16 @@ def checked_inputs(study: Study, observations: Any, free: Any, every: Any) -> tu
     warn_if_float32()
     options = study._defaults.merged("fit", observations=observations, free=free)
     study, data, unknowns = prepared(study, options.get("observations"), options.get("free"))
-    period = min(series.period for series in data.series)
-    usual = 7 * period if period < 3.5 and not (data.origin and period < 1) else max(2 * period, 7.0)
-    return study, data, unknowns, usual if every is None else float(positive("every", every))
+    if options.get("reference") is None:
+        warn_of_replaced(study, unknowns.piecewise_names, math.inf)
+    period = min(series.period for series in data.series) / in_units(data, 1)
+    usual = 7 * period if period < 3.5 and not (data.calendar.origin and period < 0.99) else max(2 * period, 7.0)
+    return study, data, unknowns, in_units(data, usual) if every is None else float(positive("every", every))
+
+
+def in_units(data: Data, days: float) -> float:
+    """A default number of days in the timeline's unit, for dated data."""
+    return days if data.calendar.origin is None else days / data.calendar.days
 
 
 @one_blas_thread
@@ -186,14 +205,15 @@ def forecast(
         study: As for `fit`. Its breakpoints are not used.
         observations: As for `fit`. A squared loss is replaced by the log loss.
         free: As for `fit`. Piecewise values follow a random walk; the others are constant.
-        horizon: How far ahead; 14 days.
+        horizon: How far ahead, in the timeline's unit; 14 days.
         every: The time between the walk's steps; 7 days for daily data.
         level: The probability of the intervals; 0.9.
     """
     check_study(study)
     options = study._defaults.merged("forecast", horizon=horizon, every=every, level=level)
-    horizon, level = (float(positive("horizon", options.get("horizon", 14))), checked_level(options.get("level", 0.9)))
+    level = checked_level(options.get("level", 0.9))
     study, data, unknowns, every = checked_inputs(study, observations, free, options.get("every"))
+    horizon = float(positive("horizon", options.get("horizon", in_units(data, 14))))
     extended = []
     for series in data.series:
         count = math.ceil((data.end + horizon - series.times[-1]) / series.period - 1e-9)
@@ -206,13 +226,15 @@ def forecast(
     for series, outlook in zip(data.series, tracker(data.end), strict=True):
         quantiles = {"median": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
         columns = {
-            "date": clock(data.origin, outlook.times),
+            "date": data.calendar.dates(outlook.times),
             "series": series.name,
             "horizon": outlook.times - data.end,
         }
         futures.append(pd.DataFrame(columns | {name: outlook.quantile(q) for name, q in quantiles.items()}))
-        columns = {"date": clock(data.origin, series.times), "series": series.name}
+        columns = {"date": data.calendar.dates(series.times), "series": series.name}
         pasts.append(pd.DataFrame(columns | {"observed": series.values, "fitted": outlook.fitted}))
-    notes = data.notes + (() if tracker.converged else ("The fit behind this forecast did not converge.",))
+    notes = data.notes + tracker.reviewed(
+        None if tracker.converged else "The fit behind this forecast did not converge."
+    )
     table, history = (pd.concat(parts, ignore_index=True) for parts in (futures, pasts))
     return Forecast(table, history, level, tracker.converged, notes, data.hashes)

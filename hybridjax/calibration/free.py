@@ -13,8 +13,13 @@ from ..arrays import flag, number, numbers, positive
 from ..decisions.policy import Policy
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, one_of
-from ..simulation.keys import shapes_the_run
+from ..labels.alignment import aligned
+from ..labels.places import Places
+from ..labels.reading import read_value
+from ..notes import warn
+from ..simulation.keys import expanded, parameter_of, shapes_the_run, unambiguous
 from ..simulation.study import Study
+from .known_schedules import FITTED, rules_beside
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +30,7 @@ class Free:
     Gaussian on that scale, and centred on `start`.
 
     Args:
-        start: The first guess; the study's value by default.
+        start: The first guess; the study's value by default. With `by`, it may differ by name too.
         lower: By default, the model's own bound.
         upper: Likewise.
         piecewise: Take one value in each interval between the breakpoints. For parameters only.
@@ -106,12 +111,21 @@ class Unknowns(eqx.Module):
     def __init__(self, study: Study, free: Any, reporting: Mapping[str, Free]) -> None:
         free = [free] if isinstance(free, str) else free or {}
         free = free if isinstance(free, Mapping) else {key: Free() for key in free}
-        settled = [_settle(study, key, spec) for key, spec in free.items()]
+        keyed = {key if "." in key else f"parameters.{key}": spec for key, spec in free.items()}
+        settled = [_settle(study, key, spec) for key, spec in expanded(study, keyed).items()]
         settled += [_settle(study, f"reporting.{name}", spec) for name, spec in reporting.items()]
         if not settled:
             raise InputError("There is nothing to fit: name what is free, as in free={'beta': Free()}.")
         self.constant = [unknown for unknown in settled if not unknown.piecewise]
         self.piecewise = [unknown for unknown in settled if unknown.piecewise]
+
+    @property
+    def of_the_study(self) -> list[Unknown]:
+        return [unknown for unknown in self.constant + self.piecewise if not unknown.key.startswith("reporting.")]
+
+    @property
+    def piecewise_names(self) -> list[str]:
+        return [unknown.name for unknown in self.piecewise]
 
     def row_of(self, entry: Callable[[Unknown], Any]) -> Point:
         """A point of one interval, with `entry(unknown)` for each."""
@@ -133,54 +147,74 @@ class Unknowns(eqx.Module):
         return {unknown.key: unknown.value(part, xp) for unknown, part in self.split(point)}
 
     def applied(self, study: Study, point: Point, xp: Any = jnp) -> Study:
-        """The study at `point`. Its schedules give up the parameters that the fit sets."""
+        """The study at `point`. Its schedules give up the piecewise parameters."""
         values = self.values(point, xp)
-        names = {unknown.name for unknown in self.constant + self.piecewise}
-        rules = {}
-        if self.piecewise:
-            times = xp.concatenate([xp.asarray(study.timeline.start)[None], point.breaks])
-            rules["fitted"] = Schedule(times, **{unknown.name: values[unknown.key] for unknown in self.piecewise})
-        for name, rule in study.policy.items():
-            if not isinstance(rule, Schedule):
-                rules[name] = rule
-            elif kept := {key: rows for key, rows in rule.values.items() if key not in names}:
-                rules[name if name not in rules else f"{name}_before"] = Schedule(
-                    rule.times, region=rule.region, **kept
-                )
-        constants = {u.key: values[u.key] for u in self.constant if not u.key.startswith("reporting.")}
-        return study.set({"policy": Policy(**rules)} | constants)
+        study = study.set({u.key: values[u.key] for u in self.of_the_study if not u.piecewise})
+        if not self.piecewise:
+            return study
+        times = xp.concatenate([xp.asarray(study.timeline.start)[None], point.breaks])
+        fitted = Schedule(times, **{unknown.name: values[unknown.key] for unknown in self.piecewise})
+        return study.replace(policy=Policy(**{FITTED: fitted}, **rules_beside(study.policy, self.piecewise_names)))
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
 
 
+def _shape(study: Study, name: str, by: str | None) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The shape of a free value, in which the study cannot mistake its axis; and the label of each entry."""
+    if by is None:
+        return (), ("",)
+    places = study._places
+    if one_of(f"`by` of {name}:", by, places.axes) == "stratum":
+        return (len(places.strata), 1), places.strata
+    is_ambiguous = len(places.strata) == len(places.regions) and not name.startswith("policy.")
+    return (1,) * is_ambiguous + (len(places.regions),), places.regions
+
+
+def _warn_of_merging(key: str, current: np.ndarray, by: str | None) -> None:
+    axis = None if by is None else int(by == "stratum")
+    if np.ptp(np.atleast_2d(current), axis=axis).any():
+        many = "one" if by is None else f"one for each {by}"
+        warn(
+            f"{key} has several values in the study, and the fit puts {many} in their place. "
+            f"To fit each of them, use `by`, or free {key}.*"
+        )
+
+
+def _start(name: str, spec: Free, current: np.ndarray, shape: tuple[int, ...], labels: tuple[str, ...]) -> np.ndarray:
+    if spec.start is None:
+        own = np.atleast_2d(current).mean(axis=int(spec.by == "stratum"))
+        start = own if own.size == len(labels) else np.asarray(own.mean())
+    else:
+        start = read_value(f"The start of {name}", spec.start, -math.inf)
+    if not isinstance(start, np.ndarray) and shape:
+        start = aligned(f"The start of {name}", start, Places(labels))
+    if not isinstance(start, np.ndarray) or start.size not in {1, len(labels)}:
+        raise InputError(f"The start of {name} must have one value, or with `by` one for each that is fitted.")
+    return np.broadcast_to(start.ravel(), len(labels)).reshape(shape).copy()
+
+
 def _settle(study: Study, key: str, spec: Any) -> Unknown:
     if not isinstance(spec, Free):
         raise InputError(f"free[{key!r}] must be a Free(...); got {brief(spec)}.")
-    key = key if "." in key else f"parameters.{key}"
     name = key.removeprefix("parameters.")
     if shapes_the_run(key):
         raise InputError(f"{key} cannot be fitted. To fit dates, let the breakpoints move.")
-    current, bounds = 0.5, (0.0, 1.0)
+    current, bounds = np.array(0.5), (0.0, 1.0)
     if not key.startswith("reporting."):
-        current = numbers(key, study.get(key), -math.inf)
-        ranges = study.model._ranges(study.parameters)
-        bounds = ranges.get(name.partition(".")[0], (0.0, 1.0 if key.endswith(".step") else math.inf))
+        current = numbers(key, unambiguous(study, key), -math.inf)
+        bounds = study._ranges().get(parameter_of(study, key) or "", (0.0, 1.0 if key.endswith(".step") else math.inf))
     lower = bounds[0] if spec.lower is None else float(number(f"The lower bound of {name}", spec.lower, *bounds))
     upper = bounds[1] if spec.upper is None else float(number(f"The upper bound of {name}", spec.upper, *bounds))
     if flag(f"`piecewise` of {name}", spec.piecewise) and name not in study.parameters:
         raise InputError(f"Only a whole parameter can be piecewise, and {key} is not one.")
+    if spec.piecewise and name in {"times", "region"}:
+        raise InputError(f"A schedule cannot set a parameter called {name!r}, so rename it to fit it piecewise.")
 
-    shape, labels = (), ("",)
-    if spec.by is not None:
-        by = one_of(f"`by` of {name}:", spec.by, ["region", "stratum"] if study.strata else ["region"])
-        labels = study.strata.names if by == "stratum" and study.strata else study.regions
-        shape = (len(labels), 1) if by == "stratum" else (len(labels),)
-    start = numbers(f"The start of {name}", current if spec.start is None else spec.start, -math.inf)
-    if start.size not in {1, len(labels)} and spec.start is not None:
-        raise InputError(f"The start of {name} has {start.size} values for {len(labels)} to fit.")
-    start = start.reshape(shape) if start.size == len(labels) else np.full(shape, start.mean())
+    shape, labels = _shape(study, name, spec.by)
+    _warn_of_merging(key, current, spec.by)
+    start = _start(name, spec, current, shape, labels)
     if not ((lower < start) & (start < upper)).all():
         raise InputError(
             f"{name} must start strictly between its bounds, {lower:g} and {upper:g}; got {brief(start.tolist())}. "

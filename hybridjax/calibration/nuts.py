@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..notes import warn
 from .free import Point
 from .objective import Objective
 from .uncertainty import information
@@ -52,6 +53,7 @@ def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:
     notes = [f"NUTS: {CHAINS} chains of {draws} draws, largest R-hat {r_hat:.3f}, {diverged} divergent."]
     if not r_hat < 1.05 or diverged > 0.01 * CHAINS * draws:
         notes.append("NUTS has not mixed, so its intervals are unreliable. Take more draws, or free fewer values.")
+        warn(notes[-1])
 
     flats = chains.reshape(-1, len(mode))
     values = [curves.unknowns.values(point.at(flat)) for flat in flats]
@@ -59,7 +61,7 @@ def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:
     for unknown in curves.unknowns.constant + curves.unknowns.piecewise:
         sizes = {"chain": CHAINS, "draw": draws} | ({"interval": len(point.pieces)} if unknown.piecewise else {})
         if unknown.shape:
-            axis = "region" if len(unknown.shape) == 1 else "stratum"
+            axis = "region" if unknown.labels == curves.study.regions else "stratum"
             sizes[axis], coords[axis] = len(unknown.labels), np.array(unknown.labels)
         variables[unknown.name] = (list(sizes), np.reshape([v[unknown.key] for v in values], list(sizes.values())))
     return Draws(flats, xr.Dataset(variables, coords), notes)

@@ -1,6 +1,5 @@
 """Observed series, and the quantity of a model that each one measures."""
 
-import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -11,7 +10,9 @@ import pandas as pd
 from ..arrays import increasing, positive
 from ..errors import InputError, brief, one_of
 from ..models.model import counter
+from ..simulation.calendar import Calendar
 from ..simulation.study import Study
+from ..simulation.timeline import as_date
 from .free import Free
 from .losses import LOSSES
 
@@ -77,7 +78,7 @@ class Series:
 @dataclass(frozen=True, eq=False)
 class Data:
     series: tuple[Series, ...]
-    origin: datetime.date | None
+    calendar: Calendar
     notes: tuple[str, ...]
     hashes: dict[str, str]
 
@@ -91,17 +92,19 @@ def load_data(study: Study, observations: Any) -> Data:
         raise InputError("Fitting needs a compartment Model, to know what the data observe.")
     specs = _as_observations(observations)
     loaded = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]
-    origin = study.timeline.date
-    if origin is None and (dated := [data.index[0] for data in loaded if isinstance(data.index, pd.DatetimeIndex)]):
-        origin = datetime.date.fromisoformat(str(min(dated))[:10]) - datetime.timedelta(float(study.timeline.start))
+    calendar = study.timeline._calendar
+    dated = [data.index[0] for data in loaded if isinstance(data.index, pd.DatetimeIndex)]
+    if calendar.origin is None and dated:  # the first date is the study's start
+        first = replace(calendar, origin=as_date("The first date", min(dated)))
+        calendar = replace(calendar, origin=as_date("The date of time 0", first.dates(-study.timeline.start)))
     notes = [note for data in loaded for note in data.attrs.get("notes", ())]
     hashes = {name: digest for data in loaded for name, digest in data.attrs.get("sha256", {}).items()}
     series: list[Series] = []
     for spec, data in zip(specs, loaded, strict=True):
         name = spec.name or str(data.name or "observed")
         name += f" {len(series) + 1}" if name in [other.name for other in series] else ""
-        series.append(_on_clock(study, spec, name, data, origin, notes))
-    return Data(tuple(series), origin, tuple(dict.fromkeys(notes)), hashes)
+        series.append(_on_clock(study, spec, name, data, calendar, notes))
+    return Data(tuple(series), calendar, tuple(dict.fromkeys(notes)), hashes)
 
 
 def _as_observations(given: Any) -> list[Observation]:
@@ -139,13 +142,13 @@ def spacing(times: np.ndarray) -> float:
 
 
 def _on_clock(
-    study: Study, spec: Observation, name: str, data: pd.Series, origin: datetime.date | None, notes: list[str]
+    study: Study, spec: Observation, name: str, data: pd.Series, calendar: Calendar, notes: list[str]
 ) -> Series:
     index = data.index
-    times = (index - pd.Timestamp(origin)) / pd.Timedelta(days=1) if isinstance(index, pd.DatetimeIndex) else index  # pyright: ignore[reportArgumentType]
+    times = calendar.times(index) if isinstance(index, pd.DatetimeIndex) else index
     times, values = increasing(f"The times of {name}", np.asarray(times, float)), data.to_numpy()
     period = spacing(times)
-    usable = times - (period if spec.kind == "daily" else 0) >= study.timeline.start
+    usable = times - (period if spec.kind == "daily" else 0) >= study.timeline.start - 1e-9 * period
     if not usable.all():
         notes.append(f"{name}: {np.sum(~usable)} value(s) from before the study's start were left out.")
     times, values = times[usable], values[usable]
@@ -165,7 +168,7 @@ def _on_clock(
         compartments = tuple(map(counter, flows))
     weights = np.ones(study.shape)
     if spec.region is not None:
-        weights *= np.array(study.regions) == one_of("region", str(spec.region), study.regions)
+        weights *= np.array(study.regions) == study._places.region(str(spec.region))
     if spec.stratum is not None:
         strata = study.strata.names if study.strata else ()
         weights *= np.array(strata)[:, None] == one_of("stratum", spec.stratum, strata)

@@ -13,7 +13,6 @@ from ..models.hospital import HOSPITAL
 from ..simulation.ensemble import Ensemble, ensemble
 from ..simulation.simulate import check_study, simulate
 from ..simulation.study import Study
-from ..simulation.tables import clock
 from ..simulation.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -78,6 +77,8 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
         raise InputError('project needs a study of the model "town", and a fitted one of the model "hospital".')
     if town.timeline.date is None or region.timeline.date is None or region.shape != (1,):
         raise InputError("project needs timeline.date in both studies, and one region.")
+    if town.timeline._calendar.days != 1 or region.timeline._calendar.days != 1:
+        raise InputError("project needs both studies in days.")
     offset = (town.timeline.date - region.timeline.date).days
     options = town._defaults.merged("project", lifted=lifted, replicates=replicates)
     town = town.replace(timeline=town.timeline.replace(resolution=1))
@@ -120,7 +121,7 @@ def project(town: Study, region: Study, *, lifted: int | None = None, replicates
 
     before, after = (float(new[:, at].sum() / pressure[:, at].sum()) for at in (slice(last), slice(last, None)))
 
-    dates, bounds = clock(town.timeline.date, days), np.quantile(infected, _LEVELS, axis=0)
+    dates, bounds = town.timeline._calendar.dates(days), np.quantile(infected, _LEVELS, axis=0)
     table = pd.DataFrame(
         {"date": dates, "target": target, "mean": infected.mean(axis=0), "lower": bounds[0], "upper": bounds[1]}
     )

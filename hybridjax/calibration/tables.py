@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..simulation.tables import clock
 from .free import Point, Unknowns
 from .observations import Data, Series
 
@@ -17,7 +16,7 @@ def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
     times = np.concatenate([series.times for series in data.series])
     return pd.DataFrame(
         {
-            "date": clock(data.origin, times),
+            "date": data.calendar.dates(times),
             "observed": np.concatenate([series.values for series in data.series]),
             "fitted": fitted,
             "lower": band[0],
@@ -30,7 +29,7 @@ def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
 
 def reproduction_table(data: Data, times: np.ndarray, values: np.ndarray, band: Band) -> pd.DataFrame:
     return pd.DataFrame(
-        {"date": clock(data.origin, times), "R": values, "lower": band[0], "upper": band[1], "time": times}
+        {"date": data.calendar.dates(times), "R": values, "lower": band[0], "upper": band[1], "time": times}
     )
 
 
@@ -51,6 +50,7 @@ def _columns(unknowns: Unknowns, point: Point, transform: bool = True) -> dict[s
 
 def parameter_table(unknowns: Unknowns, point: Point, edges: np.ndarray) -> pd.DataFrame:
     columns = {name: np.broadcast_to(column, len(edges) - 1) for name, column in _columns(unknowns, point).items()}
+    columns = {f"parameters.{name}" if name in {"start", "end"} else name: column for name, column in columns.items()}
     return pd.DataFrame({"start": edges[:-1], "end": edges[1:]} | columns)
 
 

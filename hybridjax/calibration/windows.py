@@ -115,7 +115,9 @@ def _check(study: Study, data: Data, unknowns: Unknowns, period: float, width: i
         raise InputError("A sliding window restarts the run, so its study can have schedules but no other rules.")
     for series in data.series:
         offsets = (series.times - study.timeline.start) / period
-        if not np.allclose(offsets, np.round(offsets), atol=1e-6) or (series.flows and series.period != period):
+        if not np.allclose(offsets, np.round(offsets), atol=1e-6) or (
+            series.flows and not np.isclose(series.period, period)
+        ):
             raise InputError(f"For a sliding window, {series.name} must be reported every {period:g} from the start.")
         if series.flows and series.spec.kind == "cumulative" and offsets[0] != 0:
             raise InputError(f"For a sliding window, the cumulative series {series.name} must begin with the study.")

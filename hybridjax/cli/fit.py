@@ -15,7 +15,7 @@ from ..files.output import Content, study_file
 from ..files.series import looks_cumulative, read_series
 from ..files.starter import starter_study
 from ..report import page
-from ..simulation.tables import clock
+from ..simulation.keys import unambiguous
 from .job import Job, Outcome, finish
 from .listings import reading_options
 
@@ -126,25 +126,22 @@ def _fitted_document(job: Job, result: Fit) -> Document:
     policy = {
         n: _schedule_table(r) if isinstance(r, Schedule) else document["policy"][n] for n, r in study.policy.items()
     }
-    timeline = {
-        "times": plain(study.timeline.times),
-        "resolution": study.timeline.resolution,
-        "date": study.timeline.date,
-        "unit": study.timeline.unit,
-    }
+    own = study.timeline
+    timeline = {"times": own.times} if own.every is None else {"start": own.start, "end": own.end, "every": own.every}
+    timeline = plain(timeline) | {"resolution": own.resolution, "date": own.date, "unit": own.unit}
     values = {"policy": policy, "timeline": {key: value for key, value in timeline.items() if value is not None}}
     values |= {"parameters": plain(study.parameters), "initial": plain(study.initial)}
     for name in dict.fromkeys(result.estimates["name"].str.partition("[")[0]):
         if name.startswith(("policy.", "network.", "strata.", "cost.")):
             key = ".".join(name.split(".")[: 3 if name.startswith("policy.") else 2])
-            values[key] = plain(study.get(key))
+            values[key] = plain(unambiguous(study, key))
     return overridden(document, values)[0]
 
 
 def _sections(result: Fit) -> list[Any]:
     from ..calibration.fit_plots import plot_estimates
 
-    estimates, origin, level = result.estimates.copy(), result.study.timeline.date, f"{result.level:.0%}"
+    estimates, calendar, level = result.estimates.copy(), result.study.timeline._calendar, f"{result.level:.0%}"
     vague = estimates[~estimates["identified"]].groupby("name", sort=False).size()
     totals = estimates["name"].value_counts().to_dict()
     names = [str(name) if totals[name] == 1 else f"{name} ({count} of {totals[name]})" for name, count in vague.items()]
@@ -155,7 +152,7 @@ def _sections(result: Fit) -> list[Any]:
         known, count = result.directions
         verdict += f" They inform {known} of the {count} independent combinations of the values."
     for column in ("start", "end"):
-        estimates[column] = clock(origin, estimates[column])
+        estimates[column] = calendar.dates(estimates[column])
     blocks = [
         page.picture(
             result.plot(), "The data and the fitted curve, above the residuals. Dotted lines are breakpoints."

@@ -7,7 +7,9 @@ import pandas as pd
 
 from ..exploration.optimize import optimize, pareto
 from ..exploration.sensitivities import sensitivities
+from ..notes import silenced
 from ..report import page
+from ..simulation.jumps import warn_of_jumps
 from ..simulation.simulate import simulate
 from .job import Job, Outcome, finish
 from .sweep import varied
@@ -26,14 +28,17 @@ def outcome(job: Job) -> Outcome:
     headline |= {"Peak infected": found.peak_infected} | dict(list(found.best.items())[:16])
     tables: dict[str, pd.DataFrame] = {"search.csv": found.history}
     if job.out is not None:
-        tables["sensitivities.csv"] = sensitivities(found.study)
+        with silenced():  # a best value of 0 may well leave a rule with nothing to do
+            tables["sensitivities.csv"] = sensitivities(found.study)
+        warn_of_jumps(job.study, tables["sensitivities.csv"]["key"])
         if job.study.cost.protection or job.study.cost.confinement:
             tables["pareto.csv"] = pareto(job.study)
 
     def sections() -> list[Any]:
         from ..exploration.search_plots import plot_front
 
-        run = simulate(found.study)
+        with silenced():
+            run = simulate(found.study)
         blocks = [
             page.picture(run.plot(), "The run under the best values."),
             page.heading("The search"),
@@ -51,5 +56,4 @@ def outcome(job: Job) -> Outcome:
             blocks += [page.heading("Sensitivities at the optimum"), page.paragraph(text), page.table(wide)]
         return blocks
 
-    notes = [] if found.feasible else ["No point that was tried meets the cap. This is the one with the lowest peak."]
-    return Outcome(summary, headline, lambda: tables, sections, notes)
+    return Outcome(summary, headline, lambda: tables, sections)

@@ -1,5 +1,6 @@
 """`hybridjax simulate`."""
 
+import re
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -12,6 +13,7 @@ from ..simulation.ensemble import Ensemble, ensemble
 from ..simulation.plots import plot_compartments
 from ..simulation.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import simulate
+from ..simulation.status import ADVICE
 from .job import Job, Outcome, finish
 
 
@@ -27,7 +29,8 @@ def run(options: Namespace) -> None:
 
 
 def finished_run(job: Job) -> Result:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "|".join(map(re.escape, ADVICE[1:])))  # here it is an error
         result = simulate(job.study)
     if not result.ok:
         raise ComputationError(result.advice)
@@ -61,7 +64,7 @@ def outcome(job: Job) -> Outcome:
     result = finished_run(job)
     measures, periods = measured(result), result.confinement()
     headline: dict[str, Any] = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
-    if "confined" in result.decisions:
+    if job.study._travel.confined in result.decisions:
         spans = ", ".join(f"{start:.3g} to {end:.3g}" for start, end in periods)
         headline["Confined"] = f"{len(periods)} times" if len(periods) > 3 else spans or "never"
 

@@ -112,7 +112,4 @@ def outcome(plan: Plan, store: Store | None, workers: int | None = None, client:
         blocks = [page.picture(digest.sample().plot(), f"Each measure over the varied keys{scope}.")]
         return blocks + (leaders and [page.heading("The scenarios of lowest cost"), page.table(pd.concat(leaders))])
 
-    notes = [f"{digest.failed:,} scenario(s) could not be solved. Their measures are empty, and `status` says why."]
-    return Outcome(
-        summary, headline, lambda: {"sweep.csv": assemble}, sections, notes[: digest.failed], plan.data_hashes
-    )
+    return Outcome(summary, headline, lambda: {"sweep.csv": assemble}, sections, data_hashes=plan.data_hashes)

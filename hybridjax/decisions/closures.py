@@ -1,5 +1,6 @@
 """Closing single regions to travel, as in Banos et al. 2015. Both rules lift when prevalence falls again."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from ..errors import InputError
@@ -14,14 +15,22 @@ class AbstractClosure(AbstractPlainThresholdRule):
     def _check(self, setting: Setting) -> None:
         if setting.study.network is None:
             raise InputError(f"policy.{type(self).__name__.lower()} needs a network.")
-        self._check_by_region(type(self).__name__.lower(), setting)
+
+    def _changes(self) -> tuple[str, ...]:
+        return ()  # the gates are the network's, even if the model has parameters of their names
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        yield from super()._concerns(setting)
+        yield from self._share_concerns()
+        if not setting.study._has_travel:
+            yield "changes nothing: nobody travels."
 
     def start(self, moment: Moment) -> Any:
         return self._first_memory(moment, moment.x.prevalence)
 
     def __call__(self, moment: Moment) -> Decision:
         on, prevalence, memory, margin = self._trigger(moment, moment.x.prevalence)
-        effects = dict.fromkeys(self._gates, (1 - on, 0.0))
+        effects = {moment._field.travel.of(gate): (1 - on, 0.0) for gate in self._gates}
         return Decision(seen={"prevalence": prevalence}, memory=memory, margin=margin, effects=effects)
 
 

@@ -1,19 +1,25 @@
 """The three decisions of Cantin, Silva & Banos 2022, section 3.4."""
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..arrays import Numbers, flag, is_traced, number, numbers, tiny
+from ..arrays import Numbers, flag, is_traced, number, tiny
 from ..errors import InputError, one_of
+from ..labels.reading import read_value
 from ..models.views import by_region
 from . import neighbours
-from .rule import Decision, Moment, Setting
+from .rule import Decision, Moment, Placed, Setting
 from .switches import AbstractSwitch, Hard, blend
 from .trigger import AbstractPlainThresholdRule, AbstractThresholdRule
+
+_NO_CONFINEMENT = 1000
+"""The threshold with which the paper leaves confinement out on purpose."""
 
 
 class Protection(AbstractThresholdRule):
@@ -42,13 +48,26 @@ class Protection(AbstractThresholdRule):
         switch: AbstractSwitch | None = None,
     ) -> None:
         self._set_trigger("protection", threshold, off_threshold, delay, min_duration, switch)
-        self.step = numbers("policy.protection.step", step, 0, 1)
+        self.step = read_value("policy.protection.step", step, 0, 1)
         self.update = one_of("policy.protection.update", update, ["multiply", "add"])
         self.relax = flag("policy.protection.relax", relax)
 
     def _check(self, setting: Setting) -> None:
         _need("protection", "p", setting)
-        self._check_by_region("protection", setting, step=self.step)
+
+    def _placed(self) -> dict[str, Placed]:
+        return super()._placed() | {"step": Placed(self.step, by_stratum=False)}
+
+    def _changes(self) -> tuple[str, ...]:
+        return ("p",)
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        yield from super()._concerns(setting)
+        if not self.relax:
+            yield from self._share_concerns()
+        if self.update == "multiply" and setting.stays_zero("p", self):
+            yield 'can never act: it multiplies p, which is 0. Start p above 0, or use update = "add".'
+        yield from _step_concerns(self.step)
 
     def start(self, moment: Moment) -> Any:
         return self._first_memory(moment, moment.x.prevalence)
@@ -71,7 +90,14 @@ class Confinement(AbstractPlainThresholdRule):
 
     def _check(self, setting: Setting) -> None:
         _need("confinement", "confined", setting)
-        self._check_by_region("confinement", setting)
+
+    def _changes(self) -> tuple[str, ...]:
+        return ("confined",)
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        yield from super()._concerns(setting)
+        if is_traced(self.threshold) or np.any(self.threshold != _NO_CONFINEMENT):
+            yield from self._share_concerns()
 
     def start(self, moment: Moment) -> Any:
         return self._first_memory(moment, moment.x.prevalence, anywhere=True)
@@ -118,7 +144,7 @@ class Opposition(AbstractThresholdRule):
         switch: AbstractSwitch | None = None,
     ) -> None:
         self._set_trigger("opposition", threshold, off_threshold, delay, min_duration, switch)
-        self.step = numbers("policy.opposition.step", step, 0, 1)
+        self.step = read_value("policy.opposition.step", step, 0, 1)
         self.agents = one_of("policy.opposition.agents", agents, neighbours.MODES)
         self.graph = graph if callable(graph) else one_of("policy.opposition.graph", graph, neighbours.GRAPHS)
         self.degree = number("policy.opposition.degree", degree)
@@ -132,12 +158,23 @@ class Opposition(AbstractThresholdRule):
 
     def _check(self, setting: Setting) -> None:
         _need("opposition", "u", setting)
-        self._check_by_region("opposition", setting, step=self.step)
         if self.agents == "graph" and setting.largest_region > neighbours.MAX_GRAPH_AGENTS:
             raise InputError(
                 f'policy.opposition.agents = "graph" builds up to {neighbours.MAX_GRAPH_AGENTS:,} agents a region, '
                 f'and one has {setting.largest_region:,.0f}. Use "sampled", which has the same distribution.'
             )
+
+    def _placed(self) -> dict[str, Placed]:
+        return super()._placed() | {"step": Placed(self.step, by_stratum=False)}
+
+    def _changes(self) -> tuple[str, ...]:
+        return ("u",)
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        yield from super()._concerns(setting)
+        if setting.stays_zero("u", self):
+            yield "can never act: it multiplies u, which is 0. Start u above 0."
+        yield from _step_concerns(self.step)
 
     def _expected(self, x: Any, switch: AbstractSwitch) -> tuple[Array, Array, Array]:
         """The whole infected, the whole people, and the rate that each infected agent adds."""
@@ -165,6 +202,11 @@ class Opposition(AbstractThresholdRule):
         u = moment.parameters.u
         changed = blend(on, jnp.minimum(u * (1 + self.step), 1.0), u * (1 - self.step))
         return Decision({"u": changed}, {"neighbours": rate}, memory, margin=margin)
+
+
+def _step_concerns(step: Numbers) -> Iterator[str]:
+    if not is_traced(step) and not np.any(step):
+        yield "changes nothing: its step is 0."
 
 
 def _need(rule: str, parameter: str, setting: Setting) -> None:

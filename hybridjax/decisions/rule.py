@@ -2,15 +2,19 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ..arrays import is_traced
 from ..errors import InputError, brief
+from ..labels.places import Places
+from ..labels.reading import Rows, Value
 from ..models.views import Parameters
 from .switches import AbstractSwitch, Sigmoid
 
@@ -86,6 +90,31 @@ class Setting:
     largest_region: float = 0.0
     """Its initial population, if that is known."""
 
+    def stays_zero(self, parameter: str, rule: "AbstractRule") -> bool:
+        """Whether the parameter starts at 0 everywhere, and no rule but this one may change it."""
+        value = self.study._starting_parameters()[parameter]
+        others = [other._changes() for other in self.study.policy.rules if other is not rule]
+        if any(changes is None or parameter in changes for changes in others):
+            return False
+        return not is_traced(value) and not any(np.any(leaf) for leaf in jax.tree.leaves(value))
+
+
+class Placed(NamedTuple):
+    """A rule's value that may differ from place to place. The study aligns it by its labels."""
+
+    value: "Value | Rows"
+    by_stratum: bool = True
+    by_time: bool = False
+    """Whether it has a first axis before those of the places."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Along the places, for a value without labels."""
+        return np.shape(self.value)[self.by_time :]  # pyright: ignore[reportArgumentType]
+
+    def among(self, places: Places) -> Places:
+        return places if self.by_stratum else places.without_strata()
+
 
 class Switchable(eqx.Module):
     """Something that holds switches."""
@@ -131,6 +160,21 @@ class AbstractRule(Switchable):
 
     def _check(self, setting: Setting) -> None:
         """Raise `InputError` if the rule does not suit the study."""
+
+    def _placed(self) -> dict[str, Placed]:
+        """The values that may differ from place to place, by their keys."""
+        return {}
+
+    def _with_placed(self, values: Mapping[str, Any]) -> "AbstractRule":
+        return self._replaced(**values)
+
+    def _changes(self) -> tuple[str, ...] | None:
+        """The parameters that it changes; `None` if only running it would tell."""
+        return None
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        """Reasons why it will not do what its user expects, each as the rest of a sentence about the rule."""
+        return iter(())
 
 
 class FunctionRule(AbstractRule):

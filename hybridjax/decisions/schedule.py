@@ -1,15 +1,17 @@
 """Piecewise constant parameters: a rule that reads the clock."""
 
-import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Numbers, check_shape, increasing, numbers
+from ..arrays import Numbers, increasing, is_traced, numbers
 from ..errors import InputError, one_of
-from .rule import AbstractRule, Decision, Moment, Setting
+from ..labels.places import Places
+from ..labels.reading import read_rows
+from .rule import AbstractRule, Decision, Moment, Placed, Setting
 
 
 class Schedule(AbstractRule):
@@ -21,7 +23,8 @@ class Schedule(AbstractRule):
     Args:
         times: When each row of values comes into force.
         region: The one region that it sets; all by default.
-        **values: For each parameter, one entry a time; an entry is a number or a list by region.
+        **values: For each parameter, one entry a time; an entry is a number, or differs by region or stratum
+            as a parameter may. A DataFrame has a row a time; a dict has a list under each name.
     """
 
     times: Numbers
@@ -31,13 +34,14 @@ class Schedule(AbstractRule):
     def __init__(self, times: Any, *, region: str | None = None, **values: Any) -> None:
         self.region = None if region is None else str(region)
         self.times = increasing("policy.schedule.times", times)
-        self.values = {name: numbers(f"policy.schedule.{name}", v, -math.inf) for name, v in values.items()}
+        self.values = {name: read_rows(f"policy.schedule.{name}", rows, self.times) for name, rows in values.items()}
         if not values:
             raise InputError("policy.schedule sets no parameter.")
         for name, rows in self.values.items():
-            if rows.shape[:1] != self.times.shape:
+            shape = (len(rows),) if isinstance(rows, tuple) else rows.shape
+            if shape[:1] != self.times.shape:
                 raise InputError(
-                    f"policy.schedule.{name} has shape {rows.shape}, but there are {len(self.times)} times: "
+                    f"policy.schedule.{name} has shape {shape}, but there are {len(self.times)} times: "
                     "give one value for each."
                 )
 
@@ -47,20 +51,29 @@ class Schedule(AbstractRule):
     def own_times(self) -> Numbers:
         return self.times
 
+    def _placed(self) -> dict[str, Placed]:
+        return {name: Placed(rows, by_time=True) for name, rows in self.values.items()}
+
+    def _changes(self) -> tuple[str, ...]:
+        return tuple(self.values)
+
     def _check(self, setting: Setting) -> None:
         if self.region is not None:
-            one_of("region in policy.schedule:", self.region, setting.regions)
+            setting.study._places.region(self.region, "region in policy.schedule:")
         for name, rows in self.values.items():
-            if self.region is not None and setting.shapes.get(name) == ():
-                raise InputError(f"policy.schedule.{name} is for the whole network, and cannot be set in one region.")
             one_of("parameter", name, setting.bounds, "policy.schedule.")
             numbers(f"policy.schedule.{name}", rows, *setting.bounds[name])
-            if name in setting.shapes:
-                check_shape(f"An entry of policy.schedule.{name}", rows[0], setting.shapes[name])
+            if setting.shapes.get(name) == () and (self.region is not None or rows.ndim > 1):
+                raise InputError(f"policy.schedule.{name} is for the whole network, and cannot be set by region.")
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        end = setting.study.timeline.end
+        if not is_traced((self.times, end)) and self.times[0] >= end:
+            yield f"can never act: its first time is {self.times[0]:g}, and the run ends at {end:g}."
 
     def __call__(self, moment: Moment) -> Decision:
         values = {name: jnp.asarray(rows)[moment.index] for name, rows in self.values.items()}
         if self.region is not None:
-            here = np.array(moment.regions) == self.region
+            here = np.arange(len(moment.regions)) == Places(moment.regions, numbered=True).find_region(self.region)
             values = {name: jnp.where(here, value, moment.parameters[name]) for name, value in values.items()}
         return Decision(values)

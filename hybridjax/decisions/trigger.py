@@ -1,13 +1,17 @@
 """When a threshold rule is on: two thresholds, a reporting delay and a minimum duration, written once."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..arrays import Numbers, check_shape, is_traced, number, numbers, tiny
+from ..arrays import Numbers, is_traced, number, tiny
 from ..errors import InputError
-from .rule import AbstractRule, Moment, Setting
+from ..labels.reading import read_value
+from .rule import AbstractRule, Moment, Placed, Setting
 from .switches import AbstractSwitch, Hard, blend
 
 
@@ -15,7 +19,7 @@ class AbstractThresholdRule(AbstractRule):
     """A rule that is on while a measure is above a threshold. Every such rule takes these arguments.
 
     Args:
-        threshold: A number, or one for each region.
+        threshold: A number, or one for each region: in a list, or by name.
         off_threshold: Once on, the rule stays on until the measure is back at this level.
         delay: The rule sees the measure as it was this long ago, interpolated between decision times.
         min_duration: Once on, the rule stays on for at least this long.
@@ -31,10 +35,10 @@ class AbstractThresholdRule(AbstractRule):
     def _set_trigger(
         self, key: str, threshold: Any, off_threshold: Any, delay: Any, min_duration: Any, switch: Any, sign: int = 1
     ) -> None:
-        least = 0.0 if key != "when" else -jnp.inf
-        self.threshold = numbers(f"policy.{key}.threshold", threshold, least)
+        least = 0.0 if key != "when" else -math.inf
+        self.threshold = read_value(f"policy.{key}.threshold", threshold, least)
         self.off_threshold = (
-            None if off_threshold is None else numbers(f"policy.{key}.off_threshold", off_threshold, least)
+            None if off_threshold is None else read_value(f"policy.{key}.off_threshold", off_threshold, least)
         )
         self.delay = None if delay is None else number(f"policy.{key}.delay", delay)
         self.min_duration = None if min_duration is None else number(f"policy.{key}.min_duration", min_duration)
@@ -42,18 +46,30 @@ class AbstractThresholdRule(AbstractRule):
         if not isinstance(self.switch, AbstractSwitch):
             raise InputError(f"policy.{key}.switch must be Hard(), Sigmoid(width) or StraightThrough(width).")
         on, off = self.threshold, self.off_threshold
-        comparable = (
-            off is not None and not is_traced((on, off)) and (1 in {on.size, off.size} or on.shape == off.shape)
-        )
-        if off is not None and comparable and (sign * off > sign * on).any():
+        known = isinstance(on, np.ndarray) and isinstance(off, np.ndarray)  # neither traced nor still labelled
+        if known and (1 in {on.size, off.size} or on.shape == off.shape) and (sign * off > sign * on).any():
             raise InputError(
                 f"policy.{key}.off_threshold must not be {'above' if sign > 0 else 'below'} its threshold."
             )
 
-    def _check_by_region(self, key: str, setting: Setting, **values: Numbers) -> None:
-        for name, value in ({"threshold": self.threshold, "off_threshold": self.off_threshold} | values).items():
-            if value is not None and setting.regions:
-                check_shape(f"policy.{key}.{name}", value, (len(setting.regions),))
+    def _placed(self) -> dict[str, Placed]:
+        levels = {"threshold": self.threshold, "off_threshold": self.off_threshold}
+        return {name: Placed(level, by_stratum=False) for name, level in levels.items() if level is not None}
+
+    def _concerns(self, setting: Setting) -> Iterator[str]:
+        timeline = setting.study.timeline
+        if self.delay is not None and not is_traced((self.delay, timeline)):
+            last_that_counts = timeline.times[-2] - timeline.start
+            if 0 < last_that_counts <= self.delay:
+                yield f"only ever sees the initial state: its delay, {self.delay:g}, outlasts the decision times."
+
+    def _share_concerns(self, share: str = "prevalence") -> Iterator[str]:
+        """For a rule that is on while a share of the people is above its threshold."""
+        if not is_traced(self.threshold) and np.min(self.threshold) >= 1:
+            yield (
+                f"can never act: its threshold is {np.min(self.threshold):g}, and {share} is a share between 0 and 1. "
+                "Write 5% as 0.05."
+            )
 
     def _first_memory(self, moment: Moment, measure: Array, anywhere: bool = False) -> dict[str, Array]:
         memory = {}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import interval, numbers, whole
 from ..errors import InputError, brief, one_of
-from ..simulation.keys import shapes_the_run
+from ..simulation.keys import expanded, shapes_the_run
 from ..simulation.study import Study
 
 MAX_SCENARIOS = 100_000_000
@@ -133,6 +133,7 @@ def checked_design(study: Study, vary: Any, name: Any = None, samples: Any = Non
         raise InputError("The designs lhs and sobol need a number of samples, and the others take none.")
     if LABEL in vary and name != "rows":
         raise InputError(f"Only a table of scenarios can have the column {LABEL!r}.")
+    vary = expanded(study, vary)
     if name == "grid":
         design = Grid({key: _values(key, given) for key, given in vary.items()})
     elif name == "rows":
@@ -145,19 +146,21 @@ def checked_design(study: Study, vary: Any, name: Any = None, samples: Any = Non
         design = (Sobol if name == "sobol" else LatinHypercube)(ranges, size, int(study.seed))
     if design.size > MAX_SCENARIOS:
         raise InputError(f"The design has {design.size:,} scenarios; the limit is {MAX_SCENARIOS:,}.")
-    _check_values(study, design)
     return design
 
 
-def _check_values(study: Study, design: Design) -> None:
+def corners(study: Study, design: Design) -> list[Study]:
+    """The study with its keys at their lowest values, and at their highest. A value that is not valid is refused."""
     # A batched key's valid values form an interval, so its ends settle the matter. A seed is whole too.
-    for end in (np.min, np.max):
-        study.set({key: end(design.given[key]) for key in design.keys if not shapes_the_run(key)})
+    batched = [key for key in design.keys if not shapes_the_run(key)]
+    found = [study.set({key: end(design.given[key]) for key in batched}) for end in (np.min, np.max)]
     for key in design.keys:
         values = design.given[key]
         if shapes_the_run(key) or key == "seed":
-            for value in np.unique(values) if key != "seed" else values[values % 1 != 0]:
-                study.set({key: value})
+            checked = np.unique(values[values % 1 != 0] if key == "seed" else values)
+            each = [study.set({key: value}) for value in checked]
+            found += each[:1] + each[-1:]
+    return found
 
 
 def _values(key: str, given: Any) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..simulation.batch import measure_batch
 from ..simulation.packing import Packing
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
-from ..simulation.simulate import make_stepper, solve
+from ..simulation.simulate import make_stepper, solve, step_limit
 from ..simulation.steppers import Fixed
 from ..simulation.study import Study
 
@@ -30,6 +30,12 @@ class Measures(eqx.Module):
     values: Any
     margins: Any
     """How close each decision was."""
+    depth: Any = None
+    """How far below zero a compartment went, or 0."""
+    misses_peak: Any = None
+
+    def of(self, scenarios: np.ndarray) -> "Measures":
+        return jax.tree.map(lambda leaf: leaf[..., scenarios], self)
 
 
 @dataclass(frozen=True)
@@ -41,21 +47,23 @@ class Kernels:
     measure: Measure
     pooled: bool
     """Whether the measure needs only totals over the regions. Storing no more keeps a batch in cache."""
+    paired: bool
+    """Whether the coarse solve takes two recorded times in one step."""
 
     def fixed(self, study: Study, values: Values, substeps: Array, fenced: bool) -> Any:
         """`substeps` steps a recorded time: the measures, and their values from every other recorded time."""
 
         def both(result: Result) -> Any:
-            stride = 2 if study.timeline._halved() else 1
+            stride = 2 if self.paired else 1
             thinned = jax.tree.map(lambda leaf: leaf[::stride], (result.times, result.states))
             coarser = eqx.tree_at(lambda r: (r.times, r.states), result, thinned)
-            return self._measured(result), self._measured(coarser).values
+            return self._checked(result), self._measured(coarser).values
 
         return measure_batch(study, self._vary, values, Fixed(RK4(fenced), substeps), both, self.pooled)
 
     def coarse(self, study: Study, values: Values, _: Array, fenced: bool) -> Measures:
         """One step for every two recorded times, or for each if they do not pair up."""
-        study = study.replace(timeline=study.timeline._halved() or study.timeline)
+        study = study.replace(timeline=study.timeline._halved()) if self.paired else study
         return measure_batch(study, self._vary, values, Fixed(RK4(fenced), 1), self._measured, self.pooled)
 
     def explicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:
@@ -66,9 +74,9 @@ class Kernels:
 
     def _adaptive(self, study: Study, values: Values, solver: diffrax.AbstractSolver, rtol: Array) -> Any:
         """One scenario: its measures and its status."""
-        stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, rtol * 1e-4)
+        stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, rtol * 1e-4, step_limit(study))
         result = solve(self._vary(study, values[:, 0]), None, stepper)
-        return jax.tree.map(lambda leaf: leaf[..., None], (self._measured(result), result._status))
+        return jax.tree.map(lambda leaf: leaf[..., None], (self._checked(result), result._status))
 
     def traced(self, packed: list[Any]) -> Any:
         """The jaxpr of one scenario, which is the same on every device and for every size of batch."""
@@ -90,6 +98,14 @@ class Kernels:
         values = jnp.stack([jnp.asarray(value, float) for value in found.values()])
         margins = result.seen.get("margin", jnp.zeros(1)).astype(jnp.float32)
         return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins)
+
+    def _checked(self, result: Result) -> Measures:
+        found = self._measured(result)
+        depth, misses_peak = jnp.zeros(()), jnp.asarray(False)
+        if result.study._has_compartments:
+            depth = jnp.where(result._is_negative(), result._extremes[1], 0.0)
+            misses_peak = result._misses_peak() if "peak_infected" in found.names else misses_peak
+        return Measures(found.names, found.values, found.margins, depth, misses_peak)
 
 
 @lru_cache(maxsize=64)

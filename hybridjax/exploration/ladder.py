@@ -4,7 +4,8 @@ Every scenario is solved twice with RK4, once with steps twice as long. The gap 
 measures estimates their global error. The gap between the two margins of each decision does the same for
 those, since both solves may fall on the wrong side of a threshold. A scenario that misses the tolerance,
 or has a call closer than its error, climbs a ladder: twice the steps, again and again, and at last
-adaptive solvers, explicit and then implicit. Each scenario's path depends on its own values alone, not on its batch.
+adaptive solvers, explicit and then implicit, whose error is estimated from two tolerances in the same way.
+Each scenario's path depends on its own values alone, not on its batch.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ import jax
 import numpy as np
 
 from ..config import uses_float64
+from ..simulation.forcing import Forcing
+from ..simulation.jumps import forcing_of
 from ..simulation.packing import pack
 from ..simulation.simulate import bare
 from ..simulation.status import Status
@@ -24,8 +27,8 @@ _MOST_SUBSTEPS = 64
 _MOST_SUBSTEPS_UNSTABLE = 4
 """A scenario that is not even finite with this many goes straight to an adaptive solver."""
 _ADAPTIVE = ("explicit", "implicit")
-_GAP_TO_ERROR = 1 / 8
-"""Halving a fourth-order step leaves 1/15 of the gap as error; 1/8 allows for not being in that limit."""
+_TOLERANCES = (1e-2, 1e-4, 1e-6)
+"""Of the adaptive solves, as shares of the sweep's own."""
 _FLOAT32_ROUNDING = 2e-6
 """What a few hundred steps gather. The gap cannot be trusted to show it."""
 
@@ -62,44 +65,73 @@ class Ladder:
         chunk: int | None = None,
     ) -> None:
         packing, self.packed = pack(bare(study))
-        self.kernels = Kernels(packing, keys, measure, pooled)
-        self.can_pair = study.timeline._halved() is not None
+        forcing = forcing_of(study)
+        # Where the pieces of a forced field are shorter than a step, a step twice as long would be no coarser.
+        paired = study.timeline._halved() is not None and not forcing.has_signals
+        self.kernels = Kernels(packing, keys, measure, pooled, paired)
+        self.gap_to_error = _gap_to_error(forcing)
+        self.allows_float32 = not (forcing.has_signals or forcing.holds_arrays or _may_hold_arrays(study, measure))
         self.accuracy, self.sizes = accuracy, Sizes.of(study, chunk)
 
     def __call__(self, values: np.ndarray, platform: str) -> Measured:
-        rtol, float64 = self.accuracy.rtol, self.accuracy.float64 and uses_float64()
-        substeps = 1 if self.can_pair else 2
+        best, error = self._by_fixed_steps(values, platform)
+        status = np.full(len(error), Status.OK, np.int8)
+        for name in _ADAPTIVE:
+            if (todo := np.flatnonzero(~(error <= self.accuracy.rtol))).size:
+                found, error[todo], status[todo] = self._adaptively(name, values[:, todo], platform)
+                _put(best, todo, found)
+        is_ok = status == Status.OK
+        flags = [is_ok & ~(error <= self.accuracy.rtol), is_ok & (best.depth > 0), is_ok & best.misses_peak]
+        status = np.select(flags, [Status.INACCURATE, Status.NEGATIVE, Status.PEAK_MISSED], status).astype(np.int8)
+        return Measured(best.names, best.values, error, status)
+
+    def _by_fixed_steps(self, values: np.ndarray, platform: str) -> tuple[Measures, np.ndarray]:
+        """The finest solve of each scenario, and its error."""
+        rtol, paired = self.accuracy.rtol, self.kernels.paired
+        check_in_float64 = uses_float64() and not self.allows_float32
+        float64 = (self.accuracy.float64 and uses_float64()) or check_in_float64
+        substeps = 1 if paired else 2
         found, thinned = self._solve("fixed", values, substeps, platform, float64)
         # The coarse solve only checks, so float32 will do. Where it will not, the scenario climbs.
-        coarse = self._solve("coarse", values, 0, platform, False)
-        comparable = Measures(found.names, thinned, found.margins) if self.can_pair else found
-        error = self._error(comparable, coarse, 0.0 if float64 else _FLOAT32_ROUNDING)
-        best, todo = np.array(found.values, float), np.arange(len(error))
+        coarse = self._solve("coarse", values, 0, platform, check_in_float64)
+        comparable = Measures(found.names, thinned, found.margins, found.depth) if paired else found
+        error = self._error(comparable, coarse, self.gap_to_error, 0.0 if float64 else _FLOAT32_ROUNDING)
+        best = Measures(found.names, found.values.astype(float), None, found.depth.copy(), found.misses_peak.copy())
+        todo = np.arange(len(error))
         while (substeps := 2 * substeps) <= _MOST_SUBSTEPS:
             climbing = np.flatnonzero(~(error[todo] <= rtol))
             if substeps > _MOST_SUBSTEPS_UNSTABLE:
                 climbing = climbing[np.isfinite(found.values[:, climbing]).all(axis=0)]
             if not (todo := todo[climbing]).size:
                 break
-            before = Measures(found.names, found.values[:, climbing], found.margins[:, climbing])
+            before = found.of(climbing)
             found = self._solve("fixed", values[:, todo], substeps, platform, uses_float64())[0]
-            error[todo], best[:, todo] = self._error(found, before, 0.0), found.values
-        status = np.full(len(error), Status.OK, np.int8)
-        for name in _ADAPTIVE:
-            if (todo := np.flatnonzero(~(error <= rtol))).size:
-                tolerance = max(rtol * 1e-3, 1e-13 if uses_float64() else 1e-5)
-                last, codes = self._solve(name, values[:, todo], tolerance, platform, uses_float64())
-                finite = np.isfinite(last.values).all(axis=0)
-                status[todo] = np.where((codes == Status.OK) & ~finite, Status.NOT_FINITE, codes)
-                error[todo] = np.where(status[todo] == Status.OK, rtol, np.nan)
-                best[:, todo] = last.values
-        return Measured(found.names, best, error, status)
+            error[todo] = self._error(found, before, self.gap_to_error)
+            _put(best, todo, found)
+        return best, error
 
-    def _error(self, fine: Measures, coarse: Measures, rounding: float) -> np.ndarray:
+    def _adaptively(self, name: str, values: np.ndarray, platform: str) -> tuple[Measures, np.ndarray, np.ndarray]:
+        """The measures at the tightest tolerance that was needed, their error and their status."""
+        least = np.array([100, 10, 1]) * (1e-14 if uses_float64() else 1e-6)
+        loosest, *tighter = np.maximum(self.accuracy.rtol * np.array(_TOLERANCES), least)
+        best, status = jax.tree.map(np.array, self._solve(name, values, loosest, platform, uses_float64()))
+        error = np.full(len(status), np.nan)
+        for tolerance in tighter:
+            if (todo := np.flatnonzero((status == Status.OK) & ~(error <= self.accuracy.rtol))).size:
+                found, status[todo] = self._solve(name, values[:, todo], tolerance, platform, uses_float64())
+                error[todo] = np.maximum(self._error(found, best.of(todo), 1 / 2), tolerance)
+                _put(best, todo, found)
+        status[(status == Status.OK) & ~np.isfinite(best.values).all(axis=0)] = Status.NOT_FINITE
+        return best, np.where(status == Status.OK, error, np.nan), status
+
+    def _error(self, fine: Measures, coarse: Measures, gap_to_error: float, rounding: float = 0.0) -> np.ndarray:
         with np.errstate(all="ignore"):
             gaps = abs(fine.values - coarse.values) / (abs(fine.values) + self.accuracy.atol / self.accuracy.rtol)
-            too_close = (fine.margins < abs(fine.margins - coarse.margins) * _GAP_TO_ERROR + rounding).any(axis=0)
-        return np.where(too_close, np.inf, gaps.max(axis=0).astype(float) * _GAP_TO_ERROR + rounding)
+            too_close = (fine.margins < abs(fine.margins - coarse.margins) * gap_to_error + rounding).any(axis=0)
+            # A compartment that the steps alone take below zero rises as they shorten.
+            earlier = 0.0 if coarse.depth is None else coarse.depth
+            unsettled = (fine.depth > 0) & ~(abs(fine.depth - earlier) < 0.1 * fine.depth)
+        return np.where(too_close | unsettled, np.inf, gaps.max(axis=0).astype(float) * gap_to_error + rounding)
 
     def call(self, name: str, values: np.ndarray, setting: Any, platform: str, float64: bool) -> tuple[Any, ...]:
         """The named kernel, then its arguments for as many of the columns of `values` as one call takes."""
@@ -118,6 +150,30 @@ class Ladder:
                 parts.append(jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[..., :n], kernel(*arguments)))
                 values = values[:, count:]
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+
+
+def _gap_to_error(forcing: Forcing) -> float:
+    """The error of the finer of two solves, as a multiple of the gap between them."""
+    if forcing.bends_with_state:
+        return 2.0  # a step across a jump has an error of the first order, which may be twice the gap
+    if forcing.has_signals:
+        return 1.0  # a smooth pulse may be narrower than a step, far from any limit
+    return 1 / 8  # halving a fourth-order step leaves 1/15; this allows for not being quite in that limit
+
+
+def _may_hold_arrays(study: Study, measure: Measure) -> bool:
+    """Whether a rule or the measure is the user's own code. JAX cannot use one closed-over array in two precisions."""
+    parts = [measure, *map(type, study.policy.rules)]
+    for rule in study.policy.rules:
+        parts += [getattr(rule, name) for name in ("measure", "function") if hasattr(rule, name)]
+    return not all(getattr(part, "__module__", "").startswith("hybridjax.") for part in parts)
+
+
+def _put(target: Measures, scenarios: np.ndarray, found: Measures) -> None:
+    target.values[:, scenarios] = found.values
+    target.depth[scenarios], target.misses_peak[scenarios] = found.depth, found.misses_peak
+    if target.margins is not None:
+        target.margins[:, scenarios] = found.margins
 
 
 def _narrowed(array: Any, float64: bool) -> np.ndarray:

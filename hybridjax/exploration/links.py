@@ -48,8 +48,8 @@ class Links:
             if not (edge := (sources == start) & (targets == end)).any():
                 raise InputError(f"keep names the edge from {pair[0]} to {pair[1]}, which the network does not have.")
             kept |= edge
-        rates = study._starting_parameters()
-        mobile = sum(rates.get(f"mobility_{name}", 0.0) * people for name, people in study.initial.items())
+        rates = study._mobility()
+        mobile = sum(rates.get(name, 0.0) * people for name, people in study.initial.items())
         traffic = (
             network.weights * np.broadcast_to(mobile, study.shape).reshape(-1, len(study.regions)).sum(axis=0)[sources]
         )

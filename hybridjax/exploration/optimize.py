@@ -1,9 +1,9 @@
 """The best thresholds and steps by gradient, and the trade-off behind them."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -16,9 +16,13 @@ from ..arrays import interval, positive, whole
 from ..config import warn_if_float32
 from ..decisions.switches import Hard, Sigmoid
 from ..errors import ComputationError, InputError
-from ..simulation.keys import shapes_the_run
+from ..notes import silenced, warn
+from ..simulation.diagnosis import diagnose
+from ..simulation.jumps import warn_of_jumps
+from ..simulation.keys import expanded, shapes_the_run
 from ..simulation.result import Result
-from ..simulation.simulate import bare, check_study, simulate
+from ..simulation.review import review, why_idle
+from ..simulation.simulate import bare, check_study, rerun_of, simulate
 from ..simulation.steps import search_stepper
 from ..simulation.study import Study
 from .descent import NARROWEST, Box, Path, Scorer, Scores, descend, hard_scores, leaders, ranked
@@ -80,12 +84,10 @@ def checked_box(study: Study, vary: Any) -> Box:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError("Name the keys to search: {KEY: (LO, HI)} in Python, or --vary KEY=LO:HI.")
     ranges = {}
-    for key, given in vary.items():
-        ends = interval(key, given)
+    for key, given in expanded(study, vary).items():
+        ranges[key] = interval(key, given)
         if shapes_the_run(key) or key == "seed":
             raise InputError(f"{key} cannot be searched by gradient. Sweep it.")
-        keys = [key[:-1] + region for region in study.regions] if str(key).endswith(".*") else [key]
-        ranges |= dict.fromkeys(keys, ends)
     if len(ranges) > _MOST_KEYS:
         raise InputError(f"There are {len(ranges):,} values to search; the limit is {_MOST_KEYS:,}.")
     return Box(tuple(ranges), *np.array(list(ranges.values())).T)
@@ -101,6 +103,8 @@ class Search:
         self.starts, self.steps = whole("starts", starts, 1, 1024), whole("steps", steps, 1, 100_000)
         size = len(self.box.keys)
         corners = [study.set(self.box.named(np.full(size, unit))) for unit in (0.0, 0.5, 1.0)]
+        review(*corners)
+        warn_of_jumps(study, self.box.keys)
         self.scorer = Scorer(cost, search_stepper(corners))
         self.screened = qmc.Halton(size, seed=int(study.seed)).random(self.starts * _SCREENED_A_START)  # pyright: ignore[reportCallIssue]
         own = [study.get(key) for key in self.box.keys]
@@ -111,6 +115,26 @@ class Search:
         batches = self.screened.reshape(_SCREENED_A_START, self.starts, -1)
         found = [hard_scores(self.scorer, self.study, self.box, batch, weights) for batch in batches]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
+
+    def warn_of_idle_keys(self, weights: Any, path: Path) -> None:
+        """Move each key to the far end of its range, at point after point. Warn if that never changes a score."""
+        visited = path.units[:: -max(len(path.units) // 4, 1)]
+        batches = [*self.screened.reshape(_SCREENED_A_START, self.starts, -1), *visited]
+
+        def scores(units: np.ndarray) -> np.ndarray:
+            return np.array(hard_scores(self.scorer, self.study, self.box, units, weights)[:2])
+
+        unmoved = cache(lambda number: scores(batches[number]))
+
+        def matters(at: int, number: int) -> bool:
+            moved = batches[number].copy()
+            moved[:, at] = np.where(moved[:, at] < 0.5, 1.0, 0.0)
+            return not np.allclose(scores(moved), unmoved(number), rtol=1e-13, atol=0, equal_nan=True)
+
+        for at, key in enumerate(self.box.keys):
+            if not any(matters(at, number) for number in range(len(batches))):
+                reason = why_idle(self.study, key) or "the cost and the peak are the same wherever it was tried"
+                warn(f"{key} changes nothing, so its best value means nothing: {reason}.")
 
     def run(self, weights: Any, cap: float) -> Path:
         scores = self.screen(weights)
@@ -136,8 +160,8 @@ def optimize(
 
     Args:
         study: The base scenario.
-        vary: `(lower, upper)`, or the text `"LO:HI"`, by study key. A key that ends in `.*` stands for one
-            value in each region.
+        vary: `(lower, upper)`, or the text `"LO:HI"`, by study key. `KEY.*` stands for each entry of a list,
+            or for a value in each region.
         cost: A differentiable function of a `Result`; by default, the study's weighted cost.
         peak_cap: The most infected allowed at any recorded time.
         starts: How many descents; 8. They start from the best of eight times as many spread-out points.
@@ -149,10 +173,13 @@ def optimize(
     options = study._defaults.merged("optimize", vary=vary, peak_cap=peak_cap, starts=starts, steps=steps)
     cap = float(positive("peak_cap", options.pop("peak_cap"))) if "peak_cap" in options else math.inf
     search = Search(study, cost, **options)
-    path = search.run(np.array([study.cost.infection, 1.0]), cap)
+    weights = np.array([study.cost.infection, 1.0])
+    path = search.run(weights, cap)
+    search.warn_of_idle_keys(weights, path)
 
     def scored(candidate: Study, switch: Any) -> Scores:
-        result = simulate(candidate.replace(policy=candidate.policy.switched(switch)))
+        with silenced():
+            result = simulate(candidate.replace(policy=candidate.policy.switched(switch)))
         return jax.tree.map(float, _scores_of(search.scorer, result))
 
     # The search's fixed steps may misjudge a close call, so the adaptive solver has the last word.
@@ -164,8 +191,9 @@ def optimize(
         raise ComputationError("None of the best points could be solved adaptively. Try solver.method = kvaerno5.")
     best, feasible = study.set(finalists[winner]), bool(verified.peak[winner] <= cap)
     if not feasible:
-        message = f"No point in these ranges keeps the peak under {cap:g}; the lowest is {verified.peak[winner]:g}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(f"No point in these ranges keeps the peak under {cap:g}; the lowest is {verified.peak[winner]:g}.")
+    rerun = rerun_of(best.replace(policy=best.policy.switched(Hard())))
+    diagnose(rerun(None), rerun)
 
     step, start = np.indices(path.widths.shape).reshape(2, -1)
     columns = {"start": start, "step": step, "width": path.widths.ravel(), "cost": path.hard.cost.ravel()}
@@ -208,6 +236,7 @@ def pareto(study: Study, vary: Mapping[str, Any] | None = None, *, weights: int 
     spans = np.array([np.nanmax(term) - np.nanmin(term) for term in (screened.infection, screened.restriction)])
     mixtures = np.linspace(0.03, 0.97, whole("weights", weights, 2, 1000))
     paths = [search.run(np.array([share, 1 - share]) / np.where(spans > 0, spans, 1.0), cap) for share in mixtures]
+    search.warn_of_idle_keys(np.ones(2), paths[0])
     units = np.concatenate([search.screened, *(path.units.reshape(-1, len(search.box.keys)) for path in paths)])
     scores = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=None), screened, *(path.hard for path in paths))
     table = pd.DataFrame(

@@ -15,13 +15,15 @@ from ..errors import InputError, one_of
 from ..progress import progress_bar
 from ..simulation.keys import shapes_the_run
 from ..simulation.result import Result
+from ..simulation.review import review
 from ..simulation.simulate import check_study
 from ..simulation.steppers import AbstractStepper
 from ..simulation.study import Study
 from ..simulation.workers import Workers
-from .design import Columns, checked_design
+from .design import Columns, checked_design, corners
 from .ladder import Accuracy, Ladder, Measured
 from .store import Store
+from .troubles import Troubles
 
 _DESIGN = ("vary", "design", "samples", "file")
 
@@ -66,6 +68,7 @@ class Plan:
             options["vary"], self.data_hashes = options["file"]()
             options["design"] = "rows"
         self.design = checked_design(study, *map(options.get, _DESIGN[:3]))
+        extremes = corners(study, self.design)
         if isinstance(study._defaults.merged("solver").get("solver"), AbstractStepper):
             raise InputError(
                 "A sweep solves the ODE, and this study's solver is stochastic. Use ensemble, or --replicates."
@@ -80,6 +83,7 @@ class Plan:
         self.accuracy = Accuracy(**tolerances, float64=precision == "float64" and uses_float64())
         chunk = whole("sweep.chunk", options["chunk"], 1, 2**20) if "chunk" in options else None
         self._job = _Scenarios(study, self.design.keys, measure, self.accuracy, chunk)
+        review(*extremes, varied=self.design.keys)
 
     def identity(self) -> dict[str, str]:
         """All that the results depend on. Functions are known by the program that they trace to."""
@@ -97,11 +101,13 @@ class Plan:
     def run(self, workers: Workers, store: Store | None, progress: bool | None) -> Iterator[tuple[int, Measured]]:
         """Each part with its first scenario: those already stored, then the rest as they finish."""
         size, missing, reached = self.design.size, [], 0
+        troubles = Troubles(self._job.study, self.design)
         with progress_bar(size, "scenarios", progress) as bar:
             for first, part in store.parts() if store else ():
                 missing.append((reached, first))
                 reached = first + len(part.error)
                 bar.update(len(part.error))
+                troubles.add(first, part)
                 yield first, part
             ranges = self._job.ladder.sizes.cut([*missing, (reached, size)], workers.count)
             for first, part in workers.map(self._job, ((a, self.design.columns(a, b)) for a, b in ranges)):
@@ -110,7 +116,9 @@ class Plan:
                 if store:
                     store.put(first, part)
                 bar.update(len(part.error))
+                troubles.add(first, part)
                 yield first, part
+        troubles.report()
 
 
 def _digest(items: Iterable[Any]) -> str:

@@ -134,7 +134,7 @@ def best_mobility(study: Study, measure: str, most: float) -> tuple[dict[str, fl
     """The mobility of each living compartment, from 0 to `most`, that makes the measure lowest; and its value."""
     keys = tuple(f"network.mobility.{name}" for name in study.model.living)
     raw = gradient_of(study, keys, measure, study.set(dict.fromkeys(keys, most)))
-    own = np.array([study._starting_parameters().get(f"mobility_{name}", 0.0) for name in study.model.living]) / most
+    own = np.array([study._mobility().get(name, 0.0) for name in study.model.living]) / most
     starts = np.array([own, np.full(len(keys), 0.5), np.zeros(len(keys))])
     points, values = _descended(lambda shares: raw(shares * most), starts, 0.0, 0.2)
     return dict(zip(study.model.living, (most * points[np.argmin(values)]).tolist(), strict=True)), float(values.min())

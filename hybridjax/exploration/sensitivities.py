@@ -13,8 +13,10 @@ from jaxtyping import Array
 from ..arrays import numbers
 from ..config import warn_if_float32
 from ..errors import InputError
-from ..simulation.keys import shapes_the_run
+from ..simulation.jumps import warn_of_jumps
+from ..simulation.keys import expanded, shapes_the_run, unambiguous
 from ..simulation.result import MEASURES
+from ..simulation.review import review
 from ..simulation.simulate import bare, check_study, solve
 from ..simulation.steppers import AbstractStepper
 from ..simulation.steps import search_stepper
@@ -49,11 +51,13 @@ def sensitivities(study: Study, keys: Sequence[str] | None = None, *, width: flo
         rules = [(name, rule, field) for name, rule in study.policy.items() for field in _RULE_FIELDS]
         keys = [f"policy.{name}.{field}" for name, rule, field in rules if getattr(rule, field, None) is not None]
         keys += [f"parameters.{name}" for name in study.parameters]
-    keys = (keys,) if isinstance(keys, str) else tuple(keys)
+    keys = tuple(expanded(study, dict.fromkeys([keys] if isinstance(keys, str) else keys)))
     for key in keys:
         if shapes_the_run(key) or key == "seed":
             raise InputError(f"{key} has no derivative here. Sweep it.")
-    values = [numbers(key, study.get(key), -np.inf) for key in keys]
+    review(study)
+    warn_of_jumps(study, keys)
+    values = [numbers(key, unambiguous(study, key), -np.inf) for key in keys]
     smooth = bare(study.replace(policy=study.policy.smoothed(width)))
     jacobian, measures = jax.device_get(_jacobian(smooth, keys, values, search_stepper([study], 1e-4)))
     rows = [

@@ -49,7 +49,7 @@ class Sweep:
 
     @property
     def status(self) -> np.ndarray:
-        """`"ok"`, or why the scenario could not be solved: `"stalled"` or `"not finite"`."""
+        """`"ok"`; `"inaccurate"` or `"negative"` if in doubt; `"stalled"` or `"not finite"` if it failed."""
         return np.array(NAMES, object)[self._status]
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -129,6 +129,7 @@ def sweep(
         study: The base scenario. Its seed also places the points of a sampled design.
         vary: Values by study key. For a grid, a list or the text `"LO:HI:N"`. For a sampled design,
             `(lower, upper)` or `"LO:HI"`. Or a DataFrame with a row a scenario, and perhaps a column `name`.
+            `KEY.*` varies each entry of a list by itself.
         design: `"grid"`, every combination; `"lhs"`, a Latin hypercube; `"sobol"`, a scrambled Sobol
             sequence; or `"rows"`, which reads lists of one length as the columns of a table.
         samples: How many scenarios a sampled design has. Sobol's is most even at a power of two.

@@ -11,9 +11,13 @@ import pandas as pd
 from ..arrays import whole
 from ..config import warn_if_float32
 from ..errors import ComputationError, InputError, one_of
+from ..notes import warn
 from ..progress import progress_bar
+from ..simulation.diagnosis import is_negative, negative_compartment
 from ..simulation.result import MEASURES
-from ..simulation.simulate import check_study, simulate
+from ..simulation.review import review
+from ..simulation.simulate import check_study, rerun_of
+from ..simulation.status import Status
 from ..simulation.study import Study
 from ..simulation.workers import Workers, working
 from .ladder import Accuracy, Ladder
@@ -38,6 +42,7 @@ class _Scorer:
         self.ladder = Ladder(study, ("network.weights",), network_measures, True, Accuracy())
         self.workers = workers or Workers.local()
         self.known: dict[bytes, float] = {}
+        self.statuses: set[int] = set()
 
     def solve(self, shares: np.ndarray, bar: Any = None) -> np.ndarray:
         """The measure for each row of factors on the weights; NaN where the solve fails."""
@@ -45,9 +50,20 @@ class _Scorer:
         parts = (slice(*ends) for ends in self.ladder.sizes.cut([(0, len(shares))], self.workers.count))
         for rows, part in self.workers.map(self.ladder, ((rows, (shares[rows] * self.weights).T) for rows in parts)):
             values[rows] = part.by_name()[self.measure]
+            self.statuses.update(np.unique(part.status).tolist())
             if bar is not None:
                 bar.update(len(part.error))
         return values
+
+    def warn_of_troubles(self, best: Study) -> None:
+        if self.statuses & {Status.STALLED, Status.NOT_FINITE, Status.INACCURATE}:
+            warn("Some topologies could not be solved, or not to the tolerance, so a better one may have been missed.")
+        if Status.PEAK_MISSED in self.statuses and self.measure == "peak_infected":
+            warn("In some topologies the recorded times miss the peak by over 1%. Use a smaller timeline.resolution.")
+        if Status.NEGATIVE in self.statuses:
+            rerun = rerun_of(best)
+            cause = f" In the best, {negative_compartment(run, rerun)}" if is_negative(run := rerun(None)) else ""
+            warn(f"In some topologies a compartment goes below zero.{cause}")
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         new = {row.tobytes(): row for row in rows if row.tobytes() not in self.known}
@@ -132,11 +148,11 @@ class Topologies:
 
         `most` is the highest mobility allowed; by default, the highest that the study has.
         """
-        own = max(
-            (float(v) for k, v in self.base._starting_parameters().items() if k.startswith("mobility_")), default=0
-        )
+        own = max(map(float, self.base._mobility().values()), default=0.0)
         mobility, _ = best_mobility(self.study, self.measure, most or own or 1.0)
-        return mobility, float(network_measures(simulate(self.study.set({"network.mobility": mobility})))[self.measure])
+        return mobility, float(
+            network_measures(rerun_of(self.study.set({"network.mobility": mobility}))(None))[self.measure]
+        )
 
     def plot(self) -> "Figure":
         """The best and the worst network, above the measure against the number of edges."""
@@ -196,6 +212,7 @@ def topology(
         whole("starts", options.pop("starts", 4), 1, 100),
     )
     links = Links.checked(study, **options)
+    review(study)
     free, size = len(links.free), len(links.kept)
     if chosen == "auto":
         chosen = "exhaustive" if free <= _FEASIBLE_EDGES else "gradient"
@@ -221,7 +238,11 @@ def topology(
     if np.isnan(values).all():
         raise ComputationError("The model could not be solved on any topology.")
     order = np.argsort(values, kind="stable")
-    return Topologies(study, measure, chosen, rows[order], values[order], empty, complete, len(rows) + gradients, links)
+    found = Topologies(
+        study, measure, chosen, rows[order], values[order], empty, complete, len(rows) + gradients, links
+    )
+    scorer.warn_of_troubles(found.study)
+    return found
 
 
 def _every(links: Links) -> np.ndarray:

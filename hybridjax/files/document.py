@@ -26,6 +26,7 @@ _DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{_MAX_DEPTH}}}")
 _HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \t_]*+$", re.MULTILINE)
 _FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("fit", "free")}
 """Tables whose own keys are dotted study keys."""
+_OTHER_ARRAYS = (["network", "mobility"], ["strata", "contacts"])
 
 Document = dict[str, Any]
 
@@ -83,13 +84,20 @@ def _parsed(text: str, name: str) -> Document:
     return document
 
 
-def anchored(node: Any, folder: Path) -> Any:
+def anchored(document: Document, folder: Path) -> Document:
     """With each `file` made absolute, so that the resolved study runs from anywhere."""
-    if not isinstance(node, dict):
-        return node
+
+    def with_paths(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        return {
+            key: str((folder / value).absolute()) if key == "file" and isinstance(value, str) else with_paths(value)
+            for key, value in node.items()
+        }
+
+    # Elsewhere `file` could only be a name of the user's own.
     return {
-        key: str((folder / value).absolute()) if key == "file" and isinstance(value, str) else anchored(value, folder)
-        for key, value in node.items()
+        name: with_paths(table) if name in {"network", "sweep", "fit"} else table for name, table in document.items()
     }
 
 
@@ -112,13 +120,16 @@ def parse_value(text: str) -> Any:
 
 def overridden(document: Document, values: Mapping[str, Any]) -> tuple[Document, dict[str, Any]]:
     """A copy with these keys set, and the keys that reach inside a value, which need the built study."""
-    document, inside = copy.deepcopy(document), {}
+    given, document, inside = document, copy.deepcopy(document), {}
     for key, value in values.items():
         parts = str(key).split(".")
         if len(parts) > _MAX_DEPTH:
             raise InputError(f"The key {brief(key)} is nested more than {_MAX_DEPTH} deep.")
         if tuple(parts[:2]) in _FLAT_TABLES and len(parts) > 3:
             parts = _flat_path(parts)
+        if _reaches_inside(given, str(key)):
+            inside[key] = value
+            continue
         node = document
         for part in parts[:-1]:
             node = node.setdefault(part, {}) if isinstance(node, dict) else None
@@ -127,6 +138,26 @@ def overridden(document: Document, values: Mapping[str, Any]) -> tuple[Document,
         else:
             inside[key] = value
     return document, inside
+
+
+def value_key(key: str) -> str | None:
+    """The key of the whole value, if `key` goes on into one."""
+    parts = key.split(".")
+    is_array = parts[0] in {"parameters", "initial", "policy"} or parts[:2] in _OTHER_ARRAYS
+    length = 3 if parts[0] == "policy" else 2
+    return ".".join(parts[:length]) if is_array and len(parts) > length else None
+
+
+def _reaches_inside(document: Document, key: str) -> bool:
+    """Whether the key picks from a value that the study already has, in the file or by default."""
+    if (whole := value_key(key)) is None:
+        return False
+    node: Any = document
+    for part in whole.split("."):
+        node = node.get(part) if isinstance(node, dict) else None
+    if whole == "network.mobility":  # a compartment that is left out stays put
+        return key.endswith(".*")
+    return node is not None or key.startswith("initial.") or key.endswith(".*")
 
 
 def _flat_path(parts: list[str]) -> list[str]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..agents.flights import Flights, calibrated_day
 from ..errors import InputError
+from ..simulation.keys import unambiguous
 from ..simulation.study import Defaults, Study
 from . import problem_tables
-from .document import FORMAT_VERSION, Document, anchored, overridden, read_document
+from .document import FORMAT_VERSION, Document, anchored, overridden, read_document, value_key
 from .schema import Reader, anything, each, numeric, read, text, texts
 from .task_tables import TASKS
 
@@ -43,15 +44,24 @@ def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study
 
 def resolve(document: Document, overrides: Mapping[str, Any]) -> tuple[Study, Document]:
     """The study, and the document that builds it with no overrides."""
-    document, inside = overridden(document, overrides)
+    document, inside = overridden(_without_other_times(document, overrides), overrides)
     for key, value in inside.items():
-        if not key.startswith(("parameters.", "initial.", "policy.", "network.mobility.", "strata.contacts.")):
+        if (whole := value_key(key)) is None:
             raise InputError(f"Cannot set {key}: {key.rpartition('.')[0]} is a value, not a table.")
-        whole = key.rpartition(".")[0]
-        changed = build(document).set({key: numeric(key, value)}).get(whole)
+        changed = unambiguous(build(document).set({key: numeric(key, value)}), whole)
         document = overridden(document, {whole: plain(changed)})[0]
     document = anchored({"format_version": FORMAT_VERSION} | document, Path.cwd())
     return build(document), document
+
+
+def _without_other_times(document: Document, overrides: Mapping[str, Any]) -> Document:
+    """An override that spaces the timeline in one way takes the place of the file's other ways."""
+    table = document.get("timeline")
+    if not isinstance(table, dict):
+        return document
+    replaces = {"times": {"start", "end", "steps", "every"}, "steps": {"every"}, "every": {"steps"}}
+    dropped = {old for new, olds in replaces.items() if f"timeline.{new}" in overrides for old in olds}
+    return document | {"timeline": {key: value for key, value in table.items() if key not in dropped}}
 
 
 def plain(value: Any) -> Any:

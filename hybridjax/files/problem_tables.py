@@ -50,7 +50,7 @@ def _flows(key: str, value: Any) -> list[Flow]:
 
 
 def timeline(key: str, value: Any) -> Timeline:
-    readers = dict.fromkeys(["end", "steps", "start", "times", "resolution"], numeric)
+    readers = dict.fromkeys(["end", "steps", "every", "start", "times", "resolution"], numeric)
     return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
 
 
@@ -160,10 +160,11 @@ def policy(key: str, value: Any) -> Policy:
 
 def _rule(key: str, name: str, value: Any) -> AbstractRule:
     given, kinds = table(key, value), [*_RULES, *_AGENTS, "schedule"]
-    given = (
-        {"kind": "when" if "measure" in given else "schedule"} | given if {"measure", "times"} & set(given) else given
-    )
+    own = {name: given.pop(name) for name in ("kind", "measure") if isinstance(given.get(name), list)}  # parameters
+    if {"measure", "times"} & set(given):
+        given = {"kind": "when" if "measure" in given else "schedule"} | given
     kind = one_of(f"{key}.kind", given.pop("kind"), kinds) if "kind" in given else one_of("key", name, kinds, "policy.")
+    given |= own
     if kind == "schedule":
         readers = dict.fromkeys([*given, "times"], numeric) | {"region": text}
         return Schedule(**read(key, given, readers, ("times",)))

@@ -18,7 +18,7 @@ MAX_DEPTH = 40
 
 _TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d_]\w*)|(\*\*|\S))")
 _FUNCTIONS = {
-    **{name: (name, 1) for name in ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed"]},
+    **{name: (name, 1) for name in ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed", "after"]},
     "min": ("minimum", 2),
     "max": ("maximum", 2),
 }
@@ -38,10 +38,15 @@ class Expression:
     def __post_init__(self) -> None:
         object.__setattr__(self, "_root", _Parser(self.text).whole())
 
+    @property
+    def names(self) -> set[str]:
+        """The words in the text."""
+        return {token[2] for token in _TOKEN.finditer(self.text) if token[2]}
+
     def __call__(self, x: Compartments, p: Parameters) -> Any:
         def look_up(name: str) -> Any:
-            if name in {"N", "t", "mixed", "infected", "prevalence"}:
-                return getattr(x, name)
+            if name in {"N", "t", "mixed()", "after()", "infected", "prevalence"}:
+                return getattr(x, name.removesuffix("()"))
             return x[name] if name in x else p[name]
 
         return self._root(look_up)
@@ -155,8 +160,8 @@ class _Parser:
             arguments.append(self.sum())
         if len(arguments) != count:
             raise InputError(f"{name} takes {count} argument(s) in the expression {brief(self.text)}.")
-        if name == "mixed":
-            return self.closed(lambda names: names("mixed")(arguments[0](names)))
+        if name in {"mixed", "after"}:  # these need the state's contacts, or its time
+            return self.closed(lambda names: names(f"{name}()")(arguments[0](names)))
         return self.closed(lambda names: _applied(_named_function(function), *(node(names) for node in arguments)))
 
     def closed(self, node: Node) -> Node:

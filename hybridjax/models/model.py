@@ -17,7 +17,7 @@ from .views import Compartments, Parameters
 
 Rate = Callable[[Compartments, Parameters], Any]
 
-_TAKEN = {name for name in dir(Compartments) if not name.startswith("_")} | {
+_TAKEN = {name for name in dir(Compartments) if not name.startswith("_") and name != "after"} | {
     "t",
     "pi",
     "time",
@@ -44,7 +44,7 @@ class Flow(eqx.Module):
 
     def __init__(self, source: str | None, target: str | None, rate: Rate | str, name: str | None = None) -> None:
         self.source, self.target = source, target
-        self.rate = Expression(rate) if isinstance(rate, str) else rate
+        self.rate = Expression(rate) if isinstance(rate, str) else hashable(rate)
         self.name = name or f"{source or ''}->{target or ''}"
         if source == target:
             raise InputError(f"Flow {self.name!r} must have two different ends.")
@@ -109,7 +109,7 @@ class Model(eqx.Module):
 
     def _ranges(self, parameters: Iterable[str]) -> dict[str, tuple[float, float]]:
         """The lower and upper bound of each."""
-        declared = {"confined": (0.0, 1.0)} | dict(self.bounds)
+        declared = dict(self.bounds)
         return {name: declared.get(name, (0.0, math.inf)) for name in parameters}
 
     def _counting(self, names: Iterable[str]) -> "Model":
@@ -141,6 +141,15 @@ class Model(eqx.Module):
         }
 
 
+def hashable(function: Any) -> Any:
+    """A callable object that holds arrays has no hash, and so could not key a compiled program. A closure can."""
+    try:
+        hash(function)
+    except TypeError:
+        return (lambda *arguments: function(*arguments)) if callable(function) else function
+    return function
+
+
 def counter(flow: str) -> str:
     return f"total {flow}"
 
@@ -166,9 +175,13 @@ class _Recorder(dict[str, Array]):
         return self.setdefault(name, self.placeholder)
 
 
-@lru_cache(maxsize=64)
 def parameter_names(model: Model, shape: tuple[int, ...] = (1,)) -> tuple[str, ...]:
     """The parameters that the model's rates read, then any others that it gives a default."""
+    return tuple(dict.fromkeys([*parameters_read(model, shape), *dict(model.defaults)]))
+
+
+@lru_cache(maxsize=64)
+def parameters_read(model: Model, shape: tuple[int, ...]) -> tuple[str, ...]:
     names: list[str] = []
 
     def trace(placeholder: Array) -> None:
@@ -181,4 +194,4 @@ def parameter_names(model: Model, shape: tuple[int, ...] = (1,)) -> tuple[str, .
         names.extend(read)
 
     jax.eval_shape(trace, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
-    return tuple(dict.fromkeys(names + [name for name, _ in model.defaults]))
+    return tuple(names)

@@ -4,10 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import tiny
 from ..errors import unknown
+
+_RAMP = {"float64": 1e-9, "float32": 1e-4}
+"""The length of a step's ramp, relative to its time: short, yet long enough to be measured in that precision."""
 
 
 class Parameters(Mapping[str, Any]):
@@ -75,8 +80,17 @@ class Compartments(Parameters):
         """What each stratum meets of `shares`, through the contact matrix. Without strata, `shares`."""
         if self._contacts is None:
             return shares
+        shares = jnp.broadcast_to(shares, self.N.shape)  # such as prevalence, which is by region alone
         first, *rest = (self._contacts[:, b, None] * row for b, row in enumerate(shares))
         return sum(rest, first)
+
+    def after(self, time: Any) -> Array:
+        """0 before `time` and 1 from then on, with a right gradient in `time`.
+
+        A comparison would have none. This rises in a ramp too short to matter, which the solver steps through.
+        """
+        width = _RAMP[jnp.result_type(float).name] * jax.lax.stop_gradient(jnp.maximum(jnp.abs(time), 1.0))
+        return jnp.minimum(jnp.maximum(1 + (self.t - time) / width, 0.0), 1.0)
 
     def pooled(self, regions: bool = False) -> "Compartments":
         """With the strata added up, and the regions too if asked."""

@@ -10,24 +10,18 @@ from jaxtyping import Array, Float
 from ..models.model import Model
 from ..models.views import Compartments, Parameters
 from .network import Network
+from .travel import TravelNames
 
 _UNROLLED_REGIONS = 16
 """Up to here travel is a written-out sum, which XLA fuses with the rates. A matrix product is not fused."""
 
 
-GATES = ("departures", "arrivals")
-
-
-def mobility_parameter(compartment: str) -> str:
-    return f"mobility_{compartment}"
-
-
 class NetworkField(eqx.Module):
     """`field(t, state, parameters)`, in the form that `diffrax.ODETerm` takes.
 
-    Mobility is read from the parameters `mobility_<compartment>` and scaled by `1 - confined`, each one
-    number for the whole network. Rules can change either, and neither overwrites the other. If there are
-    parameters `departures` and `arrivals`, each edge is scaled by the first at its source and the second at its target.
+    Mobility is read from the parameters that `travel` names, and scaled by `1 - confined`. Rules can change either,
+    and neither overwrites the other. If there are gates, each edge is scaled by `departures` at its source and
+    by `arrivals` at its target.
     """
 
     model: Model
@@ -38,12 +32,13 @@ class NetworkField(eqx.Module):
     contacts: Any
     flowing: bool = eqx.field(static=True)
     """False if a rule moves the travellers."""
+    travel: TravelNames = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, network: Network | None = None, contacts: Any = None, flowing: bool = True
+        self, model: Model, network: Network | None, contacts: Any, flowing: bool, travel: TravelNames
     ) -> None:
         small = network is not None and network.size <= _UNROLLED_REGIONS
-        self.model, self.contacts = model, contacts
+        self.model, self.contacts, self.travel = model, contacts, travel
         self.network, self.flowing = network, flowing and network is not None and len(network.sources) > 0
         self.leaving = network and jnp.zeros(network.size).at[network.sources].add(network.weights)
         self.columns = tuple(network.matrix.T) if network is not None and small else None
@@ -62,26 +57,29 @@ class NetworkField(eqx.Module):
 
     def mobility(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
         """The rate of each compartment that flows along the edges."""
-        rates = {name: parameters.get(mobility_parameter(name)) for name in self.model.living if self.flowing}
-        return {name: rate * (1 - parameters["confined"]) for name, rate in rates.items() if rate is not None}
+        rates = {name: parameters.get(self.travel.mobility(name)) for name in self.model.living if self.flowing}
+        confined = parameters[self.travel.confined]
+        return {name: rate * (1 - confined) for name, rate in rates.items() if rate is not None}
 
     def open_weights(self, parameters: Mapping[str, Any]) -> Float[Array, "*strata edge"]:
         network = self.network
         assert network is not None
-        if "arrivals" not in parameters:
+        if self.travel.arrivals not in parameters:
             return network.weights
         return (
             network.weights
-            * parameters["departures"][..., network.sources]
-            * parameters["arrivals"][..., network.targets]
+            * parameters[self.travel.departures][..., network.sources]
+            * parameters[self.travel.arrivals][..., network.targets]
         )
 
     def _net_arrivals(self, people: Float[Array, "*strata region"], parameters: Mapping[str, Any]) -> Array:
-        if self.columns is not None and "arrivals" not in parameters:
+        if self.columns is not None and self.travel.arrivals not in parameters:
             first, *rest = (column * people[..., k : k + 1] for k, column in enumerate(self.columns))
             return sum(rest, first)
         assert self.network is not None and self.leaving is not None
         sources, targets = self.network.sources, self.network.targets
         moving = self.open_weights(parameters) * people[..., sources]
         arriving = jnp.zeros_like(people).at[..., targets].add(moving)
-        return arriving.at[..., sources].add(-moving) if "arrivals" in parameters else arriving - self.leaving * people
+        if self.travel.arrivals in parameters:
+            return arriving.at[..., sources].add(-moving)
+        return arriving - self.leaving * people

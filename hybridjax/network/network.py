@@ -1,7 +1,6 @@
 """Which regions are connected, how strongly, and who travels."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -12,6 +11,8 @@ from jaxtyping import Array, Float
 
 from ..arrays import Numbers, distinct_names, is_traced, number, numbers
 from ..errors import InputError, one_of
+from ..labels.alignment import square
+from ..labels.places import reordering
 
 
 class Network(eqx.Module):
@@ -24,7 +25,8 @@ class Network(eqx.Module):
             or makes each column sum to zero. Or a networkx graph: an edge `u → v` carries people from
             `u` to `v` at its `weight` (1 if absent), and an undirected edge carries them both ways.
         mobility: One rate for every compartment, or a rate for each compartment that travels.
-        regions: Their names; a graph's nodes unless given.
+        regions: Their names; a graph's nodes, or a DataFrame's labels, unless given. Those same names in another
+            order reorder the network, and other names rename its regions in their order.
     """
 
     sources: Numbers
@@ -38,14 +40,17 @@ class Network(eqx.Module):
         self, connections: Any, mobility: float | Mapping[str, Any] = 1.0, regions: Sequence[str] | None = None
     ) -> None:
         if hasattr(connections, "is_directed"):
-            self.size, self.sources, self.targets, self.weights = _graph_edges(connections)
-            regions = list(connections) if regions is None else regions
+            self.size, sources, targets, self.weights = _graph_edges(connections)
+            own = tuple(map(str, connections))
         else:
-            self.size, self.sources, self.targets, self.weights = _matrix_edges(connections)
+            matrix, own = square("network.matrix", connections)
+            self.size, sources, targets, self.weights = _matrix_edges(matrix)
         self.mobility = _checked_mobility(mobility)
+        regions = own if regions is None else regions
         self.regions = None if regions is None else distinct_names("regions", regions)
         if self.regions is not None and len(self.regions) != self.size:
             raise InputError(f"regions has {len(self.regions)} names, but the network has {self.size} regions.")
+        self.sources, self.targets = _moved_ends(sources, targets, own, self.regions)
 
     @classmethod
     def from_edges(
@@ -75,6 +80,22 @@ class Network(eqx.Module):
             object.__setattr__(new, name, value)
         return new
 
+    def _in_order_of(self, regions: tuple[str, ...]) -> "Network":
+        """The same edges between the same names, if `regions` are this network's in another order."""
+        if self.size != len(regions):
+            raise InputError(f"The network has {self.size} regions, but regions names {len(regions)}.")
+        sources, targets = _moved_ends(self.sources, self.targets, self.regions, regions)
+        if sources is self.sources:
+            return self
+        new = self._renamed(regions)
+        vars(new).update(sources=sources, targets=targets)
+        return new
+
+    def _renamed(self, regions: tuple[str, ...]) -> "Network":
+        new = copy.copy(self)
+        vars(new).update(regions=regions)
+        return new
+
     @property
     def matrix(self) -> Float[Array, "region region"]:
         """The paper's L: `[i, k]` is the flow from k to i, and columns sum to zero."""
@@ -82,14 +103,24 @@ class Network(eqx.Module):
         return flows - jnp.diag(flows.sum(axis=0))
 
 
+def _moved_ends(
+    sources: Numbers, targets: Numbers, old: Sequence[str] | None, new: Sequence[str] | None
+) -> tuple[Numbers, Numbers]:
+    """The edges' ends as positions among `new`."""
+    order = None if old is None or new is None else reordering("regions", old, new)
+    if order is None:
+        return sources, targets
+    position = jnp.argsort(order) if is_traced(sources) else np.argsort(order)
+    return position[sources], position[targets]
+
+
 def _checked_mobility(mobility: Any) -> Any:
-    if isinstance(mobility, Mapping):
+    if hasattr(mobility, "items"):  # a dict, or a Series
         return {name: number(f"network.mobility.{name}", rate) for name, rate in mobility.items()}
     return number("network.mobility", mobility)
 
 
-def _matrix_edges(connections: Any) -> tuple[int, Numbers, Numbers, Numbers]:
-    matrix = numbers("network.matrix", connections, -math.inf)
+def _matrix_edges(matrix: Numbers) -> tuple[int, Numbers, Numbers, Numbers]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"network.matrix must be square; got shape {matrix.shape}.")
     is_edge = ~np.eye(len(matrix), dtype=bool)

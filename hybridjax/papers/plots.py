@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 
 from ..calibration.fit_plots import dots
 from ..report.style import BLUE, COLOURS, DASHES, INK, ORANGE, legend, measure_label, panels, tiles, time_axis
+from ..simulation.calendar import Calendar
 from ..simulation.result import Result
-from ..simulation.tables import clock
 
 Measures = Mapping[str, Mapping[str, np.ndarray]]
 
 
 def plot_against_data(origin: datetime.date | None, observed: np.ndarray, curves: Mapping[str, np.ndarray]) -> Figure:
     figure, (axis,) = panels([3.0])
-    dates = clock(origin, np.arange(len(observed)))
+    dates = Calendar(origin).dates(np.arange(len(observed)))
     entries = [(dots(axis, dates, observed), "data")]
     for (name, curve), colour, dash in zip(curves.items(), COLOURS, DASHES, strict=False):
         entries.append((axis.plot(dates, curve, dash, color=colour)[0], f"model, {name}"))

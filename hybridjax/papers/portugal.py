@@ -29,4 +29,4 @@ def check_fit(chapter: Chapter, what: str, curves: Mapping[str, np.ndarray], fig
         *claim, {name: Finding(f"RMSE {e:,.0f}, {e / peak:.1%}", e < _GOOD_FIT * peak) for name, e in errors.items()}
     )
     chapter.data_hashes |= data.hashes
-    chapter.figures.append((plot_against_data(data.origin, observed, curves), " ".join([figure, *data.notes])))
+    chapter.figures.append((plot_against_data(data.calendar.origin, observed, curves), " ".join([figure, *data.notes])))

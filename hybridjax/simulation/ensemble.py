@@ -13,10 +13,12 @@ from jaxtyping import Array
 from ..arrays import numbers, whole
 from ..config import warn_if_float32
 from ..errors import InputError, one_of
+from ..notes import warn
 from ..progress import progress_bar
 from .result import INDICATORS, MEASURES
-from .simulate import bare, check_study, make_stepper, solve
-from .status import NAMES
+from .review import review
+from .simulate import bare, check_study, make_stepper, simulate, solve
+from .status import ADVICE, NAMES, Status
 from .steppers import AbstractStepper
 from .study import Study
 from .workers import working
@@ -85,7 +87,8 @@ class Ensemble:
 def _replicates(study: Study, seeds: Any, stepper: AbstractStepper) -> Any:
     def one(seed: Array) -> Any:
         result = solve(study.set({"seed": seed}), None, stepper)
-        return result.times, result.states, result.in_transit(), result.measures() | result.indicators(), result._status
+        measures, is_suspect = result.measures() | result.indicators(), result._is_negative() | result._misses_peak()
+        return result.times, result.states, result.in_transit(), measures, result._status, is_suspect
 
     # A rule with thousands of agents is vectorised already, and a batch of them would only leave the cache.
     has_agents = sum(np.size(leaf) for leaf in jax.tree.leaves(study.policy)) > 5000
@@ -142,7 +145,13 @@ def ensemble(
         for first, part in pool.map(partial(_run, core, stepper, width), pieces):
             parts[first] = part
             bar.update(min(width, count - first))
-    times, states, travelling, measures, status = _joined([parts[first] for first in sorted(parts)], count)
+    times, states, travelling, measures, status, suspects = _joined([parts[first] for first in sorted(parts)], count)
+    if failed := np.count_nonzero(status):
+        warn(f"{failed:,} of {count:,} replicates failed, and are left out of the quantiles. {ADVICE[status.max()]}")
+    if (suspects := suspects & (status == Status.OK)).any():
+        simulate(study.set({"seed": seeds[suspects][0]}), solver=solver)  # it says what is wrong, and reviews the study
+    else:
+        review(study)
     states = {name: states[name] for name in study.model.compartments}
     measures = {name: measures[name] for name in MEASURES + INDICATORS}
     return Ensemble(study, seeds, times[0], states, travelling, measures, np.array(NAMES)[status])

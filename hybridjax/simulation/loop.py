@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from .pieces import in_pieces, inside
 from .problem import Control, Problem
 from .status import Status
-from .steppers import AbstractStepper, Adaptive, Progress
+from .steppers import AbstractStepper, Adaptive, Dynamics, Progress
 from .stops import Stops
 
 _LARGE_STATE = 20_000
@@ -26,6 +28,8 @@ class Trace(NamedTuple):
     changed: dict[str, Any]
     seen: dict[str, Any]
     status: Array
+    extremes: Array
+    """As `Problem.extremes`, at their highest over all steps. The peak is that between the recorded times' ends."""
 
 
 def apply_once(method: Callable[..., Any], problem: Problem, *arrays: Any) -> Any:
@@ -52,12 +56,13 @@ def run_loop(
             return tree
         return apply(lambda _, tree: jax.tree.map(partial(pool, keepdims=True), tree), problem, tree)
 
-    def field(t: Array, x: Any, args: Any) -> Any:
-        return apply(lambda problem, x, changed: problem.slope(t, x, changed), args[0], x, args[1])
-
     def flow(changed: Any, carry: Any, t1: Array) -> tuple[Any, Any]:
-        t0, x, progress = carry
-        x, progress = stepper(field, t0, t1, x, (problem, changed), progress)
+        t0, x, before = carry
+        x, progress = advance(t0, t1, x, changed, before)
+        if stops.recorded is not None:  # a peak before the first recorded time, or after the last, is not missed
+            first, last = recorded_times(stops)[np.array([0, -1])]
+            peak = jnp.where((first <= t0) & (t1 <= last), progress.extremes[0], before.extremes[0])
+            progress = progress._replace(extremes=progress.extremes.at[0].set(peak))
         return (t1, x, progress), kept(x, jnp.sum)
 
     def act(names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
@@ -79,12 +84,17 @@ def run_loop(
             states = jax.tree.map(lambda rows, last: rows.at[-1].set(last), states, kept(x, jnp.sum))
         return ((t, x, progress), control), (states, (kept(control.changed, jnp.mean), control.seen))
 
+    advance = _advancing(problem, stepper, apply)
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
     # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
     if isinstance(stepper, Adaptive) or sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE:
         flow = jax.checkpoint(flow, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
-    begin = ((stops.start, x0, Progress(jnp.asarray(Status.OK), first_step, jnp.zeros((), jnp.uint32))), first)
+    none_yet = apply(lambda problem, x: jnp.zeros_like(problem.extremes(x)), problem, x0)
+    begin = (
+        (stops.start, x0, Progress(jnp.asarray(Status.OK), first_step, none_yet, stepper._first_memory(x0))),
+        first,
+    )
     ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.strikes))
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
@@ -92,7 +102,38 @@ def run_loop(
     record = record if stops.acting is None else _take(record, stops.acting)
     status = apply(lambda _, x: _final_status(progress.status, x), problem, last)
     changed, seen = _prepend((kept(first.changed, jnp.mean), first.seen), record)
-    return Trace(states, changed, seen, status)
+    return Trace(states, changed, seen, status, progress.extremes)
+
+
+def _advancing(problem: Any, stepper: AbstractStepper, apply: Apply) -> Callable[..., tuple[Any, Progress]]:
+    """A function that flows from one stop to the next."""
+    forcing = apply(Problem.forcing, problem)
+
+    def extremes(x: Any) -> Array:
+        return apply(Problem.extremes, problem, x)
+
+    def slope(t: Array, x: Any, args: Any) -> Any:
+        problem, changed = args
+        return apply(lambda problem, x, changed: problem.slope(t, x, changed), problem, x, changed)
+
+    def at_once(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
+        return stepper(Dynamics(slope, extremes, forcing.reads_time), t0, t1, x, (problem, changed), progress)
+
+    def slope_in_piece(t: Array, x: Any, args: Any) -> Any:
+        problem, changed, start, end = args
+        return apply(Problem.slope, problem, inside(t, start, end), x, changed)
+
+    def piece_by_piece(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
+        def advance(start: Array, end: Array, x: Any, progress: Progress) -> tuple[Any, Progress]:
+            dynamics = Dynamics(slope_in_piece, extremes, reads_time=True)
+            return stepper(dynamics, start, end, x, (problem, changed, start, end), progress)
+
+        # In a batch, each run has pieces of its own, and so a time of its own.
+        t0, t1 = apply(lambda _: (t0, t1), problem)
+        signals = jax.jit(lambda t: apply(Problem.signals, problem, t, changed))
+        return in_pieces(advance, signals, t0, t1, x, progress, stepper._is_reversible and apply is apply_once)
+
+    return piece_by_piece if forcing.has_signals else at_once
 
 
 def recorded_times(stops: Stops) -> Array:

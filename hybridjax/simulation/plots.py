@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..report.style import BLUE, COLOURS, DASHES, SHADE, band, legend, literal, panels, tiles, time_axis
 from .result import Result
-from .tables import clock, named_decisions, named_states
+from .tables import named_decisions, named_states
 
 if TYPE_CHECKING:
     from .ensemble import Ensemble
@@ -18,9 +18,9 @@ _MOST_PANELS = 4
 
 def plot_run(result: Result) -> Figure:
     study = result.study
-    times = clock(study.timeline.date, result.times)
+    times = study.timeline._calendar.dates(result.times)
     decision_times, decisions = named_decisions(result)
-    shown = [name for name in decisions if name in result.decisions and name != "confined"][:_MOST_PANELS]
+    shown = [name for name in decisions if name in result.decisions and name != study._travel.confined][:_MOST_PANELS]
     figure, axes = panels([3.0] + [1.2] * len(shown))
     if study._has_compartments:
         infected = sum(np.asarray(result[name]) for name in study.model.infected)
@@ -31,7 +31,7 @@ def plot_run(result: Result) -> Figure:
         entries = [(_line(axes[0], times, v.reshape(len(v), -1), i), name) for i, (name, v) in enumerate(states)]
         axes[0].set_ylabel("State")
         title = None
-    steps = clock(study.timeline.date, np.append(decision_times, study.timeline.end))
+    steps = study.timeline._calendar.dates(np.append(decision_times, study.timeline.end))
     for axis, name in zip(axes[1:], shown, strict=True):
         held = np.concatenate([decisions[name], decisions[name][-1:]])
         _by_place(result, axis, steps, held, np.mean, drawstyle="steps-post")
@@ -44,14 +44,14 @@ def plot_run(result: Result) -> Figure:
 
 
 def shade_confinement(result: Result, axes: list[Any]) -> list[Any]:
-    periods = [clock(result.study.timeline.date, period) for period in result.confinement()]
+    periods = [result.study.timeline._calendar.dates(period) for period in result.confinement()]
     return [axis.axvspan(*period, color=SHADE, linewidth=0, zorder=0) for period in periods for axis in axes]
 
 
 def plot_compartments(result: Result) -> Figure:
     """Each compartment, summed over the regions."""
     names = result.study.model.compartments[:_MOST_LINES]
-    times = clock(result.study.timeline.date, result.times)
+    times = result.study.timeline._calendar.dates(result.times)
     figure, axes = tiles(len(names), 1.9)
     for axis, name in zip(axes, names, strict=True):
         axis.plot(times, np.asarray(result[name]).reshape(len(times), -1).sum(axis=1), color=BLUE)
@@ -84,7 +84,7 @@ def _by_place(
 
 def plot_ensemble(ensemble: "Ensemble") -> Figure:
     figure, (axis,) = panels([3.2])
-    times = clock(ensemble.study.timeline.date, ensemble.times)
+    times = ensemble.study.timeline._calendar.dates(ensemble.times)
     levels = np.quantile(ensemble.total()[ensemble.status == "ok"], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     entries = [(axis.plot(times, levels[2], color=BLUE)[0], f"median of {len(ensemble.seeds):,} runs")]
     entries += [

@@ -15,6 +15,7 @@ from ..decisions.rule import Decision, Moment
 from ..errors import InputError, brief, one_of
 from ..models.views import Parameters
 from ..network.field import NetworkField
+from .forcing import Forcing, describe, signals
 from .study import Study
 
 
@@ -52,7 +53,8 @@ class Problem(eqx.Module):
         initial, parameters = study.initial, study._starting_parameters()
         if study._has_compartments:
             flowing = not any(rule._carries_travel for rule in study.policy.rules)
-            self.field = NetworkField(study.model, study.network, study.strata and study.strata.contacts, flowing)
+            contacts = study.strata and study.strata.contacts
+            self.field = NetworkField(study.model, study.network, contacts, flowing, study._travel)
             initial = {name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()}
             shapes = study._parameter_shapes()
             parameters = {name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()}
@@ -74,6 +76,22 @@ class Problem(eqx.Module):
                 f"but initial has shape {brief(jax.tree.map(jnp.shape, x))}."
             )
         return jax.tree.map(lambda value: jnp.asarray(value, float), slope)
+
+    def forcing(self) -> Forcing:
+        return describe(self.slope, jnp.zeros(()), self.initial, self.parameters)
+
+    def signals(self, t: Array, changed: dict[str, Any]) -> Array:
+        """As `forcing.signals`. They do not depend on the state, so any will do."""
+        arrays, rest = eqx.partition((self, changed), eqx.is_array)
+        problem, changed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        return signals(problem.slope, t, problem.initial, problem.parameters | changed)
+
+    def extremes(self, x: Any) -> Array:
+        """The total infected, and how far below zero the lowest compartment is. Zeros for a plain vector field."""
+        if not isinstance(self.field, NetworkField):
+            return jnp.zeros(2)
+        infected = sum(x[name].sum() for name in self.field.model.infected)
+        return jnp.stack([infected, -reduce(jnp.minimum, x.values()).min()])
 
     def start(self, t: Array) -> tuple[Any, Control]:
         """The first state and control. Rules are tried once, to learn what they set and what they see."""

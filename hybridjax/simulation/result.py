@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 MEASURES = ("final_infected", "peak_infected", "mean_infected", "cost")
 INDICATORS = ("peak_time", "duration", "reach_time")
+_NEGLIGIBLE = {"float64": 1e-10, "float32": 1e-6}
+"""As a share of the population."""
 
 
 class Result(eqx.Module):
@@ -42,6 +44,7 @@ class Result(eqx.Module):
     decisions: dict[str, Any]
     seen: dict[str, Any]
     _status: Array
+    _extremes: Float[Array, " 2"]
 
     __getattribute__ = object.__getattribute__  # as for `Study`
 
@@ -120,17 +123,28 @@ class Result(eqx.Module):
         reached = jnp.where(jnp.asarray(cases) > case, times[:, None], times[-1]).min(axis=0)
         return {"peak_time": peak_time, "duration": jnp.where(over.any(), end, times[-1]), "reach_time": reached.max()}
 
+    def _is_negative(self) -> Bool[Array, ""]:
+        """Whether a compartment was below zero at any step, by more than the solver's error can explain."""
+        return self._extremes[1] > _NEGLIGIBLE[self.times.dtype.name] * self._initial_population() + 1e-9
+
+    def _misses_peak(self) -> Bool[Array, ""]:
+        """Whether the infected were over 1% higher at some step than at any recorded time."""
+        return 0.99 * self._extremes[0] > self.total().max() + 1e-9
+
+    def _initial_population(self) -> Float[Array, ""]:
+        study = self.study
+        return jnp.asarray(sum(jnp.broadcast_to(study.initial[name], study.shape).sum() for name in study.model.living))
+
     def cost_terms(self) -> dict[str, Float[Array, ""]]:
         """The terms that `Cost` weighs: `infection`, `protection` and `confinement`."""
         return self._cost_terms(self._mean(self.total()))
 
     def _cost_terms(self, mean_infected: Array) -> dict[str, Float[Array, ""]]:
-        study = self.study
-        people = sum(jnp.broadcast_to(study.initial[name], study.shape).sum() for name in study.model.living)
+        study, people = self.study, self._initial_population()
         return {
             "infection": mean_infected / jnp.where(people > 0, people, 1.0),
             "protection": self._time_mean("p") if "p" in study.parameters else jnp.zeros(()),
-            "confinement": self._time_mean("confined"),
+            "confinement": self._time_mean(study._travel.confined),
         }
 
     def _mean(self, curve: Float[Array, " time"]) -> Float[Array, ""]:
@@ -148,7 +162,7 @@ class Result(eqx.Module):
         """The `(start, end)` of each period of confinement. Under a sigmoid, more than half counts."""
         self._need_one_run()
         edges = np.append(self.decision_times, self.study.timeline.end)
-        level = np.asarray(self.decisions.get("confined", np.zeros(len(edges) - 1)))
+        level = np.asarray(self.decisions.get(self.study._travel.confined, np.zeros(len(edges) - 1)))
         periods: list[tuple[float, float]] = []
         for start, end, row in zip(edges[:-1].tolist(), edges[1:].tolist(), level, strict=True):
             if end > start and row > 0.5:

@@ -43,7 +43,7 @@ class RK4(diffrax.AbstractSolver):
             compute = partial(stage, y0, share, t, y)
             if not self.fenced:
                 return compute()
-            return jax.lax.cond(jnp.isfinite(h), compute, lambda: jax.tree.map(jnp.zeros_like, y0))
+            return jax.lax.cond(jnp.isfinite(h).all(), compute, lambda: jax.tree.map(jnp.zeros_like, y0))
 
         y2 = fenced_stage(1 / 2, t0, y0)
         y3 = stage(y0, 1 / 2, t0 + h / 2, y2)

@@ -1,7 +1,7 @@
 """The entry point for one run."""
 
 import copy
-import warnings
+import math
 from typing import Any
 
 import diffrax
@@ -11,9 +11,13 @@ import numpy as np
 from ..arrays import increasing, is_traced, positive, whole
 from ..config import memory, uses_float64, warn_if_float32
 from ..errors import InputError, brief
+from ..notes import warn
+from .diagnosis import Rerun, diagnose
+from .jumps import watched
 from .loop import decision_times, recorded_times, run_loop
 from .problem import Problem, clocks
 from .result import Result
+from .review import review
 from .rk4 import RK4
 from .status import Status
 from .steppers import AbstractStepper, Adaptive, Fixed
@@ -43,8 +47,9 @@ def simulate(
             stochastic run, `Gillespie()` or `BinomialLeap()`.
         adjoint: Any Diffrax adjoint. The default, `DirectAdjoint()`, has forward and reverse mode.
         rtol: The relative tolerance, 1e-8.
-        atol: The absolute tolerance, 1e-10.
-        max_steps: The most steps between two recorded or decision times, 4096.
+        atol: The absolute tolerance, 1e-10, for a value that has only just left zero. The others are held to
+            `rtol` however small they become.
+        max_steps: The most steps between two recorded or decision times: 4096, or more if they are far apart.
         substeps: Take this many equal steps between those times, without error control. The solver is
             then the classical Runge–Kutta method by default. This compiles and differentiates fastest.
 
@@ -58,10 +63,40 @@ def simulate(
     )
     times = _checked_times(study, times)
     _check_room(study, sum(study.timeline._parts) + 1 if times is None else len(times))
-    result = _solve(bare(study), times, make_stepper(**options))
-    if not is_traced(result._status) and np.asarray(result._status) != Status.OK:
-        warnings.warn(result.advice, RuntimeWarning, stacklevel=2)
+    review(study)
+    stepper = make_stepper(**{"max_steps": step_limit(study, times)} | options)
+    core = watched(bare(study))
+    result = _solve(core, times, stepper)
+    if is_traced(result._status):
+        return result
+    if np.asarray(result._status) != Status.OK:
+        warn(result.advice)
+    elif study._has_compartments and not is_traced(result):
+        diagnose(result, lambda times: _solve(core, times, stepper))
     return result
+
+
+def rerun_of(study: Study) -> Rerun:
+    """The study's run by an adaptive solver, at any recorded times and with no warnings."""
+    options = study._defaults.merged("solver") | {"substeps": None}
+    if not isinstance(options.get("solver"), diffrax.AbstractAdaptiveSolver):
+        options["solver"] = None
+    return lambda times: _solve(bare(study), times, make_stepper(**{"max_steps": step_limit(study, times)} | options))
+
+
+def step_limit(study: Study, times: Any = None) -> int:
+    """4096 for each two-hundredth of the run, so that recording less often does not stall the solver.
+
+    It is rounded to a power of 16, since each limit is compiled anew and Diffrax nests its loops by sixteens.
+    """
+    timeline = study.timeline
+    if is_traced((timeline, times)):
+        share = 1 / sum(timeline._parts) if times is None else 1 / timeline.steps
+    elif times is None:
+        share = np.max(np.diff(timeline.times) / timeline._parts) / np.ptp(timeline.times)
+    else:
+        share = np.diff(np.union1d(timeline.times, times)).max() / np.ptp(timeline.times)
+    return 4096 * 16 ** max(round(math.log(200 * share, 16)), 0)
 
 
 def check_study(study: Any) -> None:

@@ -5,9 +5,14 @@ class Status:
     OK = 0
     STALLED = 1
     NOT_FINITE = 2
+    # The rest are for a sweep's scenarios, which keep their measures.
+    INACCURATE = 3
+    NEGATIVE = 4
+    PEAK_MISSED = 5
 
 
-NAMES = ("ok", "stalled", "not finite")
+# A missed peak is the timeline's fault: the measures are right for the times that it records.
+NAMES = ("ok", "stalled", "not finite", "inaccurate", "negative", "ok")
 
 ADVICE = (
     "",

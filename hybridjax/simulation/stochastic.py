@@ -1,7 +1,7 @@
 """Whole people and random events, as steppers of the same loop."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,10 +16,17 @@ from ..models.views import Parameters
 from ..network.field import NetworkField
 from .problem import Problem
 from .status import Status
-from .steppers import AbstractStepper, Field, Progress
+from .steppers import AbstractStepper, Dynamics, Progress
 
 _STREAM = 2**31 + 1
 """Above every rule's stream of random numbers."""
+
+
+class _Way(NamedTuple):
+    start: Array
+    end: Array
+    hold: Array | None
+    """For rates that change with time: how long they may be held still."""
 
 
 class AbstractStochastic(AbstractStepper):
@@ -30,24 +37,30 @@ class AbstractStochastic(AbstractStepper):
             raise InputError("A stochastic run needs a compartment Model: its flows are the events.")
         return eqx.tree_at(lambda p: p.initial, problem, jax.tree.map(jnp.round, problem.initial))
 
-    def __call__(self, field: Field, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
-        problem, changed = args
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(problem.seed), _STREAM), progress.stops)
+    def _first_memory(self, x: Any) -> Array:
+        """How many stops have been passed."""
+        return jnp.zeros((), jnp.uint32)
+
+    def __call__(self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
+        problem, changed = args[:2]
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(problem.seed), _STREAM), progress.memory)
         healthy = progress.status == Status.OK
-        x, finished = self._advance(problem.field, problem.parameters | changed, t0, jnp.where(healthy, t1, t0), x, key)
+        # No stochastic stepper changes `progress.step`, so it stays a ten-thousandth of the run.
+        way = _Way(t0, jnp.where(healthy, t1, t0), 5 * progress.step if dynamics.reads_time else None)
+        x, finished = self._advance(problem.field, problem.parameters | changed, way, x, key)
         status = jnp.where(healthy & ~finished, Status.STALLED, progress.status)
         x = jax.tree.map(lambda people: jnp.where(status == Status.OK, people, jnp.nan), x)
-        return x, progress._replace(status=status, stops=progress.stops + 1)
+        return x, progress._replace(status=status, memory=progress.memory + 1)
 
     @abc.abstractmethod
-    def _advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
-        """The state at `t1`, and whether it got there."""
+    def _advance(self, field: NetworkField, parameters: Any, way: _Way, x: Any, key: PRNGKeyArray) -> Any:
+        """The state at the way's end, and whether it got there."""
 
 
 class Gillespie(AbstractStochastic):
     """Gillespie's direct method: exact, at a cost of one step an event. For small populations.
 
-    A rate that depends on time is held still from one event or recorded time to the next.
+    A rate that depends on time is held still from one event to the next, and for at most 1/2,000 of the run.
 
     Args:
         max_events: The most events between two recorded times, after which the run has stalled.
@@ -58,7 +71,8 @@ class Gillespie(AbstractStochastic):
     def __init__(self, max_events: int = 1_000_000) -> None:
         self.max_events = whole("solver.max_events", max_events)
 
-    def _advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
+    def _advance(self, field: NetworkField, parameters: Any, way: _Way, x: Any, key: PRNGKeyArray) -> Any:
+        t0, t1, hold = way
         names, flows, shape = field.model.compartments, field.model.flows, x[field.model.infected[0]].shape
         cells = np.arange((len(names) + 1) * np.prod(shape)).reshape(-1, *shape)  # the last block is the outside
         block = dict(zip([*names, None], cells, strict=True))
@@ -79,13 +93,15 @@ class Gillespie(AbstractStochastic):
 
         def event(now: Any) -> Any:
             t, flat, count = now
-            people = field.view(t, unpacked(flat))
+            until = t1 if hold is None else jnp.minimum(t + hold, t1)
+            people = field.view(t if hold is None else (t + until) / 2, unpacked(flat))
             rates = flow_rates(flows, people, Parameters(parameters))
             rates += [rate * weights * jnp.floor(people[name])[..., sources] for name, rate in mobility.items()]  # pyright: ignore[reportPossiblyUnboundVariable]
             running = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
             wait, pick = 1 - jax.random.uniform(jax.random.fold_in(key, count), (2,))
             t = jnp.where(running[-1] == 0, jnp.inf, t - jnp.log(wait) / (running[-1] + tiny()))
-            which, happens = jnp.argmax(running >= pick * running[-1]), jnp.where(t < t1, 1.0, 0.0)
+            which, happens = jnp.argmax(running >= pick * running[-1]), jnp.where(t < until, 1.0, 0.0)
+            t = jnp.minimum(t, until)  # waits have no memory, so one that is cut short can be drawn again
             return t, flat.at[leaves[which]].add(-happens).at[enters[which]].add(happens), count + 1
 
         start = (t0, jnp.stack([*(x[name] for name in names), jnp.zeros(shape)]).ravel(), 0)
@@ -105,7 +121,8 @@ class BinomialLeap(AbstractStochastic):
     def __init__(self, step: float = 0.05) -> None:
         self.step = positive("solver.step", step)
 
-    def _advance(self, field: NetworkField, parameters: Any, t0: Array, t1: Array, x: Any, key: PRNGKeyArray) -> Any:
+    def _advance(self, field: NetworkField, parameters: Any, way: _Way, x: Any, key: PRNGKeyArray) -> Any:
+        t0, t1, _ = way
         count = jnp.ceil((t1 - t0) / self.step * (1 - 1e-6))
         length = (t1 - t0) / jnp.maximum(count, 1.0)
 

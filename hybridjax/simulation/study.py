@@ -9,16 +9,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..arrays import Numbers, check_shape, distinct_names, is_traced, number, numbers, whole
+from ..arrays import Numbers, is_traced, number, numbers, whole
 from ..decisions.policy import Policy, as_policy
 from ..decisions.rule import Setting, as_pytree
 from ..errors import InputError, brief, listing, one_of
+from ..labels.alignment import aligned
+from ..labels.places import Places
+from ..labels.reading import Labelled, read_value
 from ..models.model import Model, parameter_names
-from ..models.strata import Strata, by_stratum
+from ..models.strata import Strata
 from ..models.views import by_region
-from ..network.field import GATES, mobility_parameter
 from ..network.network import Network
-from .keys import changed_fields, value_at
+from ..network.travel import CONFINED, GATES, TravelNames
+from .keys import value_at, with_values
+from .placing import aligned_policy, carried_over, find_places
 from .timeline import Timeline
 
 _LARGEST_STATE = 50_000_000
@@ -63,14 +67,14 @@ class Study(eqx.Module):
 
     Args:
         model: A `Model`, or any vector field `F(t, x, p)`.
-        initial: For a `Model`, people by compartment (0 if left out), each a number or a list by region.
-            For a vector field, any pytree of arrays.
-        parameters: Values by name. For a `Model`, each is a number or a list by region.
+        initial: For a `Model`, people by compartment (0 if left out). For a vector field, any pytree of arrays.
+        parameters: Values by name. For a `Model`, these and the initial values are each a number, a list by region,
+            or a dict, pandas object or DataArray whose labels are regions, strata or both.
         timeline: A `Timeline`, or its times.
         policy: A `Policy`, a rule, a function `G(t, x, p)` that returns new values, or a list of these.
         network: Travel between regions.
-        strata: Groups within each region. A value may then be a dict by stratum.
-        regions: Their names; the network's, or 1, 2, ... unless given.
+        strata: Groups within each region.
+        regions: Their names; unless given, the network's, a value's labels, or 1, 2, ...
         cost: The weights behind the measure `cost`.
         seed: For rules that draw random numbers.
     """
@@ -86,6 +90,8 @@ class Study(eqx.Module):
     cost: Cost
     seed: Numbers
     _defaults: Defaults = eqx.field(static=True)
+    _numbered: bool = eqx.field(static=True)
+    _travel: TravelNames = eqx.field(static=True)
 
     # Equinox would flatten the whole study at each method call, to make the bound method a pytree.
     __getattribute__ = object.__getattribute__
@@ -104,6 +110,7 @@ class Study(eqx.Module):
         cost: Cost | None = None,
         seed: Any = 0,
         _defaults: Defaults | None = None,
+        _numbered: bool = False,
     ) -> None:
         if not isinstance(parameters, Mapping):
             raise InputError(f"parameters must be a dict of values by name; got {brief(parameters)}.")
@@ -114,7 +121,7 @@ class Study(eqx.Module):
         self.cost = cost or Cost()
         self.seed = seed if is_traced(seed) else np.asarray(whole("seed", seed, 0, 2**32 - 1), np.uint32)
         self._defaults = _defaults or Defaults()
-        self.network, self.strata = network, strata
+        self.network, self.strata, self._numbered = network, strata, _numbered
         if isinstance(model, Model):
             self.model = model
             self._set_compartments(initial, parameters, regions)
@@ -123,9 +130,10 @@ class Study(eqx.Module):
         elif network is not None or strata is not None or regions:
             raise InputError("A network, strata and regions need a Model; a plain vector field does its own coupling.")
         else:
-            self.model, self.regions = as_pytree(model), ()
+            self.model, self.regions, self._travel = as_pytree(model), (), TravelNames()
             self.initial = _any_numbers("initial", initial)
             self.parameters = {name: _any_numbers(f"parameters.{name}", v) for name, v in parameters.items()}
+            _refuse_labels(self.policy)
         setting = self._setting()
         for rule in self.policy.rules:
             rule._check(setting)
@@ -136,29 +144,58 @@ class Study(eqx.Module):
             raise InputError(f"initial must be a dict of people by compartment; got {brief(initial)}.")
         for name in initial:
             one_of("compartment", name, model.compartments, "initial.")
-        one_region = self.network is None and (regions is None or len(distinct_names("regions", regions)) == 1)
-
-        def checked(key: str, value: Any, *bounds: float) -> Numbers:
-            return numbers(key, by_stratum(key, value, self.strata, one_region), *bounds)
-
-        self.initial = {name: checked(f"initial.{name}", initial.get(name, 0.0)) for name in model.compartments}
         given = dict(model.defaults) | dict(parameters)
-        self.parameters = {
-            name: checked(f"parameters.{name}", given[name], *bounds) for name, bounds in model._ranges(given).items()
-        }
-        self.regions = _region_names(regions, self.network, [*self.initial.values(), *self.parameters.values()])
+        values = {f"initial.{name}": initial.get(name, 0.0) for name in model.compartments}
+        values |= {f"parameters.{name}": value for name, value in given.items()}
+        values = {key: read_value(key, value, -math.inf) for key, value in values.items()}
+
+        places = find_places(regions, self.network, self.strata.names if self.strata else (), list(values.values()))
+        self.regions, self._numbered = places.regions, self._numbered or places.numbered
+        if self.network is not None:
+            self.network = self.network._in_order_of(self.regions)
         if (size := self._state_size) > _LARGEST_STATE:
             raise InputError(f"Compartments × strata × regions is {size:,}; the limit is {_LARGEST_STATE:,}.")
+
         needed = parameter_names(model, self.shape)
-        for name in self.parameters:
-            one_of("parameter", name, [*needed, "confined", *GATES], "parameters.")
-        if missing := [name for name in needed if name not in self.parameters and name != "confined"]:
+        for name in given:
+            one_of("parameter", name, [*needed, CONFINED, *GATES], "parameters.")
+        if missing := [name for name in needed if name not in given and name != CONFINED]:
             raise InputError(f"The model needs a value for parameters.{listing(missing)}.")
-        for name, value in self.initial.items():
-            check_shape(f"initial.{name}", value, self.shape)
-        shapes = self._parameter_shapes()
+
+        # Where nothing but the values speaks of regions, a list that fits the strata is theirs.
+        lists = "stratum" if regions is None and self.network is None else "region"
+        values = {key: aligned(key, value, places, lists) for key, value in values.items()}
+        self.initial = {name: numbers(f"initial.{name}", values[f"initial.{name}"]) for name in model.compartments}
+        self.parameters = {name: values[f"parameters.{name}"] for name in given}
+        self.policy = aligned_policy(self.policy, places)
+        self._travel = self._travel_names(needed)
+        shapes, ranges = self._parameter_shapes(), self._ranges()
         for name, value in self.parameters.items():
-            check_shape(f"parameters.{name}", value, shapes[name])
+            numbers(f"parameters.{name}", value, *ranges[name])
+            if np.ndim(value) and not shapes[name]:
+                raise InputError(f"parameters.{name} must be a single number for the whole network.")
+
+    @property
+    def _places(self) -> Places:
+        return Places(self.regions, self.strata.names if self.strata else (), self._numbered)
+
+    def _travel_names(self, read: Sequence[str]) -> TravelNames:
+        """A name that the model reads is the model's own. But a rate may read `confined` to learn of confinement."""
+        changes = [rule._changes() for rule in self.policy.rules]
+        is_shared = CONFINED not in self.parameters or any(names is None or CONFINED in names for names in changes)
+        return TravelNames(frozenset(read) - {CONFINED} if is_shared else frozenset(read))
+
+    @property
+    def _has_travel(self) -> bool:
+        return self.network is not None and len(self.network.sources) > 0
+
+    @property
+    def _most_people(self) -> float:
+        """An upper bound on any compartment, or infinity if none is known."""
+        grows = any(flow.source is None for flow in self.model.flows)
+        if grows or is_traced(self.initial) or any(rule._changes() is None for rule in self.policy.rules):
+            return math.inf
+        return float(sum(np.broadcast_to(people, self.shape).sum() for people in self.initial.values()))
 
     def _mobility(self) -> dict[str, Numbers]:
         if self.network is None:
@@ -188,34 +225,45 @@ class Study(eqx.Module):
         """The shape of each parameter during a run. Those that govern travel are single numbers."""
         if not self._has_compartments:
             return {name: np.shape(value) for name, value in self.parameters.items()}
-        local = {*self.parameters, *GATES} - {"confined"}
-        return {name: self.shape if name in local else () for name in self._starting_parameters()}
+        travel = self._travel
+        local = {*self.parameters, travel.departures, travel.arrivals} - {travel.confined}
+        shape = self.shape
+        return {name: shape if name in local else () for name in self._starting_parameters()}
 
     def _starting_parameters(self) -> dict[str, Any]:
-        """All that rules can change: `parameters`, and for a `Model` `confined` and each `mobility_X`."""
+        """All that rules can change: `parameters`, and for a `Model` those that govern travel."""
         if not self._has_compartments:
             return dict(self.parameters)
-        mobility = {mobility_parameter(name): rate for name, rate in self._mobility().items()}
-        gated = any(rule._closes_regions for rule in self.policy.rules) or set(GATES) & set(self.parameters)
-        return (
-            {"confined": np.zeros(())} | mobility | dict.fromkeys(GATES if gated else (), np.ones(())) | self.parameters
-        )
+        travel = self._travel
+        values = {travel.confined: np.zeros(())}
+        values |= {travel.mobility(name): rate for name, rate in self._mobility().items()}
+        gates = (travel.departures, travel.arrivals)
+        if any(rule._closes_regions for rule in self.policy.rules) or set(gates) & set(self.parameters):
+            values |= dict.fromkeys(gates, np.ones(()))
+        return values | self.parameters
+
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        """The lower and upper bound of each parameter of a `Model`."""
+        ranges = self.model._ranges(self._starting_parameters())
+        confined = self._travel.confined
+        return ranges | {confined: dict(self.model.bounds).get(confined, (0.0, 1.0))}
 
     def _setting(self) -> Setting:
         if not self._has_compartments:
             return Setting(dict.fromkeys(self.parameters, (-math.inf, math.inf)), {}, (), self)
         shapes = self._parameter_shapes()
         people = 0.0 if is_traced(self.initial) else by_region(sum(self.initial.values(), np.zeros(self.shape))).max()
-        return Setting(self.model._ranges(shapes), shapes, self.regions, self, float(people))
+        return Setting(self._ranges(), shapes, self.regions, self, float(people))
 
     def replace(self, **changes: Any) -> "Study":
-        """A copy with other constructor arguments, checked again."""
+        """A copy with other constructor arguments, checked again. Values stay with their regions and strata."""
         current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        renamed = getattr(changes.get("network"), "regions", None)
-        if renamed and renamed != getattr(self.network, "regions", None):
-            current["regions"] = None
+        del current["_travel"]
         for name in changes:
             one_of("argument", name, current)
+        if self._has_compartments and {"regions", "network", "strata"} & set(changes):
+            current |= carried_over(self, changes)
+            changes = {name: value for name, value in changes.items() if name not in {"regions", "network"}}
         return Study(**(current | changes))
 
     def get(self, key: str) -> Any:
@@ -225,21 +273,17 @@ class Study(eqx.Module):
     def set(self, values: Mapping[str, Any]) -> "Study":
         """A copy with other values at study keys: `study.set({"policy.protection.threshold": 0.01})`.
 
-        A last part that names a region or stratum sets that one alone, as in `parameters.beta.north`; for a list
-        by time, such as a schedule's, it is a position from 0. Values may be traced.
+        A key may go on into a value: to a region or stratum, as in `parameters.beta.north`; to a position from 0 in
+        any other list, such as a schedule's; or with `.*` to every entry. Values may be traced.
         """
-        return self.replace(**changed_fields(self, values)) if values else self
+        return with_values(self, values) if values else self
 
 
-def _region_names(regions: Any, network: Network | None, values: list[Numbers]) -> tuple[str, ...]:
-    if regions is None and network is not None:
-        regions = network.regions or range(1, network.size + 1)
-    if regions is None:
-        regions = range(1, next((value.shape[-1] for value in values if value.shape[-1:] > (1,)), 1) + 1)
-    names = distinct_names("regions", regions)
-    if network is not None and network.size != len(names):
-        raise InputError(f"The network has {network.size} regions, but regions names {len(names)}.")
-    return names
+def _refuse_labels(policy: Policy) -> None:
+    for name, rule in policy.items():
+        for field, placed in rule._placed().items():
+            if isinstance(placed.value, Labelled | tuple):
+                raise InputError(f"policy.{name}.{field} has labels, and a plain vector field has no regions to match.")
 
 
 def _any_numbers(name: str, tree: Any) -> Any:

@@ -1,6 +1,5 @@
 """A result as pandas and xarray objects."""
 
-import datetime
 from typing import Any
 
 import jax
@@ -9,12 +8,6 @@ import pandas as pd
 
 from .result import Result
 from .study import Study
-
-
-def clock(origin: datetime.date | None, times: Any) -> np.ndarray:
-    """Dates, if the study has a calendar, and otherwise the times themselves."""
-    times = np.asarray(times, float)
-    return times if origin is None else np.datetime64(origin, "s") + np.round(times * 86400).astype("timedelta64[s]")
 
 
 def _place_labels(study: Study) -> dict[str, list[str]]:
@@ -38,7 +31,10 @@ def named_decisions(result: Result) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The decision times, each once, with the values after the last rule that acted then."""
     times = np.asarray(result.decision_times)
     last = np.append(np.diff(times) > 0, True)
-    columns = _named_leaves(result.decisions) | _named_leaves(result.seen)
+    seen = _named_leaves(result.seen)
+    taken = {"time", "date", "region", "stratum", "decision_time", *seen}
+    decided = _named_leaves(result.decisions).items()
+    columns = {f"parameters.{name}" if name in taken else name: values for name, values in decided} | seen
     return times[last], {name: values[last] for name, values in columns.items()}
 
 
@@ -57,7 +53,7 @@ def place_table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray])
                 entry = values[(slice(None), *position)]
                 data[f"{name}[{','.join(map(str, position))}]"] = np.repeat(entry, int(np.prod(shape)))
     if study.timeline.date is not None:
-        data["date"] = clock(study.timeline.date, table["time"])
+        data["date"] = study.timeline._calendar.dates(table["time"])
     return pd.concat([table, pd.DataFrame(data, index=table.index)], axis=1)
 
 
@@ -91,5 +87,5 @@ def dataset(result: Result) -> Any:
         data[f"decided_{name}" if name in data else name] = variable(name, "decision_time", values)
     coords: dict[str, Any] = {"time": np.asarray(result.times), "decision_time": decision_times, **places}
     if result.study.timeline.date is not None:
-        coords["date"] = ("time", clock(result.study.timeline.date, result.times))
+        coords["date"] = ("time", result.study.timeline._calendar.dates(result.times))
     return xr.Dataset(data, coords, attrs={"status": result.status})

@@ -1,0 +1,166 @@
+"""The one way in which a value becomes an array along a study's strata and regions.
+
+The array has the shape `()`, `(region,)`, `(stratum, 1)` or `(stratum, region)`, and so broadcasts to a
+compartment. With as many strata as regions, a value by region is `(1, region)`, so that it is never in doubt again.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Numbers, is_traced
+from ..errors import InputError, listing, unknown
+from ..notes import warn
+from .places import Axis, Places, order_of
+from .reading import Labelled, Rows, Value, read_value
+
+
+def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> Numbers:
+    """`lists` is the axis of a bare list whose length fits both."""
+    if not isinstance(value, Labelled):
+        return _reshaped(value, _bare_shape(name, np.shape(value), places, lists))
+    grid = _grid(name, value, places, places.axes, lists)
+    return _reshaped(grid, _by_region(places) if grid.shape[0] == 1 and grid.shape[1] > 1 else _kept(grid, places))
+
+
+def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
+    """The same for a value at each of several times, which stay on the first axis."""
+    if not isinstance(rows, tuple):
+        return _reshaped(rows, (len(rows), *_bare_shape(f"An entry of {name}", rows.shape[1:], places, "region")))
+    entries = [aligned(f"{name}.{position}", row, places) for position, row in enumerate(rows)]
+    return _stacked(entries)
+
+
+def reordered(value: Numbers, strata: np.ndarray | None, regions: np.ndarray | None, leading: int = 0) -> Numbers:
+    """An aligned value with its strata and regions taken in these orders. It has `leading` other axes first."""
+    shape = np.shape(value)[leading:]
+    if regions is not None and shape[-1:] > (1,):
+        value = value[..., regions]
+    if strata is not None and len(shape) == 2 and shape[0] > 1:
+        value = value[..., strata, :]
+    return value
+
+
+def square(name: str, value: Any, names: Sequence[str] | None = None) -> tuple[Numbers, tuple[str, ...] | None]:
+    """A matrix whose rows and columns are both in the order of `names`, or else of its rows; and those names."""
+    matrix = read_value(name, value, -math.inf)
+    if not isinstance(matrix, Labelled):
+        return matrix, None
+    own = None if matrix.kind == "row numbers" else matrix.labels
+    wanted = tuple(names or matrix.labels)
+    rows = [matrix.entries[at] for at in _order(name, matrix, wanted, "row")]
+    # If the rows were taken by position, the columns must still follow the rows' own order.
+    wanted = wanted if own is None or set(own) == set(wanted) else own
+    found = []
+    for row in rows:
+        if isinstance(row, Labelled) and not isinstance(row.entries, tuple):
+            row = row.entries[_order(name, row, wanted, "column")]
+        if isinstance(row, Labelled) or np.shape(row) != (len(wanted),):
+            raise InputError(f"{name} must be square, with a number for each of {listing(wanted)} in each row.")
+        found.append(row)
+    return _stacked(found), own
+
+
+def _reshaped(value: Numbers, shape: tuple[int, ...]) -> Numbers:
+    return value if value.shape == shape else value.reshape(shape)
+
+
+def _stacked(arrays: Sequence[Numbers]) -> Numbers:
+    library: Any = jnp if is_traced(arrays) else np
+    return library.stack(library.broadcast_arrays(*arrays))
+
+
+def _by_region(places: Places) -> tuple[int, ...]:
+    count = len(places.regions)
+    return (1, count) if len(places.strata) == count > 1 else (count,)
+
+
+def _kept(grid: Numbers, places: Places) -> tuple[int, ...]:
+    return grid.shape if places.strata else grid.shape[1:]
+
+
+def _bare_shape(name: str, shape: tuple[int, ...], places: Places, lists: Axis) -> tuple[int, ...]:
+    """The shape in which a value without labels is kept."""
+    regions, strata = len(places.regions), len(places.strata)
+    if shape == (regions,) == (strata,) and regions > 1:
+        other = "stratum" if lists == "region" else "region"
+        warn(
+            f"{name} is a list of {regions}, and there are as many regions as strata. It is read by {lists}, not by "
+            f"{other}. Say which with names, as in {{{places.along(lists)[0]!r}: ...}}."
+        )
+        return (strata, 1) if lists == "stratum" else (1, regions)
+    if shape in {(), (regions,)}:
+        return shape
+    if strata and shape in {(strata,), (strata, 1)}:
+        return (strata, 1)
+    if strata and shape in {(1, regions), (strata, regions)}:
+        return shape
+    advice = f"{regions} region(s): give one number, or one for each region."
+    if strata:
+        advice = f"{strata} strata and {regions} region(s): give one number, one for each of either, or a table."
+    raise InputError(f"{name} has shape {shape}, but the study has {advice}")
+
+
+def _grid(name: str, value: Value, places: Places, free: tuple[Axis, ...], lists: Axis) -> Numbers:
+    """The value with the axes (stratum, region), either of which may have length 1. It may run along `free`."""
+    if not isinstance(value, Labelled):
+        if np.size(value) == 1:
+            return value.reshape(1, 1)
+        if free and np.shape(value) == (len(places.along(free[0])),):
+            return value[:, None] if free[0] == "stratum" else value[None]
+        expected = f"one number, or one for each {free[0]}" if free else "one number"
+        raise InputError(f"{name} has shape {np.shape(value)}: give {expected}.")
+    if not free:
+        raise InputError(f"{name} must be a number, but has the labels {listing(value.labels)}.")
+
+    axis = _axis(name, value, places, free, lists)
+    order = _order(name, value, places.along(axis), axis)
+    if not isinstance(value.entries, tuple):
+        return _grid(name, value.entries[order], places, (axis,), lists)
+    rest: tuple[Axis, ...] = tuple(other for other in free if other != axis)
+    parts = _stacked([_grid(f"{name}.{value.labels[at]}", value.entries[at], places, rest, lists) for at in order])
+    return parts[:, 0, :] if axis == "stratum" else parts[:, :, 0].T
+
+
+def _axis(name: str, value: Labelled, places: Places, free: tuple[Axis, ...], lists: Axis) -> Axis:
+    """The axis that the labels name."""
+    if len(free) == 1:
+        return free[0]
+    for axis in free:
+        if value.axis == axis:
+            return axis
+    labels = set(value.labels)
+    exact: list[Axis] = [axis for axis in free if labels == set(places.along(axis))]
+    if len(exact) == 1:
+        return exact[0]
+    if not exact and value.kind != "row numbers" and labels & {*places.strata, *places.regions}:
+        return max(free, key=lambda axis: len(labels & set(places.along(axis))))
+    if value.kind == "keys" or isinstance(value.entries, tuple):
+        return "stratum"
+    shape = _bare_shape(name, (len(value.labels),), places, lists)
+    return "stratum" if shape == (len(places.strata), 1) else "region"
+
+
+def _order(name: str, value: Labelled, names: Sequence[str], kind: str) -> np.ndarray:
+    """Where each of `names` is among the value's labels."""
+    labels, known = set(value.labels), set(names)
+    if labels == known and len(value.labels) == len(names):
+        return order_of(names, value.labels)
+    by_position = value.kind == "row numbers" or (value.kind == "index" and not labels & known)
+    if by_position and len(value.labels) != len(names):
+        raise InputError(f"{name} has {len(value.labels)} entries, and needs one for each of {listing(names)}.")
+    if by_position:
+        if value.kind == "index":
+            warn(
+                f"The labels of {name} ({listing(value.labels, 5)}) are not among "
+                f"{listing(names, 5)}, so its values are taken in their order. Use the same names in both."
+            )
+        return np.arange(len(names))
+    for label in value.labels:
+        if label not in known:
+            raise unknown(kind, label, names, f"{name}.")
+    missing = next(label for label in names if label not in labels)
+    raise InputError(f"{name} has no value for the {kind} {missing!r}.")

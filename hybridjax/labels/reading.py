@@ -1,0 +1,117 @@
+"""Dicts, pandas objects and xarray objects, read into one form that keeps their labels."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..arrays import Numbers, distinct_names, numbers
+from ..errors import InputError, brief
+
+LabelKind = Literal["keys", "index", "row numbers"]
+
+
+class Labelled(eqx.Module):
+    """Entries under their labels, until a study says what the labels name."""
+
+    labels: tuple[str, ...] = eqx.field(static=True)
+    entries: "Numbers | tuple[Value, ...]"
+    """One array if every entry is a single number."""
+    kind: LabelKind = eqx.field(static=True)
+    """A dict's keys must be names. An index may be in other words than the study's, and row numbers are no names."""
+    axis: str = eqx.field(static=True, default="")
+    """What the index or dimension is called."""
+
+
+Value: TypeAlias = "Numbers | Labelled"
+Rows: TypeAlias = "Numbers | tuple[Value, ...]"
+"""A value for each of several times."""
+
+
+def read_value(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> Value:
+    """The value with its labels, if it has any. Its numbers are checked as by `numbers`."""
+    if isinstance(value, Labelled):
+        return jax.tree.map(lambda leaf: numbers(name, leaf, lower, upper), value)
+    if _is_xarray(value) and value.ndim in {1, 2}:
+        value = value.to_pandas()
+    if isinstance(value, Mapping):
+        labels = distinct_names(name, value)
+        entries = [read_value(f"{name}.{label}", entry, lower, upper) for label, entry in value.items()]
+        return Labelled(labels, _packed(name, entries), "keys")
+    if not _is_pandas(value):
+        return numbers(name, value, lower, upper)
+
+    if value.ndim == 1 and value.index.nlevels == 2:
+        value = _unstacked(name, value)
+    array = numbers(name, value.to_numpy(), lower, upper)
+    if value.ndim == 1:
+        return _indexed(name, value.index, array)
+    rows = tuple(_indexed(name, value.columns, row) for row in array)
+    return _indexed(name, value.index, rows)
+
+
+def read_rows(name: str, value: Any, times: Any = None) -> Rows:
+    """A list with a value for each time; or the same as a table, or as a dict of lists by region or stratum."""
+    if _is_xarray(value) and value.ndim > 1:
+        along = "time" if "time" in value.dims else value.dims[0]
+        value = list(value.transpose(along, ...))
+    elif _is_pandas(value):
+        value = _by_time(value, times)
+    elif isinstance(value, Mapping):
+        value = list(_entries_of_lists(name, value))
+    if isinstance(value, list | tuple) and any(map(_has_labels, value)):
+        return tuple(read_value(name, row, -math.inf) for row in value)
+    return numbers(name, value, -math.inf)
+
+
+def _has_labels(value: Any) -> bool:
+    return isinstance(value, Mapping | Labelled) or _is_pandas(value) or _is_xarray(value)
+
+
+# Known by their attributes, since importing either library takes a good part of a second.
+def _is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def _is_xarray(value: Any) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "coords")
+
+
+def _packed(name: str, entries: list[Value]) -> "Numbers | tuple[Value, ...]":
+    if any(isinstance(entry, Labelled) or np.ndim(entry) for entry in entries):
+        return tuple(entries)
+    return numbers(name, entries, -math.inf)
+
+
+def _indexed(name: str, index: Any, entries: "Numbers | tuple[Value, ...]") -> Labelled:
+    if index.dtype.kind in "iu" and (index.name is None or list(index) == list(range(len(index)))):
+        return Labelled(tuple(map(str, index)), entries, "row numbers", str(index.name or ""))
+    return Labelled(distinct_names(name, index), entries, "index", str(index.name or ""))
+
+
+def _unstacked(name: str, series: Any) -> Any:
+    distinct_names(name, series.index)
+    outer, inner = (series.index.unique(level) for level in (0, 1))
+    return series.unstack().reindex(index=outer, columns=inner)
+
+
+def _by_time(table: Any, times: Any) -> Any:
+    """The rows of a Series or a DataFrame, in the order of `times` if those are its index."""
+    if table.ndim == 2 and table.index.dtype.kind == "O":  # regions down the side
+        table = table.T
+    if isinstance(times, np.ndarray) and table.index.dtype.kind in "iuf" and sorted(table.index) == times.tolist():
+        table = table.sort_index()
+    return table.to_numpy() if table.ndim == 1 else [row for _, row in table.iterrows()]
+
+
+def _entries_of_lists(name: str, lists: Mapping[Any, Any]) -> Iterator[dict[Any, Any]]:
+    """`{"a": [1, 2], "b": [3, 4]}` as `{"a": 1, "b": 3}` and then `{"a": 2, "b": 4}`."""
+    columns = {label: read_rows(f"{name}.{label}", entry) for label, entry in lists.items()}
+    lengths = {len(column) if isinstance(column, tuple) or column.ndim else 0 for column in columns.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        raise InputError(f"{name} must have a list of the same length under each name; got {brief(lists)}.")
+    for position in range(lengths.pop()):
+        yield {label: column[position] for label, column in columns.items()}

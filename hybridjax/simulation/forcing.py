@@ -1,0 +1,157 @@
+"""Where a vector field jumps, bends or turns in time, read from the operations that it performs on `t`.
+
+A solver samples the field at a few times in each step, so a brief pulse can pass between them unseen. But a pulse
+is built from comparisons and differences such as `t - arrival`, and those change sign for good as it passes. So the
+field is traced, and each such value that depends on time and not on the state is a signal. The loop ends a step
+wherever a signal changes.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jaxtyping import Array, Float
+
+from ..arrays import is_traced
+
+Slope = Callable[[Array, Any, Mapping[str, Any]], Any]
+Sources = frozenset[object]
+"""What a value depends on: `_TIME`, `_STATE`, and parameters by name."""
+
+_TIME, _STATE = object(), object()
+
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+_STAIRS = {"floor", "ceil", "round", "sign"}
+_BENDS = {"abs", "max", "min", "clamp", "rem"}
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+
+
+def _quarter_turns(angle: Array) -> Array:
+    return jnp.floor(angle * (2 / math.pi))
+
+
+_SIGNALS: dict[str, Callable[..., Array]] = {
+    "add": lambda a, b: a > -b,
+    "abs": lambda a: a > 0,
+    "clamp": lambda lower, a, upper: jnp.where(a < lower, -1, jnp.where(a > upper, 1, 0)),
+    "rem": lambda a, b: jnp.floor(a / b),
+    **dict.fromkeys(["sub", "max", "min"], lambda a, b: a > b),
+    **dict.fromkeys(["sin", "cos", "tan"], _quarter_turns),
+}
+"""For an operation on floats: a function of its operands that is constant while nothing sudden can happen."""
+
+
+class Forcing(NamedTuple):
+    """How a vector field depends on time, and whether it is smooth."""
+
+    reads_time: bool
+    has_signals: bool
+    bends_with_state: bool
+    """Whether it compares the state with something, as `min(doses, S)` does."""
+    holds_arrays: bool
+    """Whether it closes over arrays, whose precision is then fixed."""
+    jump_parameters: tuple[str, ...]
+    """Those that are compared with the time. A derivative in one of them misses the jump that it moves."""
+
+
+class _Findings:
+    def __init__(self) -> None:
+        self.signals: list[Array] = []
+        self.reads_time = self.bends_with_state = self.holds_arrays = False
+        self.jump_parameters: set[str] = set()
+
+
+def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Forcing:
+    found = _Findings()
+    jax.eval_shape(lambda *arguments: _examine(slope, *arguments, found), t, x, parameters)
+    return Forcing(
+        found.reads_time,
+        bool(found.signals),
+        found.bends_with_state,
+        found.holds_arrays,
+        tuple(sorted(found.jump_parameters)),
+    )
+
+
+def signals(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Float[Array, " signal"]:
+    """Numbers that stay the same from one time to another if the field does nothing sudden in between."""
+    found = _Findings()
+    _examine(slope, t, x, parameters, found)
+    return jnp.nan_to_num(jnp.concatenate([jnp.ravel(signal).astype(float) for signal in found.signals]))
+
+
+def _examine(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any], found: _Findings) -> None:
+    arguments = (t, x, dict(parameters))
+    marks = [_TIME] + [_STATE] * len(jax.tree.leaves(x))
+    marks += [name for name in sorted(parameters) for _ in jax.tree.leaves(parameters[name])]
+    traced = jax.make_jaxpr(slope)(*arguments)
+    found.holds_arrays = _holds_arrays(traced)
+    _walk(traced, jax.tree.leaves(arguments), [frozenset([mark]) for mark in marks], found)
+
+
+def _holds_arrays(program: ClosedJaxpr) -> bool:
+    inner = (value for equation in program.jaxpr.eqns for value in jax.tree.leaves(dict(equation.params)))
+    programs = [value for value in inner if isinstance(value, ClosedJaxpr)]
+    return any(not is_traced(constant) for constant in program.consts) or any(map(_holds_arrays, programs))
+
+
+def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Sources], found: _Findings) -> None:
+    sources: dict[Var, Sources] = dict(zip(program.jaxpr.invars, marks, strict=True))
+    watched = []
+    for equation in program.jaxpr.eqns:
+        operands = [sources.get(v, frozenset()) if isinstance(v, Var) else frozenset() for v in equation.invars]
+        together = frozenset().union(*operands)
+        sources |= dict.fromkeys(equation.outvars, together)
+        name = equation.primitive.name
+        found.reads_time |= _TIME in together
+        if name in _CALLS or name == "cond":
+            watched += [(equation, operands)] if together & {_TIME, _STATE} else []
+        elif _STATE in together:
+            found.bends_with_state |= name in _COMPARISONS | _STAIRS | _BENDS
+        elif _TIME in together:
+            watched.append((equation, operands))
+            if name in _COMPARISONS | _STAIRS | {"rem"}:
+                found.jump_parameters |= {source for source in together if isinstance(source, str)}
+    if not watched:
+        return
+
+    # The same program, made to return what the watched operations take and give. XLA drops the rest of it.
+    wanted = [variable for equation, _ in watched for variable in (*equation.invars, *_results(equation))]
+    values = iter(_evaluated(program, wanted, arguments))
+    for equation, operands in watched:
+        given = [next(values) for _ in equation.invars]
+        results = [next(values) for _ in _results(equation)]
+        name = equation.primitive.name
+        if name in _CALLS or name == "cond":
+            skipped = int(name == "cond")  # its first operand chooses the branch
+            for inner in _inner_programs(equation):
+                _walk(inner, given[skipped:], operands[skipped:], found)
+        elif discrete := [r for r in results if name in _STAIRS or not jnp.issubdtype(r.dtype, jnp.inexact)]:
+            found.signals += discrete
+        elif name in _SIGNALS:
+            found.signals.append(_SIGNALS[name](*given))
+
+
+def _results(equation: JaxprEqn) -> list[Var]:
+    """Those that are kept, and are plain numbers."""
+    return [
+        variable
+        for variable in equation.outvars
+        if type(variable) is Var and not jnp.issubdtype(variable.aval.dtype, jax.dtypes.extended)  # pyright: ignore[reportAttributeAccessIssue]
+    ]
+
+
+def _inner_programs(equation: JaxprEqn) -> Iterator[ClosedJaxpr]:
+    for name in ("jaxpr", "call_jaxpr"):
+        if name in equation.params:
+            yield equation.params[name]
+    yield from equation.params.get("branches", ())
+
+
+def _evaluated(program: ClosedJaxpr, wanted: list[Any], arguments: Sequence[Any]) -> list[Array]:
+    names = program.jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
+    changed = ClosedJaxpr(program.jaxpr.replace(outvars=wanted, debug_info=names), program.consts)
+    return [jnp.asarray(value) for value in jaxpr_as_fun(changed)(*arguments)]

@@ -1,0 +1,62 @@
+"""A warning for a derivative in the time of a jump that a comparison makes. JAX sees none, and gives zero for it."""
+
+from collections.abc import Iterable
+from functools import lru_cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ..arrays import is_traced
+from ..notes import warn
+from .forcing import Forcing
+from .keys import parameter_of
+from .problem import Problem
+from .study import Study
+
+
+def forcing_of(study: Study) -> Forcing:
+    arrays, rest = eqx.partition(study, eqx.is_array)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
+    leaves, structure = jax.tree.flatten(eqx.combine(shapes, rest))
+    return _forcing(structure, tuple(leaves))
+
+
+@lru_cache(maxsize=64)
+def _forcing(structure: Any, leaves: tuple[Any, ...]) -> Forcing:
+    return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, leaves))
+
+
+def warn_of_jumps(study: Study, keys: Iterable[str]) -> None:
+    """For a task that differentiates in these keys."""
+    if names := {name for key in keys if (name := parameter_of(study, key))}:
+        for name in sorted(names.intersection(forcing_of(study).jump_parameters)):
+            _warn(name)
+
+
+def watched(study: Study) -> Study:
+    """The study, which now warns if it is differentiated in such a time."""
+    if not is_traced(study.parameters) or not (names := forcing_of(study).jump_parameters):
+        return study
+    marked = {
+        name: jax.tree.map(partial(_marked, name), study.parameters[name]) for name in names if name in study.parameters
+    }
+    return eqx.tree_at(lambda study: study.parameters, study, study.parameters | marked)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _marked(name: str, value: Any) -> Any:
+    return value
+
+
+@_marked.defjvp
+def _marked_derivative(name: str, values: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    _warn(name)
+    return values[0], tangents[0]
+
+
+def _warn(name: str) -> None:
+    warn(
+        f"A rate compares the time with {name}. If the rate jumps there, the gradient in {name} is wrong, as it leaves "
+        f"the jump out. Write the step as after({name}) in text or x.after(p.{name}) in Python, or use a Schedule."
+    )
