@@ -70,13 +70,19 @@ class Ladder:
         paired = study.timeline._halved() is not None and not forcing.has_signals
         self.kernels = Kernels(packing, keys, measure, pooled, paired)
         self.gap_to_error = _gap_to_error(forcing)
+        # Across a jump in the state, two solves by fixed steps often agree and are both wrong.
+        self.tries_fixed_steps = not forcing.jumps_with_state
         self.allows_float32 = not (forcing.has_signals or forcing.holds_arrays or _may_hold_arrays(study, measure))
         self.accuracy, self.sizes = accuracy, Sizes.of(study, chunk)
 
     def __call__(self, values: np.ndarray, platform: str) -> Measured:
-        best, error = self._by_fixed_steps(values, platform)
-        status = np.full(len(error), Status.OK, np.int8)
-        for name in _ADAPTIVE:
+        if self.tries_fixed_steps:
+            best, error = self._by_fixed_steps(values, platform)
+            status, solvers = np.full(len(error), Status.OK, np.int8), _ADAPTIVE
+        else:
+            best, error, status = self._adaptively(_ADAPTIVE[0], values, platform)
+            solvers = _ADAPTIVE[1:]
+        for name in solvers:
             if (todo := np.flatnonzero(~(error <= self.accuracy.rtol))).size:
                 found, error[todo], status[todo] = self._adaptively(name, values[:, todo], platform)
                 _put(best, todo, found)
@@ -155,7 +161,7 @@ class Ladder:
 def _gap_to_error(forcing: Forcing) -> float:
     """The error of the finer of two solves, as a multiple of the gap between them."""
     if forcing.bends_with_state:
-        return 2.0  # a step across a jump has an error of the first order, which may be twice the gap
+        return 2.0  # the error of a step across a corner shrinks slowly, and unevenly
     if forcing.has_signals:
         return 1.0  # a smooth pulse may be narrower than a step, far from any limit
     return 1 / 8  # halving a fourth-order step leaves 1/15; this allows for not being quite in that limit

@@ -1,7 +1,7 @@
 """Dicts, pandas objects and xarray objects, read into one form that keeps their labels."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
@@ -62,9 +62,14 @@ def read_rows(name: str, value: Any, times: Any = None) -> Rows:
         value = _by_time(value, times)
     elif isinstance(value, Mapping):
         value = list(_entries_of_lists(name, value))
-    if isinstance(value, list | tuple) and any(map(_has_labels, value)):
+    if isinstance(value, list | tuple) and (any(map(_has_labels, value)) or _is_ragged(value)):
         return tuple(read_value(name, row, -math.inf) for row in value)
     return numbers(name, value, -math.inf)
+
+
+def _is_ragged(rows: Sequence[Any]) -> bool:
+    """Whether some rows are single numbers and others are lists."""
+    return len({isinstance(row, list | tuple) or np.ndim(row) > 0 for row in rows}) > 1
 
 
 def _has_labels(value: Any) -> bool:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .loop import decision_times, recorded_times, run_loop
+from .loop import Batch, decision_times, recorded_times, run_loop
 from .problem import Problem
 from .result import Result
 from .simulate import plan, records_after
@@ -46,7 +46,10 @@ def measure_batch(
 
     problem = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     stops, groups = plan(study)
-    trace = run_loop(problem, stops, groups, stepper, apply, pooled, records_after(study))
+    varying = problem[0]
+    varied = [name for name, value in varying.parameters.items() if jax.tree.leaves(value)]
+    batch = Batch(apply, Problem(vary(study, values[:, 0])), None if jax.tree.leaves(varying.field) else varied)
+    trace = run_loop(problem, stops, groups, stepper, batch, pooled, records_after(study))
     times = (recorded_times(stops), decision_times(stops))
     return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(values, trace)
 

@@ -8,6 +8,7 @@ wherever a signal changes.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +24,9 @@ Sources = frozenset[object]
 
 _TIME, _STATE = object(), object()
 
-_COMPARISONS = {"lt", "le", "gt", "ge"}
 _STAIRS = {"floor", "ceil", "round", "sign"}
-_BENDS = {"abs", "max", "min", "clamp", "rem"}
+_JUMPS = {"lt", "le", "gt", "ge", "rem"} | _STAIRS
+_BENDS = {"abs", "max", "min", "clamp"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 
 
@@ -49,30 +50,40 @@ class Forcing(NamedTuple):
 
     reads_time: bool
     has_signals: bool
+    signal_parameters: frozenset[str]
+    """Those on which the signals depend."""
     bends_with_state: bool
-    """Whether it compares the state with something, as `min(doses, S)` does."""
+    """Whether it has a corner in the state, as `min(doses, S)` has."""
+    jumps_with_state: bool
+    """Whether it compares the state with something, as `where(I > 100, a, b)` does."""
     holds_arrays: bool
     """Whether it closes over arrays, whose precision is then fixed."""
     jump_parameters: tuple[str, ...]
     """Those that are compared with the time. A derivative in one of them misses the jump that it moves."""
 
 
+@dataclass
 class _Findings:
-    def __init__(self) -> None:
-        self.signals: list[Array] = []
-        self.reads_time = self.bends_with_state = self.holds_arrays = False
-        self.jump_parameters: set[str] = set()
+    signals: list[Array] = field(default_factory=list)
+    signal_sources: set[object] = field(default_factory=set)
+    jump_sources: set[object] = field(default_factory=set)
+    on_state: set[str] = field(default_factory=set)
+    """The operations that take the state."""
+    reads_time: bool = False
+    holds_arrays: bool = False
 
 
 def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Forcing:
     found = _Findings()
     jax.eval_shape(lambda *arguments: _examine(slope, *arguments, found), t, x, parameters)
     return Forcing(
-        found.reads_time,
-        bool(found.signals),
-        found.bends_with_state,
-        found.holds_arrays,
-        tuple(sorted(found.jump_parameters)),
+        reads_time=found.reads_time,
+        has_signals=bool(found.signals),
+        signal_parameters=frozenset(name for name in parameters if name in found.signal_sources),
+        bends_with_state=bool(found.on_state & _BENDS),
+        jumps_with_state=bool(found.on_state & _JUMPS),
+        holds_arrays=found.holds_arrays,
+        jump_parameters=tuple(name for name in parameters if name in found.jump_sources),
     )
 
 
@@ -110,11 +121,10 @@ def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Source
         if name in _CALLS or name == "cond":
             watched += [(equation, operands)] if together & {_TIME, _STATE} else []
         elif _STATE in together:
-            found.bends_with_state |= name in _COMPARISONS | _STAIRS | _BENDS
+            found.on_state.add(name)
         elif _TIME in together:
             watched.append((equation, operands))
-            if name in _COMPARISONS | _STAIRS | {"rem"}:
-                found.jump_parameters |= {source for source in together if isinstance(source, str)}
+            found.jump_sources |= together if name in _JUMPS else set()
     if not watched:
         return
 
@@ -129,10 +139,13 @@ def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Source
             skipped = int(name == "cond")  # its first operand chooses the branch
             for inner in _inner_programs(equation):
                 _walk(inner, given[skipped:], operands[skipped:], found)
-        elif discrete := [r for r in results if name in _STAIRS or not jnp.issubdtype(r.dtype, jnp.inexact)]:
-            found.signals += discrete
-        elif name in _SIGNALS:
-            found.signals.append(_SIGNALS[name](*given))
+            continue
+        new = [value for value in results if name in _STAIRS or not jnp.issubdtype(value.dtype, jnp.inexact)]
+        if not new and name in _SIGNALS:
+            new = [_SIGNALS[name](*given)]
+        if new:
+            found.signals += new
+            found.signal_sources.update(*operands)
 
 
 def _results(equation: JaxprEqn) -> list[Var]:

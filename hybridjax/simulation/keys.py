@@ -1,6 +1,7 @@
 """Dotted study keys, such as `policy.protection.threshold`, as paths through a `Study`."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -63,8 +64,11 @@ def expanded(study: "Study", values: Mapping[str, T]) -> dict[str, T]:
 
 def unambiguous(study: "Study", key: str) -> Any:
     """The value at a key, in a shape that `Study.set` cannot take for another axis."""
-    node, _, _, rest = _reached(study, key)
-    return value_at(study, key) if rest else node
+    node, layout, done, rest = _reached(study, key)
+    if not rest or done == _MOBILITY:
+        return node
+    entry, places = entry_at(node, layout, done, rest), np.shape(node)[layout.positions :]
+    return entry.reshape(places) if entry.size == math.prod(places) > 1 and layout.positions else entry
 
 
 def parameter_of(study: "Study", key: str) -> str | None:

@@ -1,6 +1,6 @@
 """The one loop: flow to the next stop, then let rules change the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,12 +36,22 @@ def apply_once(method: Callable[..., Any], problem: Problem, *arrays: Any) -> An
     return method(problem, *arrays)
 
 
+class Batch(NamedTuple):
+    """How the loop runs many problems at once."""
+
+    apply: Apply
+    example: Problem
+    """A single problem, with the values that all share."""
+    varied: Collection[str] | None
+    """The parameters that they do not share; `None` if their fields differ in more than parameters."""
+
+
 def run_loop(
     problem: Any,
     stops: Stops,
     groups: Sequence[tuple[str, ...]],
     stepper: AbstractStepper,
-    apply: Apply = apply_once,
+    batch: Batch | None = None,
     pooled: bool = False,
     record_after: bool = False,
 ) -> Trace:
@@ -50,6 +60,7 @@ def run_loop(
     With `pooled`, regions are recorded as one: states summed, and parameters averaged. With
     `record_after`, a state is recorded after the decisions of its time, not before.
     """
+    apply = apply_once if batch is None else batch.apply
 
     def kept(tree: Any, pool: Callable[..., Array]) -> Any:
         if not pooled:
@@ -84,7 +95,7 @@ def run_loop(
             states = jax.tree.map(lambda rows, last: rows.at[-1].set(last), states, kept(x, jnp.sum))
         return ((t, x, progress), control), (states, (kept(control.changed, jnp.mean), control.seen))
 
-    advance = _advancing(problem, stepper, apply)
+    advance = _advancing(problem, stepper, batch)
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
     # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
     if isinstance(stepper, Adaptive) or sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE:
@@ -105,33 +116,36 @@ def run_loop(
     return Trace(states, changed, seen, status, progress.extremes)
 
 
-def _advancing(problem: Any, stepper: AbstractStepper, apply: Apply) -> Callable[..., tuple[Any, Progress]]:
+def _advancing(problem: Any, stepper: AbstractStepper, batch: Batch | None) -> Callable[..., tuple[Any, Progress]]:
     """A function that flows from one stop to the next."""
-    forcing = apply(Problem.forcing, problem)
+    apply, example, varied = batch or Batch(apply_once, problem, ())
+    forcing = example.forcing()
 
     def extremes(x: Any) -> Array:
         return apply(Problem.extremes, problem, x)
 
     def slope(t: Array, x: Any, args: Any) -> Any:
-        problem, changed = args
+        problem, changed, *piece = args
+        t = inside(t, *piece) if piece else t
+        if jnp.ndim(t):
+            return apply(Problem.slope, problem, t, x, changed)
         return apply(lambda problem, x, changed: problem.slope(t, x, changed), problem, x, changed)
 
-    def at_once(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
-        return stepper(Dynamics(slope, extremes, forcing.reads_time), t0, t1, x, (problem, changed), progress)
+    dynamics = Dynamics(slope, extremes, forcing.reads_time)
 
-    def slope_in_piece(t: Array, x: Any, args: Any) -> Any:
-        problem, changed, start, end = args
-        return apply(Problem.slope, problem, inside(t, start, end), x, changed)
+    def at_once(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
+        return stepper(dynamics, t0, t1, x, (problem, changed), progress)
 
     def piece_by_piece(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
         def advance(start: Array, end: Array, x: Any, progress: Progress) -> tuple[Any, Progress]:
-            dynamics = Dynamics(slope_in_piece, extremes, reads_time=True)
             return stepper(dynamics, start, end, x, (problem, changed, start, end), progress)
 
-        # In a batch, each run has pieces of its own, and so a time of its own.
-        t0, t1 = apply(lambda _: (t0, t1), problem)
-        signals = jax.jit(lambda t: apply(Problem.signals, problem, t, changed))
-        return in_pieces(advance, signals, t0, t1, x, progress, stepper._is_reversible and apply is apply_once)
+        if varied is not None and forcing.signal_parameters.isdisjoint([*varied, *changed]):
+            signals = jax.jit(lambda t: example.signals(t, {}))
+        else:  # each run of a batch has pieces of its own, and so a time of its own
+            t0, t1 = apply(lambda _: (t0, t1), problem)
+            signals = jax.jit(lambda t: apply(Problem.signals, problem, t, changed))
+        return in_pieces(advance, signals, t0, t1, x, progress, stepper._is_reversible and batch is None)
 
     return piece_by_piece if forcing.has_signals else at_once
 

@@ -60,8 +60,10 @@ def _rounding(start: Array, end: Array) -> Array:
 
 
 def _first_change(signals: Signals, start: Array, end: Array) -> Array:
-    """The first time at which a signal is not as it was at `start`, by bisection; or else `end`."""
-    first = signals(start)
+    """The first time at which a signal is not as it was just after `start`, by bisection; or else `end`."""
+    # A table's knots are often the stops themselves. A change at either end needs no search.
+    inset = jnp.minimum(2 * _rounding(start, end), (end - start) / 2)
+    first = signals(start + inset)
 
     def has_changed(t: Array) -> Array:
         return (signals(t) != first).any(axis=0)
@@ -76,5 +78,6 @@ def _first_change(signals: Signals, start: Array, end: Array) -> Array:
         changed, wide = has_changed(middle), is_wide(bracket)
         return jnp.where(wide & ~changed, middle, before), jnp.where(wide & changed, middle, after)
 
-    bracket = (jnp.where(has_changed(end), start, end), end)
+    is_found = has_changed(end - inset)
+    bracket = (jnp.where(is_found, start + inset, end), jnp.where(is_found, end - inset, end))
     return jax.lax.while_loop(lambda bracket: is_wide(bracket).any(), halved, bracket)[1]
