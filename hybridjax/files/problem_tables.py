@@ -38,7 +38,8 @@ def _few(key: str, entries: Any) -> Any:
 def model(key: str, value: Any) -> Model:
     if isinstance(value, str):
         return _MODELS[one_of("model", value.lower(), _MODELS)]
-    names = dict.fromkeys(["compartments", "infected", "outside"], lambda key, value: texts(key, _few(key, value)))
+    lists = ["compartments", "infected", "outside", "infections", "susceptible"]
+    names = dict.fromkeys(lists, lambda key, value: texts(key, _few(key, value)))
     numbers = dict.fromkeys(["defaults", "bounds"], each(numeric))
     return Model(**read(key, value, names | numbers | {"flows": _flows}, ("compartments", "flows")))
 

@@ -1,5 +1,6 @@
 """A disease as compartments, and flows between them."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -62,6 +63,8 @@ class Model(eqx.Module):
         outside: Compartments that are not part of `x.N` and do not travel, such as the dead.
         defaults: Values for parameters that a study leaves out.
         bounds: `(lower, upper)` by parameter. Any other parameter must not be negative.
+        infections: For R0: the names of all the flows that are new infections. Inferred unless given.
+        susceptible: For R0: the compartments of the uninfected who can be infected. Inferred unless given.
     """
 
     compartments: tuple[str, ...] = eqx.field(static=True)
@@ -70,6 +73,8 @@ class Model(eqx.Module):
     outside: tuple[str, ...] = eqx.field(static=True)
     defaults: tuple[tuple[str, float], ...] = eqx.field(static=True)
     bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+    infections: tuple[str, ...] = eqx.field(static=True)
+    susceptible: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,6 +85,8 @@ class Model(eqx.Module):
         outside: str | Sequence[str] = (),
         defaults: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
+        infections: str | Sequence[str] = (),
+        susceptible: str | Sequence[str] = (),
     ) -> None:
         self.compartments = distinct_names("compartments", compartments)
         for name in _TAKEN.intersection(self.compartments):
@@ -97,10 +104,15 @@ class Model(eqx.Module):
             (name, float(number(f"defaults.{name}", value, -math.inf))) for name, value in dict(defaults or {}).items()
         )
         self.bounds = tuple((name, _pair(name, pair)) for name, pair in dict(bounds or {}).items())
+        flow_names = [flow.name for flow in self.flows]
+        self.infections = tuple(one_of("flow in `infections`:", name, flow_names) for name in _listed(infections))
+        self.susceptible = self._among("compartment in `susceptible`:", susceptible)
+        for name in self.susceptible:
+            if name in self.infected:
+                raise InputError(f"{name!r} is in both `susceptible` and `infected`: take it out of one.")
 
     def _among(self, kind: str, names: str | Sequence[str | None]) -> tuple[str, ...]:
-        names = [names] if isinstance(names, str) else names
-        return tuple(one_of(kind, name, self.compartments) for name in names if name is not None)
+        return tuple(one_of(kind, name, self.compartments) for name in _listed(names) if name is not None)
 
     @property
     def living(self) -> tuple[str, ...]:
@@ -123,7 +135,15 @@ class Model(eqx.Module):
             outside=[*self.outside, *counters.values()],
             defaults=dict(self.defaults),
             bounds=dict(self.bounds),
+            infections=self.infections,
+            susceptible=self.susceptible,
         )
+
+    def _with_flows(self, flows: Iterable[Flow]) -> "Model":
+        """The same compartments and declarations with other flows, which are not checked."""
+        model = copy.copy(self)
+        object.__setattr__(model, "flows", tuple(flows))
+        return model
 
     def _view(self, t: Any, state: Mapping[str, Any], contacts: Any = None) -> Compartments:
         return Compartments(state, t, self.living, self.infected, contacts)
@@ -152,6 +172,11 @@ def hashable(function: Any) -> Any:
 
 def counter(flow: str) -> str:
     return f"total {flow}"
+
+
+def _listed(names: object) -> list[object]:
+    """One name, or several, as a list."""
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def _pair(name: str, pair: Any) -> tuple[float, float]:
