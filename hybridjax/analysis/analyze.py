@@ -17,7 +17,9 @@ from ..notes import silenced
 from ..simulation.simulate import bare, check_study, simulate
 from ..simulation.study import Study
 from . import sairp
-from .equilibria import Equilibrium, Frozen
+from .equilibria import Equilibrium, endemic_equilibrium
+from .frozen import Frozen
+from .threshold import threshold
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +34,7 @@ class Analysis:
     Attributes:
         study: The study with its parameters held still, and no policy.
         r0: By the next-generation matrix, at the disease-free equilibrium. Without one, at the initial
-            population.
+            population. Infinite if some of the infectious never stop being so.
         disease_free: That equilibrium, or `None` if the population grows without end or dies out.
         endemic: An equilibrium with the disease, or `None`.
         regions: The analysis of each region cut off from the rest; empty if there is only one.
@@ -43,6 +45,7 @@ class Analysis:
     disease_free: Equilibrium | None
     endemic: Equilibrium | None
     regions: dict[str, "Analysis"]
+    _field: Frozen | None = None
 
     def __repr__(self) -> str:
         return f"Analysis(r0={self.r0:.6g}, endemic={self.endemic is not None})"
@@ -120,11 +123,9 @@ def analyze(study: Study, *, time: float | None = None) -> Analysis:
 
 def _analysis(study: Study, time: float, regions: dict[str, Analysis]) -> Analysis:
     field = Frozen(study, time)
-    rest = field.disease_free()
-    r0 = field.reproduction(field.healthy if rest is None else rest)
-    found = [rest, None if rest is None else field.endemic(rest)]
-    free, endemic = (None if flat is None else field.described(flat) for flat in found)
-    return Analysis(study, r0, free, endemic, regions)
+    r0, free = threshold(field)
+    endemic = None if free is None else endemic_equilibrium(field, free)
+    return Analysis(study, r0, free, endemic, regions, field)
 
 
 def _held(study: Study, time: float) -> Study:
@@ -167,4 +168,4 @@ def _region(study: Study, at: int) -> Study:
 
 
 def _named(part: Analysis, name: str) -> Analysis:
-    return Analysis(part.study.replace(regions=[name]), part.r0, part.disease_free, part.endemic, {})
+    return Analysis(part.study.replace(regions=[name]), part.r0, part.disease_free, part.endemic, {}, part._field)

@@ -1,62 +1,221 @@
 """Reproduction numbers by the next-generation matrix (van den Driessche & Watmough 2002), for any model."""
 
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
+from scipy.sparse.csgraph import connected_components
 
-from ..errors import InputError
-from ..models.infection import transmission
-from ..models.views import Parameters
+from ..arrays import tiny
+from ..errors import InputError, listing
+from ..models.infection import Transmission, transmission
+from ..models.probes import Sample
+from ..models.variants import without_imports
+from ..models.views import Compartments, Parameters
+from ..notes import warn
 from ..simulation.problem import Problem
 from ..simulation.result import Result
+from ..simulation.study import Study
 
 Matrix = Float[Array, "carrier carrier"]
+Matrices = Float[np.ndarray, "time carrier carrier"]
+
+_MOST_CARRIERS = 100
+"""For R at every time of a fit, over all regions and strata."""
+_MOST_SAMPLES = 12
 
 
-def generation_matrices(problem: Problem, t: Any, state: dict[str, Array], changed: Any) -> tuple[Matrix, Matrix]:
-    """F, the new infections that each carrier causes, and V, the rates at which carriers move on."""
-    field, parameters = problem.field, problem.parameters | changed
-    shape = state[field.model.compartments[0]].shape
-    flows, carriers = transmission(field.model, shape)
-    if not flows:
-        raise InputError('The model has no flow of new infections that hybridjax can find: name one "infection".')
+def trace_amount() -> float:
+    """So few carriers that they change nothing, even in an empty region.
 
-    def rates(people: Array) -> tuple[Array, Array]:
-        moved = state | dict(zip(carriers, people.reshape(-1, *shape), strict=True))
-        x = field.view(t, moved)
+    Slopes are taken there and not at zero, where a rate such as `max(0, I)` has a corner.
+    """
+    return tiny() ** 1.3
+
+
+def study_transmission(study: Study, times: Sequence[float], changed: Mapping[str, ArrayLike]) -> Transmission:
+    """The study's transmission at these times. `changed` holds what rules have set by each of them."""
+    shapes, samples = study._parameter_shapes(), []
+    for row, time in enumerate(times):
+        values = study._starting_parameters() | {name: np.asarray(rows)[row] for name, rows in changed.items()}
+        samples.append(Sample(time, {name: np.broadcast_to(value, shapes[name]) for name, value in values.items()}))
+    contacts = None if study.strata is None else np.asarray(study.strata.contacts)
+    found = transmission(study.model, study.shape, contacts, samples)
+    for caution in found.cautions:
+        warn(caution)
+    return found
+
+
+def generation_matrices(
+    problem: Problem,
+    roles: Transmission,
+    t: ArrayLike,
+    state: Mapping[str, Array],
+    changed: Mapping[str, Array],
+    trace: ArrayLike,
+) -> tuple[Matrix, Matrix]:
+    """F, the new infections that each carrier causes, and V, the rates at which carriers move on.
+
+    Both are per head: (F − V) times the carriers is their rate of change, even where a rate saturates. So R is
+    above 1 exactly when the disease would grow. With no carriers, they are the usual Jacobians.
+    """
+    field, parameters, carriers = problem.field, problem.parameters | dict(changed), roles.carriers
+    flows = without_imports(field.model, roles).flows
+    places = [place for place, flow in enumerate(flows) if flow.source in carriers or flow.target in carriers]
+    shape = state[carriers[0]].shape
+    people = jnp.maximum(jnp.stack([state[name] for name in carriers]).ravel(), 0.0)
+    travel_only = copy.copy(field)
+    object.__setattr__(travel_only, "model", field.model._with_flows([]))
+
+    def view(people: Array) -> Compartments:
+        x = field.view(t, dict(state) | dict(zip(carriers, people.reshape(-1, *shape), strict=True)))
         x.N = field.view(t, state).N  # one more case is not one more resident
-        change = field.change(x, parameters)
-        new = {name: jnp.zeros(shape) for name in carriers}
-        for flow in flows:
-            if flow.target in new:
-                new[flow.target] += flow.rate(x, Parameters(parameters))
-        gains = jnp.stack([new[name] for name in carriers]).ravel()
-        return gains, gains - jnp.stack([change[name] for name in carriers]).ravel()
+        return x
 
-    return jax.jacfwd(rates)(jnp.stack([state[name] for name in carriers]).ravel())
+    def rates(people: Array) -> Float[Array, "flow cell"]:
+        x = view(people)
+        found = [jnp.asarray(flows[place].rate(x, Parameters(parameters)), float) for place in places]
+        return jnp.stack([jnp.broadcast_to(rate, shape).ravel() for rate in found])
+
+    def travel(people: Array) -> Array:
+        change = travel_only.change(view(people), parameters)
+        return jnp.stack([change[name] for name in carriers]).ravel()
+
+    cells = len(people) // len(carriers)
+    rows = {name: slice(index * cells, (index + 1) * cells) for index, name in enumerate(carriers)}
+    slopes = jax.jacfwd(rates)((people + 1) * trace)
+    new, moving = jnp.zeros((len(people), len(people))), -jax.jacfwd(travel)(people)
+    one_at_a_time = jnp.repeat(jnp.eye(len(carriers)), cells, axis=1) * people
+    routes = jax.vmap(rates, out_axes=2)(one_at_a_time)
+    for place, rate, slope, by_route in zip(places, rates(people), slopes, routes, strict=True):
+        flow = flows[place]
+        if flow.source in rows:
+            per_head = _charged_to_source(slope, rate, people, rows[flow.source])
+            moving = moving.at[rows[flow.source]].add(per_head)
+        else:
+            per_head = _shared_among_drivers(slope, rate, by_route, people)
+        if place in roles.infections:
+            new = new.at[rows[flow.target]].add(per_head)  # pyright: ignore[reportArgumentType]
+        elif flow.target in rows:
+            moving = moving.at[rows[flow.target]].add(-per_head)
+    return new, moving
 
 
-def spectral_radius(new: Any, moving: Any) -> np.ndarray:
-    """The largest eigenvalue of F V⁻¹, over any leading axes. NaN where a carrier never recovers."""
-    new, moving = np.asarray(new, float), np.asarray(moving, float)
-    valid = np.isfinite(new + moving).all(axis=(-2, -1))
-    valid &= np.linalg.slogdet(np.nan_to_num(moving)).sign != 0
-    keep = valid[..., None, None]
-    ratio = np.linalg.solve(np.where(keep, moving, np.eye(moving.shape[-1])), np.where(keep, new, 0.0))
-    radius = ratio[..., 0, 0] if ratio.shape[-1] == 1 else np.abs(np.linalg.eigvals(ratio)).max(axis=-1)
-    return np.where(valid, np.abs(radius), np.nan)
+def _charged_to_source(slope: Array, rate: Array, people: Array, source: slice) -> Array:
+    """The slope of a flow out of a carrier, with the rest of its rate spread over those who can leave."""
+    leaving = people[source]
+    rest = jnp.where(leaving > tiny(), (rate - slope @ people) / jnp.maximum(leaving, tiny()), 0.0)
+    return slope.at[:, source].add(jnp.diag(rest))
+
+
+def _shared_among_drivers(slope: Array, rate: Array, by_route: Float[Array, "cell carrier"], people: Array) -> Array:
+    """The slope of a flow that adds carriers, scaled to give its actual rate. NaN if no carrier explains that.
+
+    `by_route` is the rate with each carrier alone. Where these add up, as infection by contact and by water do,
+    each route is scaled apart, since one may saturate when the other does not.
+    """
+    parts = (slope * people).reshape(*by_route.shape, -1)
+    adds_up = jnp.abs(by_route.sum(axis=1) - rate) <= 1e-9 * jnp.abs(rate)
+    together = _ratio(rate, parts.reshape(len(rate), -1))
+    factors = jnp.where(adds_up[:, None], _ratio(by_route, parts), together[:, None])
+    unexplained = (rate != 0) & jnp.all(slope == 0, axis=1) & jnp.any(people > 0)
+    factors = jnp.where(unexplained[:, None], jnp.nan, factors)
+    return (slope.reshape(parts.shape) * factors[..., None]).reshape(slope.shape)
+
+
+def _ratio(actual: Array, terms: Array) -> Array:
+    """`actual` over the sum of `terms`, or 1 where they cancel or vanish."""
+    linear = terms.sum(axis=-1)
+    is_sound = jnp.abs(linear) > 1e-6 * jnp.abs(terms).sum(axis=-1)
+    return jnp.where(is_sound, actual / jnp.where(is_sound, linear, 1.0), 1.0)
+
+
+def spectral_radius(new: Matrices, moving: Matrices) -> np.ndarray:
+    """The largest eigenvalue of F V⁻¹ at each time.
+
+    It is infinite where carriers infect for ever, and NaN where it has no meaning: where they multiply without
+    new infections, or cause a negative number of them.
+    """
+    is_finite = np.asarray(np.isfinite(new + moving).all(axis=(1, 2)))
+    new, moving = (np.where(is_finite[:, None, None], matrix, 0.0) for matrix in (new, moving))
+    radius = np.where(is_finite, 0.0, np.nan)
+    # Each cycle of transmission is taken alone, so that a carrier outside it cannot make its V singular.
+    count, labels = connected_components(((new != 0) | (moving != 0)).any(axis=0), connection="strong")
+    for label in range(count):
+        block = np.ix_(range(len(new)), labels == label, labels == label)
+        radius = np.maximum(radius, _radius_of_cycle(new[block], moving[block]))
+    return radius
+
+
+def _radius_of_cycle(new: Matrices, moving: Matrices) -> np.ndarray:
+    slowest = np.linalg.eigvals(moving).real.min(axis=1)
+    rounding = 1e-14 * np.abs(np.diagonal(moving, axis1=1, axis2=2)).max(axis=1)
+    ends = slowest > rounding
+    invertible = np.where(ends[:, None, None], moving, np.eye(moving.shape[1]))
+    eigenvalues = np.linalg.eigvals(np.linalg.solve(invertible, new))
+    radius = np.abs(eigenvalues).max(axis=1)
+    is_meaningless = (slowest < -rounding) | (eigenvalues.real.max(axis=1) < (1 - 1e-6) * radius)
+    endless = np.where(new.any(axis=(1, 2)), np.inf, 0.0)
+    return np.where(is_meaningless, np.nan, np.where(ends, radius, endless))
 
 
 @eqx.filter_jit
-def _matrices_along(result: Result) -> tuple[Array, Array]:
-    problem, changed = Problem(result.study), result._in_force(result.times)
-    return jax.vmap(lambda *now: generation_matrices(problem, *now))(result.times, result.states, changed)
+def _matrices_along(result: Result, roles: Transmission) -> tuple[Array, Array]:
+    problem = Problem(result.study)
+
+    def matrices(t: Array, state: dict[str, Array], changed: dict[str, Array]) -> tuple[Matrix, Matrix]:
+        return generation_matrices(problem, roles, t, state, changed, trace_amount())
+
+    return jax.vmap(matrices)(result.times, result.states, result._in_force(result.times))
 
 
-def effective_reproduction(result: Result) -> np.ndarray:
-    """R at each recorded time: the cases that one case would cause if all stayed as it then is."""
-    return spectral_radius(*_matrices_along(result))
+class EffectiveReproduction:
+    """R at each recorded time of a run: the cases that one case would cause if all stayed as it then is.
+
+    It is built from one run, and then serves any run of that study with values near by. Where R cannot be found
+    it is NaN, with one warning.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self.roles: Transmission | None = None
+        self.has_warned = False
+        study, times = result.study, np.asarray(result.times)
+        times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_SAMPLES).astype(int))]
+        rows = np.searchsorted(np.asarray(result.decision_times), times, side="right") - 1
+        changed = {name: np.asarray(values)[rows] for name, values in result.decisions.items()}
+        try:
+            roles = study_transmission(study, times.tolist(), changed)
+        except InputError as error:
+            warn(f"The effective R is left empty. {error}")
+            return
+        if (size := len(roles.carriers) * int(np.prod(study.shape))) > _MOST_CARRIERS:
+            warn(
+                f"The effective R is left empty: the study has {size:,} infected compartments over all regions, "
+                f"and the limit is {_MOST_CARRIERS}."
+            )
+            return
+        if roles.imports:
+            warn(f"The effective R leaves out the imported cases of {imported_flows(study, roles)}.")
+        self.roles = roles
+
+    def __call__(self, result: Result) -> np.ndarray:
+        if self.roles is None:
+            return np.full(len(result.times), np.nan)
+        new, moving = _matrices_along(result, self.roles)
+        radius = spectral_radius(np.asarray(new, float), np.asarray(moving, float))
+        if not np.isfinite(radius).all() and not self.has_warned:
+            self.has_warned = True
+            warn(
+                "The effective R is left empty at times when it has no finite value. Check that the infectious "
+                "recover or die, and that the model's `infections` lists every flow by which they multiply."
+            )
+        return np.where(np.isfinite(radius), radius, np.nan)
+
+
+def imported_flows(study: Study, roles: Transmission) -> str:
+    """Their names, for a message."""
+    return listing(dict.fromkeys(repr(study.model.flows[place].name) for place, _ in roles.imports))

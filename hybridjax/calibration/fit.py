@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.reproduction import effective_reproduction
+from ..analysis.reproduction import EffectiveReproduction
 from ..arrays import flag, number, whole
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import InputError, needs_extra, one_of
-from ..models.infection import transmission
 from ..notes import warn
 from ..simulation.diagnosis import is_negative, negative_compartment
 from ..simulation.simulate import check_study, rerun_of
@@ -202,11 +202,16 @@ def _fitted_study(curves: Curves, point: Point, keeps_plans: bool) -> Study:
     return study.replace(timeline=timeline.replace(every=every))
 
 
+_reproductions: WeakKeyDictionary[Curves, EffectiveReproduction] = WeakKeyDictionary()
+"""A fit asks for R at many points near its estimate. Its infections are inferred, and warned of, at the first."""
+
+
 def _outputs(curves: Curves, point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """The fitted values, and R on the grid (NaN for a model without infection, or too large for it)."""
+    """The fitted values, and R on the grid (NaN, with a warning, where it cannot be found)."""
     fitted, result = curves.result(point)
-    size = len(transmission(result.study.model, result.study.shape).carriers) * np.prod(result.study.shape)
-    return fitted, effective_reproduction(result) if 0 < size <= 100 else np.full(len(curves.grid), np.nan)
+    if curves not in _reproductions:
+        _reproductions[curves] = EffectiveReproduction(result)
+    return fitted, _reproductions[curves](result)
 
 
 def _intervals(found: Found, moving: bool, level: float, draws: int | None) -> tuple[Any, dict[str, Any]]:
