@@ -12,8 +12,9 @@ from ..config import one_blas_thread, warn_if_float32
 from ..errors import ComputationError, InputError
 from ..models.model import parameter_names
 from ..models.sairp import SAIRP
+from ..models.variants import in_region
 from ..network.travel import GATES
-from ..notes import silenced
+from ..notes import silenced, warn
 from ..simulation.simulate import bare, check_study, simulate
 from ..simulation.study import Study
 from . import sairp
@@ -117,8 +118,14 @@ def analyze(study: Study, *, time: float | None = None) -> Analysis:
     time = study._defaults.merged("analyze", time=time).get("time", timeline.start)
     time = float(number("time", time, float(timeline.start), float(timeline.end)))
     held = _held(study, time)
-    alone = {name: _analysis(_region(held, at), time, {}) for at, name in enumerate(held.regions) if held.regions[1:]}
-    return _analysis(held, time, {name: _named(part, name) for name, part in alone.items()})
+    whole = _analysis(held, time, {})
+    for at, name in enumerate(held.regions if held.regions[1:] else ()):
+        try:
+            with silenced():  # the same would be said of every region
+                whole.regions[name] = _named(_analysis(_region(held, at), time, {}), name)
+        except InputError as error:
+            warn(f"{name} cannot be analysed alone, and is left out of `regions`. {error}")
+    return whole
 
 
 def _analysis(study: Study, time: float, regions: dict[str, Analysis]) -> Analysis:
@@ -164,7 +171,8 @@ def _region(study: Study, at: int) -> Study:
     def own(values: dict[str, Any]) -> dict[str, Any]:
         return {name: np.broadcast_to(value, study.shape)[..., at : at + 1] for name, value in values.items()}
 
-    return study.replace(initial=own(study.initial), parameters=own(study.parameters), network=None, regions=["alone"])
+    model, initial, parameters = in_region(study.model, study.shape, at), own(study.initial), own(study.parameters)
+    return study.replace(model=model, initial=initial, parameters=parameters, network=None, regions=["alone"])
 
 
 def _named(part: Analysis, name: str) -> Analysis:

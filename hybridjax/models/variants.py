@@ -1,6 +1,7 @@
-"""A model as the analysis needs it: without its imported cases, or with its clock stopped."""
+"""A model as the analysis needs it: without its imported cases, with its clock stopped, or in one region."""
 
 import copy
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -37,6 +38,53 @@ class _AtTime:
         stopped = copy.copy(x)
         stopped.t = jnp.asarray(self.time)
         return self.rate(stopped, p)
+
+
+@dataclass(frozen=True)
+class _InRegion:
+    """The rate in one region, as if all the regions were like it."""
+
+    rate: Rate
+    shape: tuple[int, ...]
+    region: int
+
+    def __call__(self, x: Compartments, p: Parameters) -> Array:
+        everywhere = copy.copy(x)
+        everywhere.N = jnp.broadcast_to(x.N, self.shape)
+        everywhere._values = _Widened(x._values, self.shape)
+        rate = self.rate(everywhere, Parameters(_Widened(p._values, self.shape)))
+        return jnp.broadcast_to(rate, self.shape)[..., self.region : self.region + 1]
+
+
+@dataclass(frozen=True)
+class _Widened(Mapping[str, Array]):
+    """Values of one region, repeated for all as they are read."""
+
+    own: Mapping[str, Array]
+    shape: tuple[int, ...]
+
+    def __getitem__(self, name: str) -> Array:
+        return jnp.broadcast_to(self.own[name], self.shape)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.own
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.own)
+
+    def __len__(self) -> int:
+        return len(self.own)
+
+
+def in_region(model: Model, shape: tuple[int, ...], region: int) -> Model:
+    """The model for one region alone. It needs rewriting if a rate is a function that may hold values by region."""
+    if all(_is_ours(flow.rate) for flow in model.flows):
+        return model
+    return model._with_flows(Flow(f.source, f.target, _InRegion(f.rate, shape, region), f.name) for f in model.flows)
+
+
+def _is_ours(rate: Rate) -> bool:
+    return getattr(rate, "__module__", "").startswith("hybridjax.")
 
 
 def without_imports(model: Model, transmission: Transmission) -> Model:
