@@ -2,12 +2,18 @@
 
 from collections import defaultdict
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.linalg import expm
 
 import hybridjax as hj
+from hybridjax.models.leap import binomial
+from hybridjax.models.poisson import poisson
+
+DRAWS = 200_000
 
 
 def sir(people, r0, end):
@@ -76,6 +82,46 @@ def test_leaps_follow_the_ode_in_a_large_population():
     study = hj.Study(hj.SIR, {"S": 1e7, "I": 1e4}, {"beta": 0.3, "gamma": 0.1}, hj.Timeline(end=60))
     peak = float(hj.simulate(study, solver=hj.BinomialLeap(0.02)).measures()["peak_infected"])
     assert peak == pytest.approx(1.001e7 * (1 - (1 + np.log(3e7 / 1.001e7)) / 3), rel=5e-3)
+
+
+def assert_drawn_from(law, draws):
+    """The mean, variance and skew, each within 4.5 standard errors; and the share below some quantiles."""
+    standard = (np.asarray(draws, float) - law.mean()) / law.std()
+    for power, expected in [(1, 0), (2, 1), (3, law.stats("s"))]:
+        assert abs(np.mean(standard**power) - expected) < 4.5 * stats.sem(standard**power)
+    for level in np.floor(law.mean() + law.std() * np.array([-2, -1, 0, 1, 2])):
+        assert stats.binomtest(int(np.sum(np.asarray(draws) <= level)), len(draws), law.cdf(level)).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("mean", [0.01, 1, 9.99, 10, 30.5, 1e3, 1e5, 1e7, 1e9, 1e12])
+def test_poisson_draws_at_every_mean(mean):
+    assert_drawn_from(stats.poisson(mean), jax.jit(poisson)(jax.random.key(0), jnp.full(DRAWS, mean, float)))
+
+
+@pytest.mark.parametrize("mean", [0.01, 30.5, 1e7])
+def test_poisson_draws_in_float32(mean):
+    with jax.enable_x64(False):
+        draws = jax.jit(poisson)(jax.random.key(0), jnp.full(DRAWS, mean, float))
+    assert_drawn_from(stats.poisson(mean), draws)
+
+
+def test_a_poisson_mean_of_nothing_or_of_no_number():
+    means = jnp.array([0, np.nan, np.inf])
+    np.testing.assert_array_equal(poisson(jax.random.key(0), means), means)
+
+
+@pytest.mark.parametrize(
+    ("count", "chance"), [(5, 0.3), (40, 0.3), (1e7, 0.5), (1e10, 1e-12), (1e10, 2e-9), (1e12, 1e-5), (1e12, 0.999)]
+)
+def test_binomial_draws_at_large_counts_and_tiny_chances(count, chance):
+    draws = binomial(jax.random.key(0), jnp.full(DRAWS, count, float), jnp.full(DRAWS, chance, float))
+    assert_drawn_from(stats.binom(int(count), chance), draws)
+
+
+def test_ten_million_births_a_leap_have_their_variance():
+    model = hj.Model(["I"], [hj.Flow(None, "I", "births")])
+    study = hj.Study(model, {"I": np.zeros(20_000)}, {"births": 1e7}, hj.Timeline(end=1, resolution=1))
+    assert_drawn_from(stats.poisson(1e7), hj.simulate(study, solver=hj.BinomialLeap(1.0))["I"][-1])
 
 
 def test_too_many_events_is_a_status():

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import tiny
 from .model import Flow
+from .poisson import poisson
 from .views import Compartments, Parameters
 
 
@@ -49,10 +50,7 @@ def leap(flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArra
         moved = {i: drawn[rank, column] for column, own in enumerate(exits.values()) for rank, i in enumerate(own)}
     for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
         if flow.source is None:
-            with jax.numpy_dtype_promotion("standard"):
-                moved[number] = jax.random.poisson(jax.random.fold_in(key, 2**20 + number), rate * length).astype(
-                    rate.dtype
-                )
+            moved[number] = poisson(jax.random.fold_in(key, 2**20 + number), rate * length)
         else:
             state[flow.source] -= moved[number]
         if flow.target is not None:
