@@ -2,6 +2,8 @@ import atexit
 import gc
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -61,6 +63,30 @@ def cli(capsys):
         return printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def command():
+    """The same with the installed script, as a process of its own. `ulimit` holds flags for the shell's own."""
+    script = shutil.which("hybridjax", path=Path(sys.executable).parent)
+    assert script, "hybridjax is not installed beside this Python"
+
+    def run(*arguments, status=0, ulimit=None):
+        shell = ["sh", "-c", f'ulimit {ulimit} && exec "$@"', "sh"] if ulimit else []
+        done = subprocess.run([*shell, script, *map(str, arguments)], capture_output=True, text=True, timeout=900)
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done.stdout + done.stderr
+
+    return run
+
+
+@pytest.fixture
+def umask():
+    """Files get the mode 640, and folders 750."""
+    before = os.umask(0o027)
+    yield
+    os.umask(before)
 
 
 @pytest.fixture

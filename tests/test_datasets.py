@@ -2,13 +2,14 @@
 
 import hashlib
 import socket
+import stat
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from hybridjax import InputError
-from hybridjax.files import datasets
+from hybridjax.files import datasets, download
 
 CONTENT = b"date,value\n2020-03-02,1\n" * 100
 
@@ -16,22 +17,36 @@ CONTENT = b"date,value\n2020-03-02,1\n" * 100
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests += 1
-        self.send_response(404 if self.path == "/missing" else 200)
+        path = self.path.removesuffix("-once") if self.server.requests == 1 else self.path
+        if path == "/silent":
+            self.rfile.read()  # until the client gives up
+            return
+        self.send_response({"/missing": 404, "/busy": 503}.get(path, 200))
         self.send_header("Content-Length", str(len(CONTENT)))
         self.end_headers()
-        self.wfile.write({"/wrong": CONTENT[::-1], "/short": CONTENT[:50]}.get(self.path, CONTENT))
+        self.wfile.write({"/wrong": CONTENT[::-1], "/short": CONTENT[:50], "/stalled": b"d"}.get(path, CONTENT))
+        if path == "/stalled":
+            self.rfile.read()
 
     def log_message(self, *_):
         pass
 
 
 @pytest.fixture
-def server(monkeypatch, tmp_path):
+def pauses(monkeypatch):
+    """The seconds that a download would have waited."""
+    seconds = []
+    monkeypatch.setattr(download.time, "sleep", seconds.append)
+    return seconds
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path, pauses):
     monkeypatch.delenv("HYBRIDJAX_OFFLINE")
     monkeypatch.delenv("HYBRIDJAX_DATA", raising=False)
     monkeypatch.setenv("HYBRIDJAX_CACHE", str(tmp_path))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with HTTPServer(("127.0.0.1", 0), Handler) as running:
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
         running.requests = 0
         threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
         yield running
@@ -55,6 +70,29 @@ def test_a_bad_download_leaves_nothing(server, tmp_path, path, cause):
     with pytest.raises(InputError, match=cause):
         datasets.fetch(sample(server.server_port, path))
     assert not [file for file in tmp_path.rglob("*") if file.is_file()]
+
+
+@pytest.mark.parametrize("fault", ["busy", "short", "silent", "stalled"])
+def test_a_fault_that_passes_is_tried_again(server, monkeypatch, umask, fault):
+    monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 1)
+    path = datasets.fetch(sample(server.server_port, f"{fault}-once"))
+    assert path.read_bytes() == CONTENT
+    assert server.requests == 2
+    assert stat.S_IMODE(path.stat().st_mode) == 0o640
+
+
+@pytest.mark.parametrize(("path", "cause", "waits"), [("busy", "503; tried 4", [0.5, 1, 2]), ("missing", "404", [])])
+def test_tries_are_few_and_ever_further_apart(server, pauses, path, cause, waits):
+    with pytest.raises(InputError, match=cause):
+        datasets.fetch(sample(server.server_port, path))
+    assert pauses == waits
+    assert server.requests == len(waits) + 1
+
+
+def test_a_tls_error_is_named(server):
+    plain_server = datasets.Dataset("sample", f"https://127.0.0.1:{server.server_port}/good", "", "")
+    with pytest.raises(InputError, match="TLS error"):
+        datasets.fetch(plain_server)
 
 
 def test_an_unreachable_server(server):

@@ -1,7 +1,6 @@
 """Public datasets by name: found locally, or downloaded once and checked against a pinned SHA-256."""
 
 import hashlib
-import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,6 @@ from pathlib import Path
 from ..config import cache_folder
 from ..errors import InputError, one_of
 
-_TIMEOUT = 15
 _RAW = "https://raw.githubusercontent.com"
 _DSSG = f"{_RAW}/dssg-pt/covid19pt-data/40601542ea82ebc8273d0ac1978484a80ffc8193"
 _DSSG_CREDIT = "Direção-Geral da Saúde, compiled by DSSG Portugal; GPL-3.0"
@@ -92,27 +90,14 @@ def fetch(dataset: Dataset) -> Path:
         return path
     cause = "HYBRIDJAX_OFFLINE forbids a download"
     if os.environ.get("HYBRIDJAX_OFFLINE", "0") in {"", "0"}:
-        import pooch
+        from .download import DownloadFailed, download  # Requests is slow to import
 
-        pooch.get_logger().setLevel(logging.WARNING)
         try:
-            downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
-            return Path(pooch.retrieve(dataset.url, dataset.sha256, dataset.file, cache_folder(), None, downloader))  # pyright: ignore[reportArgumentType]
-        except OSError as error:
-            cause = f"the download failed ({_reason(error)})"
-        except ValueError:
-            cause = "the download has the wrong SHA-256 hash"
+            download(dataset.url, dataset.sha256, cached := cache_folder() / dataset.file)
+            return cached.absolute()
+        except DownloadFailed as error:
+            cause = f"the download failed ({error})"
     raise DataUnavailable(
         f"The dataset {dataset.name} is not on this machine, and {cause}. Download {dataset.url}, save it as "
         f"{dataset.file} in any folder, and set HYBRIDJAX_DATA to that folder."
     )
-
-
-def _reason(error: OSError) -> str:
-    import requests
-
-    if isinstance(error, requests.HTTPError) and error.response is not None:
-        return f"HTTP {error.response.status_code}"
-    if isinstance(error, requests.exceptions.ChunkedEncodingError):
-        return "it was cut short"
-    return "the server is unreachable" if isinstance(error, requests.RequestException) else str(error)
