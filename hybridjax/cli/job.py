@@ -1,5 +1,6 @@
 """What the computing commands share: a study in, and a folder of results out."""
 
+import os
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ class Job:
     study: Study
     document: Document
     out: Path | None
+    source: str | None = None
+    """The study's file or name, as it was given."""
 
     @classmethod
     def of(cls, options: Namespace, document: Document | None = None, **flags: Any) -> "Job":
@@ -32,7 +35,8 @@ class Job:
             check_writable(options.out)
         overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}
         overrides |= {key: value for key, value in flags.items() if value is not None}
-        return cls(options.command, *resolve(document or read_document(options.study), overrides), options.out)
+        study, resolved = resolve(document or read_document(options.study), overrides)
+        return cls(options.command, study, resolved, options.out, options.study)
 
 
 @dataclass(frozen=True)
@@ -70,12 +74,22 @@ def finish(job: Job, outcome: Outcome) -> None:
     if job.out is None:
         print("Add --out DIR to keep the tables and a report.")
         return
-    save(job, outcome, job.out)
+    files, _ = contents(job, outcome)
+    write_folder(job.out, files, inputs=_named_files([job.source, job.document]))
     print(f"Report: {job.out / 'report.html'}")
 
 
-def save(job: Job, outcome: Outcome, folder: Path) -> list[Any]:
-    """Write the folder, and return the report's body."""
+def _named_files(value: object) -> list[Path]:
+    """Each text in a study that is the path of a file."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list):
+        return [path for entry in value for path in _named_files(entry)]
+    return [Path(value)] if isinstance(value, str) and os.path.isfile(value) else []
+
+
+def contents(job: Job, outcome: Outcome) -> tuple[dict[str, Content], list[Any]]:
+    """The files of the output folder, and the report's body."""
     resolved = study_file(job.document)
     files, sections = outcome.files(), outcome.sections()  # either may still warn
     notes = list(dict.fromkeys([*outcome.notes, *warned.so_far()]))
@@ -86,5 +100,4 @@ def save(job: Job, outcome: Outcome, folder: Path) -> list[Any]:
     else:
         report = page.page(outcome.title, blocks)
     summary = summary_text(job.command, int(job.study.seed), outcome.data_hashes, {**outcome.summary, "notes": notes})
-    write_folder(folder, {**files, "study.toml": resolved, "report.html": report, "summary.json": summary})
-    return blocks
+    return {**files, "study.toml": resolved, "report.html": report, "summary.json": summary}, blocks

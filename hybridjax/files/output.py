@@ -1,12 +1,11 @@
-"""A folder of results. Files are staged and then renamed into place, so none is ever half written."""
+"""A folder of results. It holds those of one command, whole, beside any files of the user's own."""
 
 import json
 import math
 import os
 import platform
-import shutil
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,8 @@ import tomli_w
 from .. import __version__
 from ..errors import ComputationError, InputError
 from .document import FORMAT_VERSION, Document
+from .inventory import SUMMARY, earlier_tables, record_files
+from .swap import recover, swapping
 
 Content = str | pd.DataFrame | Callable[[Path], Any]
 """Text, a table, or a function that writes a file at the path it is given."""
@@ -33,6 +34,7 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"Cannot write results to {folder}: {existing} is not a folder.")
     try:
         tempfile.TemporaryFile(dir=existing).close()
+        recover(folder)
     except OSError as error:
         raise InputError(f"Cannot write results to {folder}: {error.strerror}.") from None
 
@@ -73,25 +75,39 @@ def write_csv(table: pd.DataFrame, target: Any, header: bool = True) -> None:
     table.rename(columns=_inert).to_csv(target, index=False, header=header, lineterminator="\n")
 
 
-def write_folder(folder: Path, files: Mapping[str, Content]) -> None:
-    """Write all of `files`, or none. They take their places in order, so put the summary last."""
-    staging = None
+def write_folder(folder: Path, files: Mapping[str, Content], inputs: Collection[Path] = ()) -> None:
+    """Write all of `files`, or none. They take their places in order, so put a summary after what it describes.
+
+    An earlier command's tables go, unless they are among the `inputs` of this one.
+    """
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
-        for name, content in files.items():
-            if isinstance(content, str):
-                (staging / name).write_text(content, encoding="utf-8")
-            elif isinstance(content, pd.DataFrame):
-                write_csv(content, staging / name)
-            else:
-                content(staging / name)
-            with (staging / name).open("rb+") as stream:
-                os.fsync(stream)
-        for name in files:
-            os.replace(staging / name, folder / name)
+        with swapping(folder) as swap:
+            written: list[Path] = []
+            for name, content in files.items():
+                _write(path := swap.staged(name), content)
+                if path.name == SUMMARY:
+                    record_files(path.parent, written)
+                with path.open("rb+") as stream:
+                    os.fsync(stream)
+                written.append(path)
+            leaving = dict.fromkeys([*reversed(list(files)), *_outdated(folder, files, inputs)])
+            swap.commit(list(leaving), list(files))
     except OSError as error:
         raise ComputationError(f"Cannot write results to {folder}: {error.strerror}. What it held is kept.") from None
-    finally:
-        if staging is not None:
-            shutil.rmtree(staging, ignore_errors=True)
+
+
+def _write(path: Path, content: Content) -> None:
+    if isinstance(content, str):
+        path.write_text(content, encoding="utf-8")
+    elif isinstance(content, pd.DataFrame):
+        write_csv(content, path)
+    else:
+        content(path)
+
+
+def _outdated(folder: Path, names: Collection[str], inputs: Collection[Path]) -> list[str]:
+    """The tables of each summary that is about to be replaced."""
+    summaries = [folder / name for name in names if Path(name).name == SUMMARY]
+    tables = [table for summary in summaries for table in earlier_tables(summary.parent)]
+    needed = {os.path.realpath(path) for path in inputs}
+    return [table.relative_to(folder).as_posix() for table in tables if os.path.realpath(table) not in needed]
