@@ -1,7 +1,7 @@
 """The compiled solves behind a sweep: a packed study in, one array of measures out."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -10,10 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
 from ..errors import InputError, brief
 from ..simulation.batch import measure_batch
+from ..simulation.fingerprint import captured
 from ..simulation.packing import Packing
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
@@ -41,6 +43,11 @@ class Kernels:
     measure: Measure
     pooled: bool
     """Whether the measure needs only totals over the regions. Storing no more keeps a batch in cache."""
+    measure_reads: str = field(init=False)
+    """A digest of the variables that the measure reads, so that a change to one compiles it again."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "measure_reads", captured(self.measure))
 
     def fixed(self, study: Study, values: Values, substeps: Array, fenced: bool) -> Any:
         """`substeps` steps a recorded time: the measures, and their values from every other recorded time."""
@@ -70,13 +77,14 @@ class Kernels:
         result = solve(self._vary(study, values[:, 0]), None, stepper)
         return jax.tree.map(lambda leaf: leaf[..., None], (self._measured(result), result._status))
 
-    def traced(self, packed: list[Any]) -> Any:
-        """The jaxpr of one scenario, which is the same on every device and for every size of batch."""
+    def traced(self, packed: list[np.ndarray]) -> tuple[ClosedJaxpr, tuple[str, ...]]:
+        """The jaxpr of one scenario, which is the same on every device and in every batch; and the measures' names."""
 
         def one(packed: list[Array], column: Array) -> Any:
             return self._measured(solve(self._vary(self.packing.unpack(packed), column), None, Fixed(RK4(), 1)))
 
-        return jax.jit(one).trace(packed, np.zeros(len(self.keys))).jaxpr
+        traced = jax.jit(one).trace(packed, np.zeros(len(self.keys)))
+        return traced.jaxpr, traced.out_info.names
 
     def _vary(self, study: Study, column: Array) -> Study:
         """A lone key takes a longer column whole, as the edges' weights do."""

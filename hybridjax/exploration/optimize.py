@@ -16,6 +16,7 @@ from ..arrays import interval, positive, whole
 from ..config import warn_if_float32
 from ..decisions.switches import Hard, Sigmoid
 from ..errors import ComputationError, InputError
+from ..simulation.fingerprint import Tracked
 from ..simulation.keys import shapes_the_run
 from ..simulation.result import Result
 from ..simulation.simulate import bare, check_study, simulate
@@ -101,7 +102,7 @@ class Search:
         self.starts, self.steps = whole("starts", starts, 1, 1024), whole("steps", steps, 1, 100_000)
         size = len(self.box.keys)
         corners = [study.set(self.box.named(np.full(size, unit))) for unit in (0.0, 0.5, 1.0)]
-        self.scorer = Scorer(cost, search_stepper(corners))
+        self.scorer = Scorer(None if cost is None else Tracked(cost), search_stepper(corners))
         self.screened = qmc.Halton(size, seed=int(study.seed)).random(self.starts * _SCREENED_A_START)  # pyright: ignore[reportCallIssue]
         own = [study.get(key) for key in self.box.keys]
         if all(value is not None for value in own):

@@ -1,14 +1,10 @@
 """A checked sweep, run part by part so that its size costs no memory."""
 
-import hashlib
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from .. import __version__
 from ..arrays import positive, whole
 from ..config import uses_float64
 from ..errors import InputError, one_of
@@ -20,6 +16,7 @@ from ..simulation.steppers import AbstractStepper
 from ..simulation.study import Study
 from ..simulation.workers import Workers
 from .design import Columns, checked_design
+from .identity import Identity, Swept
 from .ladder import Accuracy, Ladder, Measured
 from .store import Store
 
@@ -81,18 +78,10 @@ class Plan:
         chunk = whole("sweep.chunk", options["chunk"], 1, 2**20) if "chunk" in options else None
         self._job = _Scenarios(study, self.design.keys, measure, self.accuracy, chunk)
 
-    def identity(self) -> dict[str, str]:
-        """All that the results depend on. Functions are known by the program that they trace to."""
-        ladder = self._job.ladder
-        traced = ladder.kernels.traced(ladder.packed)
-        program = re.sub(r"0x[0-9a-f]+", "", str(traced.jaxpr))
-        design = self.design
-        return {
-            "study": _digest([program, ladder.sizes.times, int(self._job.study.seed), *ladder.packed, *traced.consts]),
-            "design": _digest([design.name, design.size, design.keys, *(design.given[key] for key in design.keys)]),
-            "accuracy": repr(tuple(self.accuracy)),
-            "versions": f"hybridjax {__version__}, jax {jax.__version__}, numpy {np.__version__}",
-        }
+    def identity(self) -> Identity:
+        """All that the results depend on."""
+        job = self._job
+        return Identity(Swept(job.study, self.design, job.ladder, tuple(job.timed)))
 
     def run(self, workers: Workers, store: Store | None, progress: bool | None) -> Iterator[tuple[int, Measured]]:
         """Each part with its first scenario: those already stored, then the rest as they finish."""
@@ -111,10 +100,3 @@ class Plan:
                     store.put(first, part)
                 bar.update(len(part.error))
                 yield first, part
-
-
-def _digest(items: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for item in items:
-        digest.update(np.asarray(item).tobytes() if hasattr(item, "dtype") else repr(item).encode())
-    return digest.hexdigest()

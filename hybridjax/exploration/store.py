@@ -1,21 +1,23 @@
 """The finished parts of a sweep, in a folder. A part is whole or absent, whenever the process is killed."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
-import tempfile
+import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ..errors import ComputationError, InputError, listing
+from .identity import Identity
 from .ladder import Measured
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _PART = re.compile(r"(\d{9})-(\d{9})\.npz")
 _UNFINISHED = ".writing-"
@@ -26,7 +28,10 @@ class Store:
 
     def __init__(self, folder: Path, identity: dict[str, str]) -> None:
         self.folder, self.manifest = folder, {"format_version": _FORMAT_VERSION} | identity
-        self._claimed = False
+        self._identity, self._claimed = identity, False
+        # Each part bears it too, since two sweeps may start in one empty folder at the same time.
+        self._stamp = hashlib.sha256(json.dumps(self.manifest).encode()).hexdigest()
+        self._has_first_format = False
         if os.path.lexists(folder) and not folder.is_dir():
             raise InputError(f"Cannot store a sweep's parts in {folder}: it is not a folder.")
         self.found = sum(last - first for first, last in self._ranges())
@@ -37,15 +42,27 @@ class Store:
     def _check_manifest(self) -> None:
         try:
             stored = dict(json.loads((self.folder / _MANIFEST).read_text("utf-8")))
-            changed = [name for name, value in self.manifest.items() if stored.get(name) != value]
-            reason = changed and f"of another sweep (it differs in: {listing(changed)})"
         except (OSError, ValueError, TypeError, RecursionError):
-            reason = f"with no readable {_MANIFEST}"
-        if reason:
-            raise InputError(
-                f"{self.folder} holds parts {reason}. Run that sweep to finish it, write this one "
-                "elsewhere, or delete that folder to start again."
-            )
+            raise self._refusal(f"with no readable {_MANIFEST}") from None
+        if stored.get("format_version") == 1:
+            expected = self._identity.in_first_format() if isinstance(self._identity, Identity) else None
+            if expected is None or stored != {"format_version": 1} | expected:
+                raise self._refusal("from an earlier hybridjax, which may be those of another sweep")
+            self._has_first_format = True
+        elif changed := [name for name, value in self.manifest.items() if stored.get(name) != value]:
+            raise self._refusal(f"of another sweep (it differs in: {listing(changed)})")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.folder} holds parts {reason}. Run that sweep to finish it, write this one "
+            "elsewhere, or delete that folder to start again."
+        )
+
+    def _is_own(self, part: Measured, stamp: str | None) -> bool:
+        if stamp is not None:
+            return stamp == self._stamp
+        # Format 1 has no stamps, and its manifest says nothing of the measures' names.
+        return self._has_first_format and isinstance(self._identity, Identity) and part.names == self._identity.measures
 
     def _ranges(self) -> list[tuple[int, int]]:
         found = (_PART.fullmatch(path.name) for path in self.folder.glob("*.npz"))
@@ -68,10 +85,13 @@ class Store:
         try:
             with self._path(first, last).open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
                 part = Measured(tuple(arrays["names"].tolist()), *(arrays[name] for name in Measured._fields[1:]))
+                stamp = str(arrays["stamp"]) if "stamp" in arrays else None
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError):
             return None
         except OSError as error:
             raise ComputationError(f"Cannot read {self._path(first, last)}: {error.strerror}.") from None
+        if not self._is_own(part, stamp):
+            raise self._refusal(f"of another sweep (such as {self._path(first, last).name})")
         return part if part.values.shape == (len(part.names), last - first) else None
 
     def put(self, first: int, part: Measured) -> None:
@@ -85,23 +105,26 @@ class Store:
                         self.folder / _MANIFEST, lambda stream: stream.write(json.dumps(self.manifest).encode())
                     )
                 self._claimed = True
-            self._write(self._path(first, first + len(part.error)), lambda stream: np.savez(stream, **part._asdict()))
+            path = self._path(first, first + len(part.error))
+            self._write(path, lambda stream: np.savez(stream, stamp=self._stamp, **part._asdict()))
         except OSError as error:
             raise ComputationError(
                 f"Cannot store the sweep in {self.folder}: {error.strerror}. The {len(self._ranges()):,} part(s) "
                 "stored so far are kept: make room, and run the same command to go on."
             ) from None
 
-    def _write(self, path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-        handle, staged = tempfile.mkstemp(prefix=_UNFINISHED, dir=self.folder)
+    def _write(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
+        staged = (
+            self.folder / f"{_UNFINISHED}{uuid.uuid4().hex}"
+        )  # `tempfile` would make it private, whatever the umask
         try:
-            with open(handle, "wb") as stream:
+            with staged.open("xb") as stream:
                 write(stream)
                 stream.flush()
                 os.fsync(stream)
             os.replace(staged, path)
         finally:
-            Path(staged).unlink(missing_ok=True)
+            staged.unlink(missing_ok=True)
 
     def remove(self) -> None:
         """Delete the store's own files, and the folder if nothing else is in it."""
