@@ -1,5 +1,6 @@
-"""The two process-wide JAX settings that hybridjax wants. Importing the package changes neither."""
+"""The process: the cores and memory that it may use, and two JAX settings, which importing leaves alone."""
 
+import contextlib
 import functools
 import math
 import os
@@ -8,11 +9,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
+from . import cgroups
+from .errors import TooLarge
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+_SMALL_BYTES = 10_000_000
+"""Too little to be worth reading the system's limits for."""
 
 
 def configure(*, float64: bool = True) -> None:
@@ -58,16 +64,42 @@ def cache_folder() -> Path:
 
 def cores() -> int:
     """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, cgroups.cpu_quota()))
 
 
-@functools.cache
 def memory() -> float:
-    """The machine's memory in bytes; infinite where the system does not say."""
+    """The bytes that this process may still take, at most; infinite where the system does not say."""
+    held = _held_bytes()
+    room = [cgroups.memory_limit() - held.get("RssAnon", 0)]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        room.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        for kind, counted in [(resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")]:
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                room.append(limit - held.get(counted, 0))
+    return max(min(room), 0)
+
+
+def _held_bytes() -> dict[str, int]:
+    """What the process has taken so far, under each of Linux's ways of counting."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+        lines = (cgroups.PROCESS / "status").read_text(errors="replace").splitlines()
+    except OSError:
+        return {}
+    sizes = [line.split() for line in lines if line.endswith(" kB")]
+    return {words[0].removesuffix(":"): 1024 * int(words[-2]) for words in sizes}
+
+
+def check_memory(numbers: int, task: str, advice: str) -> None:
+    """Refuse a task whose floats cannot fit. The system would kill the process, with no word of why."""
+    needed = numbers * (8 if uses_float64() else 4)
+    if needed > _SMALL_BYTES and needed > (room := memory()):
+        raise TooLarge(
+            f"{task} takes {needed / 1e9:,.2f} GB of memory, and this process may use {room / 1e9:,.2f} GB. {advice}"
+        )
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:

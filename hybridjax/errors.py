@@ -1,9 +1,13 @@
 """The package's two errors, and help with wording them. Imports nothing heavy."""
 
+import contextlib
 import difflib
+import errno
 import importlib.util
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
+
+_SIGNS_OF_NO_MEMORY = ("RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc", "Cannot allocate memory")
 
 
 class InputError(ValueError):
@@ -12,6 +16,40 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """The input was valid, but the computation gave no usable result."""
+
+
+class OutOfMemory(ComputationError, MemoryError):
+    """The computation needs more memory than the process may use."""
+
+
+class TooLarge(OutOfMemory, InputError):
+    """The same, known from the input before any work is done."""
+
+
+@contextlib.contextmanager
+def reporting_memory() -> Iterator[None]:
+    """Turn each library's way of running out of memory into `OutOfMemory`. It also serves as a decorator."""
+    try:
+        yield
+    except (InputError, ComputationError):
+        raise
+    except Exception as error:
+        if not _is_out_of_memory(error):
+            raise
+        raise OutOfMemory(
+            "The computation ran out of memory. Use fewer regions, recorded times, scenarios or workers, "
+            "or let the process have more memory."
+        ) from error
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    if isinstance(error, ImportError):
+        return "failed to map segment" in str(error)
+    # XLA has no class for it, and changes the status code when the failure surfaces in a later computation.
+    said_so = isinstance(error, RuntimeError | ValueError) and any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
+    return said_so or isinstance(error, MemoryError)
 
 
 def brief(value: object, limit: int = 80) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, InputError, reporting_memory
 from . import warned
 from .parser import build_parser
 
@@ -29,15 +29,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     try:
-        with warned.listening():
+        with warned.listening(), reporting_memory():
             getattr(import_module(f"{__package__}.{module}"), function)(options)
         sys.stdout.flush()
     except (InputError, ComputationError) as error:
         print(f"hybridjax: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except MemoryError:
-        print("hybridjax: error: out of memory. Use fewer regions, recorded times or scenarios.", file=sys.stderr)
-        return 1
+        return 1 if isinstance(error, ComputationError) else 2
     except KeyboardInterrupt:
         print("hybridjax: interrupted.", file=sys.stderr)
         return 130

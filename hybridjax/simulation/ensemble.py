@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arrays import numbers, whole
-from ..config import warn_if_float32
+from ..config import check_memory, warn_if_float32
 from ..errors import InputError, one_of
 from ..progress import progress_bar
 from .result import INDICATORS, MEASURES
@@ -132,6 +132,7 @@ def ensemble(
     size = count * sum(study.timeline._parts) * study._state_size
     if size > _MOST_NUMBERS:
         raise InputError(f"These replicates would keep {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Sweep `seed`.")
+    check_memory(2 * size, f"Gathering {count:,} replicates", "Use fewer, or sweep `seed`.")  # parts, then the whole
     stepper, core = make_stepper(**study._defaults.merged("solver", solver=solver)), bare(study)
     seeds, parts = (int(study.seed) + np.arange(count)).astype(np.uint32), {}
     with working(workers, client) as pool, progress_bar(count, "replicates", progress) as bar:

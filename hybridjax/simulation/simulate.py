@@ -9,8 +9,9 @@ import equinox as eqx
 import numpy as np
 
 from ..arrays import increasing, is_traced, positive, whole
-from ..config import memory, uses_float64, warn_if_float32
-from ..errors import InputError, brief
+from ..config import check_memory, uses_float64, warn_if_float32
+from ..errors import InputError, brief, reporting_memory
+from .fingerprint import captured
 from .loop import decision_times, recorded_times, run_loop
 from .problem import Problem, clocks
 from .result import Result
@@ -21,6 +22,7 @@ from .stops import Stops, plan_stops
 from .study import Defaults, Study
 
 
+@reporting_memory()
 def simulate(
     study: Study,
     *,
@@ -70,9 +72,13 @@ def check_study(study: Any) -> None:
 
 
 def bare(study: Study) -> Study:
-    """The study without its file's defaults, which would otherwise be part of every compilation key."""
+    """The study as a key of compiled programs.
+
+    Its file's defaults go, since they change no program. In their place is a digest of what the user's functions
+    read, so that a change to a global or to a closed-over array compiles again.
+    """
     plain = copy.copy(study)
-    object.__setattr__(plain, "_defaults", Defaults())
+    object.__setattr__(plain, "_defaults", Defaults(captured(study.model, study.policy)))
     return plain
 
 
@@ -117,12 +123,8 @@ def _checked_times(study: Study, times: Any) -> Any:
 
 
 def _check_room(study: Study, times: int) -> None:
-    """The system would kill the process, with no word of why."""
-    if (needed := 8 * study._state_size * times) > memory():
-        raise InputError(
-            f"Recording {times:,} times of {study._state_size:,} numbers takes {needed / 1e9:,.0f} GB, and this "
-            f"machine has {memory() / 1e9:,.0f}. Raise timeline.resolution, or give fewer `times`."
-        )
+    task = f"Recording {times:,} times of {study._state_size:,} numbers"
+    check_memory(study._state_size * times, task, "Raise timeline.resolution, or give fewer `times`.")
 
 
 def records_after(study: Study) -> bool:
