@@ -1,15 +1,18 @@
 """A real Dask cluster of two processes, on loopback."""
 
+import contextlib
+import json
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, default_client
 
 import hybridjax as hj
 from hybridjax.simulation import workers
@@ -20,8 +23,10 @@ def client():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **loopback) as cluster,
-        Client(cluster) as own,
+        Client(cluster, set_as_default=False) as own,
     ):
+        with pytest.raises(ValueError, match="No clients"):
+            default_client()
         yield own
 
 
@@ -43,11 +48,58 @@ def test_a_sweep_survives_a_killed_worker(client, decay, tmp_path):
     assert victim not in client.run(os.getpid).values()
 
 
-def test_the_command_takes_an_address(client, cli, decay, tmp_path):
-    command = ["sweep", decay, "--vary", "parameters.gamma=0:2:200", "--out"]
-    cli(*command, tmp_path / "here", "--workers", 1)
-    cli(*command, tmp_path / "there", "--scheduler", client.scheduler.address)
+def test_the_command_takes_an_address(client, cli, command, decay, tmp_path):
+    sweep = ["sweep", decay, "--vary", "parameters.gamma=0:2:200", "--out"]
+    cli(*sweep, tmp_path / "here", "--workers", 1)
+    assert "warning" not in command(*sweep, tmp_path / "there", "--scheduler", client.scheduler.address)
     assert (tmp_path / "here" / "sweep.csv").read_bytes() == (tmp_path / "there" / "sweep.csv").read_bytes()
+    found = pd.read_csv(tmp_path / "there" / "sweep.csv")["final_infected"]
+    np.testing.assert_allclose(found, 100 * np.exp(-np.linspace(0, 2, 200)), rtol=1e-8)
+
+
+def test_replicates_by_the_command(client, command, decay, tmp_path):
+    command("simulate", decay, "--replicates", 3, "--scheduler", client.scheduler.address, "--out", tmp_path)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "replicates.csv")["final_infected"], [100 / np.e] * 3, rtol=1e-6)
+
+
+def test_topologies_by_the_command(client, command, decay, tmp_path):
+    """With the same recovery everywhere, travel leaves the mean of the infected as it is."""
+    travel = ["--set", "network.matrix=[[0, 1], [1, 0]]", "--set", "network.mobility=0.1"]
+    command("topology", decay, *travel, "--scheduler", client.scheduler.address, "--out", tmp_path)
+    found = json.loads((tmp_path / "summary.json").read_text())
+    assert found["evaluated"] == 4
+    assert [found["best"], found["worst"]] == pytest.approx([200 * (1 - 1 / np.e)] * 2, rel=1e-4)
+
+
+@contextlib.contextmanager
+def claiming_version(client, package, addresses=None):
+    def claim(version):
+        sys.modules[package].__version__ = version
+
+    client.run(lambda: __import__(package).__name__)
+    client.run(claim, "0.0.1", workers=addresses)
+    yield
+    client.run(claim, sys.modules[package].__version__)
+
+
+def test_workers_with_another_version_get_one_warning(client, command, decay, tmp_path):
+    with claiming_version(client, "hybridjax"):
+        address = client.scheduler.address
+        printed = command("sweep", decay, "--vary", "initial.I=1,2", "--scheduler", address, "--out", tmp_path)
+    assert printed.count("warning") == printed.count("hybridjax 0.0.1") == 1
+    assert "hybridjax 0.0.1" in json.loads((tmp_path / "summary.json").read_text())["notes"][0]
+
+
+def test_a_worker_that_joins_late_is_checked_too(client, monkeypatch):
+    early, late = client.nthreads()
+    with claiming_version(client, "jax", [late]), monkeypatch.context() as before, contextlib.ExitStack() as stack:
+        before.setattr(client, "nthreads", lambda: {early: 1})
+        pool = stack.enter_context(workers.working(client=client))
+        before.undo()
+        with pytest.warns(RuntimeWarning, match="jax 0.0.1") as caught:
+            squares = dict(pool.map(lambda number, _: number**2, enumerate(range(20))))
+    assert squares == {number: number**2 for number in range(20)}
+    assert len(caught) == 1
 
 
 def test_random_streams_do_not_depend_on_the_workers(client):

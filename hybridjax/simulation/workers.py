@@ -2,8 +2,8 @@
 
 import contextlib
 import hashlib
+import queue
 import threading
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -16,7 +16,9 @@ import jax
 
 from ..arrays import whole
 from ..config import configure, cores, uses_float64
-from ..errors import ComputationError, InputError, brief, needs_extra
+from ..errors import ComputationError, InputError, brief, needs_extra, reporting_memory
+from ..notes import warn
+from .cluster import Cluster
 
 Job = Callable[[Any, str], Any]
 """`job(piece, platform)`. Its result must depend on the piece alone, since a piece may run anywhere, or twice."""
@@ -32,7 +34,7 @@ _received: dict[bytes, Job] = {}
 class Workers:
     count: int
     """How many pieces can run at once."""
-    client: Any
+    cluster: Cluster | None
 
     @classmethod
     def local(cls, threads: int | None = None) -> "Workers":
@@ -43,21 +45,30 @@ class Workers:
 
     def map(self, job: Job, pieces: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
         """For each `(label, piece)`, `(label, result)` as it finishes. Only a few pieces are held at a time."""
-        if self.client is None:
-            with futures.ThreadPoolExecutor(self.count) as pool:
-                submit = partial(pool.submit, partial(_on_a_device, job, uses_float64()))
-                yield from _finished(submit, futures.wait, pieces, lambda: 2 * self.count)
-            return
-        import cloudpickle
-        import distributed
+        with reporting_memory():
+            if self.cluster is None:
+                yield from _on_threads(self.count, job, pieces)
+            else:
+                yield from _on_a_cluster(self.cluster, job, pieces)
 
-        # A task, unlike scattered data, is made again if the worker that holds it dies.
-        shipped = self.client.submit(bytes, cloudpickle.dumps(job), pure=False)
-        submit = partial(self.client.submit, _on_a_worker, shipped, uses_float64(), pure=False)
-        try:
-            yield from _finished(submit, distributed.wait, pieces, lambda: 2 * _threads(self.client) + 2)
-        except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
-            raise ComputationError(f"The Dask cluster could not finish the work: {brief(error, 300)}") from None
+
+def _on_threads(count: int, job: Job, pieces: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+    with futures.ThreadPoolExecutor(count) as pool:
+        submit = partial(pool.submit, partial(_on_a_device, job, uses_float64()))
+        yield from _finished(submit, pieces, lambda: 2 * count)
+
+
+def _on_a_cluster(cluster: Cluster, job: Job, pieces: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+    import cloudpickle
+    import distributed
+
+    # A task, unlike scattered data, is made again if the worker that holds it dies.
+    shipped = cluster.client.submit(bytes, cloudpickle.dumps(job), pure=False)
+    submit = partial(cluster.client.submit, _on_a_worker, shipped, uses_float64(), pure=False)
+    try:
+        yield from _finished(submit, pieces, lambda: 2 * cluster.threads() + 2)
+    except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
+        raise ComputationError(f"The Dask cluster could not finish the work: {brief(error, 300)}") from None
 
 
 @contextlib.contextmanager
@@ -69,9 +80,10 @@ def working(workers: int | None = None, client: Any = None) -> Iterator[Workers]
     if workers is not None:
         raise InputError("Give a number of local workers or a Dask scheduler, but not both.")
     with _connected(client) as connected:
-        if not (threads := _threads(connected)):
-            warnings.warn("The Dask cluster has no workers yet. Waiting for them.", RuntimeWarning, stacklevel=4)
-        yield Workers(max(threads, 1), connected)
+        cluster = Cluster(connected)
+        if not (threads := cluster.threads()):
+            warn("The Dask cluster has no workers yet. Waiting for them.")
+        yield Workers(max(threads, 1), cluster)
 
 
 def _connected(client: Any) -> Any:
@@ -88,19 +100,20 @@ def _connected(client: Any) -> Any:
         raise InputError(f"Cannot reach a Dask scheduler at {brief(client)}: {str(error)[:200]}.") from None
 
 
-def _threads(client: Any) -> int:
-    return sum(client.nthreads().values())
-
-
-def _finished(submit: Any, wait: Any, pieces: Iterable[Any], room: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
+def _finished(submit: Any, pieces: Iterable[Any], room: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
     pieces, labels = iter(pieces), {}
+    # Both kinds of future can report to a queue. `distributed.wait` would need a default client.
+    done = queue.SimpleQueue()
     try:
         while True:
-            labels |= {submit(piece): label for label, piece in islice(pieces, max(room() - len(labels), 0))}
+            for label, piece in islice(pieces, max(room() - len(labels), 0)):
+                future = submit(piece)
+                labels[future] = label
+                future.add_done_callback(done.put)
             if not labels:
                 return
-            for future in wait(list(labels), return_when=futures.FIRST_COMPLETED).done:
-                yield labels.pop(future), future.result()
+            future = done.get()
+            yield labels.pop(future), future.result()
     finally:
         for future in labels:
             future.cancel()
