@@ -101,8 +101,8 @@ def test_waves_of_a_sine():
     assert hj.sweep(study, {"parameters.a": [0.5, 7]}, measure=hj.waves)["waves"].tolist() == [0, 4]
 
 
-def test_relaxation_makes_waves(cli, tmp_path):
-    cli("analyze", "waves", "--out", tmp_path)
+def test_relaxation_makes_waves(command, tmp_path):
+    command("analyze", "waves", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
     infected = np.asarray(hj.simulate(hj.load(tmp_path / "study.toml")).total())
     assert found["waves"] == len(find_peaks(infected, prominence=0.05 * infected.max())[0]) > 2

@@ -31,9 +31,9 @@ def test_float32_gets_a_warning_and_importing_changes_nothing():
     assert "hybridjax.configure()" in done.stderr
 
 
-def test_simulate_writes_a_folder_that_runs_again(cli, tmp_path):
+def test_simulate_writes_a_folder_that_runs_again(cli, command, tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
-    cli(
+    command(
         "simulate",
         "scenario-1",
         "--set",
@@ -57,8 +57,8 @@ def test_simulate_writes_a_folder_that_runs_again(cli, tmp_path):
     assert (first / "trajectory.csv").read_bytes() == (second / "trajectory.csv").read_bytes()
 
 
-def test_sweep_writes_a_folder_that_runs_again(cli, tmp_path):
-    cli("sweep", "scenario-1", "--vary", "policy.protection.threshold=0.02:0.04:2", "--out", tmp_path / "a")
+def test_sweep_writes_a_folder_that_runs_again(cli, command, tmp_path):
+    command("sweep", "scenario-1", "--vary", "policy.protection.threshold=0.02:0.04:2", "--out", tmp_path / "a")
     table = pd.read_csv(tmp_path / "a" / "sweep.csv")
     np.testing.assert_allclose(table["final_infected"], [reference.scenario(t)[-1] for t in (0.02, 0.04)], rtol=1e-4)
     cli("sweep", tmp_path / "a" / "study.toml", "--out", tmp_path / "b")
@@ -126,9 +126,22 @@ def test_a_failed_write_keeps_the_earlier_results(tmp_path):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.csv", "old")]
 
 
-def test_the_demo_says_when_its_series_is_synthetic(cli, tmp_path, monkeypatch):
+def test_the_demo_says_when_its_series_is_synthetic(command, tmp_path, monkeypatch):
     monkeypatch.delenv("HYBRIDJAX_DATA", raising=False)
-    assert "SYNTHETIC" in cli("demo", "--out", tmp_path)
+    assert "SYNTHETIC" in command("demo", "--out", tmp_path)
     assert "SYNTHETIC" in (tmp_path / "report.html").read_text()
     noise = 0.03 * np.sqrt(np.mean(pd.read_csv(tmp_path / "synthetic.csv")["active"] ** 2))
     assert summary(tmp_path)["fit"]["rmse"] == pytest.approx(noise, rel=0.25)
+    assert str(tmp_path / "synthetic.csv") in (tmp_path / "fit" / "study.toml").read_text()
+    assert list(summary(tmp_path / "sweep")["files"]) == ["sweep.csv"]
+    assert {"synthetic.csv", "fit/fit.csv", "fit/summary.json"} <= set(summary(tmp_path)["files"])
+
+
+def test_the_commands_that_only_print(command, tmp_path, monkeypatch):
+    monkeypatch.delenv("HYBRIDJAX_DATA", raising=False)
+    (tmp_path / "cases.csv").write_text("date;cases\n13/03/2020;1,5\n14/03/2020;4\n")
+    assert command("data", tmp_path / "cases.csv").splitlines()[:3] == ["date,value", "2020-03-13,1.5", "2020-03-14,4"]
+    study = tomllib.loads(command("init", "scenario-1"))
+    assert study["parameters"]["beta"] == [2, 2, 2, 0.1, 0.1]
+    assert ["scenario-1", study["title"]] in [line.split(maxsplit=1) for line in command("studies").splitlines()]
+    assert "italy-national\n  Dipartimento della Protezione Civile; CC BY 4.0\n  not here yet" in command("datasets")

@@ -162,7 +162,7 @@ def test_bad_fits(observations, free, options, cause):
         hj.fit(STUDY, observations, free, **options)
 
 
-def test_a_study_and_a_file_of_daily_counts_from_the_command_line(cli, tmp_path):
+def test_a_study_and_a_file_of_daily_counts_from_the_command_line(cli, command, tmp_path):
     dates = pd.date_range("2020-03-02", periods=119)
     pd.DataFrame({"date": dates, "new": -np.diff(S)}).to_csv(tmp_path / "new.csv", index=False)
     (tmp_path / "mine.toml").write_text(
@@ -170,5 +170,5 @@ def test_a_study_and_a_file_of_daily_counts_from_the_command_line(cli, tmp_path)
         "initial = { S = 1e6, I = 100 }\nfit = { breakpoints = [45], starts = 1, free.beta.piecewise = true }"
     )
     cli("fit", tmp_path / "mine.toml", "--data", tmp_path / "new.csv", "--observe", "daily", "--out", tmp_path / "a")
-    cli("fit", tmp_path / "a" / "study.toml", "--loss", "log", "--out", tmp_path / "b")
+    command("fit", tmp_path / "a" / "study.toml", "--loss", "log", "--out", tmp_path / "b")
     np.testing.assert_allclose(pd.read_csv(tmp_path / "b" / "parameters.csv")["beta"], [0.25, 0.07], rtol=1e-4)

@@ -51,21 +51,11 @@ def test_weighted_interval_score_is_the_published_sum():
     assert weighted_interval_score(pd.DataFrame([row]))[0] == pytest.approx(total / 4.5)
 
 
-@pytest.mark.parametrize(("command", "table"), [("forecast", "forecast.csv"), ("backtest", "forecasts.csv")])
-def test_from_the_command_line(cli, tmp_path, command, table):
+@pytest.mark.parametrize(("name", "table"), [("forecast", "forecast.csv"), ("backtest", "forecasts.csv")])
+def test_from_the_command_line(command, tmp_path, name, table):
     pd.DataFrame({"day": DAYS, "ill": SEEN})[:86].to_csv(tmp_path / "ill.csv", index=False)
-    cli(
-        command,
-        "--data",
-        tmp_path / "ill.csv",
-        "--population",
-        1e6,
-        "--model",
-        "sir",
-        "--horizon",
-        7,
-        "--out",
-        tmp_path,
+    command(
+        name, "--data", tmp_path / "ill.csv", "--population", 1e6, "--model", "sir", "--horizon", 7, "--out", tmp_path
     )
     last = pd.read_csv(tmp_path / table).query("horizon == 7").tail(3).iloc[0]
     assert last["median"] == pytest.approx(TRUTH[int(last["date"])], rel=0.1)

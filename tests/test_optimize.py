@@ -17,8 +17,8 @@ def grid():
     return hj.sweep(STUDY, {key: np.linspace(*ends, 64) for key, ends in BOX.items()})
 
 
-def test_the_optimum_matches_a_fine_grid_and_is_a_real_trade_off(cli, grid, tmp_path):
-    cli("optimize", "scenario-1", "--vary", f"{T1}=0.005:0.06", "--vary", f"{T2}=0.01:0.08", "--out", tmp_path)
+def test_the_optimum_matches_a_fine_grid_and_is_a_real_trade_off(command, grid, tmp_path):
+    command("optimize", "scenario-1", "--vary", f"{T1}=0.005:0.06", "--vary", f"{T2}=0.01:0.08", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
     assert found["cost"] <= 1.005 * grid["cost"].min()
     assert found["cost"] == pytest.approx(float(hj.simulate(STUDY.set(found["best"])).measures()["cost"]), rel=1e-9)

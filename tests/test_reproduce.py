@@ -46,8 +46,8 @@ def test_a_claim_on_absent_data_is_not_given_a_verdict(monkeypatch, tmp_path):
     assert "portugal-dgs" in chapter.claims[0].reading
 
 
-def test_the_main_paper(cli, tmp_path):
-    cli("reproduce", "--source", "cantin2022", "--out", tmp_path)
+def test_the_main_paper(command, tmp_path):
+    command("reproduce", "--source", "cantin2022", "--out", tmp_path)
     claims = pd.read_csv(tmp_path / "claims.csv", dtype=str).set_index("claim")
     assert claims.loc["R0 at p = 0.675, u = 0", "verdict"] == "reproduced"
     assert claims.loc["Table 3: R0 in regions 1 to 3", "verdict"] == "reproduced under a stated reading"

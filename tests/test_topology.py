@@ -18,8 +18,8 @@ SMALL = hj.Study(
 )
 
 
-def test_every_topology_of_portugal(cli, tmp_path):
-    cli("topology", "portugal-regions", "--out", tmp_path)
+def test_every_topology_of_portugal(command, tmp_path):
+    command("topology", "portugal-regions", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
     assert found["evaluated"] == len(pd.read_csv(tmp_path / "topologies.csv")) == 65536
     values = [found[name] for name in ("empty", "complete", "best", "worst")]

@@ -79,8 +79,8 @@ def test_without_contagion_everyone_recovers_within_twelve_days():
     assert run.total()[0] > run.total()[1] > run.total()[2] == 0
 
 
-def test_the_town_informs_isere(cli, data, tmp_path):
-    cli("project", "town", "--out", tmp_path)
+def test_the_town_informs_isere(command, data, tmp_path):
+    command("project", "town", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
     assert found["rmse"] < 0.15 * float(STUDY.initial["A"] + STUDY.initial["I"])
     assert found["beta_after"]["lower"] < found["beta_after"]["central"] < found["beta_after"]["upper"]
