@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arrays import number
 from ..config import one_blas_thread, warn_if_float32
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, InputError, reporting_memory
 from ..models.model import parameter_names
 from ..models.sairp import SAIRP
 from ..models.variants import in_region
@@ -101,6 +101,7 @@ class Analysis:
 
 
 @one_blas_thread
+@reporting_memory()
 def analyze(study: Study, *, time: float | None = None) -> Analysis:
     """R0, the equilibria and their stability, for the whole network and for each region alone.
 

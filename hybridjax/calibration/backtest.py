@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arrays import increasing, number, positive
 from ..config import one_blas_thread
-from ..errors import InputError
+from ..errors import InputError, reporting_memory
 from ..progress import progress_bar
 from ..simulation.simulate import check_study
 from ..simulation.study import Study
@@ -54,6 +54,7 @@ class Backtest:
 
 
 @one_blas_thread
+@reporting_memory()
 def backtest(
     study: Study,
     observations: Any = None,

@@ -11,7 +11,7 @@ import pandas as pd
 from ..analysis.reproduction import EffectiveReproduction
 from ..arrays import flag, number, whole
 from ..config import one_blas_thread, warn_if_float32
-from ..errors import InputError, needs_extra, one_of
+from ..errors import InputError, needs_extra, one_of, reporting_memory
 from ..notes import warn
 from ..simulation.diagnosis import is_negative, negative_compartment
 from ..simulation.simulate import check_study, rerun_of
@@ -32,6 +32,7 @@ _MOST_DECISIONS = 10_000
 
 
 @one_blas_thread
+@reporting_memory()
 def fit(
     study: Study,
     observations: Any = None,

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from ..arrays import positive, whole
 from ..config import one_blas_thread, warn_if_float32
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, InputError, reporting_memory
 from ..notes import warn
 from ..simulation.simulate import check_study
 from ..simulation.study import Study
@@ -188,6 +188,7 @@ def in_units(data: Data, days: float) -> float:
 
 
 @one_blas_thread
+@reporting_memory()
 def forecast(
     study: Study,
     observations: Any = None,

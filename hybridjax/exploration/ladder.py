@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..config import uses_float64
+from ..simulation.fingerprint import users_code
 from ..simulation.forcing import Forcing
 from ..simulation.jumps import forcing_of
 from ..simulation.packing import pack
@@ -72,7 +73,9 @@ class Ladder:
         self.gap_to_error = _gap_to_error(forcing)
         # Across a jump in the state, two solves by fixed steps often agree and are both wrong.
         self.tries_fixed_steps = not forcing.jumps_with_state
-        self.allows_float32 = not (forcing.has_signals or forcing.holds_arrays or _may_hold_arrays(study, measure))
+        # JAX cannot use one closed-over array in two precisions, and the user's rules or measure may hold some.
+        may_hold_arrays = forcing.holds_arrays or bool(users_code((study.policy, measure)))
+        self.allows_float32 = not (forcing.has_signals or may_hold_arrays)
         self.accuracy, self.sizes = accuracy, Sizes.of(study, chunk)
 
     def __call__(self, values: np.ndarray, platform: str) -> Measured:
@@ -165,14 +168,6 @@ def _gap_to_error(forcing: Forcing) -> float:
     if forcing.has_signals:
         return 1.0  # a smooth pulse may be narrower than a step, far from any limit
     return 1 / 8  # halving a fourth-order step leaves 1/15; this allows for not being quite in that limit
-
-
-def _may_hold_arrays(study: Study, measure: Measure) -> bool:
-    """Whether a rule or the measure is the user's own code. JAX cannot use one closed-over array in two precisions."""
-    parts = [measure, *map(type, study.policy.rules)]
-    for rule in study.policy.rules:
-        parts += [getattr(rule, name) for name in ("measure", "function") if hasattr(rule, name)]
-    return not all(getattr(part, "__module__", "").startswith("hybridjax.") for part in parts)
 
 
 def _put(target: Measures, scenarios: np.ndarray, found: Measures) -> None:

@@ -15,9 +15,10 @@ from scipy.stats import qmc
 from ..arrays import interval, positive, whole
 from ..config import warn_if_float32
 from ..decisions.switches import Hard, Sigmoid
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, InputError, reporting_memory
 from ..notes import silenced, warn
 from ..simulation.diagnosis import diagnose
+from ..simulation.fingerprint import Tracked
 from ..simulation.jumps import warn_of_jumps
 from ..simulation.keys import expanded, shapes_the_run
 from ..simulation.result import Result
@@ -105,7 +106,7 @@ class Search:
         corners = [study.set(self.box.named(np.full(size, unit))) for unit in (0.0, 0.5, 1.0)]
         review(*corners)
         warn_of_jumps(study, self.box.keys)
-        self.scorer = Scorer(cost, search_stepper(corners))
+        self.scorer = Scorer(None if cost is None else Tracked(cost), search_stepper(corners))
         self.screened = qmc.Halton(size, seed=int(study.seed)).random(self.starts * _SCREENED_A_START)  # pyright: ignore[reportCallIssue]
         own = [study.get(key) for key in self.box.keys]
         if all(value is not None for value in own):
@@ -145,6 +146,7 @@ class Search:
         return descend(self.scorer, self.study, self.box, units, weights, self.steps, (scale, cap))
 
 
+@reporting_memory()
 def optimize(
     study: Study,
     vary: Mapping[str, Any] | None = None,
@@ -214,6 +216,7 @@ def optimize(
 _scores_of = eqx.filter_jit(Scorer.of)
 
 
+@reporting_memory()
 def pareto(study: Study, vary: Mapping[str, Any] | None = None, *, weights: int = 9) -> pd.DataFrame:
     """The policies that no other beats on both infection and restriction, by rising restriction.
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..arrays import numbers
 from ..config import warn_if_float32
-from ..errors import InputError
+from ..errors import InputError, reporting_memory
 from ..simulation.jumps import warn_of_jumps
 from ..simulation.keys import expanded, shapes_the_run, unambiguous
 from ..simulation.result import MEASURES
@@ -35,6 +35,7 @@ def _jacobian(study: Study, keys: tuple[str, ...], values: list[Any], stepper: A
     return jax.jacfwd(measured, has_aux=True)(jnp.zeros((len(keys), 2)))
 
 
+@reporting_memory()
 def sensitivities(study: Study, keys: Sequence[str] | None = None, *, width: float = 0.1) -> pd.DataFrame:
     """A row for each key and measure: the `derivative`, and the `elasticity` (per cent for per cent).
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -162,11 +162,11 @@ class Model(eqx.Module):
 
 
 def hashable(function: Any) -> Any:
-    """A callable object that holds arrays has no hash, and so could not key a compiled program. A closure can."""
+    """A callable object that holds arrays has no hash, and so could not key a compiled program. A `partial` can."""
     try:
         hash(function)
     except TypeError:
-        return (lambda *arguments: function(*arguments)) if callable(function) else function
+        return partial(function) if callable(function) else function
     return function
 
 

@@ -9,6 +9,7 @@ import jax
 
 from ..arrays import is_traced
 from ..notes import warn
+from .fingerprint import captured
 from .forcing import Forcing
 from .keys import parameter_of
 from .problem import Problem
@@ -19,11 +20,11 @@ def forcing_of(study: Study) -> Forcing:
     arrays, rest = eqx.partition(study, eqx.is_array)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
     leaves, structure = jax.tree.flatten(eqx.combine(shapes, rest))
-    return _forcing(structure, tuple(leaves))
+    return _forcing(structure, tuple(leaves), captured(study.model))
 
 
 @lru_cache(maxsize=64)
-def _forcing(structure: Any, leaves: tuple[Any, ...]) -> Forcing:
+def _forcing(structure: Any, leaves: tuple[Any, ...], _reads: str) -> Forcing:
     return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, leaves))
 
 
