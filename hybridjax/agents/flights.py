@@ -207,9 +207,10 @@ class Flights(AbstractRule):
 
 def _read_positions(positions: Any) -> Rows:
     """An array with a row a city; or, if the cities are named, their x and their y by name."""
-    table = positions.to_pandas() if hasattr(positions, "dims") else positions
-    is_named = isinstance(table, Mapping) or (hasattr(table, "columns") and table.index.dtype.kind == "O")
-    return read_rows("policy.flights.positions", table if is_named or not hasattr(table, "iloc") else table.to_numpy())
+    table: Any = positions.to_pandas() if hasattr(positions, "dims") else positions
+    if hasattr(table, "columns") and table.index.dtype.kind != "O":  # its rows have numbers, not names
+        table = table.to_numpy()
+    return read_rows("policy.flights.positions", table)
 
 
 def calibrated_day(study: Study, epidemic_days: float) -> float:

@@ -27,7 +27,7 @@ def review_values(curves: Curves, point: Point) -> None:
             fitted, jacobian = curves(where)
             matters |= ~(np.abs(jacobian).max(axis=0) <= _NOTHING * np.abs(fitted).max())
     for unknown, part in curves.unknowns.split(point.at(matters)):
-        by_label = np.reshape(part, (-1, len(unknown.labels))).any(axis=0)
+        by_label = np.reshape(part, (-1, len(unknown.labels))).any(axis=0).tolist()
         idle = [label for label, does in zip(unknown.labels, by_label, strict=True) if not does]
         if idle and not _is_a_jump(curves, unknown.key):
             name = unknown.name if len(idle) == len(unknown.labels) else f"{unknown.name} in {', '.join(idle)}"

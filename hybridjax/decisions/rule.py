@@ -110,7 +110,8 @@ class Placed(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """Along the places, for a value without labels."""
-        return np.shape(self.value)[self.by_time :]  # pyright: ignore[reportArgumentType]
+        value: Any = self.value
+        return np.shape(value)[self.by_time :]
 
     def among(self, places: Places) -> Places:
         return places if self.by_stratum else places.without_strata()
@@ -141,6 +142,9 @@ class AbstractRule(Switchable):
     """Whether it moves the network's travellers itself, in place of the vector field."""
     _lives_interval: ClassVar[bool] = False
     """Whether its new state is the outcome of the interval just ended, and so is the one to record."""
+
+    # Equinox would flatten the rule at each method call, to make the bound method a pytree.
+    __getattribute__ = object.__getattribute__
 
     @abc.abstractmethod
     def __call__(self, moment: Moment) -> Decision:

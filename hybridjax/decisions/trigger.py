@@ -46,8 +46,9 @@ class AbstractThresholdRule(AbstractRule):
         if not isinstance(self.switch, AbstractSwitch):
             raise InputError(f"policy.{key}.switch must be Hard(), Sigmoid(width) or StraightThrough(width).")
         on, off = self.threshold, self.off_threshold
-        known = isinstance(on, np.ndarray) and isinstance(off, np.ndarray)  # neither traced nor still labelled
-        if known and (1 in {on.size, off.size} or on.shape == off.shape) and (sign * off > sign * on).any():
+        if not (isinstance(on, np.ndarray) and isinstance(off, np.ndarray)):
+            return  # absent, traced or still labelled
+        if (1 in {on.size, off.size} or on.shape == off.shape) and (sign * off > sign * on).any():
             raise InputError(
                 f"policy.{key}.off_threshold must not be {'above' if sign > 0 else 'below'} its threshold."
             )

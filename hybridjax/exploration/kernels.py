@@ -71,7 +71,9 @@ class Kernels:
     def coarse(self, study: Study, values: Values, _: Array, fenced: bool) -> Measures:
         """One step for every two recorded times, or for each if they do not pair up."""
         study = study.replace(timeline=study.timeline._halved()) if self.paired else study
-        return measure_batch(study, self._vary, values, Fixed(RK4(fenced), 1), self._measured, self.pooled)
+        return measure_batch(
+            study, self._vary, values, Fixed(RK4(fenced), 1), self._measured, self.pooled, watches=False
+        )
 
     def explicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:
         return self._adaptive(study, values, diffrax.Tsit5(), rtol)

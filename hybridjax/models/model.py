@@ -76,6 +76,8 @@ class Model(eqx.Module):
     infections: tuple[str, ...] = eqx.field(static=True)
     susceptible: tuple[str, ...] = eqx.field(static=True)
 
+    __getattribute__ = object.__getattribute__  # as for a rule
+
     def __init__(
         self,
         compartments: Sequence[str],

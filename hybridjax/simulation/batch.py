@@ -28,6 +28,7 @@ def measure_batch(
     stepper: Fixed,
     measure: Callable[[Result], Any],
     pooled: bool,
+    watches: bool = True,
 ) -> Any:
     """`measure(result)` for the study `vary(study, column)` of each column. `vary` must not move any time."""
     size = values.shape[-1]
@@ -48,7 +49,9 @@ def measure_batch(
     stops, groups = plan(study)
     varying = problem[0]
     varied = [name for name, value in varying.parameters.items() if jax.tree.leaves(value)]
-    batch = Batch(apply, Problem(vary(study, values[:, 0])), None if jax.tree.leaves(varying.field) else varied)
+    batch = Batch(
+        apply, Problem(vary(study, values[:, 0])), None if jax.tree.leaves(varying.field) else varied, watches
+    )
     trace = run_loop(problem, stops, groups, stepper, batch, pooled, records_after(study))
     times = (recorded_times(stops), decision_times(stops))
     return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(values, trace)

@@ -67,7 +67,7 @@ def negative_compartment(result: Result, rerun: Rerun) -> str:
     found = _first_crossing(closer)
     if found is None:
         return (
-            f"A compartment falls to {_people(-float(result._extremes[1]))}, and does not with shorter steps. "
+            f"Compartments fall to {_people(-float(result._extremes[1]))}, and do not with shorter steps. "
             "Raise solver.substeps, or lower solver.rtol."
         )
     name, place, row = found

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import is_traced
 
-Slope = Callable[[Array, Any, Mapping[str, Any]], Any]
+Slope = Callable[[Array, Any, dict[str, Any]], Any]
 Sources = frozenset[object]
 """What a value depends on: `_TIME`, `_STATE`, and parameters by name."""
 
@@ -75,7 +75,7 @@ class _Findings:
 
 def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Forcing:
     found = _Findings()
-    jax.eval_shape(lambda *arguments: _examine(slope, *arguments, found), t, x, parameters)
+    jax.eval_shape(lambda t, x, parameters: _examine(slope, t, x, parameters, found), t, x, parameters)
     return Forcing(
         reads_time=found.reads_time,
         has_signals=bool(found.signals),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,15 +17,20 @@ from .study import Study
 
 
 def forcing_of(study: Study) -> Forcing:
-    arrays, rest = eqx.partition(study, eqx.is_array)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
-    leaves, structure = jax.tree.flatten(eqx.combine(shapes, rest))
-    return _forcing(structure, tuple(leaves), captured(study.model))
+    leaves, structure = jax.tree.flatten(study)
+    shapes = tuple(_Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _forcing(structure, shapes, captured(study.model))
+
+
+class _Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 @lru_cache(maxsize=64)
 def _forcing(structure: Any, leaves: tuple[Any, ...], _reads: str) -> Forcing:
-    return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, leaves))
+    shapes = [jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves]
+    return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, shapes))
 
 
 def warn_of_jumps(study: Study, keys: Iterable[str]) -> None:

@@ -44,6 +44,8 @@ class Batch(NamedTuple):
     """A single problem, with the values that all share."""
     varied: Collection[str] | None
     """The parameters that they do not share; `None` if their fields differ in more than parameters."""
+    watches: bool = True
+    """Whether the extremes are wanted. XLA would compute them here even if nothing read them."""
 
 
 def run_loop(
@@ -118,7 +120,7 @@ def run_loop(
 
 def _advancing(problem: Any, stepper: AbstractStepper, batch: Batch | None) -> Callable[..., tuple[Any, Progress]]:
     """A function that flows from one stop to the next."""
-    apply, example, varied = batch or Batch(apply_once, problem, ())
+    apply, example, varied, watches = batch or Batch(apply_once, problem, ())
     forcing = example.forcing()
 
     def extremes(x: Any) -> Array:
@@ -131,7 +133,7 @@ def _advancing(problem: Any, stepper: AbstractStepper, batch: Batch | None) -> C
             return apply(Problem.slope, problem, t, x, changed)
         return apply(lambda problem, x, changed: problem.slope(t, x, changed), problem, x, changed)
 
-    dynamics = Dynamics(slope, extremes, forcing.reads_time)
+    dynamics = Dynamics(slope, extremes if watches else lambda _: jnp.zeros(()), forcing.reads_time)
 
     def at_once(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
         return stepper(dynamics, t0, t1, x, (problem, changed), progress)

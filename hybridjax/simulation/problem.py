@@ -87,11 +87,12 @@ class Problem(eqx.Module):
         return signals(problem.slope, t, problem.initial, problem.parameters | changed)
 
     def extremes(self, x: Any) -> Array:
-        """The total infected, and how far below zero the lowest compartment is. Zeros for a plain vector field."""
+        """The total infected, and the total of all that is below zero. Zeros for a plain vector field."""
         if not isinstance(self.field, NetworkField):
             return jnp.zeros(2)
-        infected = sum(x[name].sum() for name in self.field.model.infected)
-        return jnp.stack([infected, -reduce(jnp.minimum, x.values()).min()])
+        infected = sum(x[name] for name in self.field.model.infected)
+        shortfall = sum(jnp.abs(people) - people for people in x.values()) / 2  # XLA's `minimum` is slower
+        return jnp.stack([infected, shortfall]).sum(axis=tuple(range(1, jnp.ndim(infected) + 1)))
 
     def start(self, t: Array) -> tuple[Any, Control]:
         """The first state and control. Rules are tried once, to learn what they set and what they see."""

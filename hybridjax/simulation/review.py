@@ -9,7 +9,6 @@ from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..decisions.when import When
 from ..models.expressions import Expression
-from ..models.model import parameters_read
 from ..network.travel import CONFINED, GATES
 from ..notes import warn
 from .calendar import days_in
@@ -87,7 +86,7 @@ def _travel_parameters(study: Study) -> Sequence[str]:
 
 def _is_read(study: Study, name: str) -> bool:
     """False only if it is certain that nothing reads the parameter."""
-    if not study._has_compartments or name in parameters_read(study.model, study.shape):
+    if not study._has_compartments or name in study._read:
         return True
     if name in _travel_parameters(study) and study.network is not None:
         return True
@@ -107,7 +106,7 @@ def _name_concerns(study: Study) -> Iterator[str]:
         if is_hidden and any(name in text.names for text in texts):
             yield f"In a rate's text, {name} has a meaning of its own and is not parameters.{name}. Rename that one."
     value = study.parameters.get(CONFINED, 0.0)
-    is_shared = study._travel.confined == CONFINED and CONFINED in parameters_read(study.model, study.shape)
+    is_shared = study._travel.confined == CONFINED and CONFINED in study._read
     if is_shared and study._has_travel and not is_traced(value) and np.any(value):
         yield (
             "parameters.confined is read by a rate, and also stops that share of all travel, since a rule may set it. "

@@ -16,7 +16,7 @@ from ..errors import InputError, brief, listing, one_of
 from ..labels.alignment import aligned
 from ..labels.places import Places
 from ..labels.reading import Labelled, read_value
-from ..models.model import Model, parameter_names
+from ..models.model import Model, parameters_read
 from ..models.strata import Strata
 from ..models.views import by_region
 from ..network.network import Network
@@ -92,6 +92,8 @@ class Study(eqx.Module):
     _defaults: Defaults = eqx.field(static=True)
     _numbered: bool = eqx.field(static=True)
     _travel: TravelNames = eqx.field(static=True)
+    _read: tuple[str, ...] = eqx.field(static=True)
+    """The parameters that the rates of a `Model` read."""
 
     # Equinox would flatten the whole study at each method call, to make the bound method a pytree.
     __getattribute__ = object.__getattribute__
@@ -130,7 +132,7 @@ class Study(eqx.Module):
         elif network is not None or strata is not None or regions:
             raise InputError("A network, strata and regions need a Model; a plain vector field does its own coupling.")
         else:
-            self.model, self.regions, self._travel = as_pytree(model), (), TravelNames()
+            self.model, self.regions, self._travel, self._read = as_pytree(model), (), TravelNames(), ()
             self.initial = _any_numbers("initial", initial)
             self.parameters = {name: _any_numbers(f"parameters.{name}", v) for name, v in parameters.items()}
             _refuse_labels(self.policy)
@@ -156,7 +158,8 @@ class Study(eqx.Module):
         if (size := self._state_size) > _LARGEST_STATE:
             raise InputError(f"Compartments × strata × regions is {size:,}; the limit is {_LARGEST_STATE:,}.")
 
-        needed = parameter_names(model, self.shape)
+        self._read = parameters_read(model, self.shape)
+        needed = [*self._read, *(name for name, _ in model.defaults if name not in self._read)]
         for name in given:
             one_of("parameter", name, [*needed, CONFINED, *GATES], "parameters.")
         if missing := [name for name in needed if name not in given and name != CONFINED]:
@@ -258,7 +261,7 @@ class Study(eqx.Module):
     def replace(self, **changes: Any) -> "Study":
         """A copy with other constructor arguments, checked again. Values stay with their regions and strata."""
         current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        del current["_travel"]
+        del current["_travel"], current["_read"]
         for name in changes:
             one_of("argument", name, current)
         if self._has_compartments and {"regions", "network", "strata"} & set(changes):
