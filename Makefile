@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs
+.PHONY: demo test test-long test-lowest lint docs
 
 demo: $(VENV)/.package
 	$(BIN)/hybridjax demo --out out/demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+test-long: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest

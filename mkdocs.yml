@@ -12,6 +12,7 @@ nav:
   - The equations: equations.md
   - Tasks:
       - Models and runs: models.md
+      - Values by region and stratum: values.md
       - Decisions: decisions.md
       - Sweeps: sweeps.md
       - Large sweeps and clusters: scaling.md
@@ -27,6 +28,7 @@ nav:
       - Python API: api.md
       - The papers: papers.md
       - Performance: performance.md
+      - Warnings: warnings.md
       - Limits: limits.md
       - FAQ: faq.md
       - Architecture: architecture.md

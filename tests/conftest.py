@@ -25,6 +25,13 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 OPTIMISED = {"cities", "cluster", "optimize", "paper_values", "real_fits", "resume", "topology", "town"}
+LONG = {"cluster", "notebooks", "real_fits", "reproduce"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in LONG or "data" in item.fixturenames:
+            item.add_marker("long")
 
 
 def pytest_sessionfinish():

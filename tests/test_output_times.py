@@ -68,7 +68,7 @@ def test_a_compartment_that_runs_into_zero_does_not_stall():
     assert hj.simulate(hj.Study(model, {"I": 100}, {}, [0, 40]))["V"][-1] == pytest.approx(100, rel=1e-8)
 
 
-KNOTS, SPIKE = np.arange(3651.0), np.where(np.arange(3651) == 1234, 1.0, 0.0)
+KNOTS, SPIKE = np.arange(1000.0, 1300), np.where(np.arange(300) == 234, 1.0, 0.0)
 PULSES = {
     "triangle": ("max(0, 1 - abs(t - day) / 0.01)", 0.01),
     "bell": ("exp(-((t - day) / 0.05)^2)", 0.05 * np.sqrt(np.pi)),

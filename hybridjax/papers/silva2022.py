@@ -5,6 +5,7 @@ from ..analysis.synchrony import synchrony
 from ..exploration.topology import topology
 from ..files.load import load
 from ..models.sica import SICA
+from ..notes import silenced
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
 from .claims import AS_PRINTED, Chapter, Finding
@@ -47,7 +48,8 @@ def chapter(_: int) -> Chapter:
 
 def _levels(found: Chapter, studies: dict[str, Study]) -> None:
     def level(study: Study) -> float:
-        return float(simulate(study).total()[-1])
+        with silenced():  # only the end matters, not the peak that the recorded times miss
+            return float(simulate(study).total()[-1])
 
     apart = {name: level(study.set({"network.weights": 0})) for name, study in studies.items()}
     found.number("The infected after 200 years, with no travel", "9,112.77", apart)

@@ -27,6 +27,7 @@ _TIME, _STATE = object(), object()
 _STAIRS = {"floor", "ceil", "round", "sign"}
 _JUMPS = {"lt", "le", "gt", "ge", "rem"} | _STAIRS
 _BENDS = {"abs", "max", "min", "clamp"}
+_LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "reshape", "convert_element_type"}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 
 
@@ -125,6 +126,8 @@ def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Source
         elif _TIME in together:
             watched.append((equation, operands))
             found.jump_sources |= together if name in _JUMPS else set()
+    harmless = _harmless_sums(program, sources)
+    watched = [(equation, operands) for equation, operands in watched if not harmless.intersection(equation.outvars)]
     if not watched:
         return
 
@@ -146,6 +149,23 @@ def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Source
         if new:
             found.signals += new
             found.signal_sources.update(*operands)
+
+
+def _harmless_sums(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[Var]:
+    """Sums and differences that only scale the field, as `1 + a * cos(t)` does. No pulse can form round their zeros."""
+    shaping = {variable for variable in program.jaxpr.outvars if isinstance(variable, Var)}
+    harmless = set()
+    for equation in reversed(program.jaxpr.eqns):
+        name, operands = equation.primitive.name, [v for v in equation.invars if isinstance(v, Var)]
+        timed = [variable for variable in operands if _TIME in sources.get(variable, ())]
+        if any(_STATE in sources.get(variable, ()) for variable in operands) and name not in _CALLS | {"cond"}:
+            continue
+        is_scaling = len(timed) == 1 and (name == "mul" or (name == "div" and timed[0] is equation.invars[0]))
+        if not (name in _LINEAR or is_scaling) or shaping.intersection(equation.outvars):
+            shaping.update(timed)
+        elif name in {"add", "sub"}:
+            harmless.update(equation.outvars)
+    return harmless
 
 
 def _results(equation: JaxprEqn) -> list[Var]:

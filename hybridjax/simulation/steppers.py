@@ -75,10 +75,12 @@ class Adaptive(AbstractStepper):
         flat, unravel = ravel_pytree(x)
         length = t1 - t0
 
+        leaves, structure = jax.tree.flatten(args)  # BacksolveAdjoint cannot take a tree with empty tuples
+
         # Time is rescaled to [0, 1], so the ends are ordinary arguments with exact derivatives.
         def rescaled(s: Any, y: Array, packed: Any) -> Array:
             origin, scale, inner = packed
-            return scale * ravel_pytree(dynamics.slope(origin + s * scale, unravel(y), inner))[0]
+            return scale * ravel_pytree(dynamics.slope(origin + s * scale, unravel(y), structure.unflatten(inner)))[0]
 
         healthy = progress.status == Status.OK
         span = jax.lax.stop_gradient(length)
@@ -94,7 +96,7 @@ class Adaptive(AbstractStepper):
             t1=jnp.where(healthy, 1.0, 0.0),
             dt0=None,
             y0=flat,
-            args=(t0, length, args),
+            args=(t0, length, leaves),
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=controller,
             adjoint=self.adjoint,
