@@ -11,10 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .aliases import Numbers
 from .errors import InputError, brief
-
-Numbers = Any
-"""A NumPy array, or a JAX array under a transformation."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -86,7 +84,9 @@ def increasing(name: str, value: Any, at_least: int = 1) -> Numbers:
         raise InputError(f"{name} must be a list of {at_least} or more times; got {brief(value)}.")
     if not is_traced(times) and (np.diff(times) <= 0).any():
         at = int(np.argmax(np.diff(times) <= 0))
-        raise InputError(f"{name} must be increasing, but {times[at]:g} is followed by {times[at + 1]:g}.")
+        raise InputError(
+            f"{name} must be increasing, but {times[at]:g} is followed by {times[at + 1]:g}."
+        )
     return times
 
 

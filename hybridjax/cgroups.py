@@ -9,7 +9,11 @@ PROCESS = Path("/proc/self")
 
 def memory_limit() -> float:
     """In bytes; infinite if there is none."""
-    files = [group / name for group in _groups("memory") for name in ("memory.max", "memory.limit_in_bytes")]
+    files = [
+        group / name
+        for group in _groups("memory")
+        for name in ("memory.max", "memory.limit_in_bytes")
+    ]
     return min((limit for file in files for limit in _numbers(file)), default=math.inf)
 
 

@@ -64,7 +64,9 @@ def cache_folder() -> Path:
 
 def cores() -> int:
     """The number of cores that this process may use."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     return math.ceil(min(allowed, cgroups.cpu_quota()))
 
 

@@ -48,7 +48,9 @@ def _is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, ImportError):
         return "failed to map segment" in str(error)
     # XLA has no class for it, and changes the status code when the failure surfaces in a later computation.
-    said_so = isinstance(error, RuntimeError | ValueError) and any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
+    said_so = isinstance(error, RuntimeError | ValueError) and any(
+        sign in str(error) for sign in _SIGNS_OF_NO_MEMORY
+    )
     return said_so or isinstance(error, MemoryError)
 
 
@@ -83,4 +85,6 @@ def one_of(kind: str, name: object, known: Iterable[str], prefix: str = "") -> s
 
 def needs_extra(module: str, extra: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
-        raise InputError(f"{purpose} needs the extra {extra!r}. In the hybridjax folder, run: pip install '.[{extra}]'")
+        raise InputError(
+            f"{purpose} needs the extra {extra!r}. In the hybridjax folder, run: pip install '.[{extra}]'"
+        )

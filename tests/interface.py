@@ -6,7 +6,7 @@ import inspect
 
 import hybridjax as hj
 from hybridjax.cli.parser import build_parser
-from hybridjax.files.document import bundled
+from hybridjax.study_files.document import bundled
 
 
 def _signature(function):

@@ -18,8 +18,8 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.exploration.plan import Plan
-from hybridjax.simulation.fingerprint import captured
+from hybridjax.compiling.fingerprint import captured
+from hybridjax.sweeps.plan import Plan
 
 LEVEL = 1.0
 VARY = {"parameters.a": [1.0]}

@@ -9,8 +9,8 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.files.document import bundled
-from hybridjax.files.output import write_folder
+from hybridjax.output.folder import write_folder
+from hybridjax.study_files.document import bundled
 
 
 def summary(folder):

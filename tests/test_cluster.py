@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster, default_client
 
 import hybridjax as hj
-from hybridjax.simulation import workers
+from hybridjax.parallel import workers
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from hybridjax import InputError
-from hybridjax.files import datasets, download
+from hybridjax.readers import datasets, download
 
 CONTENT = b"date,value\n2020-03-02,1\n" * 100
 

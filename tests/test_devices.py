@@ -10,14 +10,14 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.exploration.ladder import Accuracy, Ladder
+from hybridjax.sweeps.ladder import Accuracy, Ladder
 
 STUDY = hj.load("scenario-1")
 T1, T2 = "policy.protection.threshold", "policy.confinement.threshold"
 
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np, hybridjax as hj
-from hybridjax.exploration import ladder
+from hybridjax.sweeps import ladder
 
 hj.configure()
 used, compiled = set(), ladder.compiled

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import hybridjax as hj
-from hybridjax.simulation.keys import expanded, unambiguous
+from hybridjax.study.keys import expanded, unambiguous
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

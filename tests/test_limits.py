@@ -10,7 +10,7 @@ import pytest
 import hybridjax as hj
 from hybridjax import cgroups
 from hybridjax.config import cores, memory
-from hybridjax.simulation.workers import Workers
+from hybridjax.parallel.workers import Workers
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
 VERSION_2 = ("0::/jobs/mine", "/ {}/tree rw - cgroup2 cgroup2 rw")

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import hybridjax as hj
-from hybridjax.files.output import check_writable, summary_text, write_folder
+from hybridjax.output.folder import check_writable, summary_text, write_folder
 
 OWN = {"notes.txt": "mine", "parts/manifest.json": "a sweep's", "fit/mine.csv": "mine"}
 
@@ -86,7 +86,7 @@ def test_old_and_new_are_never_side_by_side_and_the_next_command_restores_the_ol
 def test_a_killed_write_is_undone(folder):
     before = held(folder)
     code = (
-        "import os, pathlib, sys; from hybridjax.files.output import write_folder; move = os.replace\n"
+        "import os, pathlib, sys; from hybridjax.output.folder import write_folder; move = os.replace\n"
         "os.replace = lambda *ends: (move(*ends), os._exit(9))\n"
         f"write_folder(pathlib.Path(sys.argv[1]), {NEW!r})"
     )

@@ -11,7 +11,8 @@ import pytest
 
 import hybridjax as hj
 from hybridjax.calibration.observations import load_data
-from hybridjax.exploration.plan import Plan
+from hybridjax.study.options import options_for
+from hybridjax.sweeps.plan import Plan
 
 TESTS = Path(__file__).parent
 STORED = TESTS / "format-1"
@@ -57,6 +58,6 @@ def test_stored_studies_open(name, values):
 
 def test_stored_studies_reach_their_data_and_designs():
     study = hj.load(STORED / "data.toml")
-    assert list(load_data(study, study._defaults.merged("fit")["observations"]).series[0].values) == [5.5, 7, 8]
+    assert list(load_data(study, options_for(study, "fit")["observations"]).series[0].values) == [5.5, 7, 8]
     assert list(Plan(study).design.columns(0, 2)["parameters.beta"]) == [0.2, 0.4]
     assert Plan(hj.load(STORED / "regions.toml")).design.size == 4

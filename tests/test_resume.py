@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.exploration.ladder import Ladder
+from hybridjax.sweeps.ladder import Ladder
 
 VARY = {"parameters.gamma": "0:2:50000"}
 EXPECTED = 100 * np.exp(-np.linspace(0, 2, 50000))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.files import cells
+from hybridjax.readers import cells
 
 DATES = pd.date_range("2020-03-10", periods=6)
 VALUES = [950, 1020, 1300.5, 12000, 0, 7]

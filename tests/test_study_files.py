@@ -7,10 +7,10 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.files.document import bundled, read_document
-from hybridjax.files.load import build
 from hybridjax.models.expressions import Expression, constant
 from hybridjax.models.model import parameter_names
+from hybridjax.study_files.document import bundled, read_document
+from hybridjax.study_files.load import build
 
 SEASONAL = """
 [model]

@@ -9,8 +9,8 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.files.document import bundled
-from hybridjax.simulation.review import review
+from hybridjax.study.review import review
+from hybridjax.study_files.document import bundled
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..arrays import Numbers, is_traced, number, positive, tiny, whole
+from ..aliases import Numbers
+from ..arrays import is_traced, number, positive, tiny, whole
 from ..decisions.rule import AbstractRule, Decision, Moment, Placed, Setting
 from ..errors import InputError, one_of
 from ..labels.reading import Rows, read_rows
@@ -18,8 +19,8 @@ from ..models.leap import leap
 from ..models.model import Model
 from ..notes import silenced
 from ..simulation.simulate import simulate
-from ..simulation.study import Study
-from ..simulation.timeline import Timeline
+from ..study.study import Study
+from ..study.timeline import Timeline
 from .urn import hypergeometric
 
 _MOST_CITIES = 2000
@@ -70,7 +71,10 @@ class Flights(AbstractRule):
         self.capacity = whole("policy.flights.capacity", capacity, 1, 500)
         self.territory = number("policy.flights.territory", territory)
         self.positions = None if positions is None else _read_positions(positions)
-        self.speed, self.day = positive("policy.flights.speed", speed), positive("policy.flights.day", day)
+        self.speed, self.day = (
+            positive("policy.flights.speed", speed),
+            positive("policy.flights.day", day),
+        )
         self.contagion = one_of("policy.flights.contagion", contagion, ["ode", "stochastic", "off"])
         self.fleet = whole("policy.flights.fleet", fleet, 1, 10_000)
 
@@ -91,18 +95,34 @@ class Flights(AbstractRule):
     def _check(self, setting: Setting) -> None:
         study = setting.study
         if study.network is None or study.strata is not None or len(study.regions) > _MOST_CITIES:
-            raise InputError(f"policy.flights needs a network of up to {_MOST_CITIES:,} cities, and no strata.")
+            raise InputError(
+                f"policy.flights needs a network of up to {_MOST_CITIES:,} cities, and no strata."
+            )
         if self.positions is not None and self.positions.shape != (len(study.regions), 2):
-            raise InputError(f"policy.flights.positions must be {len(study.regions)} pairs of (x, y).")
+            raise InputError(
+                f"policy.flights.positions must be {len(study.regions)} pairs of (x, y)."
+            )
         if is_traced((self, study.network, study.initial, study.timeline)):
             return
         step, network = np.diff(study.timeline.times).max(), study.network
         mobility = max(map(float, study._mobility().values()), default=0.0)
-        rate = np.bincount(network.sources, network.weights, network.size) * mobility * sum(study.initial.values())
-        reach = self.territory * 2**0.5 if self.positions is None else np.hypot(*np.ptp(self.positions, axis=0))
-        needed = math.ceil(rate.max() * step / self.capacity) * (math.ceil(self._duration(reach) / step) + 1)
+        rate = (
+            np.bincount(network.sources, network.weights, network.size)
+            * mobility
+            * sum(study.initial.values())
+        )
+        reach = (
+            self.territory * 2**0.5
+            if self.positions is None
+            else np.hypot(*np.ptp(self.positions, axis=0))
+        )
+        needed = math.ceil(rate.max() * step / self.capacity) * (
+            math.ceil(self._duration(reach) / step) + 1
+        )
         if needed > self.fleet:
-            raise InputError(f"policy.flights.fleet is {self.fleet}, and this traffic needs {needed} planes a city.")
+            raise InputError(
+                f"policy.flights.fleet is {self.fleet}, and this traffic needs {needed} planes a city."
+            )
 
     def _duration(self, distance: Any) -> Any:
         return distance / self.speed / 24 * self.day
@@ -131,21 +151,31 @@ class Flights(AbstractRule):
             .add(field.network.weights)
         )
         gates, travel = {**moment.parameters, **moment.in_force}, field.travel
-        routes *= jnp.reshape(gates.get(travel.arrivals, 1.0), (-1, 1)) * gates.get(travel.departures, 1.0)
-        rates = {name: gates.get(travel.mobility(name), jnp.zeros(())) for name in field.model.living}
+        routes *= jnp.reshape(gates.get(travel.arrivals, 1.0), (-1, 1)) * gates.get(
+            travel.departures, 1.0
+        )
+        rates = {
+            name: gates.get(travel.mobility(name), jnp.zeros(())) for name in field.model.living
+        }
         highest = jnp.stack(list(rates.values())).max()
-        memory["quota"] += routes.sum(axis=0) * highest * (1 - gates[travel.confined]) * moment.x.N * elapsed
+        memory["quota"] += (
+            routes.sum(axis=0) * highest * (1 - gates[travel.confined]) * moment.x.N * elapsed
+        )
         willing = {name: rate / (highest + tiny()) for name, rate in rates.items()}
         x, memory = self._departed(dict(moment.x), memory, routes, willing, moment.time, boarding)
 
         landing = memory["lands"] <= moment.time
         for name, people in memory["aboard"].items():
             x[name] = x[name].at[memory["bound_for"]].add(jnp.where(landing, people, 0.0))
-        memory["aboard"] = {name: jnp.where(landing, 0.0, people) for name, people in memory["aboard"].items()}
+        memory["aboard"] = {
+            name: jnp.where(landing, 0.0, people) for name, people in memory["aboard"].items()
+        }
         memory |= {"lands": jnp.where(landing, jnp.inf, memory["lands"]), "time": moment.time}
         return Decision(seen=seen, memory=memory, state=x)
 
-    def _in_flight(self, model: Model, moment: Moment, aboard: Any, elapsed: Array, key: PRNGKeyArray) -> Any:
+    def _in_flight(
+        self, model: Model, moment: Moment, aboard: Any, elapsed: Array, key: PRNGKeyArray
+    ) -> Any:
         """Each plane is a small closed population, with the parameters of the city that it left."""
         flows = [flow for flow in model.flows if flow.source and flow.target]
         if self.contagion == "off":
@@ -158,28 +188,46 @@ class Flights(AbstractRule):
         for flow, rate in rates:
             assert flow.source and flow.target
             total = sum(other for same, other in rates if same.source == flow.source) + tiny()
-            people = -x[flow.source] * jnp.expm1(-total * elapsed / (x[flow.source] + tiny())) * rate / total
-            moved[flow.source], moved[flow.target] = moved[flow.source] - people, moved[flow.target] + people
+            people = (
+                -x[flow.source]
+                * jnp.expm1(-total * elapsed / (x[flow.source] + tiny()))
+                * rate
+                / total
+            )
+            moved[flow.source], moved[flow.target] = (
+                moved[flow.source] - people,
+                moved[flow.target] + people,
+            )
         return moved
 
-    def _departed(self, x: Any, memory: Any, routes: Array, willing: Any, time: Array, key: PRNGKeyArray) -> Any:
+    def _departed(
+        self, x: Any, memory: Any, routes: Array, willing: Any, time: Array, key: PRNGKeyArray
+    ) -> Any:
         """Send off one plane from every city that has one due, until none has."""
         cities, running = len(routes), jnp.cumsum(routes, axis=0)
 
         def due(memory: Any) -> Array:
-            return (memory["quota"] >= self.capacity) & jnp.isinf(memory["lands"]).any(axis=0) & (running[-1] > 0)
+            return (
+                (memory["quota"] >= self.capacity)
+                & jnp.isinf(memory["lands"]).any(axis=0)
+                & (running[-1] > 0)
+            )
 
         def one_round(state: Any) -> Any:
             count, x, memory = state
             going, x, aboard = due(memory), dict(x), dict(memory["aboard"])
             draws = jax.random.uniform(jax.random.fold_in(key, count), (2 * len(willing), cities))
-            slot = going & (jnp.arange(self.fleet)[:, None] == jnp.argmax(jnp.isinf(memory["lands"]), axis=0))
+            slot = going & (
+                jnp.arange(self.fleet)[:, None] == jnp.argmax(jnp.isinf(memory["lands"]), axis=0)
+            )
             stocks = [jnp.floor(jnp.maximum(x[name], 0.0)) for name in willing]
             left = sum(stocks, jnp.zeros(cities))
             seats = jnp.where(going, jnp.minimum(left, self.capacity), 0.0)
             for at, (name, stock) in enumerate(zip(willing, stocks, strict=True)):
                 taken = (
-                    seats if at == len(stocks) - 1 else hypergeometric(draws[at + 1], stock, left, seats, self.capacity)
+                    seats
+                    if at == len(stocks) - 1
+                    else hypergeometric(draws[at + 1], stock, left, seats, self.capacity)
                 )
                 left, seats = left - stock, seats - taken
                 taken = self._boarding(draws[len(stocks) + at], taken, willing[name])
@@ -208,7 +256,9 @@ class Flights(AbstractRule):
 def _read_positions(positions: Any) -> Rows:
     """An array with a row a city; or, if the cities are named, their x and their y by name."""
     table: Any = positions.to_pandas() if hasattr(positions, "dims") else positions
-    if hasattr(table, "columns") and table.index.dtype.kind != "O":  # its rows have numbers, not names
+    if (
+        hasattr(table, "columns") and table.index.dtype.kind != "O"
+    ):  # its rows have numbers, not names
         table = table.to_numpy()
     return read_rows("policy.flights.positions", table)
 
@@ -219,13 +269,20 @@ def calibrated_day(study: Study, epidemic_days: float) -> float:
     The duration is that of one city with the whole population and the mean parameters, until it has less than
     one case.
     """
-    initial = {name: np.broadcast_to(people, study.shape).sum() for name, people in study.initial.items()}
+    initial = {
+        name: np.broadcast_to(people, study.shape).sum() for name, people in study.initial.items()
+    }
     parameters = {name: np.mean(value) for name, value in study.parameters.items()}
     timeline = Timeline(
-        [study.timeline.start, study.timeline.end], resolution=float(np.ptp(study.timeline.times)) / 2000
+        [study.timeline.start, study.timeline.end],
+        resolution=float(np.ptp(study.timeline.times)) / 2000,
     )
     with silenced():
-        duration = float(simulate(Study(study.model, initial, parameters, timeline)).indicators()["duration"])
+        duration = float(
+            simulate(Study(study.model, initial, parameters, timeline)).indicators()["duration"]
+        )
     if not 0 < duration < np.ptp(timeline.times):
-        raise InputError("To calibrate time, the epidemic must rise and end within the timeline. Raise timeline.end.")
+        raise InputError(
+            "To calibrate time, the epidemic must rise and end within the timeline. Raise timeline.end."
+        )
     return duration / float(positive("policy.flights.epidemic_days", epidemic_days))

@@ -47,7 +47,9 @@ def settle(count: int, seed: int) -> Residents:
     age = np.repeat([CHILD, ADULT, RETIRED], [children, adults, retired])
 
     def households(people: int) -> np.ndarray:  # one in three lives alone, and the rest in pairs
-        return np.repeat(np.arange(people), random.choice([1, 2], people, p=[1 / 3, 2 / 3]))[:people]
+        return np.repeat(np.arange(people), random.choice([1, 2], people, p=[1 / 3, 2 / 3]))[
+            :people
+        ]
 
     working, elderly = households(adults), households(retired)
     families = random.choice(working[-1] + 1, max((working[-1] + 1) * 2 // 5, 1), replace=False)
@@ -64,7 +66,9 @@ def settle(count: int, seed: int) -> Residents:
         HOME,
     )
     workplace = np.select(
-        [job == kind_ for kind_ in RESIDENTS_A_BUILDING], [any_of(k, count) for k in RESIDENTS_A_BUILDING], home
+        [job == kind_ for kind_ in RESIDENTS_A_BUILDING],
+        [any_of(k, count) for k in RESIDENTS_A_BUILDING],
+        home,
     )
     begins = np.where(job == SCHOOL, 51, random.integers(45, 55, count)) + 36 * (job == RESTAURANT)
     circle = np.empty(count, int)

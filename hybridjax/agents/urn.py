@@ -16,7 +16,9 @@ def hypergeometric(uniform: Array, marked: Array, total: Array, drawn: Array, mo
     def missed(index: Array, chance: Array) -> Array:
         return chance * jnp.where(index < n, 1 - k / jnp.maximum(total - index, 1.0), 1.0)
 
-    none = jax.lax.scan(lambda chance, i: (missed(i, chance), None), jnp.ones_like(k), jnp.arange(float(most)))[0]
+    none = jax.lax.scan(
+        lambda chance, i: (missed(i, chance), None), jnp.ones_like(k), jnp.arange(float(most))
+    )[0]
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         j, chance, rest, found = state
@@ -25,6 +27,8 @@ def hypergeometric(uniform: Array, marked: Array, total: Array, drawn: Array, mo
         return j + 1, chance, rest - chance, found
 
     start = (jnp.zeros(()), none, uniform - none, jnp.zeros_like(k))
-    count = jax.lax.while_loop(lambda s: ((s[2] >= 0) & (s[0] < jnp.minimum(k, n))).any(), advance, start)[3]
+    count = jax.lax.while_loop(
+        lambda s: ((s[2] >= 0) & (s[0] < jnp.minimum(k, n))).any(), advance, start
+    )[3]
     count = jnp.where(few_drawn, count, k - count)
     return jnp.where(few_marked, count, drawn - count)

@@ -16,7 +16,8 @@ from ..models.variants import in_region
 from ..network.travel import GATES
 from ..notes import silenced, warn
 from ..simulation.simulate import bare, check_study, simulate
-from ..simulation.study import Study
+from ..study.options import options_for
+from ..study.study import Study
 from . import sairp
 from .equilibria import Equilibrium, endemic_equilibrium
 from .frozen import Frozen
@@ -65,11 +66,15 @@ class Analysis:
 
     def r0_surface(self, p: Any, u: Any) -> np.ndarray:
         """For the same: R0 with axes (p, u)."""
-        return sairp.reproduction_number(self._need_sairp() | {"p": np.reshape(p, (-1, 1)), "u": np.ravel(u)})
+        return sairp.reproduction_number(
+            self._need_sairp() | {"p": np.reshape(p, (-1, 1)), "u": np.ravel(u)}
+        )
 
     def lyapunov(self, states: Any) -> np.ndarray:
         """For the same: the Lyapunov function of Silva et al. 2021 along `simulate(analysis.study).states`."""
-        return sairp.lyapunov(self._need_sairp(), {name: np.asarray(states[name])[..., 0] for name in "SAIRP"})
+        return sairp.lyapunov(
+            self._need_sairp(), {name: np.asarray(states[name])[..., 0] for name in "SAIRP"}
+        )
 
     def _sairp_values(self) -> dict[str, float] | None:
         if self.study.model.flows != SAIRP.flows or self.study.shape != (1,):
@@ -79,18 +84,32 @@ class Analysis:
 
     def _need_sairp(self) -> dict[str, float]:
         if (values := self._sairp_values()) is None:
-            raise InputError("This needs SAIRP in one region, with births and deaths. Try analysis.regions[name].")
+            raise InputError(
+                "This needs SAIRP in one region, with births and deaths. Try analysis.regions[name]."
+            )
         return values
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each equilibrium of the whole and of each region alone, with the totals of its state."""
         rows = []
-        for name, part in {"all" if self.regions else self.study.regions[0]: self, **self.regions}.items():
+        for name, part in {
+            "all" if self.regions else self.study.regions[0]: self,
+            **self.regions,
+        }.items():
             for kind, found in [("disease-free", part.disease_free), ("endemic", part.endemic)]:
                 if found is not None:
                     growth = found.moving.real.max(initial=-np.inf)
-                    row = {"region": name, "R0": part.r0, "equilibrium": kind, "stable": found.stable, "growth": growth}
-                    rows.append(row | {compartment: people.sum() for compartment, people in found.state.items()})
+                    row = {
+                        "region": name,
+                        "R0": part.r0,
+                        "equilibrium": kind,
+                        "stable": found.stable,
+                        "growth": growth,
+                    }
+                    rows.append(
+                        row
+                        | {compartment: people.sum() for compartment, people in found.state.items()}
+                    )
         return pd.DataFrame(rows)
 
     def plot(self) -> "Figure":
@@ -112,11 +131,15 @@ def analyze(study: Study, *, time: float | None = None) -> Analysis:
     check_study(study)
     warn_if_float32()
     if not study._has_compartments:
-        raise InputError("analyze needs a compartment Model, to tell new infections from other flows.")
+        raise InputError(
+            "analyze needs a compartment Model, to tell new infections from other flows."
+        )
     if (size := len(study.model.living) * int(np.prod(study.shape))) > MAX_SIZE:
-        raise InputError(f"The study has {size:,} compartments over all regions; analyze takes {MAX_SIZE:,}.")
+        raise InputError(
+            f"The study has {size:,} compartments over all regions; analyze takes {MAX_SIZE:,}."
+        )
     timeline = study.timeline
-    time = study._defaults.merged("analyze", time=time).get("time", timeline.start)
+    time = options_for(study, "analyze", time=time).get("time", timeline.start)
     time = float(number("time", time, float(timeline.start), float(timeline.end)))
     held = _held(study, time)
     whole = _analysis(held, time, {})
@@ -139,7 +162,9 @@ def _analysis(study: Study, time: float, regions: dict[str, Analysis]) -> Analys
 def _held(study: Study, time: float) -> Study:
     """The study with the values that its rules have set by `time`."""
     values = {}
-    if any(time > study.timeline.start or rule.own_times() is not None for rule in study.policy.rules):
+    if any(
+        time > study.timeline.start or rule.own_times() is not None for rule in study.policy.rules
+    ):
         with silenced():
             run = jax.device_get(simulate(study))
         if not run.ok:
@@ -149,14 +174,20 @@ def _held(study: Study, time: float) -> Study:
     travel, network = study._travel, study.network
     if network is not None:  # confinement and closures become part of it
         open_share = 1 - parameters[travel.confined]
-        mobility = {name: open_share * parameters[travel.mobility(name)] for name in study._mobility()}
+        mobility = {
+            name: open_share * parameters[travel.mobility(name)] for name in study._mobility()
+        }
         network = network.replace(mobility=mobility)
         if travel.arrivals in parameters and study._has_travel:
             leaving, entering = (_by_region(study, parameters[travel.of(gate)]) for gate in GATES)
-            network = network.replace(weights=network.weights * leaving[network.sources] * entering[network.targets])
+            network = network.replace(
+                weights=network.weights * leaving[network.sources] * entering[network.targets]
+            )
     parameters = {name: parameters[name] for name in parameter_names(study.model, study.shape)}
     timeline = study.timeline.replace(steps=1, resolution=None)
-    return bare(study.replace(policy=None, parameters=parameters, timeline=timeline, network=network))
+    return bare(
+        study.replace(policy=None, parameters=parameters, timeline=timeline, network=network)
+    )
 
 
 def _by_region(study: Study, gate: Any) -> np.ndarray:
@@ -170,11 +201,27 @@ def _region(study: Study, at: int) -> Study:
     """One region alone. All take the same name, and so share a compilation."""
 
     def own(values: dict[str, Any]) -> dict[str, Any]:
-        return {name: np.broadcast_to(value, study.shape)[..., at : at + 1] for name, value in values.items()}
+        return {
+            name: np.broadcast_to(value, study.shape)[..., at : at + 1]
+            for name, value in values.items()
+        }
 
-    model, initial, parameters = in_region(study.model, study.shape, at), own(study.initial), own(study.parameters)
-    return study.replace(model=model, initial=initial, parameters=parameters, network=None, regions=["alone"])
+    model, initial, parameters = (
+        in_region(study.model, study.shape, at),
+        own(study.initial),
+        own(study.parameters),
+    )
+    return study.replace(
+        model=model, initial=initial, parameters=parameters, network=None, regions=["alone"]
+    )
 
 
 def _named(part: Analysis, name: str) -> Analysis:
-    return Analysis(part.study.replace(regions=[name]), part.r0, part.disease_free, part.endemic, {}, part._field)
+    return Analysis(
+        part.study.replace(regions=[name]),
+        part.r0,
+        part.disease_free,
+        part.endemic,
+        {},
+        part._field,
+    )

@@ -46,7 +46,9 @@ class Equilibrium:
         """
         coefficients, degree = np.atleast_1d(np.poly(self.moving)).real, len(self.moving)
         index = 2 * np.arange(degree) + 1 - np.arange(degree)[:, None]
-        matrix = np.where((index >= 0) & (index <= degree), coefficients[index.clip(0, degree)], 0.0)
+        matrix = np.where(
+            (index >= 0) & (index <= degree), coefficients[index.clip(0, degree)], 0.0
+        )
         return np.array([np.linalg.det(matrix[:size, :size]) for size in range(1, degree + 1)])
 
 
@@ -79,7 +81,9 @@ def _settled(field: Frozen, start: np.ndarray, free: np.ndarray) -> np.ndarray |
     shortest = step = 0.1 / (np.abs(np.diag(field(flat)[1])).max() or 1.0)
     for _ in range(400):
         slope, jacobian = field(flat)
-        if not np.isfinite(jacobian[np.ix_(free, free)]).all() or flat.max() > 1e15 * max(start.max(), 1.0):
+        if not np.isfinite(jacobian[np.ix_(free, free)]).all() or flat.max() > 1e15 * max(
+            start.max(), 1.0
+        ):
             return None
         # An empty compartment that nothing enters, such as an absent species, stays empty.
         active = free & ((flat > 0) | (np.abs(slope) > 1e-30 * flat.max()))
@@ -142,7 +146,9 @@ def _endemic_by_newton(field: Frozen, rest: np.ndarray) -> np.ndarray | None:
     jacobians = np.vstack([field(probe)[1].T for probe in probes])
     conserved = null_space(np.nan_to_num(jacobians), rcond=1e-12).T
     for share in (0.1, 1e-3, 1e-5):
-        flat = np.where(carrier, share * total / carrier.sum(), np.maximum(rest / 2, share * total / 100))
+        flat = np.where(
+            carrier, share * total / carrier.sum(), np.maximum(rest / 2, share * total / 100)
+        )
         for _ in range(80):
             slope, jacobian = field(flat)
             carriers = flat[carrier].sum()
@@ -152,10 +158,15 @@ def _endemic_by_newton(field: Frozen, rest: np.ndarray) -> np.ndarray | None:
             system = np.vstack([deflated, conserved]) * flat.clip(1e-12 * total)
             residual = np.append(slope, conserved @ (flat - rest))
             size = np.abs(system).max(axis=1)
-            size[size < 1e-100 * total] = total  # nothing changes this equation, so there is nothing to scale
+            size[size < 1e-100 * total] = (
+                total  # nothing changes this equation, so there is nothing to scale
+            )
             shift = -_solved(system / size[:, None], residual / size) * flat.clip(1e-12 * total)
             flat = np.maximum(flat + shift, 0.1 * flat)
-            if np.abs(shift).max() <= 1e-12 * total and np.abs(shift[carrier]).max() <= 1e-11 * carriers:
+            if (
+                np.abs(shift).max() <= 1e-12 * total
+                and np.abs(shift[carrier]).max() <= 1e-11 * carriers
+            ):
                 flat[flat < 1e-11 * carriers] = 0.0
                 if _at_rest(field, flat, np.ones_like(carrier)):
                     return flat

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import Numbers
+from ..aliases import Numbers
 from ..models.infection import Transmission
 from ..models.model import Model
 from ..models.probes import Probe, Sample
 from ..models.variants import without_imports
 from ..simulation.problem import Problem
-from ..simulation.study import Study
+from ..study.study import Study
 from .reproduction import generation_matrices, study_transmission, trace_amount
 
 
@@ -22,7 +22,9 @@ def _as_state(problem: Problem, names: tuple[str, ...], flat: Numbers) -> dict[s
 
 
 @eqx.filter_jit
-def _linearised(study: Study, names: tuple[str, ...], time: Numbers, flat: Numbers) -> tuple[Array, Array]:
+def _linearised(
+    study: Study, names: tuple[str, ...], time: Numbers, flat: Numbers
+) -> tuple[Array, Array]:
     problem = Problem(study)
 
     def slope_twice(flat: Numbers) -> tuple[Array, Array]:
@@ -37,7 +39,12 @@ def _linearised(study: Study, names: tuple[str, ...], time: Numbers, flat: Numbe
 
 @eqx.filter_jit
 def _generations(
-    study: Study, roles: Transmission, names: tuple[str, ...], time: Numbers, flat: Numbers, trace: Numbers
+    study: Study,
+    roles: Transmission,
+    names: tuple[str, ...],
+    time: Numbers,
+    flat: Numbers,
+    trace: Numbers,
 ) -> tuple[Array, Array]:
     problem = Problem(study)
     return generation_matrices(problem, roles, time, _as_state(problem, names, flat), {}, trace)
@@ -50,10 +57,20 @@ def _dynamic(study: Study, time: float, carriers: tuple[str, ...]) -> tuple[str,
     if len(names) == len(model.compartments):
         return model.compartments
     shapes = study._parameter_shapes()
-    sample = Sample(time, {name: np.broadcast_to(v, shapes[name]) for name, v in study._starting_parameters().items()})
+    sample = Sample(
+        time,
+        {
+            name: np.broadcast_to(v, shapes[name])
+            for name, v in study._starting_parameters().items()
+        },
+    )
     reads = [Probe(model, flow, study.shape, None, [sample]).reads for flow in model.flows]
     while True:
-        acting = [read for flow, read in zip(model.flows, reads, strict=True) if names & {flow.source, flow.target}]
+        acting = [
+            read
+            for flow, read in zip(model.flows, reads, strict=True)
+            if names & {flow.source, flow.target}
+        ]
         if names.issuperset(more := frozenset().union(*acting)):
             return tuple(name for name in model.compartments if name in names)
         names |= more
@@ -72,7 +89,9 @@ class Frozen:
     def __init__(self, study: Study, time: float) -> None:
         self.time = np.asarray(float(time))
         self.transmission = roles = study_transmission(study, [float(time)], {})
-        self.study = study.replace(model=without_imports(study.model, roles)) if roles.imports else study
+        self.study = (
+            study.replace(model=without_imports(study.model, roles)) if roles.imports else study
+        )
         self.names = _dynamic(study, float(time), roles.carriers)
         self.is_carrier = self.among(roles.carriers)
         people = {name: np.broadcast_to(study.initial[name], study.shape) for name in self.names}
@@ -101,5 +120,7 @@ class Frozen:
 
     def generations(self, flat: np.ndarray, trace: float) -> np.ndarray:
         """F and V, stacked, with this trace of each carrier."""
-        found = _generations(self.study, self.transmission, self.names, self.time, flat, np.asarray(trace))
+        found = _generations(
+            self.study, self.transmission, self.names, self.time, flat, np.asarray(trace)
+        )
         return np.array(found, float)

@@ -11,13 +11,21 @@ from ..models.variants import at_time
 from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles, time_axis
 from ..simulation.result import Result
 from ..simulation.simulate import simulate
-from ..simulation.timeline import Timeline
+from ..study.timeline import Timeline
 from .frozen import Frozen
 
 if TYPE_CHECKING:
     from .analyze import Analysis
 
-_STARTS = [(0.999, 0.001), (0.9, 0.1), (0.75, 0.25), (0.5, 0.25), (0.2, 0.2), (0.2, 0.05), (0.1, 0.002)]
+_STARTS = [
+    (0.999, 0.001),
+    (0.9, 0.1),
+    (0.75, 0.25),
+    (0.5, 0.25),
+    (0.2, 0.2),
+    (0.2, 0.05),
+    (0.1, 0.002),
+]
 """The shares of the population that are susceptible and infected."""
 
 
@@ -26,8 +34,15 @@ def _field(analysis: "Analysis") -> Frozen:
 
 
 def _marked(analysis: "Analysis") -> list[tuple[str, Any, dict[str, Any]]]:
-    kinds = [("disease-free", analysis.disease_free, BLUE, "o"), ("endemic", analysis.endemic, ORANGE, "s")]
-    return [(name, found, {"color": c, "marker": m, "linestyle": ""}) for name, found, c, m in kinds if found]
+    kinds = [
+        ("disease-free", analysis.disease_free, BLUE, "o"),
+        ("endemic", analysis.endemic, ORANGE, "s"),
+    ]
+    return [
+        (name, found, {"color": c, "marker": m, "linestyle": ""})
+        for name, found, c, m in kinds
+        if found
+    ]
 
 
 def _long_run(analysis: "Analysis", initial: dict[str, Any]) -> Result:
@@ -35,18 +50,27 @@ def _long_run(analysis: "Analysis", initial: dict[str, Any]) -> Result:
     field = _field(analysis)
     study = field.study
     span = float(study.timeline.end - study.timeline.start)
-    slowest = [-found.moving.real.max() for _, found, _ in _marked(analysis) if found.stable and len(found.moving)]
+    slowest = [
+        -found.moving.real.max()
+        for _, found, _ in _marked(analysis)
+        if found.stable and len(found.moving)
+    ]
     end = min(6 / min(slowest), 200 * span) if slowest else span
     times = end * np.linspace(0, 1, 600) ** 2
     model = at_time(study.model, float(field.time))
     with notes.silenced():
-        return simulate(study.replace(model=model, initial=initial, timeline=Timeline(end=end)), times=times, rtol=1e-6)
+        return simulate(
+            study.replace(model=model, initial=initial, timeline=Timeline(end=end)),
+            times=times,
+            rtol=1e-6,
+        )
 
 
 def plot_analysis(analysis: "Analysis") -> Figure:
     figure, (spectrum, phases) = tiles(2, 3.4)
     entries = [
-        (spectrum.plot(e.eigenvalues.real, e.eigenvalues.imag, **s, alpha=0.7)[0], n) for n, e, s in _marked(analysis)
+        (spectrum.plot(e.eigenvalues.real, e.eigenvalues.imag, **s, alpha=0.7)[0], n)
+        for n, e, s in _marked(analysis)
     ]
     spectrum.axvline(0, color=INK, linewidth=0.8)
     spectrum.set(xlabel="Eigenvalue, real part", ylabel="Imaginary part")
@@ -65,12 +89,16 @@ def _draw_phases(axis: Axes, analysis: "Analysis") -> None:
     field = _field(analysis)
     model, homes = field.study.model, field.transmission.homes
     # Vectors and other hosts start as they are without the disease.
-    seeded = next((name for name in model.infected if name in homes), None) or next(iter(homes), None)
+    seeded = next((name for name in model.infected if name in homes), None) or next(
+        iter(homes), None
+    )
     if seeded is None:
         axis.set_axis_off()  # no compartment holds the susceptible
         return
     susceptible = homes[seeded]
-    rest = field.state(field.healthy) | (analysis.disease_free.state if analysis.disease_free else {})
+    rest = field.state(field.healthy) | (
+        analysis.disease_free.state if analysis.disease_free else {}
+    )
     hosts = [name for name in field.transmission.population(susceptible) if name in field.names]
     hosts = [name for name in hosts if (name in model.outside) == (susceptible in model.outside)]
     people = sum(rest[name] for name in hosts)
@@ -81,7 +109,9 @@ def _draw_phases(axis: Axes, analysis: "Analysis") -> None:
         start = others | {susceptible: healthy * people, seeded: ill * people}
         start[remainder] = start[remainder] + max(1 - healthy - ill, 0.0) * people
         run = _long_run(analysis, start)
-        axis.plot(run.total(susceptible), run.total(), color=SKY, linewidth=1, marker=".", markevery=[0])
+        axis.plot(
+            run.total(susceptible), run.total(), color=SKY, linewidth=1, marker=".", markevery=[0]
+        )
     for _, found, style in _marked(analysis):
         infected = sum(found.state[name].sum() for name in model.infected if name in found.state)
         axis.plot(found.state[susceptible].sum(), infected, **style)
@@ -95,15 +125,23 @@ def plot_sairp(analysis: "Analysis") -> Figure:
     figure, (surface, descent) = tiles(2, 3.4)
     shares, values = np.linspace(0, 1, 101), analysis.study.parameters
     r0 = analysis.r0_surface(shares, shares).T
-    filled = surface.contourf(shares, shares, np.log10(r0.clip(0.1, 100)), levels=12, cmap="viridis")
+    filled = surface.contourf(
+        shares, shares, np.log10(r0.clip(0.1, 100)), levels=12, cmap="viridis"
+    )
     figure.colorbar(filled, label="R0", format=lambda level, _: f"{10**level:.2g}")
     if r0.min() < 1 < r0.max():
         surface.contour(shares, shares, r0, levels=[1], colors="white")
-    surface.plot(values["p"], values["u"], "o", color=ORANGE, markeredgecolor="white", clip_on=False)
+    surface.plot(
+        values["p"], values["u"], "o", color=ORANGE, markeredgecolor="white", clip_on=False
+    )
     surface.set(xlabel="Protection p", ylabel="Opposition u")
     people = values["Lambda"] / values["mu"]
-    run = _long_run(analysis, {"S": 0.8 * people, "A": 0.01 * people, "I": 0.01 * people, "P": 0.18 * people})
-    descent.semilogy(run.times, np.maximum(analysis.lyapunov(run.states), 1e-9 * people), color=BLUE)
+    run = _long_run(
+        analysis, {"S": 0.8 * people, "A": 0.01 * people, "I": 0.01 * people, "P": 0.18 * people}
+    )
+    descent.semilogy(
+        run.times, np.maximum(analysis.lyapunov(run.states), 1e-9 * people), color=BLUE
+    )
     descent.set_ylabel(f"Lyapunov function {'L' if analysis.r0 < 1 else 'V'}")
     time_axis(descent, run.times, analysis.study.timeline.unit)
     return figure

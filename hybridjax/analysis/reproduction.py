@@ -19,7 +19,7 @@ from ..models.views import Compartments, Parameters
 from ..notes import warn
 from ..simulation.problem import Problem
 from ..simulation.result import Result
-from ..simulation.study import Study
+from ..study.study import Study
 
 Matrix = Float[Array, "carrier carrier"]
 Matrices = Float[np.ndarray, "time carrier carrier"]
@@ -37,12 +37,20 @@ def trace_amount() -> float:
     return tiny() ** 1.3
 
 
-def study_transmission(study: Study, times: Sequence[float], changed: Mapping[str, ArrayLike]) -> Transmission:
+def study_transmission(
+    study: Study, times: Sequence[float], changed: Mapping[str, ArrayLike]
+) -> Transmission:
     """The study's transmission at these times. `changed` holds what rules have set by each of them."""
     shapes, samples = study._parameter_shapes(), []
     for row, time in enumerate(times):
-        values = study._starting_parameters() | {name: np.asarray(rows)[row] for name, rows in changed.items()}
-        samples.append(Sample(time, {name: np.broadcast_to(value, shapes[name]) for name, value in values.items()}))
+        values = study._starting_parameters() | {
+            name: np.asarray(rows)[row] for name, rows in changed.items()
+        }
+        samples.append(
+            Sample(
+                time, {name: np.broadcast_to(value, shapes[name]) for name, value in values.items()}
+            )
+        )
     contacts = None if study.strata is None else np.asarray(study.strata.contacts)
     found = transmission(study.model, study.shape, contacts, samples)
     for caution in found.cautions:
@@ -65,20 +73,28 @@ def generation_matrices(
     """
     field, parameters, carriers = problem.field, problem.parameters | dict(changed), roles.carriers
     flows = without_imports(field.model, roles).flows
-    places = [place for place, flow in enumerate(flows) if flow.source in carriers or flow.target in carriers]
+    places = [
+        place
+        for place, flow in enumerate(flows)
+        if flow.source in carriers or flow.target in carriers
+    ]
     shape = state[carriers[0]].shape
     people = jnp.maximum(jnp.stack([state[name] for name in carriers]).ravel(), 0.0)
     travel_only = copy.copy(field)
     object.__setattr__(travel_only, "model", field.model._with_flows([]))
 
     def view(people: Array) -> Compartments:
-        x = field.view(t, dict(state) | dict(zip(carriers, people.reshape(-1, *shape), strict=True)))
+        x = field.view(
+            t, dict(state) | dict(zip(carriers, people.reshape(-1, *shape), strict=True))
+        )
         x.N = field.view(t, state).N  # one more case is not one more resident
         return x
 
     def rates(people: Array) -> Float[Array, "flow cell"]:
         x = view(people)
-        found = [jnp.asarray(flows[place].rate(x, Parameters(parameters)), float) for place in places]
+        found = [
+            jnp.asarray(flows[place].rate(x, Parameters(parameters)), float) for place in places
+        ]
         return jnp.stack([jnp.broadcast_to(rate, shape).ravel() for rate in found])
 
     def travel(people: Array) -> Array:
@@ -112,7 +128,9 @@ def _charged_to_source(slope: Array, rate: Array, people: Array, source: slice) 
     return slope.at[:, source].add(jnp.diag(rest))
 
 
-def _shared_among_drivers(slope: Array, rate: Array, by_route: Float[Array, "cell carrier"], people: Array) -> Array:
+def _shared_among_drivers(
+    slope: Array, rate: Array, by_route: Float[Array, "cell carrier"], people: Array
+) -> Array:
     """The slope of a flow that adds carriers, scaled to give its actual rate. NaN if no carrier explains that.
 
     `by_route` is the rate with each carrier alone. Where these add up, as infection by contact and by water do,
@@ -144,7 +162,9 @@ def spectral_radius(new: Matrices, moving: Matrices) -> np.ndarray:
     new, moving = (np.where(is_finite[:, None, None], matrix, 0.0) for matrix in (new, moving))
     radius = np.where(is_finite, 0.0, np.nan)
     # Each cycle of transmission is taken alone, so that a carrier outside it cannot make its V singular.
-    count, labels = connected_components(((new != 0) | (moving != 0)).any(axis=0), connection="strong")
+    count, labels = connected_components(
+        ((new != 0) | (moving != 0)).any(axis=0), connection="strong"
+    )
     for label in range(count):
         block = np.ix_(range(len(new)), labels == label, labels == label)
         radius = np.maximum(radius, _radius_of_cycle(new[block], moving[block]))
@@ -167,7 +187,9 @@ def _radius_of_cycle(new: Matrices, moving: Matrices) -> np.ndarray:
 def _matrices_along(result: Result, roles: Transmission) -> tuple[Array, Array]:
     problem = Problem(result.study)
 
-    def matrices(t: Array, state: dict[str, Array], changed: dict[str, Array]) -> tuple[Matrix, Matrix]:
+    def matrices(
+        t: Array, state: dict[str, Array], changed: dict[str, Array]
+    ) -> tuple[Matrix, Matrix]:
         return generation_matrices(problem, roles, t, state, changed, trace_amount())
 
     return jax.vmap(matrices)(result.times, result.states, result._in_force(result.times))
@@ -199,7 +221,9 @@ class EffectiveReproduction:
             )
             return
         if roles.imports:
-            warn(f"The effective R leaves out the imported cases of {imported_flows(study, roles)}.")
+            warn(
+                f"The effective R leaves out the imported cases of {imported_flows(study, roles)}."
+            )
         self.roles = roles
 
     def __call__(self, result: Result) -> np.ndarray:

@@ -20,7 +20,12 @@ def reproduction_number(values: Mapping[str, Any]) -> Any:
     """Equation (18) of Cantin, Silva & Banos 2022. It broadcasts, which gives the R0(p, u) surface."""
     p, beta, phi, omega = _rates(values)
     unprotected = (omega + p.mu) / (phi + p.mu + omega)
-    return beta * (p.theta * (p.delta + p.mu) + p.nu) / ((p.delta + p.mu) * (p.nu + p.mu)) * unprotected
+    return (
+        beta
+        * (p.theta * (p.delta + p.mu) + p.nu)
+        / ((p.delta + p.mu) * (p.nu + p.mu))
+        * unprotected
+    )
 
 
 def disease_free(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,7 +40,13 @@ def endemic(values: Mapping[str, Any]) -> dict[str, Any]:
     p, r0, free = Parameters(values), reproduction_number(values), disease_free(values)
     asymptomatic = p.Lambda * (1 - 1 / r0) / (p.nu + p.mu)
     active = asymptomatic * p.nu / (p.delta + p.mu)
-    return {"S": free["S"] / r0, "A": asymptomatic, "I": active, "R": active * p.delta / p.mu, "P": free["P"] / r0}
+    return {
+        "S": free["S"] / r0,
+        "A": asymptomatic,
+        "I": active,
+        "R": active * p.delta / p.mu,
+        "P": free["P"] / r0,
+    }
 
 
 def lyapunov(values: Mapping[str, Any], x: Mapping[str, Any]) -> Any:
@@ -55,6 +66,11 @@ def lyapunov(values: Mapping[str, Any], x: Mapping[str, Any]) -> Any:
         zeta = beta * rest["S"] / (people * r0 * (p.delta + p.mu))
         # Twice the least χ of the proof, which there assumes θ ≤ 1.
         chi = beta * max(p.theta, 1.0) * rest["S"] * r0 / (people * (1 - r0) * p.mu)
-        return shared + x["A"] + zeta * x["I"] + chi * distance(np.sum([x[name] for name in "SAIRP"], axis=0), people)
+        return (
+            shared
+            + x["A"]
+            + zeta * x["I"]
+            + chi * distance(np.sum([x[name] for name in "SAIRP"], axis=0), people)
+        )
     weight = beta * rest["S"] * rest["I"] / (people * p.nu * rest["A"])
     return shared + distance(x["A"], rest["A"]) + weight * distance(x["I"], rest["I"])

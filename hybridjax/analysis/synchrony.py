@@ -14,7 +14,9 @@ def synchrony(result: Result) -> dict[str, Array]:
     so it serves as a sweep's measure.
     """
     model = result.study.model
-    infected, people = (sum(result[name] for name in names) for names in (model.infected, model.living))
+    infected, people = (
+        sum(result[name] for name in names) for names in (model.infected, model.living)
+    )
     if result.study.strata is not None:
         infected, people = jnp.sum(infected, axis=1), jnp.sum(people, axis=1)
     prevalence = jnp.asarray(infected / (people + tiny()))

@@ -64,7 +64,10 @@ def _rounding() -> float:
 def _generations(field: Frozen, flat: np.ndarray) -> np.ndarray:
     """F and V in the limit of no carriers, which shows in how they change between two traces of them."""
     few, fewer = (field.generations(flat, trace_amount() ** power) for power in (1.0, 1.2))
-    if not np.isfinite(few + fewer).all() or (np.abs(fewer) > 1.01 * np.abs(few) + np.sqrt(trace_amount())).any():
+    if (
+        not np.isfinite(few + fewer).all()
+        or (np.abs(fewer) > 1.01 * np.abs(few) + np.sqrt(trace_amount())).any()
+    ):
         raise InputError(
             "R0 is not defined: a rate has no finite slope when no one is infected, as with I^0.5 or 0/0. "
             "Make each rate proportional to the infected when they are few, and give every population some members."
@@ -72,7 +75,9 @@ def _generations(field: Frozen, flat: np.ndarray) -> np.ndarray:
     return np.where(np.abs(fewer) < 0.5 * np.abs(few), 0.0, fewer)
 
 
-def _check_disease_stays_away(field: Frozen, flat: np.ndarray, slope: np.ndarray, jacobian: np.ndarray) -> None:
+def _check_disease_stays_away(
+    field: Frozen, flat: np.ndarray, slope: np.ndarray, jacobian: np.ndarray
+) -> None:
     changing = field.is_carrier & ~(np.abs(slope) <= 1e-4 * _rounding() * max(flat.max(), 1.0))
     if changing.any():
         names = listing(name for name, cells in field.state(changing).items() if cells.any())
@@ -114,7 +119,9 @@ def _warn_about_reading(field: Frozen, r0: float, flat: np.ndarray) -> None:
             "with them, the population is never free of the disease."
         )
     if np.isinf(r0):
-        warn("R0 is infinite: some of the infectious never recover or die. Give them a flow out, if they should.")
+        warn(
+            "R0 is infinite: some of the infectious never recover or die. Give them a flow out, if they should."
+        )
     for population in roles.populations:
         names = tuple(name for name in population if name in roles.recovered)
         stays = np.minimum(flat, field.healthy)[field.among(names)].sum()

@@ -29,19 +29,30 @@ def waves(result: Result, prominence: float = 0.05) -> dict[str, Array]:
             "rising": (rising | turns_up) & ~turns_down,
             "peak": jnp.where(higher, value, peak),
             "peak_time": jnp.where(higher, time, state["peak_time"]),
-            "trough": jnp.where(turns_down, value, jnp.where(rising, trough, jnp.minimum(trough, value))),
+            "trough": jnp.where(
+                turns_down, value, jnp.where(rising, trough, jnp.minimum(trough, value))
+            ),
             "before": jnp.where(turns_up, trough, state["before"]),
             "count": state["count"] + jnp.where(turns_down, 1.0, 0.0),
-            "first": jnp.where(turns_down & (state["count"] == 0), state["peak_time"], state["first"]),
+            "first": jnp.where(
+                turns_down & (state["count"] == 0), state["peak_time"], state["first"]
+            ),
             "last": jnp.where(turns_down, state["peak_time"], state["last"]),
-            "heights": state["heights"] + jnp.where(finished, peak - jnp.maximum(trough, state["before"]), 0.0),
+            "heights": state["heights"]
+            + jnp.where(finished, peak - jnp.maximum(trough, state["before"]), 0.0),
         }, None
 
-    start = dict.fromkeys(["peak_time", "count", "first", "last", "heights"], jnp.zeros((), infected.dtype))
-    start |= dict.fromkeys(["peak", "trough", "before"], infected[0]) | {"rising": jnp.asarray(False)}
+    start = dict.fromkeys(
+        ["peak_time", "count", "first", "last", "heights"], jnp.zeros((), infected.dtype)
+    )
+    start |= dict.fromkeys(["peak", "trough", "before"], infected[0]) | {
+        "rising": jnp.asarray(False)
+    }
     end = jax.lax.scan(step, start, (times, infected))[0]
     count = end["count"]
-    unfinished = jnp.where(~end["rising"] & (count > 0), end["peak"] - jnp.maximum(end["trough"], end["before"]), 0.0)
+    unfinished = jnp.where(
+        ~end["rising"] & (count > 0), end["peak"] - jnp.maximum(end["trough"], end["before"]), 0.0
+    )
     return {
         "waves": count,
         "period": (end["last"] - end["first"]) / jnp.maximum(count - 1, 1.0),

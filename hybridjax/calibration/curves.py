@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiling.packing import Packing, pack
 from ..errors import InputError
 from ..notes import silenced
-from ..simulation.packing import Packing, pack
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
 from ..simulation.simulate import bare, simulate, solve
 from ..simulation.steppers import Fixed
-from ..simulation.study import Study
+from ..study.study import Study
 from .free import Free, Point, Unknowns
 from .observations import Series
 
@@ -46,17 +46,29 @@ class Probe(eqx.Module):
             before = _nearest(grid, series.times - series.period)
         elif series.flows:  # the cases before the first report are taken as reported
             before, offset = now[:1], series.values[0]
-        share = None if isinstance(series.spec.reporting, Free) else np.asarray(series.spec.reporting, float)
-        return cls(series.name, series.compartments, series.weights, share, now, before, np.asarray(offset))
+        share = (
+            None
+            if isinstance(series.spec.reporting, Free)
+            else np.asarray(series.spec.reporting, float)
+        )
+        return cls(
+            series.name, series.compartments, series.weights, share, now, before, np.asarray(offset)
+        )
 
     def reported(self, states: Mapping[str, Any], fitted: Mapping[str, Any]) -> Any:
         """The reported share of the compartments, at each recorded time."""
         people = sum(states[name] for name in self.compartments) * self.weights
-        return fitted.get(f"reporting.{self.name}", self.share) * people.reshape(len(people), -1).sum(axis=1)
+        return fitted.get(f"reporting.{self.name}", self.share) * people.reshape(
+            len(people), -1
+        ).sum(axis=1)
 
     def __call__(self, states: Mapping[str, Any], fitted: Mapping[str, Any]) -> Any:
         total = self.reported(states, fitted)
-        return total[self.now] if self.before is None else self.offset + total[self.now] - total[self.before]
+        return (
+            total[self.now]
+            if self.before is None
+            else self.offset + total[self.now] - total[self.before]
+        )
 
 
 class Predictor(eqx.Module):
@@ -90,7 +102,9 @@ def _compiled(packing: Packing) -> _Compiled:
     def differentiated(*arguments: Any) -> Any:
         return jax.jacfwd(lambda *same: (run(*same)[0],) * 2, has_aux=True)(*arguments)[::-1]
 
-    return _Compiled(differentiated, jax.jit(jax.vmap(differentiated, in_axes=(0, 0, None, None))), run)
+    return _Compiled(
+        differentiated, jax.jit(jax.vmap(differentiated, in_axes=(0, 0, None, None))), run
+    )
 
 
 class Curves:
@@ -100,8 +114,20 @@ class Curves:
     The solver is RK4, with `substeps` steps between grid times.
     """
 
-    def __init__(self, study: Study, series: Sequence[Series], unknowns: Unknowns, capacity: int, moving: bool) -> None:
-        self.series, self.unknowns, self.capacity, self.moving = tuple(series), unknowns, capacity, moving
+    def __init__(
+        self,
+        study: Study,
+        series: Sequence[Series],
+        unknowns: Unknowns,
+        capacity: int,
+        moving: bool,
+    ) -> None:
+        self.series, self.unknowns, self.capacity, self.moving = (
+            tuple(series),
+            unknowns,
+            capacity,
+            moving,
+        )
         self.start, self.end = float(study.timeline.start), max(float(s.times[-1]) for s in series)
         self.grid = _grid(series, self.start, self.end)
         self.study = bare(_covering(study, self.end))
@@ -111,7 +137,9 @@ class Curves:
         """The flat start, which is also the prior's centre."""
         self.prior_sd = unknowns.row_of(lambda unknown: np.full(unknown.shape, unknown.prior_sd))
         if (count := len(self.padded(self.centre).flat(moving))) > _MOST_VALUES:
-            raise InputError(f"The fit has {count:,} free values; the limit is {_MOST_VALUES:,}. Use fewer intervals.")
+            raise InputError(
+                f"The fit has {count:,} free values; the limit is {_MOST_VALUES:,}. Use fewer intervals."
+            )
         packing, self._packed = pack((self.predictor, self.padded(self.centre)))
         self._compiled = _compiled(packing)
         self.substeps = 1
@@ -123,7 +151,9 @@ class Curves:
         spare = self.capacity - len(point.pieces)
         parked = float(self.study.timeline.end) + 1 + np.arange(spare)
         return Point(
-            point.constants, np.pad(point.pieces, ((0, spare), (0, 0)), "edge"), np.append(point.breaks, parked)
+            point.constants,
+            np.pad(point.pieces, ((0, spare), (0, 0)), "edge"),
+            np.append(point.breaks, parked),
         )
 
     def __call__(self, point: Point, moving: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +164,10 @@ class Curves:
         if self._last[0] != key:
             self._last = (
                 key,
-                [np.asarray(a, float) for a in self._compiled.jacobian(flat, full.breaks, self.substeps, self._packed)],
+                [
+                    np.asarray(a, float)
+                    for a in self._compiled.jacobian(flat, full.breaks, self.substeps, self._packed)
+                ],
             )
         values, jacobian = self._last[1]
         used, first_break = len(point.flat(False)), len(full.flat(False))
@@ -147,15 +180,21 @@ class Curves:
         if len(points) == 1:
             return [self(points[0])]
         full = [self.padded(point) for point in points]
-        flats, breaks = np.array([p.flat(self.moving) for p in full]), np.array([p.breaks for p in full])
+        flats, breaks = (
+            np.array([p.flat(self.moving) for p in full]),
+            np.array([p.breaks for p in full]),
+        )
         values, jacobians = (
-            np.asarray(a, float) for a in self._compiled.jacobians(flats, breaks, self.substeps, self._packed)
+            np.asarray(a, float)
+            for a in self._compiled.jacobians(flats, breaks, self.substeps, self._packed)
         )
         return list(zip(values, jacobians[..., : len(points[0].flat(False))], strict=True))
 
     def result(self, point: Point) -> tuple[np.ndarray, Result]:
         full = self.padded(point)
-        values, result = self._compiled.run(full.flat(self.moving), full.breaks, self.substeps, self._packed)
+        values, result = self._compiled.run(
+            full.flat(self.moving), full.breaks, self.substeps, self._packed
+        )
         return np.asarray(values, float), result
 
     def unfitted(self) -> np.ndarray:
@@ -173,7 +212,10 @@ class Curves:
             self.substeps *= 2
             fine = self(point)[0]
             with np.errstate(all="ignore"):
-                if all(np.abs(fine - coarse)[s].max() <= rtol * np.abs(fine[s]).max() for s in rows or self.slices):
+                if all(
+                    np.abs(fine - coarse)[s].max() <= rtol * np.abs(fine[s]).max()
+                    for s in rows or self.slices
+                ):
                     self.substeps //= 2
                     break
         return self.substeps > before
@@ -202,7 +244,9 @@ def _covering(study: Study, end: float) -> Study:
     times = np.asarray(timeline.times)
     gap = times[-1] - times[-2]
     if any(rule.own_times() is None for rule in study.policy.rules):
-        times = np.append(times, times[-1] + gap * np.arange(1, math.ceil((end - times[-1]) / gap) + 1))
+        times = np.append(
+            times, times[-1] + gap * np.arange(1, math.ceil((end - times[-1]) / gap) + 1)
+        )
     else:
         times = np.append(times[:-1], end)
     return study.replace(timeline=timeline.replace(times=times))
@@ -216,15 +260,24 @@ def usual_step(series: Sequence[Series]) -> float:
 
 def _grid(series: Sequence[Series], start: float, end: float) -> np.ndarray:
     """Every time that a series needs, with long gaps cut to the shortest reporting period, or to a day."""
-    needed = [[start], *(s.times for s in series), *(s.times - s.period for s in series if s.spec.kind == "daily")]
+    needed = [
+        [start],
+        *(s.times for s in series),
+        *(s.times - s.period for s in series if s.spec.kind == "daily"),
+    ]
     times = np.unique(np.concatenate(needed))
     step = usual_step(series)
-    times = times[np.append(True, np.diff(times) > 1e-9 * step)]  # the rest are the same times, but for rounding
+    times = times[
+        np.append(True, np.diff(times) > 1e-9 * step)
+    ]  # the rest are the same times, but for rounding
     parts = np.ceil(np.diff(times) / step - 1e-9).astype(int).clip(1)
     if parts.sum() > _MOST_STEPS:
         raise InputError(
             f"The data run to time {end:g} and the study starts at {start:g}, which would take {parts.sum():,} "
             f"steps; the limit is {_MOST_STEPS:,}. Are the data on the study's clock?"
         )
-    between = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(times, times[1:], parts, strict=False)]
+    between = [
+        np.linspace(a, b, n, endpoint=False)
+        for a, b, n in zip(times, times[1:], parts, strict=False)
+    ]
     return np.concatenate([*between, times[-1:]])

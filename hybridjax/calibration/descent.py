@@ -36,7 +36,9 @@ def explore(objective: Objective, start: Point, starts: int, seed: int) -> list[
 
     def jittered() -> np.ndarray:  # still flat: every interval moves alike
         constants, row = (random.normal(size=part.shape[-1]) for part in spread[:2])
-        return centre + 0.25 * Point(spread.constants * constants, spread.pieces * row, None).flat(False)
+        return centre + 0.25 * Point(spread.constants * constants, spread.pieces * row, None).flat(
+            False
+        )
 
     batch = np.array([centre, *(jittered() for _ in range(starts - 1))])
     best, lowest, state = batch.copy(), np.full(starts, np.inf), jax.jit(_ADAM.init)(batch)
@@ -55,7 +57,9 @@ def explore(objective: Objective, start: Point, starts: int, seed: int) -> list[
     return [start.at(best[rank]) for rank in np.argsort(lowest)]
 
 
-def polish(objective: Objective, point: Point, gap: float | None, steps: int, tolerance: float) -> Polished:
+def polish(
+    objective: Objective, point: Point, gap: float | None, steps: int, tolerance: float
+) -> Polished:
     """Trust-region Gauss–Newton, for at most `steps` evaluations.
 
     With a `gap`, the breaks move too, and stay that far apart. Each has room up to half way to its
@@ -74,8 +78,18 @@ def polish(objective: Objective, point: Point, gap: float | None, steps: int, to
         found = _least_squares(objective, point, moving, (lower, upper), scale, steps, tolerance)
         if found is None:
             break
-        point, gain, cost, steps = point.at(found.x), cost - found.cost, found.cost, steps - found.nfev
-        cramped = moving and (np.minimum(found.x - lower, upper - found.x)[len(centre) :] < 0.05 * (gap or 0)).any()
+        point, gain, cost, steps = (
+            point.at(found.x),
+            cost - found.cost,
+            found.cost,
+            steps - found.nfev,
+        )
+        cramped = (
+            moving
+            and (
+                np.minimum(found.x - lower, upper - found.x)[len(centre) :] < 0.05 * (gap or 0)
+            ).any()
+        )
         converged = found.status > 0 and not (cramped and gain > 10 * tolerance * cost)
     return Polished(point, cost, converged)
 
@@ -88,7 +102,13 @@ def _room(objective: Objective, breaks: np.ndarray, gap: float) -> tuple[np.ndar
 
 
 def _least_squares(
-    objective: Objective, point: Point, moving: bool, bounds: Any, scale: np.ndarray, steps: int, tolerance: float
+    objective: Objective,
+    point: Point,
+    moving: bool,
+    bounds: Any,
+    scale: np.ndarray,
+    steps: int,
+    tolerance: float,
 ) -> Any:
     origin = np.clip(point.flat(moving), *bounds)
     latest: dict[str, np.ndarray] = {}
@@ -114,13 +134,18 @@ def _least_squares(
     return found
 
 
-def settle(objective: Objective, point: Point, gap: float | None, steps: int) -> tuple[Objective, Polished]:
+def settle(
+    objective: Objective, point: Point, gap: float | None, steps: int
+) -> tuple[Objective, Polished]:
     """Polish and estimate the noise in turn, until the weights hold still."""
     found = Polished(point, np.inf, False)
     for _ in range(6):
         found = polish(objective, found.point, gap, steps, 1e-5)
         before, objective = objective, objective.reweighted(found.point)
         pairs = zip(before.noise, objective.noise, strict=True)
-        if all(abs(a.weight / b.weight - 1) < 0.03 and abs(a.loss.size / b.loss.size - 1) < 0.2 for a, b in pairs):
+        if all(
+            abs(a.weight / b.weight - 1) < 0.03 and abs(a.loss.size / b.loss.size - 1) < 0.2
+            for a, b in pairs
+        ):
             break
     return objective, found

@@ -15,7 +15,8 @@ from ..errors import InputError, needs_extra, one_of, reporting_memory
 from ..notes import warn
 from ..simulation.diagnosis import is_negative, negative_compartment
 from ..simulation.simulate import check_study, rerun_of
-from ..simulation.study import Study
+from ..study.options import options_for
+from ..study.study import Study
 from . import nuts, tables
 from .curves import Curves, free_reporting, usual_step
 from .free import Point, Unknowns
@@ -74,7 +75,8 @@ def fit(
     check_study(study)
     warn_if_float32()
     placing = {"breakpoints": breakpoints, "segments": segments, "window": window}
-    options = study._defaults.merged(
+    options = options_for(
+        study,
         "fit",
         observations=observations,
         free=free,
@@ -87,7 +89,9 @@ def fit(
         draws=draws,
         reference=reference,
     )
-    if any(value is not None for value in placing.values()):  # one of them replaces all three in the file
+    if any(
+        value is not None for value in placing.values()
+    ):  # one of them replaces all three in the file
         options |= placing
     return _fit(study, **options)
 
@@ -126,7 +130,11 @@ def _fit(
     draws: int = 500,
     reference: str | None = None,
 ) -> Fit:
-    prior, level, draws = flag("prior", prior), checked_level(level), whole("draws", draws, 10, 10**6)
+    prior, level, draws = (
+        flag("prior", prior),
+        checked_level(level),
+        whole("draws", draws, 10, 10**6),
+    )
     starts, max_steps = whole("starts", starts, 1, 1024), whole("max_steps", max_steps)
     if one_of("uncertainty", uncertainty, ["laplace", "nuts"]) == "nuts":
         if not prior or window is not None:
@@ -153,7 +161,9 @@ def _fit(
         found = search(curves, layout, prior, starts, int(study.seed), max_steps)
         point, converged = found.point, found.converged
         review_values(curves, point)
-        bands, extras = _intervals(found, layout.moving, level, draws if uncertainty == "nuts" else None)
+        bands, extras = _intervals(
+            found, layout.moving, level, draws if uncertainty == "nuts" else None
+        )
 
     fitted, reproduction = _outputs(curves, point)
     edges = tables.interval_edges(curves.start, point.breaks, data.series)
@@ -163,7 +173,9 @@ def _fit(
     problems = [*([] if converged else [NOT_CONVERGED]), *_poor_fits(table)]
     fitted_study = _fitted_study(curves, point, keeps_plans=reference is None)
     if is_negative(curves.result(point)[1]) and is_negative(run := rerun_of(fitted_study)(None)):
-        problems.append(f"At the fitted values, {negative_compartment(run, rerun_of(fitted_study))}")
+        problems.append(
+            f"At the fitted values, {negative_compartment(run, rerun_of(fitted_study))}"
+        )
     for problem in problems:
         warn(problem)
     notes = [*data.notes, *extras.pop("notes"), *problems]
@@ -215,22 +227,32 @@ def _outputs(curves: Curves, point: Point) -> tuple[np.ndarray, np.ndarray]:
     return fitted, _reproductions[curves](result)
 
 
-def _intervals(found: Found, moving: bool, level: float, draws: int | None) -> tuple[Any, dict[str, Any]]:
+def _intervals(
+    found: Found, moving: bool, level: float, draws: int | None
+) -> tuple[Any, dict[str, Any]]:
     """The bands of the curves, of R and of the coordinates, and which of those are identified."""
     objective, point, curves = found.objective, found.point, found.objective.curves
     laplace = Laplace.at(objective, point, moving, level)
     extras = {
-        "losses": {s.name: noise.loss.name for s, noise in zip(curves.series, objective.noise, strict=True)},
+        "losses": {
+            s.name: noise.loss.name for s, noise in zip(curves.series, objective.noise, strict=True)
+        },
         "directions": (laplace.identified_directions, len(laplace.identified)),
         "criteria": found.criteria,
         "notes": [],
     }
     if draws is not None:
         sampled = nuts.sample(objective, point, draws, int(curves.study.seed))
-        outputs = [_outputs(curves, point.at(flat)) for flat in sampled.flats[:: max(len(sampled.flats) // 400, 1)]]
+        outputs = [
+            _outputs(curves, point.at(flat))
+            for flat in sampled.flats[:: max(len(sampled.flats) // 400, 1)]
+        ]
         samples = [*zip(*outputs, strict=True), sampled.flats]
         bands = [np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0) for rows in samples]
-        return (*bands, laplace.identified), extras | {"notes": sampled.notes, "posterior": sampled.dataset}
+        return (*bands, laplace.identified), extras | {
+            "notes": sampled.notes,
+            "posterior": sampled.dataset,
+        }
 
     flat, reproduction = point.flat(moving), _outputs(curves, point)[1]
     # R jumps at a break, so its band is for the breaks as they stand.
@@ -238,5 +260,9 @@ def _intervals(found: Found, moving: bool, level: float, draws: int | None) -> t
     for column, shift in enumerate(1e-5 * np.eye(len(flat))[: len(laplace.identified)]):
         slopes[:, column] = (_outputs(curves, point.at(flat + shift))[1] - reproduction) / 1e-5
     margin = laplace.margin(np.eye(len(flat)))
-    bands = (laplace.band(*curves(point, moving)), laplace.band(reproduction, slopes), (flat - margin, flat + margin))
+    bands = (
+        laplace.band(*curves(point, moving)),
+        laplace.band(reproduction, slopes),
+        (flat - margin, flat + margin),
+    )
     return (*bands, laplace.identified), extras

@@ -17,8 +17,8 @@ from ..labels.alignment import aligned
 from ..labels.places import Places
 from ..labels.reading import read_value
 from ..notes import warn
-from ..simulation.keys import expanded, parameter_of, shapes_the_run, unambiguous
-from ..simulation.study import Study
+from ..study.keys import expanded, parameter_of, shapes_the_run, unambiguous
+from ..study.study import Study
 from .known_schedules import FITTED, rules_beside
 
 
@@ -99,7 +99,9 @@ class Point(NamedTuple):
     def on(self, breaks: np.ndarray) -> "Point":
         """The nearest point with other breaks."""
         edges = np.concatenate([[-np.inf], breaks])
-        return Point(self.constants, self.pieces[np.searchsorted(self.breaks, edges + 1e-9)], breaks)
+        return Point(
+            self.constants, self.pieces[np.searchsorted(self.breaks, edges + 1e-9)], breaks
+        )
 
 
 class Unknowns(eqx.Module):
@@ -115,13 +117,19 @@ class Unknowns(eqx.Module):
         settled = [_settle(study, key, spec) for key, spec in expanded(study, keyed).items()]
         settled += [_settle(study, f"reporting.{name}", spec) for name, spec in reporting.items()]
         if not settled:
-            raise InputError("There is nothing to fit: name what is free, as in free={'beta': Free()}.")
+            raise InputError(
+                "There is nothing to fit: name what is free, as in free={'beta': Free()}."
+            )
         self.constant = [unknown for unknown in settled if not unknown.piecewise]
         self.piecewise = [unknown for unknown in settled if unknown.piecewise]
 
     @property
     def of_the_study(self) -> list[Unknown]:
-        return [unknown for unknown in self.constant + self.piecewise if not unknown.key.startswith("reporting.")]
+        return [
+            unknown
+            for unknown in self.constant + self.piecewise
+            if not unknown.key.startswith("reporting.")
+        ]
 
     @property
     def piecewise_names(self) -> list[str]:
@@ -129,13 +137,18 @@ class Unknowns(eqx.Module):
 
     def row_of(self, entry: Callable[[Unknown], Any]) -> Point:
         """A point of one interval, with `entry(unknown)` for each."""
-        constants, row = (_joined([entry(u) for u in group]) for group in (self.constant, self.piecewise))
+        constants, row = (
+            _joined([entry(u) for u in group]) for group in (self.constant, self.piecewise)
+        )
         return Point(constants, row[None], np.zeros(0))
 
     def split(self, point: Point) -> list[tuple[Unknown, Any]]:
         """Each unknown with its part of `point`. A piecewise one has a leading axis for the intervals."""
         parts = []
-        for group, coordinates in [(self.constant, point.constants), (self.piecewise, point.pieces)]:
+        for group, coordinates in [
+            (self.constant, point.constants),
+            (self.piecewise, point.pieces),
+        ]:
             offset = 0
             for unknown in group:
                 part = coordinates[..., offset : offset + math.prod(unknown.shape)]
@@ -153,8 +166,12 @@ class Unknowns(eqx.Module):
         if not self.piecewise:
             return study
         times = xp.concatenate([xp.asarray(study.timeline.start)[None], point.breaks])
-        fitted = Schedule(times, **{unknown.name: values[unknown.key] for unknown in self.piecewise})
-        return study.replace(policy=Policy(**{FITTED: fitted}, **rules_beside(study.policy, self.piecewise_names)))
+        fitted = Schedule(
+            times, **{unknown.name: values[unknown.key] for unknown in self.piecewise}
+        )
+        return study.replace(
+            policy=Policy(**{FITTED: fitted}, **rules_beside(study.policy, self.piecewise_names))
+        )
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -182,7 +199,9 @@ def _warn_of_merging(key: str, current: np.ndarray, by: str | None) -> None:
         )
 
 
-def _start(name: str, spec: Free, current: np.ndarray, shape: tuple[int, ...], labels: tuple[str, ...]) -> np.ndarray:
+def _start(
+    name: str, spec: Free, current: np.ndarray, shape: tuple[int, ...], labels: tuple[str, ...]
+) -> np.ndarray:
     if spec.start is None:
         own = np.atleast_2d(current).mean(axis=int(spec.by == "stratum"))
         start = own if own.size == len(labels) else np.asarray(own.mean())
@@ -191,7 +210,9 @@ def _start(name: str, spec: Free, current: np.ndarray, shape: tuple[int, ...], l
     if not isinstance(start, np.ndarray) and shape:
         start = aligned(f"The start of {name}", start, Places(labels))
     if not isinstance(start, np.ndarray) or start.size not in {1, len(labels)}:
-        raise InputError(f"The start of {name} must have one value, or with `by` one for each that is fitted.")
+        raise InputError(
+            f"The start of {name} must have one value, or with `by` one for each that is fitted."
+        )
     return np.broadcast_to(start.ravel(), len(labels)).reshape(shape).copy()
 
 
@@ -204,13 +225,25 @@ def _settle(study: Study, key: str, spec: Any) -> Unknown:
     current, bounds = np.array(0.5), (0.0, 1.0)
     if not key.startswith("reporting."):
         current = numbers(key, unambiguous(study, key), -math.inf)
-        bounds = study._ranges().get(parameter_of(study, key) or "", (0.0, 1.0 if key.endswith(".step") else math.inf))
-    lower = bounds[0] if spec.lower is None else float(number(f"The lower bound of {name}", spec.lower, *bounds))
-    upper = bounds[1] if spec.upper is None else float(number(f"The upper bound of {name}", spec.upper, *bounds))
+        bounds = study._ranges().get(
+            parameter_of(study, key) or "", (0.0, 1.0 if key.endswith(".step") else math.inf)
+        )
+    lower = (
+        bounds[0]
+        if spec.lower is None
+        else float(number(f"The lower bound of {name}", spec.lower, *bounds))
+    )
+    upper = (
+        bounds[1]
+        if spec.upper is None
+        else float(number(f"The upper bound of {name}", spec.upper, *bounds))
+    )
     if flag(f"`piecewise` of {name}", spec.piecewise) and name not in study.parameters:
         raise InputError(f"Only a whole parameter can be piecewise, and {key} is not one.")
     if spec.piecewise and name in {"times", "region"}:
-        raise InputError(f"A schedule cannot set a parameter called {name!r}, so rename it to fit it piecewise.")
+        raise InputError(
+            f"A schedule cannot set a parameter called {name!r}, so rename it to fit it piecewise."
+        )
 
     shape, labels = _shape(study, name, spec.by)
     _warn_of_merging(key, current, spec.by)
@@ -220,5 +253,18 @@ def _settle(study: Study, key: str, spec: Any) -> Unknown:
             f"{name} must start strictly between its bounds, {lower:g} and {upper:g}; got {brief(start.tolist())}. "
             "Give it a `start`."
         )
-    bounded, prior_sd = (math.isfinite(lower), math.isfinite(upper)), positive(f"prior_sd of {name}", spec.prior_sd)
-    return Unknown(key, shape, labels, bounded, spec.piecewise, np.asarray(lower), np.asarray(upper), start, prior_sd)
+    bounded, prior_sd = (
+        (math.isfinite(lower), math.isfinite(upper)),
+        positive(f"prior_sd of {name}", spec.prior_sd),
+    )
+    return Unknown(
+        key,
+        shape,
+        labels,
+        bounded,
+        spec.piecewise,
+        np.asarray(lower),
+        np.asarray(upper),
+        start,
+        prior_sd,
+    )

@@ -8,7 +8,7 @@ from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..notes import warn
-from ..simulation.study import Study
+from ..study.study import Study
 
 FITTED = "fitted"
 """The name of the schedule of piecewise values."""
@@ -30,11 +30,17 @@ def plans_after(policy: Policy, piecewise: Collection[str], end: float) -> dict[
     """What the schedules say of the piecewise parameters after the data's end, where a fit has nothing to say."""
     plans = {}
     for name, rule in policy.items():
-        if isinstance(rule, Schedule) and name != FITTED and (later := np.asarray(rule.times) >= end).any():
+        if (
+            isinstance(rule, Schedule)
+            and name != FITTED
+            and (later := np.asarray(rule.times) >= end).any()
+        ):
             values = {key: rows[later] for key, rows in rule.values.items() if key in piecewise}
             if values:
                 is_whole = len(values) == len(rule.values)
-                plans[name if is_whole else f"{name}_after"] = Schedule(rule.times[later], region=rule.region, **values)
+                plans[name if is_whole else f"{name}_after"] = Schedule(
+                    rule.times[later], region=rule.region, **values
+                )
     return plans
 
 

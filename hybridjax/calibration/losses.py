@@ -50,7 +50,11 @@ class Loss:
     def residuals(self, fitted: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals, and their derivatives in the fitted values."""
         with np.errstate(all="ignore"):
-            gap = fitted - observed if self.name == "squared" else np.maximum(fitted, 0) - np.maximum(observed, 0)
+            gap = (
+                fitted - observed
+                if self.name == "squared"
+                else np.maximum(fitted, 0) - np.maximum(observed, 0)
+            )
             residuals = np.sign(gap) * np.sqrt(np.maximum(self.deviance(fitted, observed), 0.0))
             slope = 1 / self.spread(fitted)
             if self.name not in {"squared", "log"}:
@@ -65,5 +69,10 @@ class Loss:
 
         k = np.geomspace(0.1, 1e5, 140)[:, None]
         mean, count = self._mean(fitted, np), np.maximum(observed, 0.0)
-        likelihood = gammaln(count + k) - gammaln(k) - k * np.log1p(mean / k) + count * np.log(mean / (mean + k))
+        likelihood = (
+            gammaln(count + k)
+            - gammaln(k)
+            - k * np.log1p(mean / k)
+            + count * np.log(mean / (mean + k))
+        )
         return Loss(self.name, self.offset, float(k[np.argmax(likelihood.sum(axis=1)), 0]))

@@ -34,10 +34,14 @@ class Noise:
             return self.weight * (whitened(rows, self.memory) if self.memory else rows)
 
     @classmethod
-    def estimate(cls, loss: Loss, fitted: np.ndarray, observed: np.ndarray, whiten: bool = False) -> "Noise":
+    def estimate(
+        cls, loss: Loss, fitted: np.ndarray, observed: np.ndarray, whiten: bool = False
+    ) -> "Noise":
         loss = loss.with_best_size(fitted, observed)
         residuals, slope = loss.residuals(fitted, observed)
-        least = 1e-6 * float(np.abs(observed * slope).max())  # data without noise must not weigh infinitely
+        least = 1e-6 * float(
+            np.abs(observed * slope).max()
+        )  # data without noise must not weigh infinitely
         correlation = lag_correlation(residuals)
         if whiten:
             return cls(loss, max(rms(whitened(residuals, correlation)), least), memory=correlation)
@@ -52,13 +56,19 @@ def rms(values: np.ndarray) -> float:
 
 def whitened(rows: np.ndarray, correlation: float) -> np.ndarray:
     """The innovations of an AR(1) process."""
-    return np.concatenate([rows[:1] * (1 - correlation**2) ** 0.5, rows[1:] - correlation * rows[:-1]])
+    return np.concatenate(
+        [rows[:1] * (1 - correlation**2) ** 0.5, rows[1:] - correlation * rows[:-1]]
+    )
 
 
 def lag_correlation(residuals: np.ndarray) -> float:
     """The correlation of successive residuals, between 0 and nearly 1."""
     total = float(residuals @ residuals)
-    return float(np.clip(residuals[1:] @ residuals[:-1] / total, 0, _HIGHEST_CORRELATION)) if total > 0 else 0.0
+    return (
+        float(np.clip(residuals[1:] @ residuals[:-1] / total, 0, _HIGHEST_CORRELATION))
+        if total > 0
+        else 0.0
+    )
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,18 @@ class Scatter:
         best = int(np.argmin(np.log(variances) / 2 + powers * levels.mean()))
         correlation = lag_correlation(residuals / np.exp(powers[best] * levels))
         # A fit soaks up slow noise first, which hides some of both the variance and the correlation.
-        correlation = min(correlation + correlation * (1 - correlation) * used / count, _HIGHEST_CORRELATION)
-        lost = min(used * (1 + correlation) / (1 - correlation), max(0.75 * count, min(used, count - 1)))
-        return cls(float(np.sqrt(variances[best] * count / (count - lost))), float(powers[best]), correlation, floor)
+        correlation = min(
+            correlation + correlation * (1 - correlation) * used / count, _HIGHEST_CORRELATION
+        )
+        lost = min(
+            used * (1 + correlation) / (1 - correlation), max(0.75 * count, min(used, count - 1))
+        )
+        return cls(
+            float(np.sqrt(variances[best] * count / (count - lost))),
+            float(powers[best]),
+            correlation,
+            floor,
+        )
 
     def sd(self, fitted: np.ndarray) -> np.ndarray:
         return self.factor * (np.abs(fitted) + self.floor) ** self.power

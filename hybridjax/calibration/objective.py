@@ -39,7 +39,9 @@ class Objective:
     def warm_up(cls, curves: Curves, observed: Sequence[np.ndarray]) -> "Objective":
         """Log residuals, on which exponential growth is linear, so that a poor start is no trap."""
         losses = [Loss("log", 1e-3 * float(values.max())) for values in observed]
-        return cls(curves, tuple(observed), tuple(Noise(loss, _WARM_UP_ERROR) for loss in losses), True)
+        return cls(
+            curves, tuple(observed), tuple(Noise(loss, _WARM_UP_ERROR) for loss in losses), True
+        )
 
     def rows(self) -> list[slice]:
         """Where the values in use lie among the curves."""
@@ -49,11 +51,18 @@ class Objective:
     def reweighted(self, point: Point, losses: Sequence[Loss] | None = None) -> "Objective":
         """With the noise that the residuals at `point` suggest."""
         fitted = self.curves(point)[0]
-        parts = zip(losses or [noise.loss for noise in self.noise], self.rows(), self.observed, strict=True)
+        parts = zip(
+            losses or [noise.loss for noise in self.noise], self.rows(), self.observed, strict=True
+        )
         whiten = self.walk is not None
-        return replace(self, noise=tuple(Noise.estimate(loss, fitted[at], seen, whiten) for loss, at, seen in parts))
+        return replace(
+            self,
+            noise=tuple(Noise.estimate(loss, fitted[at], seen, whiten) for loss, at, seen in parts),
+        )
 
-    def by_series(self, point: Point, moving: bool = False, curve: Any = None) -> list[tuple[np.ndarray, np.ndarray]]:
+    def by_series(
+        self, point: Point, moving: bool = False, curve: Any = None
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each series' unweighted residuals, and their Jacobian."""
         fitted, jacobian = curve or self.curves(point, moving)
         found = []
@@ -65,7 +74,9 @@ class Objective:
 
     def prior_terms(self, point: Point, moving: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The prior as residuals, and their Jacobian. Breaks have no prior."""
-        centre, sd = (row.on(point.breaks).flat(False) for row in (self.curves.centre, self.curves.prior_sd))
+        centre, sd = (
+            row.on(point.breaks).flat(False) for row in (self.curves.centre, self.curves.prior_sd)
+        )
         if self.anchor is not None:
             centre[: len(self.anchor)], sd[: len(self.anchor)] = self.anchor, _ANCHOR_SD
         matrix = np.diag(1 / sd)
@@ -76,10 +87,15 @@ class Objective:
         residuals = matrix @ (point.flat(False) - centre)
         return residuals, np.pad(matrix, ((0, 0), (0, len(point.breaks) * moving)))
 
-    def __call__(self, point: Point, moving: bool = False, curve: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self, point: Point, moving: bool = False, curve: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """All residuals, and their Jacobian. Pass `curve` if the curves at `point` are already known."""
         parts = zip(self.noise, self.by_series(point, moving, curve), strict=True)
-        terms = [(noise.weighted(residuals), noise.weighted(jacobian)) for noise, (residuals, jacobian) in parts]
+        terms = [
+            (noise.weighted(residuals), noise.weighted(jacobian))
+            for noise, (residuals, jacobian) in parts
+        ]
         terms += [self.prior_terms(point, moving)] if self.prior else []
         return np.concatenate([r for r, _ in terms]), np.concatenate([j for _, j in terms])
 

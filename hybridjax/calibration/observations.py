@@ -10,9 +10,9 @@ import pandas as pd
 from ..arrays import increasing, positive
 from ..errors import InputError, brief, one_of
 from ..models.model import counter
-from ..simulation.calendar import Calendar
-from ..simulation.study import Study
-from ..simulation.timeline import as_date
+from ..study.calendar import Calendar
+from ..study.study import Study
+from ..study.timeline import as_date
 from .free import Free
 from .losses import LOSSES
 
@@ -96,9 +96,13 @@ def load_data(study: Study, observations: Any) -> Data:
     dated = [data.index[0] for data in loaded if isinstance(data.index, pd.DatetimeIndex)]
     if calendar.origin is None and dated:  # the first date is the study's start
         first = replace(calendar, origin=as_date("The first date", min(dated)))
-        calendar = replace(calendar, origin=as_date("The date of time 0", first.dates(-study.timeline.start)))
+        calendar = replace(
+            calendar, origin=as_date("The date of time 0", first.dates(-study.timeline.start))
+        )
     notes = [note for data in loaded for note in data.attrs.get("notes", ())]
-    hashes = {name: digest for data in loaded for name, digest in data.attrs.get("sha256", {}).items()}
+    hashes = {
+        name: digest for data in loaded for name, digest in data.attrs.get("sha256", {}).items()
+    }
     series: list[Series] = []
     for spec, data in zip(specs, loaded, strict=True):
         name = spec.name or str(data.name or "observed")
@@ -109,7 +113,9 @@ def load_data(study: Study, observations: Any) -> Data:
 
 def _as_observations(given: Any) -> list[Observation]:
     if given is None or (isinstance(given, list | tuple | Mapping) and not given):
-        raise InputError("There is nothing to fit: give observations, or a study with [fit.observations].")
+        raise InputError(
+            "There is nothing to fit: give observations, or a study with [fit.observations]."
+        )
     if isinstance(given, Mapping):
         return [replace(_as_observations(spec)[0], name=name) for name, spec in given.items()]
     if isinstance(given, list | tuple) and all(isinstance(spec, Observation) for spec in given):
@@ -119,20 +125,32 @@ def _as_observations(given: Any) -> list[Observation]:
 
 def _as_pandas(data: Any) -> pd.Series:
     if isinstance(data, pd.DataFrame):
-        raise InputError("Observations take one series: pick it from a DataFrame with hybridjax.read_series.")
+        raise InputError(
+            "Observations take one series: pick it from a DataFrame with hybridjax.read_series."
+        )
     try:
-        series = data.astype(float) if isinstance(data, pd.Series) else pd.Series(np.asarray(data, float))
+        series = (
+            data.astype(float)
+            if isinstance(data, pd.Series)
+            else pd.Series(np.asarray(data, float))
+        )
         if isinstance(series.index, pd.PeriodIndex):
             series.index = series.index.to_timestamp()
         elif not pd.api.types.is_numeric_dtype(series.index):
-            series.index = pd.DatetimeIndex(pd.to_datetime(series.index, format="ISO8601")).tz_localize(None)
+            series.index = pd.DatetimeIndex(
+                pd.to_datetime(series.index, format="ISO8601")
+            ).tz_localize(None)
     except (TypeError, ValueError):
-        raise InputError(f"Observed data must be numbers, by date or by time; got {brief(data)}.") from None
+        raise InputError(
+            f"Observed data must be numbers, by date or by time; got {brief(data)}."
+        ) from None
     series = series.dropna().sort_index()
     if series.empty or not np.isfinite(series.to_numpy()).all():
         raise InputError("An observed series is empty, or holds infinity.")
     if len(series) > MAX_OBSERVATIONS:
-        raise InputError(f"An observed series has {len(series):,} values; the limit is {MAX_OBSERVATIONS:,}.")
+        raise InputError(
+            f"An observed series has {len(series):,} values; the limit is {MAX_OBSERVATIONS:,}."
+        )
     return series
 
 
@@ -142,7 +160,12 @@ def spacing(times: np.ndarray) -> float:
 
 
 def _on_clock(
-    study: Study, spec: Observation, name: str, data: pd.Series, calendar: Calendar, notes: list[str]
+    study: Study,
+    spec: Observation,
+    name: str,
+    data: pd.Series,
+    calendar: Calendar,
+    notes: list[str],
 ) -> Series:
     index = data.index
     times = calendar.times(index) if isinstance(index, pd.DatetimeIndex) else index
@@ -150,18 +173,29 @@ def _on_clock(
     period = spacing(times)
     usable = times - (period if spec.kind == "daily" else 0) >= study.timeline.start - 1e-9 * period
     if not usable.all():
-        notes.append(f"{name}: {np.sum(~usable)} value(s) from before the study's start were left out.")
+        notes.append(
+            f"{name}: {np.sum(~usable)} value(s) from before the study's start were left out."
+        )
     times, values = times[usable], values[usable]
     if len(times) < 3 or not (values > 0).any():
-        raise InputError(f"{name} needs at least 3 values after the study's start, and one above zero.")
+        raise InputError(
+            f"{name} needs at least 3 values after the study's start, and one above zero."
+        )
     if (values < 0).any() and spec.loss not in {"squared", "auto"}:
-        notes.append(f"{name}: the {spec.loss} loss reads {np.sum(values < 0)} negative value(s) as zero.")
+        notes.append(
+            f"{name}: the {spec.loss} loss reads {np.sum(values < 0)} negative value(s) as zero."
+        )
 
     model = study.model
     named = [spec.of] if isinstance(spec.of, str) else list(spec.of or ())
-    if spec.kind == "active" or (spec.kind == "cumulative" and named and set(named) <= set(model.compartments)):
+    if spec.kind == "active" or (
+        spec.kind == "cumulative" and named and set(named) <= set(model.compartments)
+    ):
         kind = "compartment (a flow needs kind daily or cumulative)"
-        flows, compartments = ((), tuple(one_of(kind, of, model.compartments) for of in named or model.infected))
+        flows, compartments = (
+            (),
+            tuple(one_of(kind, of, model.compartments) for of in named or model.infected),
+        )
     else:
         known = dict.fromkeys(flow.name for flow in model.flows)
         flows = tuple(one_of("flow", of, known) for of in named) or _new_cases(study)
@@ -178,9 +212,13 @@ def _on_clock(
 def _new_cases(study: Study) -> tuple[str, ...]:
     """The flow named `cases`, or else those into the infected compartments."""
     flows, infected = study.model.flows, study.model.infected
-    entering = [flow.name for flow in flows if flow.target in infected and flow.source not in infected]
+    entering = [
+        flow.name for flow in flows if flow.target in infected and flow.source not in infected
+    ]
     if any(flow.name == "cases" for flow in flows):
         return ("cases",)
     if not entering:
-        raise InputError("No flow enters the infected compartments: say which flow is observed, with `of`.")
+        raise InputError(
+            "No flow enters the infected compartments: say which flow is observed, with `of`."
+        )
     return tuple(dict.fromkeys(entering))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..simulation.study import Study
+from ..study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,7 +70,7 @@ class Fit:
 
     def plot(self) -> "Figure":
         """The data, the fit with its band, and the residuals."""
-        from .fit_plots import plot_fit
+        from .plots import plot_fit
 
         return plot_fit(self)
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..notes import warn
 from ..simulation.jumps import forcing_of, warn_of_jumps
-from ..simulation.keys import parameter_of
-from ..simulation.review import review, why_idle
+from ..study.keys import parameter_of
+from ..study.review import review, why_idle
 from .curves import Curves
 from .free import Point
 
@@ -30,7 +30,11 @@ def review_values(curves: Curves, point: Point) -> None:
         by_label = np.reshape(part, (-1, len(unknown.labels))).any(axis=0).tolist()
         idle = [label for label, does in zip(unknown.labels, by_label, strict=True) if not does]
         if idle and not _is_a_jump(curves, unknown.key):
-            name = unknown.name if len(idle) == len(unknown.labels) else f"{unknown.name} in {', '.join(idle)}"
+            name = (
+                unknown.name
+                if len(idle) == len(unknown.labels)
+                else f"{unknown.name} in {', '.join(idle)}"
+            )
             reason = None if unknown.piecewise else why_idle(curves.study, unknown.key)
             _warn_of_idle(name, reason or _guess(name))
 

@@ -24,7 +24,9 @@ def even_breaks(start: float, end: float, segments: int) -> np.ndarray:
 
 def pruned(objective: Objective, point: Point, gap: float, fewest: int) -> Iterator[Point]:
     """The best point found for each number of intervals, from that of `point` down to `fewest`."""
-    objective = replace(objective, prior=True)  # it keeps the values that the data leave open out of the way
+    objective = replace(
+        objective, prior=True
+    )  # it keeps the values that the data leave open out of the way
     point = polish(objective, point, gap, 40, 1e-3).point
     yield point
     while len(point.pieces) > fewest:
@@ -39,11 +41,17 @@ def relocated(objective: Objective, point: Point, gap: float) -> Point:
     cost, passed_over = objective.cost(point), 0
     for _ in range(2 * len(point.pieces)):
         edges = np.concatenate([[objective.curves.start], point.breaks, [objective.curves.end]])
-        roomy = [i for i in np.argsort(-_misfit(objective, point, edges)) if edges[i + 1] - edges[i] > 2 * gap]
+        roomy = [
+            i
+            for i in np.argsort(-_misfit(objective, point, edges))
+            if edges[i + 1] - edges[i] > 2 * gap
+        ]
         if passed_over >= min(3, len(roomy)):
             break
         middle = edges[roomy[passed_over] : roomy[passed_over] + 2].mean()
-        richer = polish(objective, point.on(np.sort(np.append(point.breaks, middle))), gap, 20, 1e-3).point
+        richer = polish(
+            objective, point.on(np.sort(np.append(point.breaks, middle))), gap, 20, 1e-3
+        ).point
         trial = _without_one(objective, richer, gap)
         if objective.cost(trial) < 0.99 * cost:
             point, cost, passed_over = trial, objective.cost(trial), 0
@@ -59,12 +67,19 @@ def criteria(objective: Objective, points: Sequence[Point]) -> dict[int, float]:
     correlated by its own misfit, which would excuse it. Values count as far as the data determine them.
     A break counts twice, since a searched position buys more fit than an ordinary parameter does.
     """
-    objective = replace(objective, prior=True).reweighted(max(points, key=lambda point: len(point.pieces)))
-    counts = [len(seen) / noise.inflation for seen, noise in zip(objective.observed, objective.noise, strict=True)]
+    objective = replace(objective, prior=True).reweighted(
+        max(points, key=lambda point: len(point.pieces))
+    )
+    counts = [
+        len(seen) / noise.inflation
+        for seen, noise in zip(objective.observed, objective.noise, strict=True)
+    ]
     found = {}
     for point in points:
         parts = zip(counts, objective.noise, objective.by_series(point), strict=True)
-        misfit = sum(2 * count * np.log(max(rms(r), 0.1 * noise.scale)) for count, noise, (r, _) in parts)
+        misfit = sum(
+            2 * count * np.log(max(rms(r), 0.1 * noise.scale)) for count, noise, (r, _) in parts
+        )
         data, prior = information(objective.reweighted(point), point, moving=False)
         used = np.trace(np.linalg.solve(data + prior, data)) + 2 * len(point.breaks)
         found[len(point.pieces)] = float(misfit + used * np.log(sum(counts)))
@@ -84,13 +99,21 @@ def _merges(objective: Objective, point: Point) -> Iterator[Point]:
     for index in range(len(point.breaks)):
         left = len(point.constants) + index * width + np.arange(width)
         response = covariance[:, left] - covariance[:, left + width]
-        pull = np.linalg.solve(response[left] - response[left + width], flat[left] - flat[left + width])
-        options.append((pull @ (flat[left] - flat[left + width]), index, point.at(flat - response @ pull)))
+        pull = np.linalg.solve(
+            response[left] - response[left + width], flat[left] - flat[left + width]
+        )
+        options.append(
+            (pull @ (flat[left] - flat[left + width]), index, point.at(flat - response @ pull))
+        )
     for _, index, projected in sorted(options, key=lambda option: option[0])[:_TRIED_REMOVALS]:
         averaged = point.pieces.copy()
         averaged[index] = point.pieces[index : index + 2].mean(axis=0)
         candidates = [
-            Point(source.constants, np.delete(source.pieces, index + 1, 0), np.delete(point.breaks, index))
+            Point(
+                source.constants,
+                np.delete(source.pieces, index + 1, 0),
+                np.delete(point.breaks, index),
+            )
             for source in (projected, point._replace(pieces=averaged))
         ]
         yield min(candidates, key=objective.cost)
@@ -99,4 +122,10 @@ def _merges(objective: Objective, point: Point) -> Iterator[Point]:
 def _misfit(objective: Objective, point: Point, edges: np.ndarray) -> np.ndarray:
     """The weighted squared residuals within each interval."""
     parts = zip(objective.curves.series, objective.noise, objective.by_series(point), strict=True)
-    return np.sum([np.histogram(s.times, edges, weights=noise.weighted(r) ** 2)[0] for s, noise, (r, _) in parts], 0)
+    return np.sum(
+        [
+            np.histogram(s.times, edges, weights=noise.weighted(r) ** 2)[0]
+            for s, noise, (r, _) in parts
+        ],
+        0,
+    )

@@ -27,9 +27,17 @@ def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
     )
 
 
-def reproduction_table(data: Data, times: np.ndarray, values: np.ndarray, band: Band) -> pd.DataFrame:
+def reproduction_table(
+    data: Data, times: np.ndarray, values: np.ndarray, band: Band
+) -> pd.DataFrame:
     return pd.DataFrame(
-        {"date": data.calendar.dates(times), "R": values, "lower": band[0], "upper": band[1], "time": times}
+        {
+            "date": data.calendar.dates(times),
+            "R": values,
+            "lower": band[0],
+            "upper": band[1],
+            "time": times,
+        }
     )
 
 
@@ -49,8 +57,14 @@ def _columns(unknowns: Unknowns, point: Point, transform: bool = True) -> dict[s
 
 
 def parameter_table(unknowns: Unknowns, point: Point, edges: np.ndarray) -> pd.DataFrame:
-    columns = {name: np.broadcast_to(column, len(edges) - 1) for name, column in _columns(unknowns, point).items()}
-    columns = {f"parameters.{name}" if name in {"start", "end"} else name: column for name, column in columns.items()}
+    columns = {
+        name: np.broadcast_to(column, len(edges) - 1)
+        for name, column in _columns(unknowns, point).items()
+    }
+    columns = {
+        f"parameters.{name}" if name in {"start", "end"} else name: column
+        for name, column in columns.items()
+    }
     return pd.DataFrame({"start": edges[:-1], "end": edges[1:]} | columns)
 
 
@@ -64,10 +78,23 @@ def estimate_table(
     rows = []
     for name, values in columns[0].items():
         spans = edges[[0, -1]] if len(values) == 1 else edges
-        rows += zip([name] * len(values), spans, spans[1:], *(c[name] for c in columns), flags[name], strict=False)
+        rows += zip(
+            [name] * len(values),
+            spans,
+            spans[1:],
+            *(c[name] for c in columns),
+            flags[name],
+            strict=False,
+        )
     if len(band[0]) > len(identified):
-        for index, (time, low, high) in enumerate(zip(point.breaks, lower.breaks, upper.breaks, strict=True)):
+        for index, (time, low, high) in enumerate(
+            zip(point.breaks, lower.breaks, upper.breaks, strict=True)
+        ):
             before, after = edges[index], edges[index + 2]
             narrow = high - low < (after - before) / 2
-            rows.append(("breakpoint", before, after, time, max(low, before), min(high, after), narrow))
-    return pd.DataFrame(rows, columns=["name", "start", "end", "estimate", "lower", "upper", "identified"])
+            rows.append(
+                ("breakpoint", before, after, time, max(low, before), min(high, after), narrow)
+            )
+    return pd.DataFrame(
+        rows, columns=["name", "start", "end", "estimate", "lower", "upper", "identified"]
+    )

@@ -50,7 +50,9 @@ class Laplace:
         data, prior = information(objective, point, moving)
         inverse = np.linalg.inv(data + prior)
         fitted, middle, freedom = objective.curves(point)[0], prior.copy(), 0.0
-        parts = zip(objective.noise, objective.rows(), objective.by_series(point, moving), strict=True)
+        parts = zip(
+            objective.noise, objective.rows(), objective.by_series(point, moving), strict=True
+        )
         for noise, rows, (residuals, jacobian) in parts:
             used = noise.weight**2 * float(np.sum(jacobian @ inverse * jacobian))
             scatter = Scatter.estimate(residuals, fitted[rows], used)
@@ -69,9 +71,13 @@ class Laplace:
 
     def margin(self, jacobian: np.ndarray) -> np.ndarray:
         """Half the interval of each quantity with this Jacobian."""
-        return self.quantile * np.sqrt(np.maximum(np.sum(jacobian @ self.covariance * jacobian, axis=1), 0.0))
+        return self.quantile * np.sqrt(
+            np.maximum(np.sum(jacobian @ self.covariance * jacobian, axis=1), 0.0)
+        )
 
     def band(self, values: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An interval for positive quantities, symmetric on the log scale."""
         factor = np.exp(np.minimum(self.margin(jacobian) / (np.abs(values) + 1e-300), 5.0))
-        return np.minimum(values / factor, values * factor), np.maximum(values / factor, values * factor)
+        return np.minimum(values / factor, values * factor), np.maximum(
+            values / factor, values * factor
+        )

@@ -18,8 +18,8 @@ from ..errors import ComputationError, InputError
 from ..simulation.rk4 import RK4
 from ..simulation.simulate import solve
 from ..simulation.steppers import Fixed
-from ..simulation.study import Study
-from ..simulation.timeline import Timeline
+from ..study.study import Study
+from ..study.timeline import Timeline
 from .curves import Curves
 from .free import Point, Unknowns
 from .losses import Loss
@@ -40,9 +40,14 @@ class Slid(NamedTuple):
     notes: list[str]
 
 
-def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool, level: float, steps: int) -> Slid:
+def slide(
+    study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool, level: float, steps: int
+) -> Slid:
     start, period = float(study.timeline.start), min(series.period for series in data.series)
-    width, total = round(float(positive("window", window)) / period), round((data.end - start) / period)
+    width, total = (
+        round(float(positive("window", window)) / period),
+        round((data.end - start) / period),
+    )
     _check(study, data, unknowns, period, width, total)
     breaks = start + period * np.arange(1, total - width + 1)
     curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False)
@@ -69,19 +74,25 @@ def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool
             rows.append(noise.weight * slope[:, None] * slopes[there])
         return np.concatenate(residuals), np.concatenate(rows), following
 
-    def estimated(flat: np.ndarray, index: int, state: Any) -> tuple[np.ndarray, np.ndarray, Any, bool]:
+    def estimated(
+        flat: np.ndarray, index: int, state: Any
+    ) -> tuple[np.ndarray, np.ndarray, Any, bool]:
         held = 0 if index == 0 else known  # constants are settled by the first window
 
         def part(which: int) -> Any:
             return lambda values: terms(np.append(flat[:held], values), index, state)[which][held:]
 
         if not np.isfinite(part(0)(flat[held:])).all():
-            raise ComputationError(f"The model cannot be solved in the window from time {start + index * period:g}.")
+            raise ComputationError(
+                f"The model cannot be solved in the window from time {start + index * period:g}."
+            )
         slopes: Any = lambda values: part(1)(values)[:, held:]  # noqa: E731
         found = least_squares(part(0), flat[held:], slopes, ftol=1e-6, max_nfev=steps)
         flat, own = np.append(flat[:held], found.x), found.jac[len(found.x) :]
         misfit = max(2 * found.cost / max(len(found.fun) - len(found.x), 1), 1.0)
-        error = np.sqrt(np.diag(np.linalg.inv(own.T @ own / misfit + np.diag(precision[held:] ** 2))))
+        error = np.sqrt(
+            np.diag(np.linalg.inv(own.T @ own / misfit + np.diag(precision[held:] ** 2)))
+        )
         return flat, error, terms(flat, index, state)[2], found.status > 0
 
     flat, state, unsettled, estimates, errors = centre, None, 0, [], []
@@ -93,7 +104,9 @@ def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool
 
     values, error = np.concatenate(estimates), np.concatenate(errors)
     margin = ndtri((1 + level) / 2) * error
-    notes = ["Each interval is from one window, and takes the state at the window's start as known."]
+    notes = [
+        "Each interval is from one window, and takes the state at the window's start as known."
+    ]
     notes += [f"{unsettled} of {len(estimates)} windows did not converge."] if unsettled else []
     return Slid(
         curves,
@@ -106,21 +119,31 @@ def slide(study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool
     )
 
 
-def _check(study: Study, data: Data, unknowns: Unknowns, period: float, width: int, total: int) -> None:
+def _check(
+    study: Study, data: Data, unknowns: Unknowns, period: float, width: int, total: int
+) -> None:
     if not unknowns.piecewise:
         raise InputError("A sliding window needs a parameter that is Free(piecewise=True).")
     if not 2 <= width <= total:
-        raise InputError(f"window must lie between {2 * period:g} and the length of the data, {total * period:g}.")
+        raise InputError(
+            f"window must lie between {2 * period:g} and the length of the data, {total * period:g}."
+        )
     if any(rule.own_times() is None for rule in study.policy.rules):
-        raise InputError("A sliding window restarts the run, so its study can have schedules but no other rules.")
+        raise InputError(
+            "A sliding window restarts the run, so its study can have schedules but no other rules."
+        )
     for series in data.series:
         offsets = (series.times - study.timeline.start) / period
         if not np.allclose(offsets, np.round(offsets), atol=1e-6) or (
             series.flows and not np.isclose(series.period, period)
         ):
-            raise InputError(f"For a sliding window, {series.name} must be reported every {period:g} from the start.")
+            raise InputError(
+                f"For a sliding window, {series.name} must be reported every {period:g} from the start."
+            )
         if series.flows and series.spec.kind == "cumulative" and offsets[0] != 0:
-            raise InputError(f"For a sliding window, the cumulative series {series.name} must begin with the study.")
+            raise InputError(
+                f"For a sliding window, the cumulative series {series.name} must begin with the study."
+            )
 
 
 def _roughness(series: Series) -> Noise:
@@ -133,7 +156,10 @@ def _roughness(series: Series) -> Noise:
     loss = Loss.of("squared" if series.spec.loss == "auto" else series.spec.loss, values)
     noise = Noise.estimate(loss, average, values)
     # Counts are at least as noisy as Poisson's law, however smooth a running total looks.
-    return Noise(noise.loss, max(noise.scale, 1.0) if loss.name in {"poisson", "negative-binomial"} else noise.scale)
+    return Noise(
+        noise.loss,
+        max(noise.scale, 1.0) if loss.name in {"poisson", "negative-binomial"} else noise.scale,
+    )
 
 
 def _window_solver(curves: Curves, first: Point, period: float, width: int) -> Any:
@@ -143,7 +169,9 @@ def _window_solver(curves: Curves, first: Point, period: float, width: int) -> A
         grid = time + period * np.arange(width + 1.0)
         study = curves.predictor.study.replace(timeline=Timeline(grid[np.array([0, -1])]))
         study = curves.unknowns.applied(study, first.at(flat))
-        states = solve(study.replace(initial=state or study.initial), grid, Fixed(RK4(), _SUBSTEPS)).states
+        states = solve(
+            study.replace(initial=state or study.initial), grid, Fixed(RK4(), _SUBSTEPS)
+        ).states
         shares, rows = curves.unknowns.values(first.at(flat), jnp), []
         for series, probe in zip(curves.series, curves.predictor.probes, strict=True):
             total = probe.reported(states, shares)
@@ -151,6 +179,9 @@ def _window_solver(curves: Curves, first: Point, period: float, width: int) -> A
                 rows.append(jnp.diff(total))
             else:
                 rows.append(total[1:] + probe.offset)
-        return jnp.stack(rows), (jnp.stack(rows), {name: people[1] for name, people in states.items()})
+        return jnp.stack(rows), (
+            jnp.stack(rows),
+            {name: people[1] for name, people in states.items()},
+        )
 
     return jax.jit(jax.jacfwd(window, has_aux=True))

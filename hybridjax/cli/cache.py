@@ -19,7 +19,10 @@ def use_compilation_cache() -> None:
     """JAX's own settings, if there are any, come first. A folder that cannot be written is done without."""
     import jax
 
-    if jax.config.values["jax_compilation_cache_dir"] or not jax.config.values["jax_enable_compilation_cache"]:
+    if (
+        jax.config.values["jax_compilation_cache_dir"]
+        or not jax.config.values["jax_enable_compilation_cache"]
+    ):
         return
     with contextlib.suppress(OSError):
         # Entries are machine code, so nobody else may write there.

@@ -13,17 +13,27 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.fit import fit as fit_study
-from ..exploration.plan import Plan
-from ..exploration.store import Store
-from ..files import datasets
-from ..files.document import read_document
-from ..files.output import Content, check_writable, study_file, summary_text, write_csv, write_folder
+from ..output.folder import (
+    Content,
+    check_writable,
+    study_file,
+    summary_text,
+    write_csv,
+    write_folder,
+)
+from ..readers import datasets
 from ..report import page
 from ..simulation.simulate import simulate as simulate_study
+from ..study_files.document import read_document
+from ..sweeps.plan import Plan
+from ..sweeps.store import Store
 from . import fit, optimize, simulate, sweep, warned
 from .job import Job, Outcome, contents, tell
 
-_THRESHOLDS = {"policy.protection.threshold": "0.005:0.06:64", "policy.confinement.threshold": "0.01:0.08:64"}
+_THRESHOLDS = {
+    "policy.protection.threshold": "0.005:0.06:64",
+    "policy.confinement.threshold": "0.01:0.08:64",
+}
 _SYNTHETIC_FILE = "synthetic.csv"
 _SYNTHETIC = (
     "Portugal's real data are not available, so this fits a SYNTHETIC series in their place: the curve of the "
@@ -55,8 +65,15 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
         warned.forget()
     if (scratch / _SYNTHETIC_FILE).exists():
         files[_SYNTHETIC_FILE] = partial(shutil.copyfile, scratch / _SYNTHETIC_FILE)
-    blocks.append(page.paragraph(f"Full reports, tables and study files are in the folders {', '.join(summary)}."))
-    files |= {"study.toml": study_file(documents[0]), "report.html": page.page("A tour of hybridjax", blocks)}
+    blocks.append(
+        page.paragraph(
+            f"Full reports, tables and study files are in the folders {', '.join(summary)}."
+        )
+    )
+    files |= {
+        "study.toml": study_file(documents[0]),
+        "report.html": page.page("A tour of hybridjax", blocks),
+    }
     return files | {"summary.json": summary_text("demo", 0, hashes, summary)}
 
 
@@ -68,7 +85,11 @@ def _tour(folder: Path, scratch: Path) -> Iterator[tuple[str, Job, Outcome]]:
     job = _job("simulate", "scenario-1")
     yield "Simulate: five regions that protect, confine and oppose", job, simulate.outcome(job)
     job = _job("sweep", "scenario-1", **{"sweep.vary": _THRESHOLDS})
-    yield "Sweep: 4,096 pairs of thresholds", job, sweep.outcome(Plan(job.study), Store(scratch / "parts", {}))
+    yield (
+        "Sweep: 4,096 pairs of thresholds",
+        job,
+        sweep.outcome(Plan(job.study), Store(scratch / "parts", {})),
+    )
     ranges = {key: values.rpartition(":")[0] for key, values in _THRESHOLDS.items()}
     job = _job("optimize", "scenario-1", **{"optimize.vary": ranges})
     yield "Optimise: the same thresholds, by gradient", job, optimize.outcome(job)
@@ -90,7 +111,9 @@ def _synthetic_job(folder: Path, scratch: Path) -> Job:
     write_csv(series, scratch / _SYNTHETIC_FILE)
 
     def reading_from(place: Path) -> Job:
-        document = read_document("portugal") | {"title": "A synthetic series, shaped like Portugal's"}
+        document = read_document("portugal") | {
+            "title": "A synthetic series, shaped like Portugal's"
+        }
         observations = {"synthetic": {"file": str(place / _SYNTHETIC_FILE)}}
         return _job("fit", "portugal", document, **{"fit.observations": observations})
 

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
-from ..calibration.backtest import backtest
-from ..calibration.forecast import forecast
+from ..forecasting.backtest import backtest
+from ..forecasting.forecast import forecast
 from ..report import page
 from .fit import document_with_data
 from .job import Job, Outcome, finish
@@ -28,7 +28,9 @@ def run(options: Namespace) -> None:
         return [page.picture(result.plot(), caption), page.table(result.table)]
 
     files = {"forecast.csv": result.table, "history.csv": result.history}
-    finish(job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes))
+    finish(
+        job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes)
+    )
 
 
 def run_backtest(options: Namespace) -> None:
@@ -39,14 +41,19 @@ def run_backtest(options: Namespace) -> None:
 
     def sections() -> list[Any]:
         return [
-            page.paragraph("Lower is better for mean absolute error (mae) and the weighted interval score (wis)."),
+            page.paragraph(
+                "Lower is better for mean absolute error (mae) and the weighted interval score (wis)."
+            ),
             page.table(result.scores),
             page.picture(
-                result.plot(), "Each forecast on the date it was for, made with only the data up to its origin."
+                result.plot(),
+                "Each forecast on the date it was for, made with only the data up to its origin.",
             ),
         ]
 
     summary = {"scores": result.scores.to_dict("records"), "notes": result.notes}
     headline = {"Origins": len(set(result.forecasts["origin"]))}
     files = {"scores.csv": result.scores, "forecasts.csv": result.forecasts}
-    finish(job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes))
+    finish(
+        job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes)
+    )

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ..config import configure
-from ..files.document import Document, parse_assignment, parse_value, read_document
-from ..files.load import resolve
-from ..files.output import Content, check_writable, study_file, summary_text, write_folder
+from ..output.folder import Content, check_writable, study_file, summary_text, write_folder
 from ..report import page
-from ..simulation.study import Study
+from ..study.study import Study
+from ..study_files.document import Document, parse_assignment, parse_value, read_document
+from ..study_files.load import resolve
 from . import warned
 from .cache import use_compilation_cache
 
@@ -96,8 +96,12 @@ def contents(job: Job, outcome: Outcome) -> tuple[dict[str, Content], list[Any]]
     blocks = [page.facts(outcome.headline), page.notes(notes), *sections]
     if outcome.title is None:
         again = page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved)
-        report = page.page(str(job.document.get("title", f"hybridjax {job.command}")), [*blocks, again])
+        report = page.page(
+            str(job.document.get("title", f"hybridjax {job.command}")), [*blocks, again]
+        )
     else:
         report = page.page(outcome.title, blocks)
-    summary = summary_text(job.command, int(job.study.seed), outcome.data_hashes, {**outcome.summary, "notes": notes})
+    summary = summary_text(
+        job.command, int(job.study.seed), outcome.data_hashes, {**outcome.summary, "notes": notes}
+    )
     return {**files, "study.toml": resolved, "report.html": report, "summary.json": summary}, blocks

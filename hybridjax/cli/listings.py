@@ -6,8 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 from ..errors import InputError, one_of
-from ..files import datasets as registry
-from ..files.document import bundled, parse_assignment
+from ..readers import datasets as registry
+from ..study_files.document import bundled, parse_assignment
 
 
 def studies(_: Namespace) -> None:
@@ -28,7 +28,10 @@ def datasets(options: Namespace) -> None:
         return
     for dataset in registry.DATASETS.values():
         try:
-            place = registry.local_copy(dataset) or f"not here yet; get it with: hybridjax datasets {dataset.name}"
+            place = (
+                registry.local_copy(dataset)
+                or f"not here yet; get it with: hybridjax datasets {dataset.name}"
+            )
         except InputError as error:
             place = error
         print(f"{dataset.name}\n  {dataset.credit}\n  {place}")
@@ -40,16 +43,32 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     for assignment in options.where:
         column, value = parse_assignment(assignment, "--where")
         where.setdefault(column, []).append(value)
-    names = ["column", "start", "end", "sum_rows", "date_column", "date_order", "decimal", "encoding", "sheet"]
+    names = [
+        "column",
+        "start",
+        "end",
+        "sum_rows",
+        "date_column",
+        "date_order",
+        "decimal",
+        "encoding",
+        "sheet",
+    ]
     return {
-        name: value for name, value in ({n: getattr(options, n) for n in names} | {"where": where}).items() if value
+        name: value
+        for name, value in ({n: getattr(options, n) for n in names} | {"where": where}).items()
+        if value
     }
 
 
 def data(options: Namespace) -> None:
-    from ..files.series import format_number, format_time, read_series
+    from ..readers.series import format_number, format_time, read_series
 
     series = read_series(options.file, **reading_options(options))
     for note in series.attrs["notes"]:
         print(f"note: {note}", file=sys.stderr)
-    print("date,value", *(f"{format_time(time)},{format_number(value)}" for time, value in series.items()), sep="\n")
+    print(
+        "date,value",
+        *(f"{format_time(time)},{format_number(value)}" for time, value in series.items()),
+        sep="\n",
+    )

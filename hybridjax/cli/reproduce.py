@@ -27,21 +27,31 @@ def run(options: Namespace) -> None:
         chapter: Chapter = import_module(f"..papers.{name}", __package__).chapter(replicates)
         print(f"{chapter.source}: {len(chapter.claims)} claims", flush=True)
         chapters.append(chapter)
-    table = pd.concat([pd.DataFrame(chapter.claims).assign(source=chapter.source) for chapter in chapters])
+    table = pd.concat(
+        [pd.DataFrame(chapter.claims).assign(source=chapter.source) for chapter in chapters]
+    )
     counts = Counter(table["verdict"])
-    verdicts = {verdict: counts[verdict] for verdict in VERDICTS if counts[verdict] or verdict != NOT_CHECKED}
+    verdicts = {
+        verdict: counts[verdict]
+        for verdict in VERDICTS
+        if counts[verdict] or verdict != NOT_CHECKED
+    }
 
     def sections() -> list[Any]:
         blocks = [page.paragraph(_METHOD)]
         for chapter in chapters:
-            blocks += [page.heading(f"{chapter.source}: {chapter.subject}"), page.paragraph(chapter.method)]
+            blocks += [
+                page.heading(f"{chapter.source}: {chapter.subject}"),
+                page.paragraph(chapter.method),
+            ]
             blocks += [page.verdicts(chapter.claims, VERDICTS)]
             blocks += [page.picture(figure, caption) for figure, caption in chapter.figures]
         return blocks
 
     outcome = Outcome(
         {"claims": len(table), "verdicts": verdicts, "replicates": replicates},
-        {"Claims": len(table)} | {verdict.capitalize(): count for verdict, count in verdicts.items()},
+        {"Claims": len(table)}
+        | {verdict.capitalize(): count for verdict, count in verdicts.items()},
         lambda: {"claims.csv": table},
         sections,
         list(dict.fromkeys(table["reading"][table["verdict"] == NOT_CHECKED])),

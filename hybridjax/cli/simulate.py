@@ -7,30 +7,35 @@ from typing import Any
 
 import jax
 
+from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..report import page
-from ..simulation.ensemble import Ensemble, ensemble
 from ..simulation.plots import plot_compartments
 from ..simulation.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import simulate
 from ..simulation.status import ADVICE
+from ..study.options import options_for
 from .job import Job, Outcome, finish
 
 
 def run(options: Namespace) -> None:
     job = Job.of(options, **{"ensemble.replicates": options.replicates})
-    replicated = bool(job.study._defaults.merged("ensemble"))
+    replicated = bool(options_for(job.study, "ensemble"))
     if options.scheduler is not None and not replicated:
         raise InputError("One run cannot use a cluster: --scheduler goes with --replicates N.")
     found = outcome(job)
     if replicated:
-        found = _with_ensemble(found, ensemble(job.study, workers=options.workers, client=options.scheduler))
+        found = _with_ensemble(
+            found, ensemble(job.study, workers=options.workers, client=options.scheduler)
+        )
     finish(job, found)
 
 
 def finished_run(job: Job) -> Result:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "|".join(map(re.escape, ADVICE[1:])))  # here it is an error
+        warnings.filterwarnings(
+            "ignore", "|".join(map(re.escape, ADVICE[1:]))
+        )  # here it is an error
         result = simulate(job.study)
     if not result.ok:
         raise ComputationError(result.advice)
@@ -41,7 +46,11 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
     table: Any = runs.to_pandas()
     spread = table[table["status"] == "ok"][list(runs.measures)].quantile([0.05, 0.5, 0.95])
     low, middle, high = spread["peak_infected"]
-    summary = {"replicates": len(table), "failed": int((table["status"] != "ok").sum()), "quantiles": spread.to_dict()}
+    summary = {
+        "replicates": len(table),
+        "failed": int((table["status"] != "ok").sum()),
+        "quantiles": spread.to_dict(),
+    }
 
     def sections() -> list[Any]:
         return [
@@ -51,7 +60,11 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
             *single.sections(),
         ]
 
-    peaks = {f"Peak, median of {len(table):,} runs": "{} ({} to {})".format(*map(page.shown, (middle, low, high)))}
+    peaks = {
+        f"Peak, median of {len(table):,} runs": "{} ({} to {})".format(
+            *map(page.shown, (middle, low, high))
+        )
+    }
     return Outcome(
         {**single.summary, "ensemble": summary},
         {**single.headline, **peaks},
@@ -63,7 +76,9 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
 def outcome(job: Job) -> Outcome:
     result = finished_run(job)
     measures, periods = measured(result), result.confinement()
-    headline: dict[str, Any] = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
+    headline: dict[str, Any] = {
+        name.replace("_", " ").capitalize(): value for name, value in measures.items()
+    }
     if job.study._travel.confined in result.decisions:
         spans = ", ".join(f"{start:.3g} to {end:.3g}" for start, end in periods)
         headline["Confined"] = f"{len(periods)} times" if len(periods) > 3 else spans or "never"
@@ -74,7 +89,10 @@ def outcome(job: Job) -> Outcome:
         return [
             page.picture(result.plot(), "The infected, above any parameters that rules changed."),
             page.heading("Compartments"),
-            page.picture(plot_compartments(result), "Each compartment, summed over regions. Grey marks confinement."),
+            page.picture(
+                plot_compartments(result),
+                "Each compartment, summed over regions. Grey marks confinement.",
+            ),
             page.heading("At the end"),
             page.table(last.drop(columns=["time", "date"], errors="ignore")),
         ]
@@ -82,7 +100,10 @@ def outcome(job: Job) -> Outcome:
     return Outcome(
         measures | {"confinement": periods, "status": result.status},
         headline,
-        lambda: {"trajectory.csv": result.to_pandas(), "decisions.csv": result.decisions_to_pandas()},
+        lambda: {
+            "trajectory.csv": result.to_pandas(),
+            "decisions.csv": result.decisions_to_pandas(),
+        },
         sections,
     )
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ComputationError, InputError
-from ..exploration.design import Grid
-from ..exploration.ladder import Measured
-from ..exploration.plan import Plan
-from ..exploration.store import Store
-from ..exploration.sweep import Gathered, Sweep, sweep_table
-from ..files.document import Document, parse_assignment, read_document
-from ..files.output import write_csv
+from ..output.folder import write_csv
+from ..parallel.workers import working
 from ..report import page
-from ..simulation.workers import working
+from ..study_files.document import Document, parse_assignment, read_document
+from ..sweeps.design import Grid
+from ..sweeps.ladder import Measured
+from ..sweeps.plan import Plan
+from ..sweeps.store import Store
+from ..sweeps.sweep import Gathered, Sweep, sweep_table
 from .job import Job, Outcome, finish
 
 _PARTS = "parts"
@@ -45,7 +45,9 @@ def varied(options: Namespace) -> dict[str, str] | None:
 def _without_design(document: Document, flags: dict[str, Any]) -> Document:
     """Flags that name the scenarios replace the study file's way of naming them."""
     if (flags["vary"] or flags["file"]) and isinstance(table := document.get("sweep"), dict):
-        document["sweep"] = {key: table[key] for key in table if key not in {"vary", "file", "design", "samples"}}
+        document["sweep"] = {
+            key: table[key] for key in table if key not in {"vary", "file", "design", "samples"}
+        }
     return document
 
 
@@ -75,28 +77,42 @@ class _Digest:
 
     def sample(self) -> Sweep:
         if isinstance(self.design, Grid):
-            axes = {key: self.design.given[key][picks] for key, picks in self.design.picks().items()}
+            axes = {
+                key: self.design.given[key][picks] for key, picks in self.design.picks().items()
+            }
         else:
             rows = [self.design.columns(row, row + 1) for row in self.rows.tolist()]
             axes = {key: np.concatenate([row[key] for row in rows]) for key in self.design.keys}
         return self.shown.result(self.design.name, axes, self.rows.shape)
 
 
-def outcome(plan: Plan, store: Store | None, workers: int | None = None, client: str | None = None) -> Outcome:
+def outcome(
+    plan: Plan, store: Store | None, workers: int | None = None, client: str | None = None
+) -> Outcome:
     """`sweep.csv` is assembled from the store, so it must last until the outcome is saved."""
     digest, size = _Digest(plan), plan.design.size
     with working(workers, client) as pool:
         for first, part in plan.run(pool, store, None):
             digest.add(first, part)
-    summary: dict[str, Any] = {"scenarios": size, "design": plan.design.name, "failed": digest.failed}
+    summary: dict[str, Any] = {
+        "scenarios": size,
+        "design": plan.design.name,
+        "failed": digest.failed,
+    }
     headline: dict[str, Any] = {"Scenarios": size, "Failed": digest.failed}
     if store is not None and store.found:
         summary["resumed"] = headline["From stored parts"] = store.found
     leaders = [digest.table(row, part) for _, row, part in digest.leaders]
     if leaders:
         best = {key: leaders[0].at[0, key] for key in plan.design.given}
-        summary |= {"best": best, "cost": digest.leaders[0][0], "largest_error": digest.largest_error}
-        headline |= {"Lowest cost": summary["cost"]} | {f"at {key}": value for key, value in best.items()}
+        summary |= {
+            "best": best,
+            "cost": digest.leaders[0][0],
+            "largest_error": digest.largest_error,
+        }
+        headline |= {"Lowest cost": summary["cost"]} | {
+            f"at {key}": value for key, value in best.items()
+        }
 
     def assemble(path: Path) -> None:
         written = 0
@@ -105,11 +121,20 @@ def outcome(plan: Plan, store: Store | None, workers: int | None = None, client:
                 write_csv(digest.table(first, part), stream, header=first == 0)
                 written += len(part.error)
         if written != size:
-            raise ComputationError("Some stored parts were removed during the sweep. Run the same command again.")
+            raise ComputationError(
+                "Some stored parts were removed during the sweep. Run the same command again."
+            )
 
     def sections() -> list[Any]:
         scope = "" if digest.rows.size == size else f", for {digest.rows.size:,} of the scenarios"
-        blocks = [page.picture(digest.sample().plot(), f"Each measure over the varied keys{scope}.")]
-        return blocks + (leaders and [page.heading("The scenarios of lowest cost"), page.table(pd.concat(leaders))])
+        blocks = [
+            page.picture(digest.sample().plot(), f"Each measure over the varied keys{scope}.")
+        ]
+        return blocks + (
+            leaders
+            and [page.heading("The scenarios of lowest cost"), page.table(pd.concat(leaders))]
+        )
 
-    return Outcome(summary, headline, lambda: {"sweep.csv": assemble}, sections, data_hashes=plan.data_hashes)
+    return Outcome(
+        summary, headline, lambda: {"sweep.csv": assemble}, sections, data_hashes=plan.data_hashes
+    )

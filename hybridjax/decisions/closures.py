@@ -31,7 +31,9 @@ class AbstractClosure(AbstractPlainThresholdRule):
     def __call__(self, moment: Moment) -> Decision:
         on, prevalence, memory, margin = self._trigger(moment, moment.x.prevalence)
         effects = {moment._field.travel.of(gate): (1 - on, 0.0) for gate in self._gates}
-        return Decision(seen={"prevalence": prevalence}, memory=memory, margin=margin, effects=effects)
+        return Decision(
+            seen={"prevalence": prevalence}, memory=memory, margin=margin, effects=effects
+        )
 
 
 class Quarantine(AbstractClosure):

@@ -29,7 +29,9 @@ def mean_degree(agents: Count, degree: Any, rewiring: Any, graph: Any) -> Count:
     return jnp.minimum(degree * (1 + shortcuts), jnp.maximum(agents - 1, 0.0))
 
 
-def sampled_degrees(key: PRNGKeyArray, infected: Count, agents: Count, degree: Any, rewiring: Any, graph: str) -> Count:
+def sampled_degrees(
+    key: PRNGKeyArray, infected: Count, agents: Count, degree: Any, rewiring: Any, graph: str
+) -> Count:
     """The sum of the infected agents' degrees, at a cost that does not grow with the population.
 
     Each agent owns half of its ring's edges. Watts–Strogatz moves an edge's far end, with the rewiring
@@ -47,7 +49,9 @@ def sampled_degrees(key: PRNGKeyArray, infected: Count, agents: Count, degree: A
     return jnp.where(agents <= degree + 1, complete, jnp.minimum(total, complete))
 
 
-def graph_degrees(key: PRNGKeyArray, infected: Count, agents: Count, degree: Any, rewiring: Any, graph: Any) -> Count:
+def graph_degrees(
+    key: PRNGKeyArray, infected: Count, agents: Count, degree: Any, rewiring: Any, graph: Any
+) -> Count:
     """The same from a new networkx graph for each region, built on the host."""
 
     def on_host(*given: Any) -> np.ndarray:
@@ -55,18 +59,28 @@ def graph_degrees(key: PRNGKeyArray, infected: Count, agents: Count, degree: Any
         random = np.random.default_rng(seed)
         total = np.zeros(len(agents), np.int32)
         for region in np.flatnonzero((infected > 0) & (agents <= 10 * MAX_GRAPH_AGENTS)):
-            built = build_graph(graph, int(agents[region]), int(degree), float(rewiring), int(random.integers(2**31)))
+            built = build_graph(
+                graph,
+                int(agents[region]),
+                int(degree),
+                float(rewiring),
+                int(random.integers(2**31)),
+            )
             degrees = np.fromiter((count for _, count in built.degree), int)
             total[region] = random.choice(degrees, int(infected[region]), replace=False).sum()
         return total
 
     shape = jax.ShapeDtypeStruct(agents.shape, jnp.int32)
     arguments = (jax.random.key_data(key), infected, agents, degree, rewiring)
-    total = jax.pure_callback(on_host, shape, *arguments, vmap_method="sequential").astype(agents.dtype)
+    total = jax.pure_callback(on_host, shape, *arguments, vmap_method="sequential").astype(
+        agents.dtype
+    )
     return jnp.where(agents <= 10 * MAX_GRAPH_AGENTS, total, jnp.nan)
 
 
-def build_graph(graph: str | Generator, agents: int, degree: int, rewiring: float, seed: int) -> Any:
+def build_graph(
+    graph: str | Generator, agents: int, degree: int, rewiring: float, seed: int
+) -> Any:
     import networkx as nx
 
     if callable(graph):
@@ -78,5 +92,7 @@ def build_graph(graph: str | Generator, agents: int, degree: int, rewiring: floa
         return built
     if agents <= degree + 1:
         return nx.complete_graph(agents)
-    generator = nx.watts_strogatz_graph if graph == "watts-strogatz" else nx.newman_watts_strogatz_graph
+    generator = (
+        nx.watts_strogatz_graph if graph == "watts-strogatz" else nx.newman_watts_strogatz_graph
+    )
     return generator(agents, degree, rewiring, seed=seed)

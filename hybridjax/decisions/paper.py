@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import Numbers, flag, is_traced, number, tiny
+from ..aliases import Numbers
+from ..arrays import flag, is_traced, number, tiny
 from ..errors import InputError, one_of
 from ..labels.reading import read_value
 from ..models.views import by_region
@@ -78,7 +79,9 @@ class Protection(AbstractThresholdRule):
         change = self.step * p if self.update == "multiply" else self.step
         raised = jnp.minimum(p + change, 1.0)
         lowered = jnp.maximum(p - change, 0.0) if self.relax else p
-        return Decision({"p": blend(on, raised, lowered)}, {"prevalence": prevalence}, memory, margin=margin)
+        return Decision(
+            {"p": blend(on, raised, lowered)}, {"prevalence": prevalence}, memory, margin=margin
+        )
 
 
 class Confinement(AbstractPlainThresholdRule):
@@ -146,15 +149,23 @@ class Opposition(AbstractThresholdRule):
         self._set_trigger("opposition", threshold, off_threshold, delay, min_duration, switch)
         self.step = read_value("policy.opposition.step", step, 0, 1)
         self.agents = one_of("policy.opposition.agents", agents, neighbours.MODES)
-        self.graph = graph if callable(graph) else one_of("policy.opposition.graph", graph, neighbours.GRAPHS)
+        self.graph = (
+            graph
+            if callable(graph)
+            else one_of("policy.opposition.graph", graph, neighbours.GRAPHS)
+        )
         self.degree = number("policy.opposition.degree", degree)
         self.rewiring = number("policy.opposition.rewiring", rewiring, 0, 1)
         if callable(graph):
             if agents != "graph":
                 raise InputError('A function as policy.opposition.graph needs agents="graph".')
-            neighbours.build_graph(graph, 100, 0, 0.0, 0)  # a mistake found during the run would be hard to read
+            neighbours.build_graph(
+                graph, 100, 0, 0.0, 0
+            )  # a mistake found during the run would be hard to read
         elif agents != "expected" and not is_traced(self.degree) and self.degree % 2:
-            raise InputError(f"policy.opposition.degree must be even for a ring of agents; got {self.degree:g}.")
+            raise InputError(
+                f"policy.opposition.degree must be even for a ring of agents; got {self.degree:g}."
+            )
 
     def _check(self, setting: Setting) -> None:
         _need("opposition", "u", setting)
@@ -179,7 +190,9 @@ class Opposition(AbstractThresholdRule):
     def _expected(self, x: Any, switch: AbstractSwitch) -> tuple[Array, Array, Array]:
         """The whole infected, the whole people, and the rate that each infected agent adds."""
         everyone = sum((by_region(switch.floor(people)) for people in x.living()), jnp.zeros(()))
-        each = neighbours.mean_degree(everyone, self.degree, self.rewiring, self.graph) / jnp.maximum(everyone, 1.0)
+        each = neighbours.mean_degree(
+            everyone, self.degree, self.rewiring, self.graph
+        ) / jnp.maximum(everyone, 1.0)
         return jnp.minimum(by_region(switch.floor(x.infected)), everyone), everyone, each
 
     def start(self, moment: Moment) -> Any:
@@ -190,15 +203,23 @@ class Opposition(AbstractThresholdRule):
         infected, _, each = self._expected(moment.x, self.switch)
         rate = infected * each
         if self.agents != "expected":
-            draw = neighbours.sampled_degrees if self.agents == "sampled" else neighbours.graph_degrees
-            given = jax.lax.stop_gradient((*self._expected(moment.x, Hard()), self.degree, self.rewiring))
+            draw = (
+                neighbours.sampled_degrees if self.agents == "sampled" else neighbours.graph_degrees
+            )
+            given = jax.lax.stop_gradient(
+                (*self._expected(moment.x, Hard()), self.degree, self.rewiring)
+            )
             whole, everyone, mean, degree, rewiring = given
-            drawn = draw(moment.key, whole, everyone, degree, rewiring, self.graph) / jnp.maximum(everyone, 1.0)
+            drawn = draw(moment.key, whole, everyone, degree, rewiring, self.graph) / jnp.maximum(
+                everyone, 1.0
+            )
             rate = drawn + (rate - whole * mean)
         on, rate, memory, margin = self._trigger(moment, rate)
         if margin is not None and self.agents == "expected" and not memory:
             # The rate moves in whole people, so the call is close when I is near the count that tips it.
-            margin = self.switch.margin(by_region(moment.x.infected), jnp.floor(self.threshold / (each + tiny())) + 1)
+            margin = self.switch.margin(
+                by_region(moment.x.infected), jnp.floor(self.threshold / (each + tiny())) + 1
+            )
         u = moment.parameters.u
         changed = blend(on, jnp.minimum(u * (1 + self.step), 1.0), u * (1 - self.step))
         return Decision({"u": changed}, {"neighbours": rate}, memory, margin=margin)
@@ -211,4 +232,6 @@ def _step_concerns(step: Numbers) -> Iterator[str]:
 
 def _need(rule: str, parameter: str, setting: Setting) -> None:
     if parameter not in setting.shapes:
-        raise InputError(f"policy.{rule} needs a compartment model with the parameter {parameter!r}.")
+        raise InputError(
+            f"policy.{rule} needs a compartment model with the parameter {parameter!r}."
+        )

@@ -50,7 +50,13 @@ class Policy(Switchable):
 
     def replace(self, **rules: RuleLike | None) -> "Policy":
         """A copy with these rules replaced, added at the end, or (given `None`) removed."""
-        return Policy(**{name: rule for name, rule in (dict(self.items()) | rules).items() if rule is not None})
+        return Policy(
+            **{
+                name: rule
+                for name, rule in (dict(self.items()) | rules).items()
+                if rule is not None
+            }
+        )
 
 
 def _with_name(rule: Any) -> tuple[str, AbstractRule]:

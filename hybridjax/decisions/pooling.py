@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import Numbers
+from ..aliases import Numbers
 from ..models.model import Model
 from ..models.views import Compartments, Parameters
 
@@ -49,7 +49,9 @@ def pooled_measure(measure: Measure, x: Compartments, p: Parameters, regions: bo
     whole = _Pooled(x.pooled(regions))
     axes = _pooled_axes(x.N.ndim, regions)
     plain = jnp.asarray(measure(whole, p), float)
-    if whole._was_mixed and x._contacts is not None:  # a rate such as the incidence, which adds up as it stands
+    if (
+        whole._was_mixed and x._contacts is not None
+    ):  # a rate such as the incidence, which adds up as it stands
         return jnp.broadcast_to(measure(x, p), x.N.shape).sum(axes)
     if not axes or plain.shape != x.N.shape:  # no parameter of the parts has entered
         return plain
@@ -60,7 +62,11 @@ def pooled_measure(measure: Measure, x: Compartments, p: Parameters, regions: bo
 
 
 def is_additive(
-    measure: Measure, model: Model, shape: tuple[int, ...], parameters: Mapping[str, Numbers], regions: bool
+    measure: Measure,
+    model: Model,
+    shape: tuple[int, ...],
+    parameters: Mapping[str, Numbers],
+    regions: bool,
 ) -> bool:
     """Whether the correction is exact: the same people, counted in any one part, give the measure at its values."""
     axes = _pooled_axes(len(shape), regions)
@@ -87,7 +93,9 @@ def _means(p: Parameters, shape: tuple[int, ...], axes: tuple[int, ...]) -> Para
     def mean(value: Array) -> Array:
         if jnp.shape(value) != shape:
             return value
-        first = value[(slice(1),) * len(axes)]  # measured from here, the mean of equal values is exact
+        first = value[
+            (slice(1),) * len(axes)
+        ]  # measured from here, the mean of equal values is exact
         return jnp.broadcast_to(first + (value - first).mean(axes, keepdims=True), shape)
 
     return Parameters({name: mean(value) for name, value in p.items()})

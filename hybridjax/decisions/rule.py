@@ -52,7 +52,9 @@ class Moment:
     @property
     def key(self) -> PRNGKeyArray:
         """A random key that depends only on the study's seed, the rule's name and `index`."""
-        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self._seed), self._stream), self.index)
+        return jax.random.fold_in(
+            jax.random.fold_in(jax.random.key(self._seed), self._stream), self.index
+        )
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,9 @@ class Switchable(eqx.Module):
         def is_switch(node: Any) -> bool:
             return isinstance(node, AbstractSwitch)
 
-        return jax.tree.map(lambda node: switch if is_switch(node) else node, self, is_leaf=is_switch)
+        return jax.tree.map(
+            lambda node: switch if is_switch(node) else node, self, is_leaf=is_switch
+        )
 
     def smoothed(self, width: Any = 0.1) -> Self:
         """A copy with sigmoids of this relative width, so that thresholds have gradients."""
@@ -192,7 +196,9 @@ class FunctionRule(AbstractRule):
     def __call__(self, moment: Moment) -> Decision:
         changes = self.function(moment.time, moment.x, moment.parameters)
         if not isinstance(changes, Mapping):
-            raise InputError(f"A decision function must return a dict of parameters; got {brief(changes)}.")
+            raise InputError(
+                f"A decision function must return a dict of parameters; got {brief(changes)}."
+            )
         return Decision(changes)
 
 

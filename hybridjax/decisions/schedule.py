@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Numbers, increasing, is_traced, numbers
+from ..aliases import Numbers
+from ..arrays import increasing, is_traced, numbers
 from ..errors import InputError, one_of
 from ..labels.places import Places
 from ..labels.reading import read_rows
@@ -34,7 +35,10 @@ class Schedule(AbstractRule):
     def __init__(self, times: Any, *, region: str | None = None, **values: Any) -> None:
         self.region = None if region is None else str(region)
         self.times = increasing("policy.schedule.times", times)
-        self.values = {name: read_rows(f"policy.schedule.{name}", rows, self.times) for name, rows in values.items()}
+        self.values = {
+            name: read_rows(f"policy.schedule.{name}", rows, self.times)
+            for name, rows in values.items()
+        }
         if not values:
             raise InputError("policy.schedule sets no parameter.")
         for name, rows in self.values.items():
@@ -64,7 +68,9 @@ class Schedule(AbstractRule):
             one_of("parameter", name, setting.bounds, "policy.schedule.")
             numbers(f"policy.schedule.{name}", rows, *setting.bounds[name])
             if setting.shapes.get(name) == () and (self.region is not None or rows.ndim > 1):
-                raise InputError(f"policy.schedule.{name} is for the whole network, and cannot be set by region.")
+                raise InputError(
+                    f"policy.schedule.{name} is for the whole network, and cannot be set by region."
+                )
 
     def _concerns(self, setting: Setting) -> Iterator[str]:
         end = setting.study.timeline.end
@@ -74,6 +80,11 @@ class Schedule(AbstractRule):
     def __call__(self, moment: Moment) -> Decision:
         values = {name: jnp.asarray(rows)[moment.index] for name, rows in self.values.items()}
         if self.region is not None:
-            here = np.arange(len(moment.regions)) == Places(moment.regions, numbered=True).find_region(self.region)
-            values = {name: jnp.where(here, value, moment.parameters[name]) for name, value in values.items()}
+            here = np.arange(len(moment.regions)) == Places(
+                moment.regions, numbered=True
+            ).find_region(self.region)
+            values = {
+                name: jnp.where(here, value, moment.parameters[name])
+                for name, value in values.items()
+            }
         return Decision(values)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import Numbers, positive, tiny
+from ..aliases import Numbers
+from ..arrays import positive, tiny
 
 
 class AbstractSwitch(eqx.Module):

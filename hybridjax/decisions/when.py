@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import Numbers, is_traced, numbers
+from ..aliases import Numbers
+from ..arrays import is_traced, numbers
 from ..errors import InputError, brief, one_of
 from ..labels.reading import read_value
 from ..models.expressions import Expression
@@ -62,10 +63,14 @@ class When(AbstractThresholdRule):
     ) -> None:
         self.measure = Expression(measure) if isinstance(measure, str) else hashable(measure)
         if not callable(self.measure):
-            raise InputError(f"policy.when.measure must be text or a function of (x, p); got {brief(measure)}.")
+            raise InputError(
+                f"policy.when.measure must be text or a function of (x, p); got {brief(measure)}."
+            )
         self.parameter = parameter
         self.update = one_of("policy.when.update", update, ["scale", "set", "multiply", "add"])
-        self.value = read_value("policy.when.value", value, -math.inf if update in {"set", "add"} else 0.0)
+        self.value = read_value(
+            "policy.when.value", value, -math.inf if update in {"set", "add"} else 0.0
+        )
         self.direction = one_of("policy.when.direction", direction, ["above", "below"])
         self.scope = one_of("policy.when.scope", scope, ["region", "any", "total"])
         self._set_trigger("when", threshold, off_threshold, delay, min_duration, switch, self._sign)
@@ -77,11 +82,19 @@ class When(AbstractThresholdRule):
     def _check(self, setting: Setting) -> None:
         one_of("parameter in policy.when:", self.parameter, setting.bounds)
         if self.update == "set":
-            numbers(f"policy.when.value, for {self.parameter},", self.value, *setting.bounds[self.parameter])
+            numbers(
+                f"policy.when.value, for {self.parameter},",
+                self.value,
+                *setting.bounds[self.parameter],
+            )
         if setting.shapes.get(self.parameter) == () and np.ndim(self.value):
-            raise InputError(f"policy.when.value must be one number, as {self.parameter} is for the whole network.")
+            raise InputError(
+                f"policy.when.value must be one number, as {self.parameter} is for the whole network."
+            )
         if not setting.shapes and isinstance(self.measure, Expression):
-            raise InputError("Text as policy.when.measure needs a compartment model. Give a function of (x, p).")
+            raise InputError(
+                "Text as policy.when.measure needs a compartment model. Give a function of (x, p)."
+            )
 
     def _placed(self) -> dict[str, Placed]:
         return super()._placed() | {"value": Placed(self.value)}
@@ -120,7 +133,9 @@ class When(AbstractThresholdRule):
         if (study.strata is None and not total) or is_traced(study.parameters):
             return
         values = study._starting_parameters()
-        parameters = {name: np.broadcast_to(value, setting.shapes[name]) for name, value in values.items()}
+        parameters = {
+            name: np.broadcast_to(value, setting.shapes[name]) for name, value in values.items()
+        }
         if not is_additive(self.measure, study.model, study.shape, parameters, total):
             over = "regions" if study.strata is None else "strata"
             yield (
@@ -131,7 +146,9 @@ class When(AbstractThresholdRule):
     def _measured(self, moment: Moment) -> tuple[Array, bool]:
         """The measure, and whether the parameter answers to the worst of its entries."""
         if isinstance(moment.x, Compartments):
-            measure = pooled_measure(self.measure, moment.x, moment.parameters, self.scope == "total")
+            measure = pooled_measure(
+                self.measure, moment.x, moment.parameters, self.scope == "total"
+            )
         else:
             measure = jnp.asarray(self.measure(moment.x, moment.parameters), float)
         return measure, self.scope == "any" or jnp.ndim(moment.parameters[self.parameter]) == 0
@@ -143,8 +160,15 @@ class When(AbstractThresholdRule):
         on, measure, memory, margin = self._trigger(moment, *self._measured(moment), self._sign)
         seen, name = {"measure": measure}, self.parameter
         if self.update in {"scale", "set"}:
-            effect = (blend(on, self.value, 1.0), 0.0) if self.update == "scale" else (1 - on, on * self.value)
+            effect = (
+                (blend(on, self.value, 1.0), 0.0)
+                if self.update == "scale"
+                else (1 - on, on * self.value)
+            )
             return Decision(seen=seen, memory=memory, margin=margin, effects={name: effect})
         old = moment.parameters[name]
-        new = jnp.clip(old * self.value if self.update == "multiply" else old + self.value, *moment.bounds[name])
+        new = jnp.clip(
+            old * self.value if self.update == "multiply" else old + self.value,
+            *moment.bounds[name],
+        )
         return Decision({name: blend(on, new, old)}, seen, memory, margin=margin)

@@ -11,7 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Numbers, is_traced
+from ..aliases import Numbers
+from ..arrays import is_traced
 from ..errors import InputError, listing, unknown
 from ..notes import warn
 from .places import Axis, Places, order_of
@@ -23,18 +24,25 @@ def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> 
     if not isinstance(value, Labelled):
         return _reshaped(value, _bare_shape(name, np.shape(value), places, lists))
     grid = _grid(name, value, places, places.axes, lists)
-    return _reshaped(grid, _by_region(places) if grid.shape[0] == 1 and grid.shape[1] > 1 else _kept(grid, places))
+    return _reshaped(
+        grid,
+        _by_region(places) if grid.shape[0] == 1 and grid.shape[1] > 1 else _kept(grid, places),
+    )
 
 
 def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
     """The same for a value at each of several times, which stay on the first axis."""
     if not isinstance(rows, tuple):
-        return _reshaped(rows, (len(rows), *_bare_shape(f"An entry of {name}", rows.shape[1:], places, "region")))
+        return _reshaped(
+            rows, (len(rows), *_bare_shape(f"An entry of {name}", rows.shape[1:], places, "region"))
+        )
     entries = [aligned(f"{name}.{position}", row, places) for position, row in enumerate(rows)]
     return _stacked(entries)
 
 
-def reordered(value: Numbers, strata: np.ndarray | None, regions: np.ndarray | None, leading: int = 0) -> Numbers:
+def reordered(
+    value: Numbers, strata: np.ndarray | None, regions: np.ndarray | None, leading: int = 0
+) -> Numbers:
     """An aligned value with its strata and regions taken in these orders. It has `leading` other axes first."""
     shape = np.shape(value)[leading:]
     if regions is not None and shape[-1:] > (1,):
@@ -44,7 +52,9 @@ def reordered(value: Numbers, strata: np.ndarray | None, regions: np.ndarray | N
     return value
 
 
-def square(name: str, value: Any, names: Sequence[str] | None = None) -> tuple[Numbers, tuple[str, ...] | None]:
+def square(
+    name: str, value: Any, names: Sequence[str] | None = None
+) -> tuple[Numbers, tuple[str, ...] | None]:
     """A matrix whose rows and columns are both in the order of `names`, or else of its rows; and those names."""
     matrix = read_value(name, value, -math.inf)
     if not isinstance(matrix, Labelled):
@@ -59,7 +69,9 @@ def square(name: str, value: Any, names: Sequence[str] | None = None) -> tuple[N
         if isinstance(row, Labelled) and not isinstance(row.entries, tuple):
             row = row.entries[_order(name, row, wanted, "column")]
         if isinstance(row, Labelled) or np.shape(row) != (len(wanted),):
-            raise InputError(f"{name} must be square, with a number for each of {listing(wanted)} in each row.")
+            raise InputError(
+                f"{name} must be square, with a number for each of {listing(wanted)} in each row."
+            )
         found.append(row)
     return _stacked(found), own
 
@@ -121,7 +133,12 @@ def _grid(name: str, value: Value, places: Places, free: tuple[Axis, ...], lists
     if not isinstance(value.entries, tuple):
         return _grid(name, value.entries[order], places, (axis,), lists)
     rest: tuple[Axis, ...] = tuple(other for other in free if other != axis)
-    parts = _stacked([_grid(f"{name}.{value.labels[at]}", value.entries[at], places, rest, lists) for at in order])
+    parts = _stacked(
+        [
+            _grid(f"{name}.{value.labels[at]}", value.entries[at], places, rest, lists)
+            for at in order
+        ]
+    )
     return parts[:, 0, :] if axis == "stratum" else parts[:, :, 0].T
 
 
@@ -151,7 +168,9 @@ def _order(name: str, value: Labelled, names: Sequence[str], kind: str) -> np.nd
         return order_of(names, value.labels)
     by_position = value.kind == "row numbers" or (value.kind == "index" and not labels & known)
     if by_position and len(value.labels) != len(names):
-        raise InputError(f"{name} has {len(value.labels)} entries, and needs one for each of {listing(names)}.")
+        raise InputError(
+            f"{name} has {len(value.labels)} entries, and needs one for each of {listing(names)}."
+        )
     if by_position:
         if value.kind == "index":
             warn(

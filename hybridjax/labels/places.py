@@ -63,7 +63,9 @@ def reordering(kind: str, old: Sequence[str], new: Sequence[str]) -> np.ndarray 
     if set(new) <= set(old):
         return order_of(new, old)
     known = set(old)
-    moved = [name for at, name in enumerate(new) if name in known and (at >= len(old) or old[at] != name)]
+    moved = [
+        name for at, name in enumerate(new) if name in known and (at >= len(old) or old[at] != name)
+    ]
     # Numbers from 0, such as a graph's nodes, are often renamed to numbers from 1.
     if moved and not all(name.isdigit() for name in old):
         raise InputError(
@@ -81,7 +83,9 @@ def regions_named_by(values: Iterable[Value], strata: Sequence[str]) -> Labelled
         if strata and len(others) == len(levels):  # more likely mistyped strata
             others = [level for level in others if level.axis == "region"]
         for level in others:
-            if level.kind != "row numbers" and set(level.labels) != set(numbered(len(level.labels))):
+            if level.kind != "row numbers" and set(level.labels) != set(
+                numbered(len(level.labels))
+            ):
                 return level
     return None
 

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..arrays import Numbers, distinct_names, numbers
+from ..aliases import Numbers
+from ..arrays import distinct_names, numbers
 from ..errors import InputError, brief
 
 LabelKind = Literal["keys", "index", "row numbers"]
@@ -39,7 +40,9 @@ def read_value(name: str, value: Any, lower: float = 0.0, upper: float = math.in
         value = value.to_pandas()
     if isinstance(value, Mapping):
         labels = distinct_names(name, value)
-        entries = [read_value(f"{name}.{label}", entry, lower, upper) for label, entry in value.items()]
+        entries = [
+            read_value(f"{name}.{label}", entry, lower, upper) for label, entry in value.items()
+        ]
         return Labelled(labels, _packed(name, entries), "keys")
     if not _is_pandas(value):
         return numbers(name, value, lower, upper)
@@ -107,7 +110,11 @@ def _by_time(table: Any, times: Any) -> Any:
     """The rows of a Series or a DataFrame, in the order of `times` if those are its index."""
     if table.ndim == 2 and table.index.dtype.kind == "O":  # regions down the side
         table = table.T
-    if isinstance(times, np.ndarray) and table.index.dtype.kind in "iuf" and sorted(table.index) == times.tolist():
+    if (
+        isinstance(times, np.ndarray)
+        and table.index.dtype.kind in "iuf"
+        and sorted(table.index) == times.tolist()
+    ):
         table = table.sort_index()
     return table.to_numpy() if table.ndim == 1 else [row for _, row in table.iterrows()]
 
@@ -115,8 +122,13 @@ def _by_time(table: Any, times: Any) -> Any:
 def _entries_of_lists(name: str, lists: Mapping[Any, Any]) -> Iterator[dict[Any, Any]]:
     """`{"a": [1, 2], "b": [3, 4]}` as `{"a": 1, "b": 3}` and then `{"a": 2, "b": 4}`."""
     columns = {label: read_rows(f"{name}.{label}", entry) for label, entry in lists.items()}
-    lengths = {len(column) if isinstance(column, tuple) or column.ndim else 0 for column in columns.values()}
+    lengths = {
+        len(column) if isinstance(column, tuple) or column.ndim else 0
+        for column in columns.values()
+    }
     if len(lengths) != 1 or 0 in lengths:
-        raise InputError(f"{name} must have a list of the same length under each name; got {brief(lists)}.")
+        raise InputError(
+            f"{name} must have a list of the same length under each name; got {brief(lists)}."
+        )
     for position in range(lengths.pop()):
         yield {label: column[position] for label, column in columns.items()}

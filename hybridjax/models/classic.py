@@ -21,13 +21,21 @@ SIR = Model(["S", "I", "R"], [Flow("S", "I", _infection, "infection"), _RECOVERY
 
 SEIR = Model(
     ["S", "E", "I", "R"],
-    [Flow("S", "E", _infection, "infection"), Flow("E", "I", lambda x, p: p.sigma * x.E, "cases"), _RECOVERY],
+    [
+        Flow("S", "E", _infection, "infection"),
+        Flow("E", "I", lambda x, p: p.sigma * x.E, "cases"),
+        _RECOVERY,
+    ],
 )
 
 # With `alpha` above 0 the force of infection saturates, as people take care when prevalence is high.
 SIRD = Model(
     ["S", "I", "R", "D"],
-    [Flow("S", "I", _saturating_infection, "infection"), _RECOVERY, Flow("I", "D", lambda x, p: p.mu * x.I, "deaths")],
+    [
+        Flow("S", "I", _saturating_infection, "infection"),
+        _RECOVERY,
+        Flow("I", "D", lambda x, p: p.mu * x.I, "deaths"),
+    ],
     outside="D",
     defaults={"alpha": 0},
 )

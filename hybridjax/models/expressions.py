@@ -16,9 +16,14 @@ from .views import Compartments, Parameters
 MAX_LENGTH = 2000
 MAX_DEPTH = 40
 
-_TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d_]\w*)|(\*\*|\S))")
+_TOKEN = re.compile(
+    r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d_]\w*)|(\*\*|\S))"
+)
 _FUNCTIONS = {
-    **{name: (name, 1) for name in ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed", "after"]},
+    **{
+        name: (name, 1)
+        for name in ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed", "after"]
+    },
     "min": ("minimum", 2),
     "max": ("maximum", 2),
 }
@@ -61,7 +66,9 @@ def constant(name: str, text: str) -> float:
     try:
         return float(_Parser(text).whole()(refuse))
     except InputError:
-        raise InputError(f'{name} must be a number, or arithmetic such as "1/27"; got {brief(text)}.') from None
+        raise InputError(
+            f'{name} must be a number, or arithmetic such as "1/27"; got {brief(text)}.'
+        ) from None
 
 
 def _applied(function: Callable[..., Any], *values: Any) -> Any:
@@ -78,7 +85,9 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _named_function(name: str) -> Callable[..., Any]:
-    return lambda *values: getattr(np if all(type(v) is np.float64 for v in values) else jnp, name)(*values)
+    return lambda *values: getattr(np if all(type(v) is np.float64 for v in values) else jnp, name)(
+        *values
+    )
 
 
 class _Parser:
@@ -86,7 +95,9 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
-            raise InputError(f"An expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+            raise InputError(
+                f"An expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
+            )
         self.text = text
         self.tokens = list(_TOKEN.finditer(text))[::-1]
         self.depth = 0
@@ -101,7 +112,9 @@ class _Parser:
         found = "the end"
         if self.tokens:
             found = f"{self.tokens[-1][0].strip()!r} at character {self.tokens[-1].end()}"
-        return InputError(f"Cannot read the expression {brief(self.text)}: expected {expected}, found {found}.")
+        return InputError(
+            f"Cannot read the expression {brief(self.text)}: expected {expected}, found {found}."
+        )
 
     def take(self, *symbols: str) -> str | None:
         return self.tokens.pop()[3] if self.tokens and self.tokens[-1][3] in symbols else None
@@ -125,7 +138,9 @@ class _Parser:
     def signed(self) -> Node:
         self.depth += 1
         if self.depth > MAX_DEPTH:
-            raise InputError(f"The expression {brief(self.text)} is nested more than {MAX_DEPTH} deep.")
+            raise InputError(
+                f"The expression {brief(self.text)} is nested more than {MAX_DEPTH} deep."
+            )
         sign = self.take("+", "-")
         node = self.signed() if sign else self.power()
         self.depth -= 1
@@ -159,10 +174,14 @@ class _Parser:
         while self.take(","):
             arguments.append(self.sum())
         if len(arguments) != count:
-            raise InputError(f"{name} takes {count} argument(s) in the expression {brief(self.text)}.")
+            raise InputError(
+                f"{name} takes {count} argument(s) in the expression {brief(self.text)}."
+            )
         if name in {"mixed", "after"}:  # these need the state's contacts, or its time
             return self.closed(lambda names: names(f"{name}()")(arguments[0](names)))
-        return self.closed(lambda names: _applied(_named_function(function), *(node(names) for node in arguments)))
+        return self.closed(
+            lambda names: _applied(_named_function(function), *(node(names) for node in arguments))
+        )
 
     def closed(self, node: Node) -> Node:
         if not self.take(")"):

@@ -86,7 +86,9 @@ def transmission(
     found = _Inference(model, shape, contacts, samples).result()
     if isinstance(found, InputError):
         # A lockdown or a season may have stopped all transmission. R is then 0, which is no reason to refuse.
-        found = _Inference(model, shape, contacts, [*samples, *made_up_samples(model, samples)]).result()
+        found = _Inference(
+            model, shape, contacts, [*samples, *made_up_samples(model, samples)]
+        ).result()
     if isinstance(found, InputError):
         raise found
     return found
@@ -96,7 +98,9 @@ def _graph(edges: Iterable[Edge]) -> nx.DiGraph:
     return nx.DiGraph([edge for edge in edges if None not in edge])
 
 
-def _downstream(edges: Iterable[Edge], starts: Iterable[str], avoiding: Collection[str] = ()) -> set[str]:
+def _downstream(
+    edges: Iterable[Edge], starts: Iterable[str], avoiding: Collection[str] = ()
+) -> set[str]:
     """`starts` and all that they lead to, without entering `avoiding`."""
     graph = _graph(edge for edge in edges if edge[1] not in avoiding)
     starts = set(starts)
@@ -115,7 +119,11 @@ def _moves(links: Iterable[_Link]) -> list[Edge]:
 
 def _course(links: Iterable[_Link]) -> list[Edge]:
     """How the disease passes along these flows: with those who move, or from those who shed it."""
-    return [(start, link.target) for link in links for start in ([link.source] if link.source else link.drivers)]
+    return [
+        (start, link.target)
+        for link in links
+        for start in ([link.source] if link.source else link.drivers)
+    ]
 
 
 def _names(links: Iterable[_Link]) -> str:
@@ -124,7 +132,11 @@ def _names(links: Iterable[_Link]) -> str:
 
 class _Inference:
     def __init__(
-        self, model: Model, shape: tuple[int, ...], contacts: ArrayLike | None, samples: Sequence[Sample]
+        self,
+        model: Model,
+        shape: tuple[int, ...],
+        contacts: ArrayLike | None,
+        samples: Sequence[Sample],
     ) -> None:
         self.model = model
         self.cautions: list[str] = []
@@ -132,10 +144,15 @@ class _Inference:
         for place, flow in enumerate(model.flows):
             if flow.target is not None:
                 probe = Probe(model, flow, shape, contacts, samples)
-                self.links.append(_Link(place, flow.name, flow.source, flow.target, probe, *probe.response()))
+                self.links.append(
+                    _Link(place, flow.name, flow.source, flow.target, probe, *probe.response())
+                )
         self.named = set(model.infections or ["infection"])
         # The compartments that are known to belong to the disease.
-        self.seeds = {*model.infected, *(link.target for link in self.links if link.name in self.named)}
+        self.seeds = {
+            *model.infected,
+            *(link.target for link in self.links if link.name in self.named),
+        }
         self.seeds -= set(model.susceptible)
         graph = _graph(_moves(self.links)).to_undirected()
         graph.add_nodes_from(model.compartments)
@@ -172,7 +189,9 @@ class _Inference:
             self._ordered(carriers),
             tuple((link.place, self._ordered(link.drivers)) for link in imports),
             tuple(origins.items()),
-            self._ordered(self._recovered(links, carriers, {*origins.values(), *self.model.susceptible})),
+            self._ordered(
+                self._recovered(links, carriers, {*origins.values(), *self.model.susceptible})
+            ),
             tuple(self.populations),
             tuple(self.cautions),
         )
@@ -196,28 +215,48 @@ class _Inference:
             others = [link.target for link in contacts if link.source in candidates - {name}]
             return name in _downstream(_moves(self.links), others)
 
-        certain = {name for name in candidates if name not in falling_ill or not follows_infection(name)}
+        certain = {
+            name for name in candidates if name not in falling_ill or not follows_infection(name)
+        }
         for group in self.populations:
             # Someone is susceptible, and so then is any class that all the others drift into, as by waning.
-            drifts = [_downstream(spontaneous, [name], ill | caught) for name in candidates.intersection(group)]
+            drifts = [
+                _downstream(spontaneous, [name], ill | caught)
+                for name in candidates.intersection(group)
+            ]
             certain |= candidates.intersection(group, *drifts)
-        born = {link.target for link in self.links if link.source is None and link.spontaneous} - ill - caught
+        born = (
+            {link.target for link in self.links if link.source is None and link.spontaneous}
+            - ill
+            - caught
+        )
         return candidates & _downstream(spontaneous, certain | born, avoiding=ill | caught)
 
     def _out_of_reach(self, susceptible: set[str]) -> set[str]:
         """The compartments that the disease never fills, such as a stock of beds or a constant reservoir."""
         contacts = [link.target for link in self.links if link.is_contact]
         # A flow that the study has switched off still shows where the disease belongs.
-        dormant = [link.target for link in self.links if not link.runs and link.probe.reads & self.seeds]
-        shedding = [(name, link.target) for link in self.links if link.source is None for name in link.probe.reads]
+        dormant = [
+            link.target for link in self.links if not link.runs and link.probe.reads & self.seeds
+        ]
+        shedding = [
+            (name, link.target)
+            for link in self.links
+            if link.source is None
+            for name in link.probe.reads
+        ]
         starts = {*self.seeds, *contacts, *dormant} - susceptible
-        return set(self.model.compartments) - _downstream(_moves(self.links) + shedding, starts, susceptible)
+        return set(self.model.compartments) - _downstream(
+            _moves(self.links) + shedding, starts, susceptible
+        )
 
     def _feeding(self, links: list[_Link], seeds: set[str], healthy: set[str]) -> set[str]:
         """`seeds`, and all the compartments that must be empty for them to stay so."""
         diseased = set(seeds)
         while True:
-            inflows = [link for link in links if link.target in diseased and link.source not in diseased]
+            inflows = [
+                link for link in links if link.target in diseased and link.source not in diseased
+            ]
             # Earlier stages come first, since whatever hastens their progress is not thereby infectious.
             stages = {link.source for link in inflows if link.source and link.spontaneous} - healthy
             more = stages or {name for link in inflows for name in link.drivers} - diseased
@@ -225,14 +264,22 @@ class _Inference:
                 return diseased
             diseased |= more
 
-    def _with_other_strains(self, links: list[_Link], diseased: set[str], healthy: set[str]) -> set[str]:
+    def _with_other_strains(
+        self, links: list[_Link], diseased: set[str], healthy: set[str]
+    ) -> set[str]:
         """`diseased`, and whatever else spreads by contact and runs the same course."""
         spontaneous = _moves(link for link in links if link.spontaneous)
-        sources = {link.source for link in links if link.is_contact and link.target in diseased} - diseased
+        sources = {
+            link.source for link in links if link.is_contact and link.target in diseased
+        } - diseased
 
         def outcomes(stages: set[str]) -> set[bool]:
             """Whether those who leave these stages are susceptible again, immune, or some of each."""
-            return {target in sources for source, target in spontaneous if source in stages and target not in stages}
+            return {
+                target in sources
+                for source, target in spontaneous
+                if source in stages and target not in stages
+            }
 
         for link in links:
             if not link.is_contact or link.spontaneous or link.target in diseased | healthy:
@@ -262,7 +309,9 @@ class _Inference:
             return True
         # What appears from nowhere is an infected birth among hosts, and shedding anywhere else.
         hosts = self._population(link.target)
-        return link.runs and any(other.source in hosts - diseased and other.drivers for other in inflows)
+        return link.runs and any(
+            other.source in hosts - diseased and other.drivers for other in inflows
+        )
 
     def _carriers(self, inflows: list[_Link], infections: list[_Link]) -> set[str]:
         """The compartments that lead to infections which lead to more. Dead ends play no part in R0."""
@@ -270,7 +319,8 @@ class _Inference:
         diseased = {link.target for link in inflows}.union(*(link.drivers for link in infections))
         while True:
             carriers = _upstream(
-                [edge for edge in course if edge[0] in diseased], [name for link in infections for name in link.drivers]
+                [edge for edge in course if edge[0] in diseased],
+                [name for link in infections for name in link.drivers],
             )
             onward = [link for link in infections if link.target in carriers]
             if len(onward) == len(infections):
@@ -278,7 +328,11 @@ class _Inference:
             infections = onward
 
     def _why_no_infection(self, inflows: list[_Link], diseased: set[str]) -> str:
-        within = [link for link in inflows if link.source in diseased and (link.drivers or link.name in self.named)]
+        within = [
+            link
+            for link in inflows
+            if link.source in diseased and (link.drivers or link.name in self.named)
+        ]
         if within:
             return (
                 f"R0 needs a flow of new infections, but {_names(within)} starts from a compartment that seems "
@@ -301,10 +355,17 @@ class _Inference:
         for link in links:
             if link.target not in carriers:
                 # Those who were infected by contact are taken for susceptible.
-                unclear = link.target in sources and link.source in carriers and bool(link.drivers & carriers)
+                unclear = (
+                    link.target in sources
+                    and link.source in carriers
+                    and bool(link.drivers & carriers)
+                )
             elif link.source in carriers and link.drivers:
                 # A whole species is taken for infected; or imports elsewhere suggest that a relapse is one too.
-                relapses = any(o.spontaneous and (o.source, o.target) == (link.source, link.target) for o in links)
+                relapses = any(
+                    o.spontaneous and (o.source, o.target) == (link.source, link.target)
+                    for o in links
+                )
                 all_infected = not self._population(link.target) & (sources | caught)
                 unclear = all_infected or (bool(imports) and relapses and link.target in caught)
             else:
@@ -316,7 +377,11 @@ class _Inference:
                 )
 
     def _check_new_carriers(
-        self, inflows: list[_Link], infections: list[_Link], imports: list[_Link], carriers: set[str]
+        self,
+        inflows: list[_Link],
+        infections: list[_Link],
+        imports: list[_Link],
+        carriers: set[str],
     ) -> None:
         """Refuse if a flow that adds carriers could as well be an infection as a transition, or an import."""
         course = _course(link for link in inflows if link not in infections)
@@ -354,14 +419,18 @@ class _Inference:
                         "shedding or ageing. List all the flows that are new infections in the model's `infections`."
                     )
 
-    def _origins(self, inflows: list[_Link], infections: list[_Link], carriers: set[str]) -> dict[str, str]:
+    def _origins(
+        self, inflows: list[_Link], infections: list[_Link], carriers: set[str]
+    ) -> dict[str, str]:
         """For each carrier, the first susceptible compartment whose infection leads to it."""
         moves = _moves(link for link in inflows if link.source in carriers)
         outside, origins = self.model.outside, {}
         for home in dict.fromkeys([*self.model.susceptible, *self.model.compartments]):
             caught = [link.target for link in infections if link.source == home]
             # An infection may be written as two flows, one out of the susceptible and one into the infected.
-            halves = [link for link in infections if link.source is None and link.name in self.named]
+            halves = [
+                link for link in infections if link.source is None and link.name in self.named
+            ]
             if home not in carriers:
                 caught += [link.target for link in halves if home in link.probe.response().drivers]
             for name in _downstream(moves, caught):
@@ -373,4 +442,8 @@ class _Inference:
         spontaneous = _moves(link for link in links if link.spontaneous)
         born = {link.target for link in links if link.source is None and link.spontaneous}
         healthy = _downstream(spontaneous, (homes | born) - carriers, avoiding=carriers)
-        return _downstream(_moves(links), carriers, avoiding=healthy) - carriers - set(self.model.outside)
+        return (
+            _downstream(_moves(links), carriers, avoiding=healthy)
+            - carriers
+            - set(self.model.outside)
+        )

@@ -27,7 +27,9 @@ def flow_rates(flows: Sequence[Flow], x: Compartments, p: Parameters) -> list[Ar
     return rates
 
 
-def leap(flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArray, length: Any) -> dict[str, Array]:
+def leap(
+    flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArray, length: Any
+) -> dict[str, Array]:
     """The state `length` later. Each person leaves with the probability that the rates, held still, give."""
     rates, state = flow_rates(flows, x, p), dict(x)
     exits = {name: [i for i, flow in enumerate(flows) if flow.source == name] for name in x}
@@ -35,7 +37,12 @@ def leap(flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArra
     moved: dict[int, Array] = {}
     if exits:
         ranks, nothing = range(max(map(len, exits.values()))), jnp.zeros_like(x.N)
-        table = jnp.array([[rates[own[rank]] if own[rank:] else nothing for own in exits.values()] for rank in ranks])
+        table = jnp.array(
+            [
+                [rates[own[rank]] if own[rank:] else nothing for own in exits.values()]
+                for rank in ranks
+            ]
+        )
         people, total = jnp.floor(jnp.array([x[name] for name in exits])), table.sum(axis=0)
         chances = table / (total + tiny()) * -jnp.expm1(-total / jnp.maximum(people, 1.0) * length)
 
@@ -44,10 +51,14 @@ def leap(flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArra
             leaving = binomial(key, staying, chance / (mass + tiny()))
             return (staying - leaving, mass - chance), leaving
 
-        drawn = jax.lax.scan(competing, (people, jnp.ones_like(people)), (chances, jax.random.split(key, len(ranks))))[
-            1
-        ]
-        moved = {i: drawn[rank, column] for column, own in enumerate(exits.values()) for rank, i in enumerate(own)}
+        drawn = jax.lax.scan(
+            competing, (people, jnp.ones_like(people)), (chances, jax.random.split(key, len(ranks)))
+        )[1]
+        moved = {
+            i: drawn[rank, column]
+            for column, own in enumerate(exits.values())
+            for rank, i in enumerate(own)
+        }
     for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
         if flow.source is None:
             moved[number] = poisson(jax.random.fold_in(key, 2**20 + number), rate * length)

@@ -43,14 +43,18 @@ class Flow(eqx.Module):
     rate: Rate = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, source: str | None, target: str | None, rate: Rate | str, name: str | None = None) -> None:
+    def __init__(
+        self, source: str | None, target: str | None, rate: Rate | str, name: str | None = None
+    ) -> None:
         self.source, self.target = source, target
         self.rate = Expression(rate) if isinstance(rate, str) else hashable(rate)
         self.name = name or f"{source or ''}->{target or ''}"
         if source == target:
             raise InputError(f"Flow {self.name!r} must have two different ends.")
         if not callable(self.rate):
-            raise InputError(f"The rate of flow {self.name!r} must be text or a function of (x, p); got {brief(rate)}.")
+            raise InputError(
+                f"The rate of flow {self.name!r} must be text or a function of (x, p); got {brief(rate)}."
+            )
 
 
 class Model(eqx.Module):
@@ -101,20 +105,29 @@ class Model(eqx.Module):
         self.infected = self._among("compartment in `infected`:", infected)
         self.outside = self._among("compartment in `outside`:", outside)
         if not self.infected or set(self.outside) == set(self.compartments):
-            raise InputError("A model needs an infected compartment, and one that is not in `outside`.")
+            raise InputError(
+                "A model needs an infected compartment, and one that is not in `outside`."
+            )
         self.defaults = tuple(
-            (name, float(number(f"defaults.{name}", value, -math.inf))) for name, value in dict(defaults or {}).items()
+            (name, float(number(f"defaults.{name}", value, -math.inf)))
+            for name, value in dict(defaults or {}).items()
         )
         self.bounds = tuple((name, _pair(name, pair)) for name, pair in dict(bounds or {}).items())
         flow_names = [flow.name for flow in self.flows]
-        self.infections = tuple(one_of("flow in `infections`:", name, flow_names) for name in _listed(infections))
+        self.infections = tuple(
+            one_of("flow in `infections`:", name, flow_names) for name in _listed(infections)
+        )
         self.susceptible = self._among("compartment in `susceptible`:", susceptible)
         for name in self.susceptible:
             if name in self.infected:
-                raise InputError(f"{name!r} is in both `susceptible` and `infected`: take it out of one.")
+                raise InputError(
+                    f"{name!r} is in both `susceptible` and `infected`: take it out of one."
+                )
 
     def _among(self, kind: str, names: str | Sequence[str | None]) -> tuple[str, ...]:
-        return tuple(one_of(kind, name, self.compartments) for name in _listed(names) if name is not None)
+        return tuple(
+            one_of(kind, name, self.compartments) for name in _listed(names) if name is not None
+        )
 
     @property
     def living(self) -> tuple[str, ...]:
@@ -129,7 +142,11 @@ class Model(eqx.Module):
     def _counting(self, names: Iterable[str]) -> "Model":
         """The model with a compartment `counter(name)` that adds up each named flow, and affects nothing."""
         counters = {name: counter(name) for name in names}
-        copies = [Flow(None, counters[flow.name], flow.rate) for flow in self.flows if flow.name in counters]
+        copies = [
+            Flow(None, counters[flow.name], flow.rate)
+            for flow in self.flows
+            if flow.name in counters
+        ]
         return Model(
             [*self.compartments, *counters.values()],
             [*self.flows, *copies],
@@ -187,7 +204,9 @@ def _pair(name: str, pair: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         lower = upper = math.nan
     if not lower < upper:
-        raise InputError(f"bounds.{name} must be [lower, upper] with lower < upper; got {brief(pair)}.")
+        raise InputError(
+            f"bounds.{name} must be [lower, upper] with lower < upper; got {brief(pair)}."
+        )
     return lower, upper
 
 
@@ -217,7 +236,9 @@ def parameters_read(model: Model, shape: tuple[int, ...]) -> tuple[str, ...]:
         for flow in model.flows:
             found = jnp.shape(flow.rate(x, Parameters(read)))
             if found not in {(), shape[-1:], shape}:
-                raise InputError(f"The rate of flow {flow.name!r} has shape {found}; expected {shape}.")
+                raise InputError(
+                    f"The rate of flow {flow.name!r} has shape {found}; expected {shape}."
+                )
         names.extend(read)
 
     jax.eval_shape(trace, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))

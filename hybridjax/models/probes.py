@@ -65,17 +65,32 @@ class Probe:
     """
 
     def __init__(
-        self, model: Model, flow: Flow, shape: tuple[int, ...], contacts: ArrayLike | None, samples: Sequence[Sample]
+        self,
+        model: Model,
+        flow: Flow,
+        shape: tuple[int, ...],
+        contacts: ArrayLike | None,
+        samples: Sequence[Sample],
     ) -> None:
-        self.model, self.flow, self.shape, self.contacts, self.samples = model, flow, shape, contacts, samples
+        self.model, self.flow, self.shape, self.contacts, self.samples = (
+            model,
+            flow,
+            shape,
+            contacts,
+            samples,
+        )
         # Unequal, so that no difference of two compartments is zero by chance.
-        self._weights = dict(zip(model.compartments, np.linspace(1, 0.6, len(model.compartments)), strict=True))
+        self._weights = dict(
+            zip(model.compartments, np.linspace(1, 0.6, len(model.compartments)), strict=True)
+        )
         self._tried: dict[frozenset[tuple[str, float]], np.ndarray] = {}
         watched = _Watched({name: np.ones(shape) for name in model.compartments})
         self._rate(watched, samples[0], 1.0)
         self.reads = frozenset(watched.read)
 
-    def _rate(self, state: Mapping[str, ArrayLike], sample: Sample, total: float | None) -> np.ndarray:
+    def _rate(
+        self, state: Mapping[str, ArrayLike], sample: Sample, total: float | None
+    ) -> np.ndarray:
         def rate(state: Mapping[str, ArrayLike], parameters: Mapping[str, ArrayLike]) -> ArrayLike:
             x = self.model._view(np.float64(sample.time), state, self.contacts)
             if total is not None:
@@ -93,9 +108,13 @@ class Probe:
         """With axes (trial, cell), when some compartments are scaled by `factors`. 0/0 counts as no flow."""
         rates = []
         for size in _SIZES:
-            state: dict[str, ArrayLike] = dict.fromkeys(self.model.compartments, np.zeros(self.shape))
+            state: dict[str, ArrayLike] = dict.fromkeys(
+                self.model.compartments, np.zeros(self.shape)
+            )
             for name in self.reads:
-                state[name] = np.full(self.shape, size * self._weights[name]) * factors.get(name, 1.0)
+                state[name] = np.full(self.shape, size * self._weights[name]) * factors.get(
+                    name, 1.0
+                )
             total = 3 * size if hold_n else None
             rates += [self._rate(state, sample, total).ravel() for sample in self.samples]
         return np.where(np.isfinite(rates), rates, 0.0)
@@ -158,7 +177,9 @@ def made_up_samples(model: Model, samples: Sequence[Sample]) -> list[Sample]:
         filled, drawn = {}, {}
         for name, (lower, upper) in model._ranges(first.parameters).items():
             given = first.parameters[name]
-            drawn[name] = np.full(given.shape, np.clip(scale * random.uniform(0.5, 1.5), lower, upper))
+            drawn[name] = np.full(
+                given.shape, np.clip(scale * random.uniform(0.5, 1.5), lower, upper)
+            )
             filled[name] = np.where(given == 0, drawn[name], given)
         found += [Sample(first.time + delay, filled), Sample(first.time + delay, drawn)]
     return found

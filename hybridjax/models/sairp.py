@@ -23,9 +23,21 @@ SAIRP = Model(
         Flow("S", "P", lambda x, p: p.phi * _protected(p) * x.S, "protection"),
         Flow("P", "S", lambda x, p: p.w * p.f * x.P, "return"),
         Flow(None, "S", lambda x, p: p.Lambda, "births"),
-        *(Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths") for name in "SAIRP"),
+        *(
+            Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths")
+            for name in "SAIRP"
+        ),
     ],
     # Rates by day, from the paper's Table 2, with no births or deaths.
-    defaults={"u": 0, "theta": 1, "nu": 0.15, "delta": 1 / 27, "phi": 1 / 12, "w": 1 / 45, "Lambda": 0, "mu": 0},
+    defaults={
+        "u": 0,
+        "theta": 1,
+        "nu": 0.15,
+        "delta": 1 / 27,
+        "phi": 1 / 12,
+        "w": 1 / 45,
+        "Lambda": 0,
+        "mu": 0,
+    },
     bounds={"p": (0, 1), "u": (0, 1), "f": (0, 1)},
 )

@@ -14,7 +14,10 @@ def _sica(infection: Rate) -> Model:
             Flow("A", "I", lambda x, p: p.alpha * x.A, "remission"),
             Flow("A", None, lambda x, p: p.d * x.A, "deaths"),
             Flow(None, "S", lambda x, p: p.Lambda, "births"),
-            *(Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths") for name in "SICA"),
+            *(
+                Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths")
+                for name in "SICA"
+            ),
         ],
         infected=["I", "C", "A"],
     )

@@ -5,7 +5,8 @@ from typing import Any
 
 import equinox as eqx
 
-from ..arrays import Numbers, distinct_names, numbers
+from ..aliases import Numbers
+from ..arrays import distinct_names, numbers
 from ..errors import InputError
 from ..labels.alignment import square
 
@@ -25,7 +26,9 @@ class Strata(eqx.Module):
 
     def __init__(self, names: Sequence[str], contacts: Any) -> None:
         self.names = distinct_names("strata.names", names)
-        self.contacts = numbers("strata.contacts", square("strata.contacts", contacts, self.names)[0])
+        self.contacts = numbers(
+            "strata.contacts", square("strata.contacts", contacts, self.names)[0]
+        )
         if self.contacts.shape != (len(self.names),) * 2:
             raise InputError(
                 f"strata.contacts has shape {self.contacts.shape}, but there are {len(self.names)} strata."

@@ -15,6 +15,9 @@ TUBERCULOSIS = Model(
         Flow("I", "T", lambda x, p: p.r2 * x.I, "treatment"),
         Flow("I", None, lambda x, p: p.d * x.I, "deaths"),
         Flow(None, "S", lambda x, p: p.Lambda, "births"),
-        *(Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths") for name in "SLIT"),
+        *(
+            Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths")
+            for name in "SLIT"
+        ),
     ],
 )

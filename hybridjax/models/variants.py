@@ -25,7 +25,9 @@ class _Local:
             return jnp.zeros_like(whole, dtype=float)
         emptied = copy.copy(x)
         emptied.N = x.N
-        emptied._values = {name: jnp.zeros_like(x[name]) if name in self.drivers else x[name] for name in x}
+        emptied._values = {
+            name: jnp.zeros_like(x[name]) if name in self.drivers else x[name] for name in x
+        }
         return whole - self.rate(emptied, p)
 
 
@@ -80,7 +82,9 @@ def in_region(model: Model, shape: tuple[int, ...], region: int) -> Model:
     """The model for one region alone. It needs rewriting if a rate is a function that may hold values by region."""
     if all(_is_ours(flow.rate) for flow in model.flows):
         return model
-    return model._with_flows(Flow(f.source, f.target, _InRegion(f.rate, shape, region), f.name) for f in model.flows)
+    return model._with_flows(
+        Flow(f.source, f.target, _InRegion(f.rate, shape, region), f.name) for f in model.flows
+    )
 
 
 def _is_ours(rate: Rate) -> bool:
@@ -98,4 +102,6 @@ def without_imports(model: Model, transmission: Transmission) -> Model:
 
 def at_time(model: Model, time: float) -> Model:
     """The model whose rates always read `time` as `t`."""
-    return model._with_flows(Flow(f.source, f.target, _AtTime(f.rate, time), f.name) for f in model.flows)
+    return model._with_flows(
+        Flow(f.source, f.target, _AtTime(f.rate, time), f.name) for f in model.flows
+    )

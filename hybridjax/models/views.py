@@ -53,7 +53,12 @@ class Compartments(Parameters):
     _kind = "compartment"
 
     def __init__(
-        self, values: Mapping[str, Any], t: Any, living: Sequence[str], infected: Sequence[str], contacts: Any
+        self,
+        values: Mapping[str, Any],
+        t: Any,
+        living: Sequence[str],
+        infected: Sequence[str],
+        contacts: Any,
     ) -> None:
         super().__init__(values)
         self.t = t
@@ -80,7 +85,9 @@ class Compartments(Parameters):
         """What each stratum meets of `shares`, through the contact matrix. Without strata, `shares`."""
         if self._contacts is None:
             return shares
-        shares = jnp.broadcast_to(shares, self.N.shape)  # such as prevalence, which is by region alone
+        shares = jnp.broadcast_to(
+            shares, self.N.shape
+        )  # such as prevalence, which is by region alone
         first, *rest = (self._contacts[:, b, None] * row for b, row in enumerate(shares))
         return sum(rest, first)
 
@@ -89,12 +96,17 @@ class Compartments(Parameters):
 
         A comparison would have none. This rises in a ramp too short to matter, which the solver steps through.
         """
-        width = _RAMP[jnp.result_type(float).name] * jax.lax.stop_gradient(jnp.maximum(jnp.abs(time), 1.0))
+        width = _RAMP[jnp.result_type(float).name] * jax.lax.stop_gradient(
+            jnp.maximum(jnp.abs(time), 1.0)
+        )
         return jnp.minimum(jnp.maximum(1 + (self.t - time) / width, 0.0), 1.0)
 
     def pooled(self, regions: bool = False) -> "Compartments":
         """With the strata added up, and the regions too if asked."""
-        values = {name: people.sum() if regions else by_region(people) for name, people in self._values.items()}
+        values = {
+            name: people.sum() if regions else by_region(people)
+            for name, people in self._values.items()
+        }
         return Compartments(values, self.t, self._living, self._infected, None)
 
     def living(self) -> list[Float[Array, "*strata region"]]:

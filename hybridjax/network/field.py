@@ -35,15 +35,25 @@ class NetworkField(eqx.Module):
     travel: TravelNames = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, network: Network | None, contacts: Any, flowing: bool, travel: TravelNames
+        self,
+        model: Model,
+        network: Network | None,
+        contacts: Any,
+        flowing: bool,
+        travel: TravelNames,
     ) -> None:
         small = network is not None and network.size <= _UNROLLED_REGIONS
         self.model, self.contacts, self.travel = model, contacts, travel
-        self.network, self.flowing = network, flowing and network is not None and len(network.sources) > 0
+        self.network, self.flowing = (
+            network,
+            flowing and network is not None and len(network.sources) > 0,
+        )
         self.leaving = network and jnp.zeros(network.size).at[network.sources].add(network.weights)
         self.columns = tuple(network.matrix.T) if network is not None and small else None
 
-    def __call__(self, t: Any, state: Mapping[str, Array], parameters: Mapping[str, Any]) -> dict[str, Array]:
+    def __call__(
+        self, t: Any, state: Mapping[str, Array], parameters: Mapping[str, Any]
+    ) -> dict[str, Array]:
         return self.change(self.view(t, state), parameters)
 
     def view(self, t: Any, state: Mapping[str, Array]) -> Compartments:
@@ -57,7 +67,11 @@ class NetworkField(eqx.Module):
 
     def mobility(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
         """The rate of each compartment that flows along the edges."""
-        rates = {name: parameters.get(self.travel.mobility(name)) for name in self.model.living if self.flowing}
+        rates = {
+            name: parameters.get(self.travel.mobility(name))
+            for name in self.model.living
+            if self.flowing
+        }
         confined = parameters[self.travel.confined]
         return {name: rate * (1 - confined) for name, rate in rates.items() if rate is not None}
 
@@ -72,9 +86,13 @@ class NetworkField(eqx.Module):
             * parameters[self.travel.arrivals][..., network.targets]
         )
 
-    def _net_arrivals(self, people: Float[Array, "*strata region"], parameters: Mapping[str, Any]) -> Array:
+    def _net_arrivals(
+        self, people: Float[Array, "*strata region"], parameters: Mapping[str, Any]
+    ) -> Array:
         if self.columns is not None and self.travel.arrivals not in parameters:
-            first, *rest = (column * people[..., k : k + 1] for k, column in enumerate(self.columns))
+            first, *rest = (
+                column * people[..., k : k + 1] for k, column in enumerate(self.columns)
+            )
             return sum(rest, first)
         assert self.network is not None and self.leaving is not None
         sources, targets = self.network.sources, self.network.targets

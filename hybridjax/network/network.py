@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Numbers, distinct_names, is_traced, number, numbers
+from ..aliases import Numbers
+from ..arrays import distinct_names, is_traced, number, numbers
 from ..errors import InputError, one_of
 from ..labels.alignment import square
 from ..labels.places import reordering
@@ -37,7 +38,10 @@ class Network(eqx.Module):
     size: int = eqx.field(static=True)
 
     def __init__(
-        self, connections: Any, mobility: float | Mapping[str, Any] = 1.0, regions: Sequence[str] | None = None
+        self,
+        connections: Any,
+        mobility: float | Mapping[str, Any] = 1.0,
+        regions: Sequence[str] | None = None,
     ) -> None:
         if hasattr(connections, "is_directed"):
             self.size, sources, targets, self.weights = _graph_edges(connections)
@@ -49,21 +53,38 @@ class Network(eqx.Module):
         regions = own if regions is None else regions
         self.regions = None if regions is None else distinct_names("regions", regions)
         if self.regions is not None and len(self.regions) != self.size:
-            raise InputError(f"regions has {len(self.regions)} names, but the network has {self.size} regions.")
+            raise InputError(
+                f"regions has {len(self.regions)} names, but the network has {self.size} regions."
+            )
         self.sources, self.targets = _moved_ends(sources, targets, own, self.regions)
 
     @classmethod
     def from_edges(
-        cls, regions: Sequence[str], sources: Any, targets: Any, weights: Any = 1.0, mobility: Any = 1.0
+        cls,
+        regions: Sequence[str],
+        sources: Any,
+        targets: Any,
+        weights: Any = 1.0,
+        mobility: Any = 1.0,
     ) -> "Network":
         """From arrays of positions in `regions`, without ever making a matrix."""
-        names, ends = distinct_names("regions", regions), [np.asarray(end) for end in (sources, targets)]
+        names, ends = (
+            distinct_names("regions", regions),
+            [np.asarray(end) for end in (sources, targets)],
+        )
         if ends[0].ndim != 1 or ends[0].shape != ends[1].shape:
             raise InputError("sources and targets must be lists of the same length.")
-        if any(end.size and (end.dtype.kind not in "iu" or end.min() < 0 or end.max() >= len(names)) for end in ends):
-            raise InputError(f"sources and targets must be whole positions from 0 to {len(names) - 1}.")
+        if any(
+            end.size and (end.dtype.kind not in "iu" or end.min() < 0 or end.max() >= len(names))
+            for end in ends
+        ):
+            raise InputError(
+                f"sources and targets must be whole positions from 0 to {len(names) - 1}."
+            )
         network = cls([[0.0]], mobility)
-        vars(network).update(size=len(names), regions=names, sources=ends[0].astype(int), targets=ends[1].astype(int))
+        vars(network).update(
+            size=len(names), regions=names, sources=ends[0].astype(int), targets=ends[1].astype(int)
+        )
         return network.replace(weights=weights) if ends[0].size else network
 
     def replace(self, **changes: Any) -> Self:
@@ -75,7 +96,9 @@ class Network(eqx.Module):
             else:
                 value = numbers("network.weights", value)
                 if value.shape not in {(), self.sources.shape}:
-                    raise InputError(f"network.weights has shape {value.shape} for {len(self.sources)} edges.")
+                    raise InputError(
+                        f"network.weights has shape {value.shape} for {len(self.sources)} edges."
+                    )
                 value = value * np.ones(len(self.sources))
             object.__setattr__(new, name, value)
         return new
@@ -83,7 +106,9 @@ class Network(eqx.Module):
     def _in_order_of(self, regions: tuple[str, ...]) -> "Network":
         """The same edges between the same names, if `regions` are this network's in another order."""
         if self.size != len(regions):
-            raise InputError(f"The network has {self.size} regions, but regions names {len(regions)}.")
+            raise InputError(
+                f"The network has {self.size} regions, but regions names {len(regions)}."
+            )
         sources, targets = _moved_ends(self.sources, self.targets, self.regions, regions)
         if sources is self.sources:
             return self
@@ -139,7 +164,9 @@ def _matrix_edges(matrix: Numbers) -> tuple[int, Numbers, Numbers, Numbers]:
 
 def _graph_edges(graph: Any) -> tuple[int, Numbers, Numbers, Numbers]:
     index = {node: position for position, node in enumerate(graph)}
-    edges = [(index[u], index[v], w) for u, v, w in graph.edges(data="weight", default=1.0) if u != v]
+    edges = [
+        (index[u], index[v], w) for u, v, w in graph.edges(data="weight", default=1.0) if u != v
+    ]
     if not graph.is_directed():
         edges += [(v, u, w) for u, v, w in edges]
     if not edges:

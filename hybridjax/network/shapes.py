@@ -38,9 +38,13 @@ def lattice(
         spacing: The distance between cells.
         periodic: Join opposite edges. Otherwise nobody crosses the boundary.
     """
-    sizes = [whole("The lattice's shape", size) for size in np.atleast_1d(np.asarray(shape, object))]
+    sizes = [
+        whole("The lattice's shape", size) for size in np.atleast_1d(np.asarray(shape, object))
+    ]
     if not 1 <= len(sizes) <= 3 or math.prod(sizes) > MAX_CELLS:
-        raise InputError(f"A lattice has 1 to 3 axes and up to {MAX_CELLS:,} cells; got the shape {sizes}.")
+        raise InputError(
+            f"A lattice has 1 to 3 axes and up to {MAX_CELLS:,} cells; got the shape {sizes}."
+        )
     cells, pairs = np.arange(math.prod(sizes)).reshape(sizes), []
     for axis, size in enumerate(sizes):
         first = np.arange(size if flag("periodic", periodic) else size - 1)
@@ -48,7 +52,9 @@ def lattice(
     one, other = np.concatenate(pairs, axis=1)
     names = [",".join(map(str, index)) for index in np.ndindex(*sizes)]
     weight = 1 / float(positive("spacing", spacing)) ** 2
-    return Network.from_edges(names, np.append(one, other), np.append(other, one), weight, diffusion)
+    return Network.from_edges(
+        names, np.append(one, other), np.append(other, one), weight, diffusion
+    )
 
 
 def routes(
@@ -76,8 +82,12 @@ def routes(
     elif whole("network.degree", degree, 2, count - 1) % 2:
         raise InputError(f"network.degree must be even; got {degree}.")
     else:
-        chance = float(number("network.rewiring", rewiring, 0, 1)) if shape == "small-world" else 0.0
-        graph = nx.connected_watts_strogatz_graph(count, int(degree), chance, 10_000, whole("network.seed", seed, 0))
+        chance = (
+            float(number("network.rewiring", rewiring, 0, 1)) if shape == "small-world" else 0.0
+        )
+        graph = nx.connected_watts_strogatz_graph(
+            count, int(degree), chance, 10_000, whole("network.seed", seed, 0)
+        )
         sources, targets = np.array(list(graph.to_directed().edges)).T
     names = [str(city) for city in range(1, count + 1)]
     return Network.from_edges(names, sources, targets, 1 / np.bincount(sources)[sources], mobility)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.load import load
+from ..ensembles.ensemble import ensemble
 from ..models.classic import SIR
-from ..simulation.ensemble import ensemble
 from ..simulation.simulate import simulate
 from ..simulation.stochastic import Gillespie
-from ..simulation.study import Study
+from ..study.study import Study
+from ..study_files.load import load
 from . import plots
 from .claims import AS_PRINTED, Chapter, Finding
 
@@ -33,7 +33,11 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "no contagion on board": {"policy.flights.contagion": "off"},
     "a ring": {"network.shape": "regular"},
     "a small world": {"network.shape": "small-world", "network.rewiring": 0.5},
-    "quarantine": {"policy.quarantine.threshold": 1e-4, "timeline.end": 300, "timeline.steps": 7200},
+    "quarantine": {
+        "policy.quarantine.threshold": 1e-4,
+        "timeline.end": 300,
+        "timeline.steps": 7200,
+    },
     "avoidance": {"policy.avoidance.threshold": 1e-4},
     "risk culture": {"network.mobility.I": 0.012},
 }
@@ -59,7 +63,9 @@ def _against(model: str, setting: str, base: str, reading: str, published: str) 
 
 
 _COMPARISONS = [
-    _Comparison(("MicMac", "a case in each city"), ("MetaPop", "a case in each city"), _CLOCK, "= = = ."),
+    _Comparison(
+        ("MicMac", "a case in each city"), ("MetaPop", "a case in each city"), _CLOCK, "= = = ."
+    ),
     _Comparison(("MicMac", "Table 1"), ("MetaPop", "Table 1"), _CLOCK, "- + + ."),
     _against("MicMac", "twice the territory", "Table 1", _CLOCK, "= = = ."),
     _against("MicMac", "no contagion on board", "Table 1", _CLOCK, "= = . ."),
@@ -78,7 +84,9 @@ _COMPARISONS = [
 
 
 def chapter(replicates: int) -> Chapter:
-    found = Chapter("Banos et al. 2015", "Cities joined by flows, or by passengers", _READINGS, _METHOD)
+    found = Chapter(
+        "Banos et al. 2015", "Cities joined by flows, or by passengers", _READINGS, _METHOD
+    )
 
     @cache
     def measured(model: str, setting: str) -> dict[str, np.ndarray]:
@@ -86,25 +94,39 @@ def chapter(replicates: int) -> Chapter:
         if model == "MicMac":
             return ensemble(study, replicates, progress=False).measures
         run = simulate(study, substeps=1)
-        return {name: np.array([value]) for name, value in (run.measures() | run.indicators()).items()}
+        return {
+            name: np.array([value]) for name, value in (run.measures() | run.indicators()).items()
+        }
 
     everyone, susceptible, r0 = 1_200_000, 1_199_970, 2.5
     formula = everyone - everyone / r0 * (1 + np.log(r0 * susceptible / everyone))
     ours = measured("MetaPop", "a case in each city")["peak_infected"][0]
     equal = Finding(f"{ours:,.1f} against {formula:,.1f}", abs(ours / formula - 1) < 1e-5)
-    found.check("MetaPop with a case in each city has the peak of SIR's closed form", "Equal", {AS_PRINTED: equal})
+    found.check(
+        "MetaPop with a case in each city has the peak of SIR's closed form",
+        "Equal",
+        {AS_PRINTED: equal},
+    )
 
     for changed, base, reading, published in _COMPARISONS:
         for name, sign in zip(_NAMES, published.split(), strict=True):
             if sign != ".":
-                claim = "{} with {}, against {} with {}: the ".format(*changed, *base) + _NAMES[name]
+                claim = (
+                    "{} with {}, against {} with {}: the ".format(*changed, *base) + _NAMES[name]
+                )
                 found.check(
-                    claim, _WORDS[sign], {reading: _change(measured(*changed)[name], measured(*base)[name], sign)}
+                    claim,
+                    _WORDS[sign],
+                    {reading: _change(measured(*changed)[name], measured(*base)[name], sign)},
                 )
     flown = {setting: measured("MicMac", setting) for setting in _SETTINGS}
-    flowed = {s: measured("MetaPop", s) for s, keys in _SETTINGS.items() if "flights" not in "".join(keys)}
+    flowed = {
+        s: measured("MetaPop", s) for s, keys in _SETTINGS.items() if "flights" not in "".join(keys)
+    }
     caption = f"Figures 5, 7 and 9 to 14, at one level of each setting: {replicates} MicMac replicates, and MetaPop."
-    found.figures.append((plots.plot_indicators(flown, flowed, list(_NAMES), ("MicMac", "MetaPop")), caption))
+    found.figures.append(
+        (plots.plot_indicators(flown, flowed, list(_NAMES), ("MicMac", "MetaPop")), caption)
+    )
     _small_populations(found)
     return found
 
@@ -115,7 +137,9 @@ def _change(after: np.ndarray, before: np.ndarray, published: str) -> Finding:
     clear, large = abs(change) > 3 * error, abs(change) > _SLIGHT
     holds = {"=": not (clear and large), "-": clear and change < 0, "+": clear and change > 0}
     holds["++"] = holds["+"] and large
-    ours = f"{abs(change):.2%} {'higher' if change > 0 else 'lower'}" + (f", ± {error:.3%}" if error else "")
+    ours = f"{abs(change):.2%} {'higher' if change > 0 else 'lower'}" + (
+        f", ± {error:.3%}" if error else ""
+    )
     return Finding(ours + (", slight" if published != "=" and not large else ""), holds[published])
 
 
@@ -124,7 +148,9 @@ def _small_populations(found: Chapter) -> None:
     for size in (5, 20, 100, 500, 1000):
         study = Study(SIR, {"S": size - 1, "I": 1}, {"beta": 0.5, "gamma": 0.2}, [0, 100])
         run = simulate(study)
-        drawn[f"{size:,} people"] = ensemble(study, 200, solver=Gillespie(), progress=False).measures
+        drawn[f"{size:,} people"] = ensemble(
+            study, 200, solver=Gillespie(), progress=False
+        ).measures
         solved[f"{size:,} people"] = {
             name: np.array([value]) for name, value in (run.measures() | run.indicators()).items()
         }
@@ -139,4 +165,6 @@ def _small_populations(found: Chapter) -> None:
             {_SEEDED: finding},
         )
     caption = "Figure 6: 200 replicates of Gillespie's method, and the ODE."
-    found.figures.append((plots.plot_indicators(drawn, solved, names, ("Gillespie", "ODE")), caption))
+    found.figures.append(
+        (plots.plot_indicators(drawn, solved, names, ("Gillespie", "ODE")), caption)
+    )

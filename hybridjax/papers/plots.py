@@ -6,15 +6,28 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..calibration.fit_plots import dots
-from ..report.style import BLUE, COLOURS, DASHES, INK, ORANGE, legend, measure_label, panels, tiles, time_axis
-from ..simulation.calendar import Calendar
+from ..calibration.plots import dots
+from ..report.style import (
+    BLUE,
+    COLOURS,
+    DASHES,
+    INK,
+    ORANGE,
+    legend,
+    measure_label,
+    panels,
+    tiles,
+    time_axis,
+)
 from ..simulation.result import Result
+from ..study.calendar import Calendar
 
 Measures = Mapping[str, Mapping[str, np.ndarray]]
 
 
-def plot_against_data(origin: datetime.date | None, observed: np.ndarray, curves: Mapping[str, np.ndarray]) -> Figure:
+def plot_against_data(
+    origin: datetime.date | None, observed: np.ndarray, curves: Mapping[str, np.ndarray]
+) -> Figure:
     figure, (axis,) = panels([3.0])
     dates = Calendar(origin).dates(np.arange(len(observed)))
     entries = [(dots(axis, dates, observed), "data")]
@@ -42,18 +55,30 @@ def plot_by_region(runs: Mapping[str, Result]) -> Figure:
     figure, axes = tiles(len(study.regions), 2.0)
     for at, (axis, region) in enumerate(zip(axes, study.regions, strict=True)):
         for index, (name, run) in enumerate(runs.items()):
-            axis.plot(run.times, run["I"][:, at], DASHES[index % len(DASHES)], color=COLOURS[index], label=name)
+            axis.plot(
+                run.times,
+                run["I"][:, at],
+                DASHES[index % len(DASHES)],
+                color=COLOURS[index],
+                label=name,
+            )
         axis.set_title(f"Region {region}" if region.isdigit() else region, fontsize=10, loc="left")
         axis.set_ylabel("Infected (people)")
         time_axis(axis, study.timeline.times, study.timeline.unit)
     if len(runs) > 1:
         figure.legend(
-            *axes[0].get_legend_handles_labels(), loc="outside upper left", ncols=5, frameon=False, fontsize=9
+            *axes[0].get_legend_handles_labels(),
+            loc="outside upper left",
+            ncols=5,
+            frameon=False,
+            fontsize=9,
         )
     return figure
 
 
-def plot_indicators(drawn: Measures, solved: Measures, names: Sequence[str], labels: tuple[str, str]) -> Figure:
+def plot_indicators(
+    drawn: Measures, solved: Measures, names: Sequence[str], labels: tuple[str, str]
+) -> Figure:
     """For each setting, a box of the random model's replicates and a mark for the deterministic one."""
     figure, axes = tiles(len(names), 0.9 + 0.26 * len(drawn))
     rows, entries = {setting: -row for row, setting in enumerate(drawn)}, []
@@ -64,9 +89,15 @@ def plot_indicators(drawn: Measures, solved: Measures, names: Sequence[str], lab
             whis=(0, 100), widths=0.6, boxprops=line, whiskerprops=line, capprops=line, medianprops=line,
         )  # fmt: skip
         marks = axis.plot(
-            [solved[s][name][0] for s in solved], [rows[s] for s in solved], "D", color=ORANGE, markersize=4
+            [solved[s][name][0] for s in solved],
+            [rows[s] for s in solved],
+            "D",
+            color=ORANGE,
+            markersize=4,
         )
-        axis.set_yticks(list(rows.values()), [setting if column % 2 == 0 else "" for setting in rows])
+        axis.set_yticks(
+            list(rows.values()), [setting if column % 2 == 0 else "" for setting in rows]
+        )
         axis.set_xlabel(measure_label(name) + ("" if name.endswith("infected") else " (days)"))
         axis.margins(x=0.05)
         axis.locator_params(axis="x", nbins=5)

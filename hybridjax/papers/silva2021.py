@@ -4,12 +4,12 @@ import numpy as np
 
 from ..analysis.analyze import analyze
 from ..decisions.schedule import Schedule
-from ..exploration.topology import topology
-from ..exploration.topology_plots import plot_coupling
-from ..files.load import load
 from ..models.sairp import SAIRP
 from ..simulation.simulate import simulate
-from ..simulation.study import Study
+from ..study.study import Study
+from ..study_files.load import load
+from ..topology_search.plots import plot_coupling
+from ..topology_search.topology import topology
 from . import plots
 from .cantin2022 import FIXED, wavy
 from .claims import AS_PRINTED, Chapter, Finding
@@ -41,14 +41,29 @@ def chapter(_: int) -> Chapter:
     national = load("portugal", _FIGURE_7)
     readings = {AS_PRINTED: national.set({"parameters.phi": 1}), _PHI: national}
     curves = {name: np.asarray(simulate(study)["I"])[:, 0] for name, study in readings.items()}
-    check_fit(found, "Figure 7's curve", curves, "Figure 7: the national curve over 200 days, and the data.")
+    check_fit(
+        found,
+        "Figure 7's curve",
+        curves,
+        "Figure 7: the national curve over 200 days, and the data.",
+    )
 
     regions = load("portugal-regions")
     apart = simulate(regions.replace(network=None), substeps=1)
-    peaks = ", ".join(f"{n} {peak:,.0f}" for n, peak in zip(regions.regions, np.max(apart["I"], axis=0), strict=True))
+    peaks = ", ".join(
+        f"{n} {peak:,.0f}"
+        for n, peak in zip(regions.regions, np.max(apart["I"], axis=0), strict=True)
+    )
     missing = "Active cases by region are neither printed nor in the public data."
-    found.lacking("Tables 4 and 5 fit each region's active cases", "A good fit", f"Peaks by day 200: {peaks}", missing)
-    found.figures.append((plots.plot_by_region({"": apart}), f"Figures 4 to 6, the model alone. {missing}"))
+    found.lacking(
+        "Tables 4 and 5 fit each region's active cases",
+        "A good fit",
+        f"Peaks by day 200: {peaks}",
+        missing,
+    )
+    found.figures.append(
+        (plots.plot_by_region({"": apart}), f"Figures 4 to 6, the model alone. {missing}")
+    )
     _topologies(found, regions)
     return found
 
@@ -56,12 +71,24 @@ def chapter(_: int) -> Chapter:
 def _theorems(found: Chapter) -> None:
     random = np.random.default_rng(0)
     for theorem, name, p in [(3, "L if R0 < 1", 0.95), (4, "V if R0 > 1", 0.25)]:
-        analysis = analyze(Study(SAIRP, {"S": 1000, "I": 1}, FIXED | {"p": p, "mu": 0.05}, [0, 200]))
-        starts = (dict(zip("SAIRP", 1000 * random.dirichlet(np.ones(5)), strict=True)) for _ in range(20))
-        paths = [analysis.lyapunov(simulate(analysis.study.replace(initial=start)).states) for start in starts]
+        analysis = analyze(
+            Study(SAIRP, {"S": 1000, "I": 1}, FIXED | {"p": p, "mu": 0.05}, [0, 200])
+        )
+        starts = (
+            dict(zip("SAIRP", 1000 * random.dirichlet(np.ones(5)), strict=True)) for _ in range(20)
+        )
+        paths = [
+            analysis.lyapunov(simulate(analysis.study.replace(initial=start)).states)
+            for start in starts
+        ]
         falling = sum(bool((np.diff(path) < 1e-6).all()) for path in paths)
-        finding = Finding(f"Along {falling} of {len(paths)} runs, at R0 = {analysis.r0:.2f}", falling == len(paths))
-        found.check(f"Theorem {theorem}: the Lyapunov function {name} never rises", "Never", finding)
+        finding = Finding(
+            f"Along {falling} of {len(paths)} runs, at R0 = {analysis.r0:.2f}",
+            falling == len(paths),
+        )
+        found.check(
+            f"Theorem {theorem}: the Lyapunov function {name} never rises", "Never", finding
+        )
     study = load("scenario-4", {"timeline.end": 200})
     run = simulate(study.replace(policy=Schedule(np.arange(0, 200, 25), p=[0.0, 0.3] * 4)))
     claim = "Theorem 5: values that take turns on either side of R0 = 1 make waves (test: three or more)"
@@ -77,31 +104,64 @@ def _topologies(found: Chapter, study: Study) -> None:
         found.check(claim, published, {_UNIT: Finding(ours, holds)})
 
     found.number("The number of topologies", "65,536", len(every.values))
-    better, worse = (int(np.sum(sign * (every.values / every.empty - 1) > 1e-9)) for sign in (-1, 1))
-    check("Some topologies have fewer infected than no travel", "Some", f"{better:,} do", better > 0)
-    check("More topologies raise infection than lower it", "More", f"{worse:,} against {better:,}", worse > better)
+    better, worse = (
+        int(np.sum(sign * (every.values / every.empty - 1) > 1e-9)) for sign in (-1, 1)
+    )
+    check(
+        "Some topologies have fewer infected than no travel", "Some", f"{better:,} do", better > 0
+    )
+    check(
+        "More topologies raise infection than lower it",
+        "More",
+        f"{worse:,} against {better:,}",
+        worse > better,
+    )
     shares = []
     for weight in (1, 0.1, 0.01):
-        sample = topology(study.set({"network.weights": weight}), method="random", samples=1000, progress=False)
+        sample = topology(
+            study.set({"network.weights": weight}), method="random", samples=1000, progress=False
+        )
         shares.append(f"{np.mean(sample.values < sample.empty * (1 - 1e-9)):.0%} at ε = {weight:g}")
     missing = "The share depends on the edges' weight ε, which is not printed."
     found.lacking(
-        "The share of 1,000 random topologies that beat no travel", "About 1 in 3", ", ".join(shares), missing
+        "The share of 1,000 random topologies that beat no travel",
+        "About 1 in 3",
+        ", ".join(shares),
+        missing,
     )
 
     arrows = ", ".join(f"{start} → {end}" for start, end in best)
     crossing = [pair for pair in best if len(_SOUTH.intersection(pair)) == 1]
-    check("The best topology cuts Alentejo and Algarve off from the rest", "Cut off", arrows, not crossing)
+    check(
+        "The best topology cuts Alentejo and Algarve off from the rest",
+        "Cut off",
+        arrows,
+        not crossing,
+    )
     joined = set(study.regions) - _SOUTH <= {name for pair in best for name in pair}
     check("The best topology connects the other four regions", "Connected", arrows, joined)
-    pair = np.array([set(edge) == {"Norte", "Centro"} for edge in every.edges(int(every.rows.sum(axis=1).argmax()))])
+    pair = np.array(
+        [
+            set(edge) == {"Norte", "Centro"}
+            for edge in every.edges(int(every.rows.sum(axis=1).argmax()))
+        ]
+    )
     value = float(every.values[(every.rows == pair).all(axis=1)][0])
     ours = f"{value:,.0f} against {every.empty:,.0f} mean infected"
-    check("Travel both ways between Norte and Centro lowers infection", "Lower", ours, value < every.empty)
+    check(
+        "Travel both ways between Norte and Centro lowers infection",
+        "Lower",
+        ours,
+        value < every.empty,
+    )
     inward, outward = (sum(edge[end] == "Alentejo" for edge in worst) for end in (1, 0))
     ours = f"The worst has {inward} edge(s) into it and {outward} out"
     check("The worst topologies converge on Alentejo", "Into Alentejo", ours, inward > outward)
 
-    found.figures.append((every.plot(), "Figures 8 and 10: the best and the worst topology, and all of them."))
-    curve = plot_coupling(every.coupling_curve(np.linspace(1, 10, 10).tolist()), every.measure, every.empty)
+    found.figures.append(
+        (every.plot(), "Figures 8 and 10: the best and the worst topology, and all of them.")
+    )
+    curve = plot_coupling(
+        every.coupling_curve(np.linspace(1, 10, 10).tolist()), every.measure, every.empty
+    )
     found.figures.append((curve, "Figure 9: three topologies as σ goes from 0.01 to 0.1."))

@@ -48,14 +48,26 @@ class Html(str):
 
 def shown(value: Any) -> str:
     """A value as a reader wants it: about four significant digits, and dates without a time."""
-    value = value.item() if getattr(value, "shape", None) == () and not isinstance(value, np.datetime64) else value
+    value = (
+        value.item()
+        if getattr(value, "shape", None) == () and not isinstance(value, np.datetime64)
+        else value
+    )
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
     if isinstance(value, float):
-        return "–" if math.isnan(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
-    return str(value)[:10] if isinstance(value, pd.Timestamp) else "–" if value is None else str(value)
+        return (
+            "–"
+            if math.isnan(value)
+            else f"{value:,.0f}"
+            if 1000 <= abs(value) < 1e15
+            else f"{value:.4g}"
+        )
+    return (
+        str(value)[:10] if isinstance(value, pd.Timestamp) else "–" if value is None else str(value)
+    )
 
 
 def heading(text: str) -> Html:
@@ -71,7 +83,10 @@ def notes(texts: Iterable[str]) -> Html:
 
 
 def facts(values: Mapping[str, Any]) -> Html:
-    items = (f"<div><dt>{escape(name)}</dt><dd>{escape(shown(value))}</dd></div>" for name, value in values.items())
+    items = (
+        f"<div><dt>{escape(name)}</dt><dd>{escape(shown(value))}</dd></div>"
+        for name, value in values.items()
+    )
     return Html(f"<dl>{''.join(items)}</dl>")
 
 
@@ -92,12 +107,18 @@ def table(frame: pd.DataFrame, most: int = 60) -> Html:
     def row(tag: str, cells: Iterable[Any]) -> str:
         return (
             "<tr>"
-            + "".join(f"<{tag}{s}>{escape(shown(c))}</{tag}>" for s, c in zip(styles, cells, strict=True))
+            + "".join(
+                f"<{tag}{s}>{escape(shown(c))}</{tag}>" for s, c in zip(styles, cells, strict=True)
+            )
             + "</tr>"
         )
 
     body = "".join(row("td", cells) for cells in frame.head(most).itertuples(index=False))
-    rest = f'<p class="aside">The first {most} of {len(frame):,} rows.</p>' if len(frame) > most else ""
+    rest = (
+        f'<p class="aside">The first {most} of {len(frame):,} rows.</p>'
+        if len(frame) > most
+        else ""
+    )
     return Html(
         f'<div class="scroll"><table><thead>{row("th", frame.columns)}</thead><tbody>{body}</tbody></table></div>{rest}'
     )
@@ -116,7 +137,9 @@ def verdicts(claims: Iterable[Sequence[str]], order: Sequence[str]) -> Html:
 
 
 def listing(title: str, text: str) -> Html:
-    return Html(f"<details><summary>{escape(title)}</summary><pre>{escape(text[:100_000])}</pre></details>")
+    return Html(
+        f"<details><summary>{escape(title)}</summary><pre>{escape(text[:100_000])}</pre></details>"
+    )
 
 
 def page(title: str, blocks: Iterable[Html]) -> str:

@@ -56,7 +56,9 @@ def styled(axis: Any) -> Any:
     axis.set_axisbelow(True)
     axis.tick_params(labelsize=9)
     axis.margins(x=0.01)
-    axis.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−")))
+    axis.yaxis.set_major_formatter(
+        ticker.FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
+    )
     return axis
 
 
@@ -72,7 +74,10 @@ def measure_label(name: str) -> str:
 
 def legend(axis: Any, entries: Sequence[tuple[Any, object]], title: str | None = None) -> None:
     """Above the axis, where it hides nothing."""
-    handles, labels = [handle for handle, _ in entries], [literal(label, 36) for _, label in entries]
+    handles, labels = (
+        [handle for handle, _ in entries],
+        [literal(label, 36) for _, label in entries],
+    )
     columns = max(min(len(entries), 110 // (max(map(len, labels)) + 5)), 1)
     axis.legend(
         handles, labels, title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9,
@@ -90,4 +95,6 @@ def time_axis(axis: Any, times: Any, unit: str | None = None) -> None:
 
 
 def band(axis: Any, times: Any, lower: Any, upper: Any, **style: Any) -> Any:
-    return axis.fill_between(times, lower, upper, **{"color": BLUE, "alpha": 0.22, "linewidth": 0} | style)
+    return axis.fill_between(
+        times, lower, upper, **{"color": BLUE, "alpha": 0.22, "linewidth": 0} | style
+    )

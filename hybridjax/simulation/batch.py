@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..study.study import Study
 from .loop import Batch, decision_times, recorded_times, run_loop
 from .problem import Problem
 from .result import Result
 from .simulate import plan, records_after
 from .steppers import Fixed
-from .study import Study
 
 
 def measure_batch(
@@ -50,11 +50,16 @@ def measure_batch(
     varying = problem[0]
     varied = [name for name, value in varying.parameters.items() if jax.tree.leaves(value)]
     batch = Batch(
-        apply, Problem(vary(study, values[:, 0])), None if jax.tree.leaves(varying.field) else varied, watches
+        apply,
+        Problem(vary(study, values[:, 0])),
+        None if jax.tree.leaves(varying.field) else varied,
+        watches,
     )
     trace = run_loop(problem, stops, groups, stepper, batch, pooled, records_after(study))
     times = (recorded_times(stops), decision_times(stops))
-    return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(values, trace)
+    return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(
+        values, trace
+    )
 
 
 def _widened(leaf: Any, size: int) -> Any:

@@ -47,7 +47,17 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
+    ) -> Any:
         next_time, inner = self.inner.init(terms, t0, t1, y0, self.first, args, func, error_order)
         extremes = self.extremes_of(jax.lax.stop_gradient(y0)) if self._guides(y0) else jnp.zeros(2)
         return next_time, ControlState(inner, self.following, jnp.zeros((), jnp.int32), extremes)
@@ -59,7 +69,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         state = controller_state._replace(steps=controller_state.steps + 1)
         if self._guides(y0):
             is_stuck = (t1 - t0 < _SHORTEST_STEP) | (state.steps > self.patience)
-            y_error, following = self._weighted(y0, y1_candidate, y_error, state.following, is_stuck)
+            y_error, following = self._weighted(
+                y0, y1_candidate, y_error, state.following, is_stuck
+            )
             state = state._replace(following=following)
         keep, *times, made_jump, inner, result = self.inner.adapt_step_size(
             t0, t1, y0, y1_candidate, args, y_error, error_order, state.inner
@@ -73,7 +85,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         """`BacksolveAdjoint` uses the same controller for a state of its own."""
         return isinstance(y, jax.Array)
 
-    def _weighted(self, y0: Array, y1: Array, error: Array, following: Array, is_stuck: Array) -> tuple[Array, Array]:
+    def _weighted(
+        self, y0: Array, y1: Array, error: Array, following: Array, is_stuck: Array
+    ) -> tuple[Array, Array]:
         """The error, enlarged where a value is followed so that the inner controller's test becomes relative."""
         y0, y1, error, rtol, atol = jax.lax.stop_gradient((y0, y1, error, self.rtol, self.atol))
         limits = jnp.finfo(y0.dtype)
@@ -83,7 +97,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         holds_back = ~is_resolved & (jnp.abs(error) <= relative + atol)
 
         is_large = rtol * jnp.abs(y0) > atol
-        following = jnp.where(is_large | ((following == WAITING) & is_resolved), FOLLOWED, following)
+        following = jnp.where(
+            is_large | ((following == WAITING) & is_resolved), FOLLOWED, following
+        )
         following = jnp.where((following == FOLLOWED) & (jnp.abs(y0) < least), WAITING, following)
         following = jnp.where((following == FOLLOWED) & holds_back & is_stuck, ABANDONED, following)
 

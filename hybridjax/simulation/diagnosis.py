@@ -74,7 +74,9 @@ def negative_compartment(result: Result, rerun: Rerun) -> str:
     before, after = closer[name][(row - 1, *place)], closer[name][(row, *place)]
     time = np.interp(0.0, [after, max(before, 0.0)], closer.times[[row, row - 1]])
     labels = [
-        names[at] for names, at in zip(map(study._places.along, study._places.axes), place, strict=True) if names[1:]
+        names[at]
+        for names, at in zip(map(study._places.along, study._places.axes), place, strict=True)
+        if names[1:]
     ]
     where = f" in {', '.join(labels)}" if labels else ""
     lowest = np.nanmin(closer[name][(..., *place)])
@@ -93,7 +95,9 @@ def _first_crossing(result: Result) -> _Crossing | None:
     for name in result.study.model.compartments:
         rows, *places = np.nonzero(result[name] < 1e-6 * lowest)
         if len(rows):
-            crossings.append(_Crossing(name, tuple(int(along[0]) for along in places), int(rows[0])))
+            crossings.append(
+                _Crossing(name, tuple(int(along[0]) for along in places), int(rows[0]))
+            )
     return min(crossings, key=lambda crossing: crossing.row)
 
 

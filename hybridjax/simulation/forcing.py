@@ -76,7 +76,9 @@ class _Findings:
 
 def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Forcing:
     found = _Findings()
-    jax.eval_shape(lambda t, x, parameters: _examine(slope, t, x, parameters, found), t, x, parameters)
+    jax.eval_shape(
+        lambda t, x, parameters: _examine(slope, t, x, parameters, found), t, x, parameters
+    )
     return Forcing(
         reads_time=found.reads_time,
         has_signals=bool(found.signals),
@@ -88,14 +90,20 @@ def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> F
     )
 
 
-def signals(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Float[Array, " signal"]:
+def signals(
+    slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]
+) -> Float[Array, " signal"]:
     """Numbers that stay the same from one time to another if the field does nothing sudden in between."""
     found = _Findings()
     _examine(slope, t, x, parameters, found)
-    return jnp.nan_to_num(jnp.concatenate([jnp.ravel(signal).astype(float) for signal in found.signals]))
+    return jnp.nan_to_num(
+        jnp.concatenate([jnp.ravel(signal).astype(float) for signal in found.signals])
+    )
 
 
-def _examine(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any], found: _Findings) -> None:
+def _examine(
+    slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any], found: _Findings
+) -> None:
     arguments = (t, x, dict(parameters))
     marks = [_TIME] + [_STATE] * len(jax.tree.leaves(x))
     marks += [name for name in sorted(parameters) for _ in jax.tree.leaves(parameters[name])]
@@ -105,16 +113,25 @@ def _examine(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any], foun
 
 
 def _holds_arrays(program: ClosedJaxpr) -> bool:
-    inner = (value for equation in program.jaxpr.eqns for value in jax.tree.leaves(dict(equation.params)))
+    inner = (
+        value for equation in program.jaxpr.eqns for value in jax.tree.leaves(dict(equation.params))
+    )
     programs = [value for value in inner if isinstance(value, ClosedJaxpr)]
-    return any(not is_traced(constant) for constant in program.consts) or any(map(_holds_arrays, programs))
+    return any(not is_traced(constant) for constant in program.consts) or any(
+        map(_holds_arrays, programs)
+    )
 
 
-def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Sources], found: _Findings) -> None:
+def _walk(
+    program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Sources], found: _Findings
+) -> None:
     sources: dict[Var, Sources] = dict(zip(program.jaxpr.invars, marks, strict=True))
     watched = []
     for equation in program.jaxpr.eqns:
-        operands = [sources.get(v, frozenset()) if isinstance(v, Var) else frozenset() for v in equation.invars]
+        operands = [
+            sources.get(v, frozenset()) if isinstance(v, Var) else frozenset()
+            for v in equation.invars
+        ]
         together = frozenset().union(*operands)
         sources |= dict.fromkeys(equation.outvars, together)
         name = equation.primitive.name
@@ -127,12 +144,18 @@ def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Source
             watched.append((equation, operands))
             found.jump_sources |= together if name in _JUMPS else set()
     harmless = _harmless_sums(program, sources)
-    watched = [(equation, operands) for equation, operands in watched if not harmless.intersection(equation.outvars)]
+    watched = [
+        (equation, operands)
+        for equation, operands in watched
+        if not harmless.intersection(equation.outvars)
+    ]
     if not watched:
         return
 
     # The same program, made to return what the watched operations take and give. XLA drops the rest of it.
-    wanted = [variable for equation, _ in watched for variable in (*equation.invars, *_results(equation))]
+    wanted = [
+        variable for equation, _ in watched for variable in (*equation.invars, *_results(equation))
+    ]
     values = iter(_evaluated(program, wanted, arguments))
     for equation, operands in watched:
         given = [next(values) for _ in equation.invars]
@@ -143,7 +166,11 @@ def _walk(program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Source
             for inner in _inner_programs(equation):
                 _walk(inner, given[skipped:], operands[skipped:], found)
             continue
-        new = [value for value in results if name in _STAIRS or not jnp.issubdtype(value.dtype, jnp.inexact)]
+        new = [
+            value
+            for value in results
+            if name in _STAIRS or not jnp.issubdtype(value.dtype, jnp.inexact)
+        ]
         if not new and name in _SIGNALS:
             new = [_SIGNALS[name](*given)]
         if new:
@@ -158,9 +185,13 @@ def _harmless_sums(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[
     for equation in reversed(program.jaxpr.eqns):
         name, operands = equation.primitive.name, [v for v in equation.invars if isinstance(v, Var)]
         timed = [variable for variable in operands if _TIME in sources.get(variable, ())]
-        if any(_STATE in sources.get(variable, ()) for variable in operands) and name not in _CALLS | {"cond"}:
+        if any(
+            _STATE in sources.get(variable, ()) for variable in operands
+        ) and name not in _CALLS | {"cond"}:
             continue
-        is_scaling = len(timed) == 1 and (name == "mul" or (name == "div" and timed[0] is equation.invars[0]))
+        is_scaling = len(timed) == 1 and (
+            name == "mul" or (name == "div" and timed[0] is equation.invars[0])
+        )
         if not (name in _LINEAR or is_scaling) or shaping.intersection(equation.outvars):
             shaping.update(timed)
         elif name in {"add", "sub"}:

@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 
 from ..arrays import is_traced
+from ..compiling.fingerprint import captured
 from ..notes import warn
-from .fingerprint import captured
+from ..study.keys import parameter_of
+from ..study.study import Study
 from .forcing import Forcing
-from .keys import parameter_of
 from .problem import Problem
-from .study import Study
 
 
 def forcing_of(study: Study) -> Forcing:
     leaves, structure = jax.tree.flatten(study)
-    shapes = tuple(_Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    shapes = tuple(
+        _Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
+    )
     return _forcing(structure, shapes, captured(study.model))
 
 
@@ -30,7 +32,9 @@ class _Shape(NamedTuple):
 @lru_cache(maxsize=64)
 def _forcing(structure: Any, leaves: tuple[Any, ...], _reads: str) -> Forcing:
     shapes = [jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves]
-    return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, shapes))
+    return eqx.filter_eval_shape(
+        lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, shapes)
+    )
 
 
 def warn_of_jumps(study: Study, keys: Iterable[str]) -> None:
@@ -45,7 +49,9 @@ def watched(study: Study) -> Study:
     if not is_traced(study.parameters) or not (names := forcing_of(study).jump_parameters):
         return study
     marked = {
-        name: jax.tree.map(partial(_marked, name), study.parameters[name]) for name in names if name in study.parameters
+        name: jax.tree.map(partial(_marked, name), study.parameters[name])
+        for name in names
+        if name in study.parameters
     }
     return eqx.tree_at(lambda study: study.parameters, study, study.parameters | marked)
 

@@ -67,19 +67,30 @@ def run_loop(
     def kept(tree: Any, pool: Callable[..., Array]) -> Any:
         if not pooled:
             return tree
-        return apply(lambda _, tree: jax.tree.map(partial(pool, keepdims=True), tree), problem, tree)
+        return apply(
+            lambda _, tree: jax.tree.map(partial(pool, keepdims=True), tree), problem, tree
+        )
 
     def flow(changed: Any, carry: Any, t1: Array) -> tuple[Any, Any]:
         t0, x, before = carry
         x, progress = advance(t0, t1, x, changed, before)
-        if stops.recorded is not None:  # a peak before the first recorded time, or after the last, is not missed
+        if (
+            stops.recorded is not None
+        ):  # a peak before the first recorded time, or after the last, is not missed
             first, last = recorded_times(stops)[np.array([0, -1])]
             peak = jnp.where((first <= t0) & (t1 <= last), progress.extremes[0], before.extremes[0])
             progress = progress._replace(extremes=progress.extremes.at[0].set(peak))
         return (t1, x, progress), kept(x, jnp.sum)
 
-    def act(names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
-        return apply(lambda problem, x, control: problem.act(names, t, index, x, control), problem, x, control)
+    def act(
+        names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control
+    ) -> tuple[Any, Control]:
+        return apply(
+            lambda problem, x, control: problem.act(names, t, index, x, control),
+            problem,
+            x,
+            control,
+        )
 
     def row(carry: Any, plan: Any) -> tuple[Any, Any]:
         (flowing, control), (times, clock, index) = carry, plan
@@ -94,31 +105,51 @@ def run_loop(
             branches = [partial(act, names, t, index) for names in groups]
             x, control = jax.lax.switch(clock + 1, [lambda *same: same, *branches], x, control)
         if record_after:
-            states = jax.tree.map(lambda rows, last: rows.at[-1].set(last), states, kept(x, jnp.sum))
-        return ((t, x, progress), control), (states, (kept(control.changed, jnp.mean), control.seen))
+            states = jax.tree.map(
+                lambda rows, last: rows.at[-1].set(last), states, kept(x, jnp.sum)
+            )
+        return ((t, x, progress), control), (
+            states,
+            (kept(control.changed, jnp.mean), control.seen),
+        )
 
     advance = _advancing(problem, stepper, batch)
     x0, first = apply(lambda problem: problem.start(stops.start), problem)
     # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
-    if isinstance(stepper, Adaptive) or sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE:
+    if (
+        isinstance(stepper, Adaptive)
+        or sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE
+    ):
         flow = jax.checkpoint(flow, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
     none_yet = apply(lambda problem, x: jnp.zeros_like(problem.extremes(x)), problem, x0)
     begin = (
-        (stops.start, x0, Progress(jnp.asarray(Status.OK), first_step, none_yet, stepper._first_memory(x0))),
+        (
+            stops.start,
+            x0,
+            Progress(jnp.asarray(Status.OK), first_step, none_yet, stepper._first_memory(x0)),
+        ),
         first,
     )
-    ((_, last, progress), _), (states, record) = jax.lax.scan(row, begin, (stops.times, stops.clock, stops.strikes))
+    ((_, last, progress), _), (states, record) = jax.lax.scan(
+        row, begin, (stops.times, stops.clock, stops.strikes)
+    )
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
-    states = _prepend(kept(x0, jnp.sum), states) if stops.recorded is None else _take(states, stops.recorded)
+    states = (
+        _prepend(kept(x0, jnp.sum), states)
+        if stops.recorded is None
+        else _take(states, stops.recorded)
+    )
     record = record if stops.acting is None else _take(record, stops.acting)
     status = apply(lambda _, x: _final_status(progress.status, x), problem, last)
     changed, seen = _prepend((kept(first.changed, jnp.mean), first.seen), record)
     return Trace(states, changed, seen, status, progress.extremes)
 
 
-def _advancing(problem: Any, stepper: AbstractStepper, batch: Batch | None) -> Callable[..., tuple[Any, Progress]]:
+def _advancing(
+    problem: Any, stepper: AbstractStepper, batch: Batch | None
+) -> Callable[..., tuple[Any, Progress]]:
     """A function that flows from one stop to the next."""
     apply, example, varied, watches = batch or Batch(apply_once, problem, ())
     forcing = example.forcing()
@@ -135,10 +166,14 @@ def _advancing(problem: Any, stepper: AbstractStepper, batch: Batch | None) -> C
 
     dynamics = Dynamics(slope, extremes if watches else lambda _: jnp.zeros(()), forcing.reads_time)
 
-    def at_once(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
+    def at_once(
+        t0: Array, t1: Array, x: Any, changed: Any, progress: Progress
+    ) -> tuple[Any, Progress]:
         return stepper(dynamics, t0, t1, x, (problem, changed), progress)
 
-    def piece_by_piece(t0: Array, t1: Array, x: Any, changed: Any, progress: Progress) -> tuple[Any, Progress]:
+    def piece_by_piece(
+        t0: Array, t1: Array, x: Any, changed: Any, progress: Progress
+    ) -> tuple[Any, Progress]:
         def advance(start: Array, end: Array, x: Any, progress: Progress) -> tuple[Any, Progress]:
             return stepper(dynamics, start, end, x, (problem, changed, start, end), progress)
 
@@ -147,7 +182,9 @@ def _advancing(problem: Any, stepper: AbstractStepper, batch: Batch | None) -> C
         else:  # each run of a batch has pieces of its own, and so a time of its own
             t0, t1 = apply(lambda _: (t0, t1), problem)
             signals = jax.jit(lambda t: apply(Problem.signals, problem, t, changed))
-        return in_pieces(advance, signals, t0, t1, x, progress, stepper._is_reversible and batch is None)
+        return in_pieces(
+            advance, signals, t0, t1, x, progress, stepper._is_reversible and batch is None
+        )
 
     return piece_by_piece if forcing.has_signals else at_once
 

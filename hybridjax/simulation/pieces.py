@@ -27,7 +27,13 @@ class _Way(NamedTuple):
 
 
 def in_pieces(
-    advance: Advance, signals: Signals, t0: Array, t1: Array, x: Any, progress: Progress, reversible: bool
+    advance: Advance,
+    signals: Signals,
+    t0: Array,
+    t1: Array,
+    x: Any,
+    progress: Progress,
+    reversible: bool,
 ) -> tuple[Any, Progress]:
     """Call `advance` for each piece. Only a `reversible` loop has reverse-mode gradients, and it is slower."""
 

@@ -1,16 +1,13 @@
 """Plots of one run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..report.style import BLUE, COLOURS, DASHES, SHADE, band, legend, literal, panels, tiles, time_axis
+from ..report.style import BLUE, COLOURS, DASHES, SHADE, legend, literal, panels, tiles, time_axis
 from .result import Result
 from .tables import named_decisions, named_states
-
-if TYPE_CHECKING:
-    from .ensemble import Ensemble
 
 _MOST_LINES = 12
 _MOST_PANELS = 4
@@ -20,7 +17,9 @@ def plot_run(result: Result) -> Figure:
     study = result.study
     times = study.timeline._calendar.dates(result.times)
     decision_times, decisions = named_decisions(result)
-    shown = [name for name in decisions if name in result.decisions and name != study._travel.confined][:_MOST_PANELS]
+    shown = [
+        name for name in decisions if name in result.decisions and name != study._travel.confined
+    ][:_MOST_PANELS]
     figure, axes = panels([3.0] + [1.2] * len(shown))
     if study._has_compartments:
         infected = sum(np.asarray(result[name]) for name in study.model.infected)
@@ -28,7 +27,10 @@ def plot_run(result: Result) -> Figure:
         axes[0].set_ylabel("Infected (people)")
     else:
         states = list(named_states(result).items())[:_MOST_LINES]
-        entries = [(_line(axes[0], times, v.reshape(len(v), -1), i), name) for i, (name, v) in enumerate(states)]
+        entries = [
+            (_line(axes[0], times, v.reshape(len(v), -1), i), name)
+            for i, (name, v) in enumerate(states)
+        ]
         axes[0].set_ylabel("State")
         title = None
     steps = study.timeline._calendar.dates(np.append(decision_times, study.timeline.end))
@@ -45,7 +47,11 @@ def plot_run(result: Result) -> Figure:
 
 def shade_confinement(result: Result, axes: list[Any]) -> list[Any]:
     periods = [result.study.timeline._calendar.dates(period) for period in result.confinement()]
-    return [axis.axvspan(*period, color=SHADE, linewidth=0, zorder=0) for period in periods for axis in axes]
+    return [
+        axis.axvspan(*period, color=SHADE, linewidth=0, zorder=0)
+        for period in periods
+        for axis in axes
+    ]
 
 
 def plot_compartments(result: Result) -> Figure:
@@ -63,7 +69,9 @@ def plot_compartments(result: Result) -> Figure:
 
 def _line(axis: Any, times: Any, values: np.ndarray, index: int, **style: Any) -> Any:
     colour = COLOURS[index % len(COLOURS)]
-    return axis.plot(times, values, color=colour, linestyle=DASHES[index % len(DASHES)], linewidth=1.6, **style)[0]
+    return axis.plot(
+        times, values, color=colour, linestyle=DASHES[index % len(DASHES)], linewidth=1.6, **style
+    )[0]
 
 
 def _by_place(
@@ -77,21 +85,8 @@ def _by_place(
         values = pool(values, axis=2 if title == "Stratum" else 1)
     values = values.reshape(len(values), -1)
     if values.shape[1] > _MOST_LINES:
-        return [(_line(axis, times, pool(values, axis=1), 0, **style), f"all {values.shape[1]:,}")], title
+        return [
+            (_line(axis, times, pool(values, axis=1), 0, **style), f"all {values.shape[1]:,}")
+        ], title
     lines = [_line(axis, times, column, index, **style) for index, column in enumerate(values.T)]
     return list(zip(lines, names, strict=False)), title
-
-
-def plot_ensemble(ensemble: "Ensemble") -> Figure:
-    figure, (axis,) = panels([3.2])
-    times = ensemble.study.timeline._calendar.dates(ensemble.times)
-    levels = np.quantile(ensemble.total()[ensemble.status == "ok"], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-    entries = [(axis.plot(times, levels[2], color=BLUE)[0], f"median of {len(ensemble.seeds):,} runs")]
-    entries += [
-        (band(axis, times, *levels[[1, 3]], alpha=0.4), "50% of runs"),
-        (band(axis, times, *levels[[0, 4]]), "90%"),
-    ]
-    legend(axis, entries)
-    axis.set_ylabel("Infected (people)")
-    time_axis(axis, times, ensemble.study.timeline.unit)
-    return figure

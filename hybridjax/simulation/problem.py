@@ -15,8 +15,8 @@ from ..decisions.rule import Decision, Moment
 from ..errors import InputError, brief, one_of
 from ..models.views import Parameters
 from ..network.field import NetworkField
+from ..study.study import Study
 from .forcing import Forcing, describe, signals
-from .study import Study
 
 
 class Control(NamedTuple):
@@ -34,7 +34,9 @@ class Control(NamedTuple):
 
 def clocks(policy: Policy) -> list[tuple[Any, tuple[str, ...]]]:
     """For each clock, its times (`None` for the timeline's) and the names of its rules."""
-    own = [(rule.own_times(), (name,)) for name, rule in policy.items() if rule.own_times() is not None]
+    own = [
+        (rule.own_times(), (name,)) for name, rule in policy.items() if rule.own_times() is not None
+    ]
     shared = tuple(name for name, rule in policy.items() if rule.own_times() is None)
     return [*own, (None, shared)] if shared else own
 
@@ -55,12 +57,18 @@ class Problem(eqx.Module):
             flowing = not any(rule._carries_travel for rule in study.policy.rules)
             contacts = study.strata and study.strata.contacts
             self.field = NetworkField(study.model, study.network, contacts, flowing, study._travel)
-            initial = {name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()}
+            initial = {
+                name: jnp.broadcast_to(people, study.shape) for name, people in initial.items()
+            }
             shapes = study._parameter_shapes()
-            parameters = {name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()}
+            parameters = {
+                name: jnp.broadcast_to(value, shapes[name]) for name, value in parameters.items()
+            }
         else:
             self.field = study.model
-        self.initial, self.parameters = jax.tree.map(lambda value: jnp.asarray(value, float), (initial, parameters))
+        self.initial, self.parameters = jax.tree.map(
+            lambda value: jnp.asarray(value, float), (initial, parameters)
+        )
         self.policy, self.steps = study.policy, study.timeline.steps
         self.bounds = tuple(study._setting().bounds.items())
         self.regions = study.regions
@@ -91,70 +99,108 @@ class Problem(eqx.Module):
         if not isinstance(self.field, NetworkField):
             return jnp.zeros(2)
         infected = sum(x[name] for name in self.field.model.infected)
-        shortfall = sum(jnp.abs(people) - people for people in x.values()) / 2  # XLA's `minimum` is slower
+        shortfall = (
+            sum(jnp.abs(people) - people for people in x.values()) / 2
+        )  # XLA's `minimum` is slower
         return jnp.stack([infected, shortfall]).sum(axis=tuple(range(1, jnp.ndim(infected) + 1)))
 
     def start(self, t: Array) -> tuple[Any, Control]:
         """The first state and control. Rules are tried once, to learn what they set and what they see."""
         first = jnp.zeros((), int)
         memory = {
-            name: jax.tree.map(jnp.asarray, rule.start(self._moment(name, t, first, self.initial, {}, {}, None)))
+            name: jax.tree.map(
+                jnp.asarray, rule.start(self._moment(name, t, first, self.initial, {}, {}, None))
+            )
             for name, rule in self.policy.items()
         }
-        _, tried = self.act(self.policy.names, t, first, self.initial, Control({}, memory, {}, {}, {}))
+        _, tried = self.act(
+            self.policy.names, t, first, self.initial, Control({}, memory, {}, {}, {})
+        )
         changed, underneath = (
-            {name: self.parameters[name] for name in part} for part in (tried.changed, tried.underneath)
+            {name: self.parameters[name] for name in part}
+            for part in (tried.changed, tried.underneath)
         )
         neutral = {
-            rule: {name: (jnp.ones_like(factor), jnp.zeros_like(shift)) for name, (factor, shift) in effects.items()}
+            rule: {
+                name: (jnp.ones_like(factor), jnp.zeros_like(shift))
+                for name, (factor, shift) in effects.items()
+            }
             for rule, effects in tried.effects.items()
         }
         return self.initial, Control(changed, memory, tried.seen, neutral, underneath)
 
-    def act(self, names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control) -> tuple[Any, Control]:
+    def act(
+        self, names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control
+    ) -> tuple[Any, Control]:
         """Apply the named rules in order."""
         changed, memory, seen, effects, underneath = (dict[str, Any](part) for part in control)
         changed |= underneath
         margins = []
         for name in names:
-            decision = self.policy[name](self._moment(name, t, index, x, changed, effects, memory[name]))
+            decision = self.policy[name](
+                self._moment(name, t, index, x, changed, effects, memory[name])
+            )
             if not isinstance(decision, Decision):
                 raise InputError(f"Rule {name!r} must return a Decision; got {brief(decision)}.")
             for key, value in decision.parameters.items():
-                old = self.parameters[one_of(f"parameter set by rule {name!r}:", key, self.parameters)]
+                old = self.parameters[
+                    one_of(f"parameter set by rule {name!r}:", key, self.parameters)
+                ]
                 changed[key] = _like(old, value, f"Rule {name!r} gives {key}")
             for key, pair in decision.effects.items():
-                old = self.parameters[one_of(f"parameter changed by rule {name!r}:", key, self.parameters)]
+                old = self.parameters[
+                    one_of(f"parameter changed by rule {name!r}:", key, self.parameters)
+                ]
                 effects[name] = effects.get(name, {}) | {
                     key: _like((old, old), tuple(pair), f"Rule {name!r} gives {key}")
                 }
             seen |= {f"{name}_{key}": jnp.asarray(value) for key, value in decision.seen.items()}
             margins += [] if decision.margin is None else [decision.margin]
             if decision.memory is not None:
-                memory[name] = _like(memory[name], decision.memory, f"Rule {name!r} gives its memory")
+                memory[name] = _like(
+                    memory[name], decision.memory, f"Rule {name!r} gives its memory"
+                )
             if decision.state is not None:
                 state = {**x, **decision.state} if isinstance(x, Mapping) else decision.state
                 x = _like(x, state, f"Rule {name!r} gives the state")
         if margins:
             seen["margin"] = jax.lax.stop_gradient(reduce(jnp.minimum, margins))
-        underneath = {key: (self.parameters | changed)[key] for own in effects.values() for key in own}
-        return x, Control(changed | self._affected(changed, effects), memory, seen, effects, underneath)
+        underneath = {
+            key: (self.parameters | changed)[key] for own in effects.values() for key in own
+        }
+        return x, Control(
+            changed | self._affected(changed, effects), memory, seen, effects, underneath
+        )
 
-    def _affected(self, changed: dict[str, Any], effects: dict[str, dict[str, Any]]) -> dict[str, Array]:
+    def _affected(
+        self, changed: dict[str, Any], effects: dict[str, dict[str, Any]]
+    ) -> dict[str, Array]:
         """The parameters that have passing effects, with those applied in the policy's order."""
         values, affected = self.parameters | changed, {}
         for name in self.policy.names:
             for key, (factor, shift) in effects.get(name, {}).items():
-                affected[key] = _within(factor * affected.get(key, values[key]) + shift, *dict(self.bounds)[key])
+                affected[key] = _within(
+                    factor * affected.get(key, values[key]) + shift, *dict(self.bounds)[key]
+                )
         return affected
 
     def _moment(
-        self, name: str, t: Array, index: Array, x: Any, changed: dict[str, Any], effects: Any, memory: Any
+        self,
+        name: str,
+        t: Array,
+        index: Array,
+        x: Any,
+        changed: dict[str, Any],
+        effects: Any,
+        memory: Any,
     ) -> Moment:
         view = self.field.view(t, x) if isinstance(self.field, NetworkField) else x
         stream = zlib.crc32(name.encode()) >> 1
         own, in_force = self.policy[name].own_times(), self._affected(changed, effects)
-        count, parameters = self.steps if own is None else len(own), Parameters(self.parameters | changed)
+        count, parameters = (
+            self.steps if own is None else len(own),
+            Parameters(self.parameters | changed),
+        )
         return Moment(
             t,
             index,
@@ -178,7 +224,9 @@ def _within(value: Array, lower: float, upper: float) -> Array:
 
 def _like(old: Any, new: Any, context: str) -> Any:
     try:
-        return jax.tree.map(lambda a, b: jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape), old, new)
+        return jax.tree.map(
+            lambda a, b: jnp.broadcast_to(jnp.asarray(b, a.dtype), a.shape), old, new
+        )
     except (ValueError, TypeError):
         found, expected = (brief(jax.tree.map(jnp.shape, tree)) for tree in (new, old))
         raise InputError(f"{context} the shape {found}; it must stay {expected}.") from None

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..arrays import is_traced
 from ..errors import InputError, one_of
+from ..study.study import Study
 from .status import ADVICE, NAMES, Status
-from .study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,25 +73,36 @@ class Result(eqx.Module):
         self._need_compartments()
         axes = tuple(range(-len(self.study.shape), 0))
         names, travelling = compartments or self.study.model.infected, self.in_transit()
-        first, *rest = [self[name].sum(axes) for name in names] + [travelling[name] for name in names if travelling]
+        first, *rest = [self[name].sum(axes) for name in names] + [
+            travelling[name] for name in names if travelling
+        ]
         return sum(rest, first)
 
     def in_transit(self) -> dict[str, Float[Array, " time"]]:
         """The people on planes at each recorded time, by compartment; empty if no rule carries any."""
-        carrier = next((name for name, rule in self.study.policy.items() if rule._carries_travel), None)
+        carrier = next(
+            (name for name, rule in self.study.policy.items() if rule._carries_travel), None
+        )
         if carrier is None:
             return {}
         # What the rule counts at its next decision has been aboard since its last.
-        following = jnp.vectorize(jnp.searchsorted, signature="(d),(t)->(t)")(self.decision_times, self.times)
+        following = jnp.vectorize(jnp.searchsorted, signature="(d),(t)->(t)")(
+            self.decision_times, self.times
+        )
         counts = {name: self.seen[f"{carrier}_{name}"] for name in self.study.model.compartments}
-        return {name: jnp.take_along_axis(count, following, -1, mode="clip") for name, count in counts.items()}
+        return {
+            name: jnp.take_along_axis(count, following, -1, mode="clip")
+            for name, count in counts.items()
+        }
 
     def parameter(self, name: str) -> Float[Array, "decision ..."]:
         """A parameter's value from each decision time on, whether or not a rule sets it."""
         starting = self.study._starting_parameters()
         if one_of("parameter", name, starting) in self.decisions:
             return self.decisions[name]
-        return jnp.broadcast_to(starting[name], (len(self.decision_times), *self.study._parameter_shapes()[name]))
+        return jnp.broadcast_to(
+            starting[name], (len(self.decision_times), *self.study._parameter_shapes()[name])
+        )
 
     def _in_force(self, times: Any) -> dict[str, Any]:
         """What rules have set by each of these times, decisions taken then included."""
@@ -102,7 +113,9 @@ class Result(eqx.Module):
         """`final_infected`, `peak_infected` and `mean_infected` over the recorded times, and `cost`."""
         infected = self.total()
         mean = self._mean(infected)
-        cost = sum(getattr(self.study.cost, name) * term for name, term in self._cost_terms(mean).items())
+        cost = sum(
+            getattr(self.study.cost, name) * term for name, term in self._cost_terms(mean).items()
+        )
         return dict(zip(MEASURES, (infected[-1], infected.max(), mean, cost), strict=True))  # pyright: ignore[reportReturnType]
 
     def indicators(self, case: float = 0.5) -> dict[str, Float[Array, ""]]:
@@ -115,17 +128,27 @@ class Result(eqx.Module):
         peak_time = _summit(times, infected)
         over = (infected < 1) & (times > peak_time)
         after = jnp.argmax(over)
-        share = (infected[after - 1] - 1) / jnp.maximum(infected[after - 1] - infected[after], 1e-30)
+        share = (infected[after - 1] - 1) / jnp.maximum(
+            infected[after - 1] - infected[after], 1e-30
+        )
         end = times[after - 1] + jnp.clip(share, 0, 1) * (times[after] - times[after - 1])
         cases = sum(
-            self[name].reshape(len(times), -1, len(self.study.regions)).sum(1) for name in self.study.model.infected
+            self[name].reshape(len(times), -1, len(self.study.regions)).sum(1)
+            for name in self.study.model.infected
         )
         reached = jnp.where(jnp.asarray(cases) > case, times[:, None], times[-1]).min(axis=0)
-        return {"peak_time": peak_time, "duration": jnp.where(over.any(), end, times[-1]), "reach_time": reached.max()}
+        return {
+            "peak_time": peak_time,
+            "duration": jnp.where(over.any(), end, times[-1]),
+            "reach_time": reached.max(),
+        }
 
     def _is_negative(self) -> Bool[Array, ""]:
         """Whether a compartment was below zero at any step, by more than the solver's error can explain."""
-        return self._extremes[1] > _NEGLIGIBLE[self.times.dtype.name] * self._initial_population() + 1e-9
+        return (
+            self._extremes[1]
+            > _NEGLIGIBLE[self.times.dtype.name] * self._initial_population() + 1e-9
+        )
 
     def _misses_peak(self) -> Bool[Array, ""]:
         """Whether the infected were over 1% higher at some step than at any recorded time."""
@@ -133,7 +156,12 @@ class Result(eqx.Module):
 
     def _initial_population(self) -> Float[Array, ""]:
         study = self.study
-        return jnp.asarray(sum(jnp.broadcast_to(study.initial[name], study.shape).sum() for name in study.model.living))
+        return jnp.asarray(
+            sum(
+                jnp.broadcast_to(study.initial[name], study.shape).sum()
+                for name in study.model.living
+            )
+        )
 
     def cost_terms(self) -> dict[str, Float[Array, ""]]:
         """The terms that `Cost` weighs: `infection`, `protection` and `confinement`."""
@@ -162,7 +190,9 @@ class Result(eqx.Module):
         """The `(start, end)` of each period of confinement. Under a sigmoid, more than half counts."""
         self._need_one_run()
         edges = np.append(self.decision_times, self.study.timeline.end)
-        level = np.asarray(self.decisions.get(self.study._travel.confined, np.zeros(len(edges) - 1)))
+        level = np.asarray(
+            self.decisions.get(self.study._travel.confined, np.zeros(len(edges) - 1))
+        )
         periods: list[tuple[float, float]] = []
         for start, end, row in zip(edges[:-1].tolist(), edges[1:].tolist(), level, strict=True):
             if end > start and row > 0.5:
@@ -200,7 +230,9 @@ class Result(eqx.Module):
 
     def _need_compartments(self) -> None:
         if not self.study._has_compartments:
-            raise InputError("This study has a plain vector field and no compartments: read `result.states`.")
+            raise InputError(
+                "This study has a plain vector field and no compartments: read `result.states`."
+            )
 
     def _need_one_run(self) -> None:
         if is_traced(self) or jnp.ndim(self.times) != 1:

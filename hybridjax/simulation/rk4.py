@@ -43,11 +43,15 @@ class RK4(diffrax.AbstractSolver):
             compute = partial(stage, y0, share, t, y)
             if not self.fenced:
                 return compute()
-            return jax.lax.cond(jnp.isfinite(h).all(), compute, lambda: jax.tree.map(jnp.zeros_like, y0))
+            return jax.lax.cond(
+                jnp.isfinite(h).all(), compute, lambda: jax.tree.map(jnp.zeros_like, y0)
+            )
 
         y2 = fenced_stage(1 / 2, t0, y0)
         y3 = stage(y0, 1 / 2, t0 + h / 2, y2)
         y4 = fenced_stage(1, t0 + h / 2, y3)
-        mixture = jax.tree.map(lambda y, a, b, c: y + (a + 2 * b + c - 4 * y) * (1 / 3), y0, y2, y3, y4)
+        mixture = jax.tree.map(
+            lambda y, a, b, c: y + (a + 2 * b + c - 4 * y) * (1 / 3), y0, y2, y3, y4
+        )
         y1 = stage(mixture, 1 / 6, t1, y4)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

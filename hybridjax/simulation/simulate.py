@@ -9,21 +9,22 @@ import equinox as eqx
 import numpy as np
 
 from ..arrays import increasing, is_traced, positive, whole
+from ..compiling.fingerprint import captured
 from ..config import check_memory, uses_float64, warn_if_float32
 from ..errors import InputError, brief, reporting_memory
 from ..notes import warn
+from ..study.options import TaskOptions, options_for
+from ..study.review import review
+from ..study.study import Study
 from .diagnosis import Rerun, diagnose
-from .fingerprint import captured
 from .jumps import watched
 from .loop import decision_times, recorded_times, run_loop
 from .problem import Problem, clocks
 from .result import Result
-from .review import review
 from .rk4 import RK4
 from .status import Status
 from .steppers import AbstractStepper, Adaptive, Fixed
 from .stops import Stops, plan_stops
-from .study import Defaults, Study
 
 
 @reporting_memory()
@@ -60,8 +61,15 @@ def simulate(
     """
     check_study(study)
     warn_if_float32()
-    options = study._defaults.merged(
-        "solver", solver=solver, adjoint=adjoint, rtol=rtol, atol=atol, max_steps=max_steps, substeps=substeps
+    options = options_for(
+        study,
+        "solver",
+        solver=solver,
+        adjoint=adjoint,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        substeps=substeps,
     )
     times = _checked_times(study, times)
     _check_room(study, sum(study.timeline._parts) + 1 if times is None else len(times))
@@ -80,10 +88,12 @@ def simulate(
 
 def rerun_of(study: Study) -> Rerun:
     """The study's run by an adaptive solver, at any recorded times and with no warnings."""
-    options = study._defaults.merged("solver") | {"substeps": None}
+    options = options_for(study, "solver") | {"substeps": None}
     if not isinstance(options.get("solver"), diffrax.AbstractAdaptiveSolver):
         options["solver"] = None
-    return lambda times: _solve(bare(study), times, make_stepper(**{"max_steps": step_limit(study, times)} | options))
+    return lambda times: _solve(
+        bare(study), times, make_stepper(**{"max_steps": step_limit(study, times)} | options)
+    )
 
 
 def step_limit(study: Study, times: Any = None) -> int:
@@ -103,7 +113,9 @@ def step_limit(study: Study, times: Any = None) -> int:
 
 def check_study(study: Any) -> None:
     if not isinstance(study, Study):
-        raise InputError(f"Expected a Study, such as hybridjax.load('scenario-1'); got {brief(study)}.")
+        raise InputError(
+            f"Expected a Study, such as hybridjax.load('scenario-1'); got {brief(study)}."
+        )
 
 
 def bare(study: Study) -> Study:
@@ -113,7 +125,7 @@ def bare(study: Study) -> Study:
     read, so that a change to a global or to a closed-over array compiles again.
     """
     plain = copy.copy(study)
-    object.__setattr__(plain, "_defaults", Defaults(captured(study.model, study.policy)))
+    object.__setattr__(plain, "_options", TaskOptions(captured(study.model, study.policy)))
     return plain
 
 
@@ -128,19 +140,29 @@ def make_stepper(
     if isinstance(solver, AbstractStepper):
         return solver
     if not isinstance(solver, diffrax.AbstractSolver | None):
-        raise InputError(f"solver must be a Diffrax solver, such as diffrax.Tsit5(); got {brief(solver)}.")
+        raise InputError(
+            f"solver must be a Diffrax solver, such as diffrax.Tsit5(); got {brief(solver)}."
+        )
     if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
-        raise InputError(f"adjoint must be a Diffrax adjoint, such as diffrax.ForwardMode(); got {brief(adjoint)}.")
+        raise InputError(
+            f"adjoint must be a Diffrax adjoint, such as diffrax.ForwardMode(); got {brief(adjoint)}."
+        )
     default_rtol, default_atol = (1e-8, 1e-10) if uses_float64() else (1e-5, 1e-7)
     rtol = positive("solver.rtol", default_rtol if rtol is None else rtol)
     atol = positive("solver.atol", default_atol if atol is None else atol)
     if substeps is None:
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
-            raise InputError(f"{type(solver).__name__} has no error estimate: give `substeps` for fixed steps.")
+            raise InputError(
+                f"{type(solver).__name__} has no error estimate: give `substeps` for fixed steps."
+            )
         steps = whole("solver.max_steps", max_steps)
-        return Adaptive(solver or diffrax.Tsit5(), adjoint or diffrax.DirectAdjoint(), rtol, atol, steps)
+        return Adaptive(
+            solver or diffrax.Tsit5(), adjoint or diffrax.DirectAdjoint(), rtol, atol, steps
+        )
     if adjoint is not None or isinstance(solver, diffrax.AbstractImplicitSolver):
-        raise InputError("`substeps` takes an explicit solver and no adjoint: its steps are differentiated directly.")
+        raise InputError(
+            "`substeps` takes an explicit solver and no adjoint: its steps are differentiated directly."
+        )
     return Fixed(solver or RK4(), whole("solver.substeps", substeps))
 
 
@@ -159,7 +181,9 @@ def _checked_times(study: Study, times: Any) -> Any:
 
 def _check_room(study: Study, times: int) -> None:
     task = f"Recording {times:,} times of {study._state_size:,} numbers"
-    check_memory(study._state_size * times, task, "Raise timeline.resolution, or give fewer `times`.")
+    check_memory(
+        study._state_size * times, task, "Raise timeline.resolution, or give fewer `times`."
+    )
 
 
 def records_after(study: Study) -> bool:
@@ -177,7 +201,9 @@ def plan(study: Study, times: Any = None) -> tuple[Stops, list[tuple[str, ...]]]
 def solve(study: Study, times: Any, stepper: AbstractStepper) -> Result:
     """`simulate` without its checks and its `jit`."""
     stops, groups = plan(study, times)
-    trace = run_loop(stepper._prepared(Problem(study)), stops, groups, stepper, record_after=records_after(study))
+    trace = run_loop(
+        stepper._prepared(Problem(study)), stops, groups, stepper, record_after=records_after(study)
+    )
     return Result(study, recorded_times(stops), decision_times(stops), *trace)
 
 

@@ -51,7 +51,9 @@ class AbstractStepper(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def __call__(self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
+    def __call__(
+        self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress
+    ) -> Any:
         """The state at `t1`, and the new progress."""
 
 
@@ -71,23 +73,36 @@ class Adaptive(AbstractStepper):
     def _is_reversible(self) -> bool:
         return not isinstance(self.adjoint, diffrax.ForwardMode)
 
-    def __call__(self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
+    def __call__(
+        self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress
+    ) -> Any:
         flat, unravel = ravel_pytree(x)
         length = t1 - t0
 
-        leaves, structure = jax.tree.flatten(args)  # BacksolveAdjoint cannot take a tree with empty tuples
+        leaves, structure = jax.tree.flatten(
+            args
+        )  # BacksolveAdjoint cannot take a tree with empty tuples
 
         # Time is rescaled to [0, 1], so the ends are ordinary arguments with exact derivatives.
         def rescaled(s: Any, y: Array, packed: Any) -> Array:
             origin, scale, inner = packed
-            return scale * ravel_pytree(dynamics.slope(origin + s * scale, unravel(y), structure.unflatten(inner)))[0]
+            return (
+                scale
+                * ravel_pytree(
+                    dynamics.slope(origin + s * scale, unravel(y), structure.unflatten(inner))
+                )[0]
+            )
 
         healthy = progress.status == Status.OK
         span = jax.lax.stop_gradient(length)
         first = progress.step / jnp.maximum(span, progress.step)
         tolerances = diffrax.PIDController(self.rtol, self.atol)
         controller = Controller(  # pyright: ignore[reportCallIssue]
-            tolerances, first, progress.memory, self.max_steps // 2, lambda y: dynamics.extremes(unravel(y))
+            tolerances,
+            first,
+            progress.memory,
+            self.max_steps // 2,
+            lambda y: dynamics.extremes(unravel(y)),
         )
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rescaled),
@@ -127,8 +142,12 @@ class Fixed(AbstractStepper):
     def _is_reversible(self) -> bool:
         return isinstance(self.substeps, int)
 
-    def __call__(self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress) -> Any:
-        slope = jax.jit(lambda t, y: dynamics.slope(t, y, args))  # traced and differentiated once, not at each stage
+    def __call__(
+        self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress
+    ) -> Any:
+        slope = jax.jit(
+            lambda t, y: dynamics.slope(t, y, args)
+        )  # traced and differentiated once, not at each stage
         term = diffrax.ODETerm(lambda t, y, _: slope(t, y))
 
         def step(start: Array, end: Array, y: Any, extremes: Array) -> tuple[Any, Array]:

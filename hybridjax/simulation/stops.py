@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .timeline import Timeline
+from ..study.timeline import Timeline
 
 NO_CLOCK = -1
 
@@ -31,7 +31,9 @@ class Stops(NamedTuple):
     """The rows at which a clock strikes; `None` for all."""
 
 
-def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None, record_after: bool = False) -> Stops:
+def plan_stops(
+    timeline: Timeline, clocks: Sequence[Any], times: Any = None, record_after: bool = False
+) -> Stops:
     """Merge the recorded times with `clocks`, each an array of times or `None` for the timeline's.
 
     Any of the times may be traced: the number of stops depends on their shapes alone. Stops may
@@ -52,7 +54,9 @@ def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None, rec
         rows, index = regular.reshape(-1, width), jnp.asarray(index)
         if (clock == 0).all():
             return Stops(start, rows, None, index, None, None)
-        return Stops(start, rows, jnp.asarray(clock), index, None, jnp.asarray(np.flatnonzero(clock == 0)))
+        return Stops(
+            start, rows, jnp.asarray(clock), index, None, jnp.asarray(np.flatnonzero(clock == 0))
+        )
 
     # The sort is stable: at one time the state is recorded, then schedules act, then the other rules.
     wanted = start[None] if times is None else jnp.asarray(times)
@@ -72,4 +76,6 @@ def plan_stops(timeline: Timeline, clocks: Sequence[Any], times: Any = None, rec
         recorded = jnp.concatenate([recorded, position[-len(regular) :]])
     acting = jnp.sort(position[np.flatnonzero(clock != NO_CLOCK)])
     in_force = jnp.where(given > end, NO_CLOCK, clock)
-    return Stops(start, within[order, None], in_force[order], jnp.asarray(index)[order], recorded, acting)
+    return Stops(
+        start, within[order, None], in_force[order], jnp.asarray(index)[order], recorded, acting
+    )

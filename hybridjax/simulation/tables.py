@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..study.study import Study
 from .result import Result
-from .study import Study
 
 
 def _place_labels(study: Study) -> dict[str, list[str]]:
@@ -24,7 +24,10 @@ def named_states(result: Result) -> dict[str, np.ndarray]:
 
 def _named_leaves(tree: Any, default: str = "") -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator=".") or default: np.asarray(a) for path, a in leaves}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or default: np.asarray(a)
+        for path, a in leaves
+    }
 
 
 def named_decisions(result: Result) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -34,14 +37,18 @@ def named_decisions(result: Result) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     seen = _named_leaves(result.seen)
     taken = {"time", "date", "region", "stratum", "decision_time", *seen}
     decided = _named_leaves(result.decisions).items()
-    columns = {f"parameters.{name}" if name in taken else name: values for name, values in decided} | seen
+    columns = {
+        f"parameters.{name}" if name in taken else name: values for name, values in decided
+    } | seen
     return times[last], {name: values[last] for name, values in columns.items()}
 
 
 def place_table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     places = _place_labels(study)
     shape = tuple(len(labels) for labels in places.values())
-    table = pd.MultiIndex.from_product([times, *places.values()], names=["time", *places]).to_frame(index=False)
+    table = pd.MultiIndex.from_product([times, *places.values()], names=["time", *places]).to_frame(
+        index=False
+    )
     data = {}
     for name, values in columns.items():
         own = values.shape[1:]
@@ -51,7 +58,9 @@ def place_table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray])
         else:
             for position in np.ndindex(own):
                 entry = values[(slice(None), *position)]
-                data[f"{name}[{','.join(map(str, position))}]"] = np.repeat(entry, int(np.prod(shape)))
+                data[f"{name}[{','.join(map(str, position))}]"] = np.repeat(
+                    entry, int(np.prod(shape))
+                )
     if study.timeline.date is not None:
         data["date"] = study.timeline._calendar.dates(table["time"])
     return pd.concat([table, pd.DataFrame(data, index=table.index)], axis=1)
@@ -85,7 +94,11 @@ def dataset(result: Result) -> Any:
     data = {name: variable(name, "time", values) for name, values in named_states(result).items()}
     for name, values in decisions.items():
         data[f"decided_{name}" if name in data else name] = variable(name, "decision_time", values)
-    coords: dict[str, Any] = {"time": np.asarray(result.times), "decision_time": decision_times, **places}
+    coords: dict[str, Any] = {
+        "time": np.asarray(result.times),
+        "decision_time": decision_times,
+        **places,
+    }
     if result.study.timeline.date is not None:
         coords["date"] = ("time", result.study.timeline._calendar.dates(result.times))
     return xr.Dataset(data, coords, attrs={"status": result.status})

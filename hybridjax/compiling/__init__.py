@@ -1,0 +1,1 @@
+"""What decides whether a compiled program can be used again."""

@@ -1,0 +1,68 @@
+"""Which variables from outside itself a function reads."""
+
+import dis
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from types import CodeType
+from typing import NamedTuple
+
+_TALLY = re.compile(
+    r"\.append "  # calls.append(...)
+    r"|constant \+= "  # calls += 1
+    r"|constant COPY COPY \[\] constant \+= "  # calls[0] += 1
+    r"|COPY \.\w+ constant \+= "  # calls.count += 1
+)
+"""What follows a variable that is only added to. It changes at each trace, and cannot change the result."""
+_LONGEST_TALLY = 6
+
+
+class Variables(NamedTuple):
+    globals: tuple[str, ...]
+    enclosed: frozenset[str]
+    imports: tuple[str, ...]
+    attributes: frozenset[str]
+    """Every name that may follow a dot."""
+
+
+@lru_cache(maxsize=1024)
+def variables_read(code: CodeType) -> Variables:
+    """By this code, and by the functions and comprehensions inside it."""
+    globals_, enclosed, imports, attributes = set(), set(), set(), set()
+    for block in _blocks(code):
+        attributes.update(block.co_names)
+        attributes.update(
+            text for text in block.co_consts if isinstance(text, str)
+        )  # for `getattr`
+        steps = list(dis.get_instructions(block))
+        words = [_word(step) + " " for step in steps]
+        for after, step in enumerate(steps, 1):
+            if _TALLY.match("".join(words[after : after + _LONGEST_TALLY])):
+                continue
+            if step.opname in {"LOAD_GLOBAL", "LOAD_NAME"}:
+                globals_.add(step.argval)
+            elif step.opname.startswith("LOAD_") and step.opname.endswith("DEREF"):
+                enclosed.add(step.argval)
+            elif step.opname == "IMPORT_NAME":
+                imports.add(step.argval)
+    return Variables(
+        tuple(sorted(globals_)), frozenset(enclosed), tuple(sorted(imports)), frozenset(attributes)
+    )
+
+
+def _blocks(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _blocks(constant)
+
+
+def _word(step: dis.Instruction) -> str:
+    """One name for an instruction that versions of Python spell differently."""
+    if step.opname in {"LOAD_ATTR", "LOAD_METHOD"}:
+        return f".{step.argval}"
+    if step.opname in {"LOAD_CONST", "LOAD_SMALL_INT"}:
+        return "constant"
+    if step.opname == "BINARY_SUBSCR":
+        return "[]"
+    return step.argrepr if step.opname == "BINARY_OP" else step.opname

@@ -1,1 +1,0 @@
-"""Study files, data and results on disk."""

@@ -1,0 +1,1 @@
+"""The numerical optimisers that fits and searches share."""

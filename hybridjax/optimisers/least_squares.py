@@ -1,0 +1,76 @@
+"""Nonlinear least squares within bounds, by SciPy's trust-region method.
+
+Optimistix has Gauss–Newton and Levenberg–Marquardt too, but neither takes bounds, and both need residuals that
+JAX can trace. A fit's are NumPy code round one compiled Jacobian, so that a change of weights compiles nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Float
+
+Vector = Float[np.ndarray, " coordinate"]
+Jacobian = Float[np.ndarray, "residual coordinate"]
+Residuals = Callable[[Vector], tuple[Float[np.ndarray, " residual"], Jacobian]]
+
+_HUGE = 1e100
+"""SciPy squares the residuals and the Jacobian, so larger ones would overflow."""
+
+
+class Solution(NamedTuple):
+    point: Vector
+    cost: float
+    """Half the sum of the squared residuals."""
+    jacobian: Jacobian
+    evaluations: int
+    converged: bool
+
+
+def least_squares(
+    residuals: Residuals,
+    start: Vector,
+    *,
+    most_evaluations: int,
+    tolerance: float,
+    bounds: tuple[Vector, Vector] | None = None,
+    scale: Vector | None = None,
+) -> Solution | None:
+    """The nearest minimum, or `None` if the residuals are not finite at the start.
+
+    Args:
+        tolerance: Stop when a step lowers the cost by less than this share.
+        scale: The size of a fair first step in each coordinate. Without it, the size of `start` serves.
+    """
+    lower, upper = (-np.inf, np.inf) if bounds is None else bounds
+    start = np.clip(start, lower, upper)
+    # SciPy sizes its first trust region by the norm of its start. With a scale, that norm is made 1.
+    first = start if scale is None else np.full(len(start), len(start) ** -0.5)
+    scale = np.ones(len(start)) if scale is None else scale
+    latest_jacobian = np.zeros(0)
+
+    def point_at(scaled: Vector) -> Vector:
+        return start + (scaled - first) * scale
+
+    def values_at(scaled: Vector) -> np.ndarray:
+        nonlocal latest_jacobian
+        values, latest_jacobian = residuals(point_at(scaled))
+        is_usable = np.abs(values).max() < _HUGE and np.abs(latest_jacobian).max() < _HUGE
+        return values if is_usable else np.full_like(values, np.inf)
+
+    def jacobian_at(_: Vector) -> Jacobian:
+        """SciPy asks for it only at the point whose values it has just had."""
+        return latest_jacobian * scale
+
+    if not np.isfinite(values_at(first)).all():
+        return None
+    found = scipy.optimize.least_squares(
+        values_at,
+        first,
+        jacobian_at,  # pyright: ignore[reportArgumentType]
+        bounds=(first + (lower - start) / scale, first + (upper - start) / scale),
+        ftol=tolerance,
+        max_nfev=most_evaluations,
+    )
+    return Solution(point_at(found.x), found.cost, found.jac / scale, found.nfev, found.status > 0)

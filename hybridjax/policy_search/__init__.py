@@ -1,0 +1,1 @@
+"""The best values of a policy, and how the measures answer to them."""

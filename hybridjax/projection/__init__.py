@@ -1,0 +1,1 @@
+"""A region projected from a town of agents."""

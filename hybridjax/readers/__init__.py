@@ -1,0 +1,1 @@
+"""Users' tables and public datasets, as series, networks and scenarios."""

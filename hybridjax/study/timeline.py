@@ -1,0 +1,202 @@
+"""When decisions are taken, and when the state is recorded."""
+
+import copy
+import datetime
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..aliases import Numbers
+from ..arrays import increasing, is_traced, number, positive, whole
+from ..errors import InputError, brief, one_of
+from ..notes import warn
+from .calendar import Calendar, days_in
+
+MAX_POINTS = 1_000_000
+KEYS = ("times", "end", "steps", "every", "start", "resolution", "date", "unit")
+_DEFAULT_POINTS = 200
+
+
+class Timeline(eqx.Module):
+    """The start, then each decision time. The last one ends the run.
+
+    Give `times`, or `end` with `steps` or `every` for equal intervals.
+
+    Args:
+        times: Any increasing times.
+        end: The last time.
+        steps: The number of equal intervals; 1 unless given.
+        start: The first time; 0 unless given.
+        resolution: The widest gap between recorded times. Each interval is cut into equal parts no wider
+            than this. Unless given, there are about 200 parts in all, and an even number an interval.
+        date: The calendar date of time 0.
+        unit: The unit of time, for dates and for the axes of plots: `"days"` unless given, or `"hours"`, `"weeks"`,
+            `"months"`, `"years"` and the like.
+        every: In place of `steps`: the time between decisions. The last interval may be shorter.
+    """
+
+    times: Numbers
+    _parts: tuple[int, ...] = eqx.field(static=True)
+    every: float | None = eqx.field(static=True)
+    resolution: float | None = eqx.field(static=True)
+    date: datetime.date | None = eqx.field(static=True)
+    unit: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Any = None,
+        *,
+        end: Any = None,
+        steps: int | None = None,
+        start: Any = None,
+        resolution: float | None = None,
+        date: datetime.date | str | None = None,
+        unit: str | None = None,
+        every: float | None = None,
+        _parts: tuple[int, ...] | None = None,
+    ) -> None:
+        self.every = None if every is None else float(positive("timeline.every", every))
+        if self.every is not None and steps is not None:
+            raise InputError("Give timeline.steps or timeline.every, but not both.")
+        if times is None:
+            times = (
+                _equal_intervals(start, end, steps)
+                if self.every is None
+                else _spaced(start, end, self.every)
+            )
+        elif not (end is None and steps is None and start is None and every is None):
+            raise InputError(
+                "Give timeline.times, or timeline.end and timeline.steps, but not both."
+            )
+        self.times = increasing("timeline.times", times, at_least=2)
+        self.resolution = (
+            None if resolution is None else float(positive("timeline.resolution", resolution))
+        )
+        self._parts = _parts or _cut(self.times, self.resolution)
+        self.date = None if date is None else as_date("timeline.date", date)
+        if not isinstance(unit, str | None):
+            raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
+        self.unit = unit
+
+    @property
+    def start(self) -> Numbers:
+        """The first time."""
+        return self.times[0]
+
+    @property
+    def end(self) -> Numbers:
+        """The last time."""
+        return self.times[-1]
+
+    @property
+    def steps(self) -> int:
+        """The number of intervals."""
+        return len(self._parts)
+
+    def replace(self, **changes: Any) -> "Timeline":
+        """A copy with other arguments.
+
+        A new `start` or `end` stretches the times, unless `every` spaces them. A new `steps` evens them.
+        """
+        for name in changes:
+            one_of("key", name, KEYS, "timeline.")
+        kept: dict[str, Any] = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
+        if (
+            self.every is not None
+            and not {"steps", "times"} & set(changes)
+            and not is_traced((changes, self.times))
+        ):
+            changes = {"every": self.every} | changes
+        if {"steps", "every"} & set(changes) and "times" not in changes:
+            kept |= {"start": self.start, "end": self.end}
+        elif "times" not in changes:
+            start, end = _equal_intervals(
+                changes.pop("start", self.start), changes.pop("end", self.end), 1
+            )
+            share = (self.times - self.start) / (self.end - self.start)
+            unmoved = not is_traced((start, share)) and start == self.start and end == self.end
+            kept["times"] = self.times if unmoved else (1 - share) * start + share * end
+        arguments = kept | changes
+        # Traced times have no lengths to go by, so they keep the present number of recorded times.
+        times = arguments.get("times")
+        if is_traced(times) and len(times) == len(self.times) and "resolution" not in changes:  # pyright: ignore[reportArgumentType]
+            arguments["_parts"] = self._parts
+        return Timeline(**arguments)
+
+    @property
+    def _calendar(self) -> Calendar:
+        return Calendar(self.date, days_in(self.unit) or 1.0)
+
+    def _recorded_times(self) -> Float[Array, " time"]:
+        parts = np.array(self._parts)
+        interval = np.repeat(np.arange(len(parts)), parts)
+        remaining = (np.cumsum(parts)[interval] - 1 - np.arange(len(interval))).astype(float)
+        times = jnp.asarray(self.times)
+        # Counted back from each decision time, so that those are hit exactly.
+        width = (times[1:] - times[:-1]) / parts.astype(float)
+        return jnp.concatenate([times[:1], times[1:][interval] - remaining * width[interval]])
+
+    def _halved(self) -> "Timeline | None":
+        """The same timeline with every other recorded time, if each interval has an even number."""
+        if any(count % 2 for count in self._parts):
+            return None
+        coarse = copy.copy(self)
+        object.__setattr__(coarse, "_parts", tuple(count // 2 for count in self._parts))
+        return coarse
+
+
+def as_date(name: str, value: Any) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(value)[:10])
+    except ValueError:
+        raise InputError(f"{name} must be a date such as 2020-03-02; got {brief(value)}.") from None
+
+
+def _equal_intervals(start: Any, end: Any, steps: Any) -> Numbers:
+    if end is None:
+        raise InputError("A timeline needs timeline.end (with timeline.steps), or timeline.times.")
+    start = number("timeline.start", 0.0 if start is None else start, -math.inf)
+    end = number("timeline.end", end, -math.inf)
+    count = whole("timeline.steps", 1 if steps is None else steps, 1, MAX_POINTS // 2)
+    if is_traced((start, end)):
+        return jnp.linspace(start, end, count + 1)
+    if end <= start:
+        raise InputError(f"timeline.end must be after the start, {start:g}; got {end:g}.")
+    return np.linspace(start, end, count + 1)
+
+
+def _spaced(start: Any, end: Any, every: float) -> np.ndarray:
+    if is_traced((start, end)):
+        raise InputError(
+            "With timeline.every, the start and the end must be plain numbers. Give timeline.steps."
+        )
+    start, end = _equal_intervals(start, end, 1)
+    count = whole(
+        "The number of intervals", math.ceil((end - start) / every * (1 - 1e-9)), 1, MAX_POINTS // 2
+    )
+    return np.append(start + every * np.arange(count), end)
+
+
+def _cut(times: Numbers, resolution: float | None) -> tuple[int, ...]:
+    if is_traced(times):  # no lengths to go by
+        if resolution is not None:
+            warn(
+                "timeline.resolution is ignored, as the timeline's times are traced. Build the timeline with plain "
+                'numbers, and then change it with study.set({"timeline.end": ...}), which keeps its recorded times.'
+            )
+        return (2 * math.ceil(_DEFAULT_POINTS / 2 / (len(times) - 1)),) * (len(times) - 1)
+    lengths = np.diff(times) * (1 - 1e-9)
+    if resolution is None:
+        parts = 2 * np.ceil(lengths / (times[-1] - times[0]) * _DEFAULT_POINTS / 2)
+    else:
+        parts = np.ceil(lengths / resolution)
+    if parts.sum() > MAX_POINTS:
+        raise InputError(
+            f"The timeline would record {parts.sum():.3g} times; the limit is {MAX_POINTS:,}. "
+            "Raise timeline.resolution, or use fewer steps."
+        )
+    return tuple(int(count) for count in parts)

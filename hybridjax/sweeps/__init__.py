@@ -1,0 +1,1 @@
+"""Many scenarios of one study, each to a tolerance."""

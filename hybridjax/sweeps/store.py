@@ -1,0 +1,155 @@
+"""The finished parts of a sweep, in a folder. A part is whole or absent, whenever the process is killed."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import shutil
+import uuid
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from ..errors import ComputationError, InputError, listing
+from ..notes import warn
+from .ladder import Measured
+
+_FORMAT_VERSION = 2
+_MANIFEST = "manifest.json"
+_PART = re.compile(r"(\d{9})-(\d{9})\.npz")
+_UNFINISHED = ".writing-"
+
+
+class Store:
+    """Parts named by their range of scenarios, beside a manifest of what they belong to."""
+
+    def __init__(self, folder: Path, identity: dict[str, str]) -> None:
+        self.folder, self.manifest = folder, {"format_version": _FORMAT_VERSION} | identity
+        self._claimed = False
+        # Each part bears it too, since two sweeps may start in one empty folder at the same time.
+        self._stamp = hashlib.sha256(json.dumps(self.manifest).encode()).hexdigest()
+        if os.path.lexists(folder) and not folder.is_dir():
+            raise InputError(f"Cannot store a sweep's parts in {folder}: it is not a folder.")
+        if self._ranges() and self._stored_manifest().get("format_version") == 1:
+            self._set_aside()
+        self.found = sum(last - first for first, last in self._ranges())
+        """How many scenarios were there at first."""
+        if self.found:
+            self._check_manifest()
+
+    def _stored_manifest(self) -> dict[str, object]:
+        try:
+            return dict(json.loads((self.folder / _MANIFEST).read_text("utf-8")))
+        except (OSError, ValueError, TypeError, RecursionError):
+            raise self._refusal(f"with no readable {_MANIFEST}") from None
+
+    def _check_manifest(self) -> None:
+        stored = self._stored_manifest()
+        if changed := [name for name, value in self.manifest.items() if stored.get(name) != value]:
+            raise self._refusal(f"of another sweep (it differs in: {listing(changed)})")
+
+    def _set_aside(self) -> None:
+        """A manifest of format 1 can be the same for two models, so its parts are kept but never served."""
+        aside = self.folder / "format-1"
+        try:
+            aside.mkdir(exist_ok=True)
+            shutil.copy(self.folder / _MANIFEST, aside)
+            for ends in self._ranges():
+                os.replace(self._path(*ends), aside / self._path(*ends).name)
+        except OSError as error:
+            raise ComputationError(
+                f"Cannot move the older parts in {self.folder}: {error.strerror}."
+            ) from None
+        warn(
+            f"{self.folder} held parts in an older format, which cannot show that they are this sweep's. "
+            f"They are kept in {aside}, and the sweep is solved again."
+        )
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.folder} holds parts {reason}. Run that sweep to finish it, write this one "
+            "elsewhere, or delete that folder to start again."
+        )
+
+    def _ranges(self) -> list[tuple[int, int]]:
+        found = (_PART.fullmatch(path.name) for path in self.folder.glob("*.npz"))
+        return sorted((int(match[1]), int(match[2])) for match in found if match)
+
+    def _path(self, first: int, last: int) -> Path:
+        return self.folder / f"{first:09}-{last:09}.npz"
+
+    def parts(self) -> Iterator[tuple[int, Measured]]:
+        """Each part with its first scenario, in order. One that is damaged, or overlaps another, is removed."""
+        reached = 0
+        for first, last in self._ranges():
+            if first >= reached and (part := self._read(first, last)) is not None:
+                reached = last
+                yield first, part
+            else:
+                self._path(first, last).unlink(missing_ok=True)
+
+    def _read(self, first: int, last: int) -> Measured | None:
+        try:
+            with (
+                self._path(first, last).open("rb") as stream,
+                np.load(stream, allow_pickle=False) as arrays,
+            ):
+                part = Measured(
+                    tuple(arrays["names"].tolist()),
+                    *(arrays[name] for name in Measured._fields[1:]),
+                )
+                stamp = str(arrays["stamp"]) if "stamp" in arrays else None
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError):
+            return None
+        except OSError as error:
+            raise ComputationError(
+                f"Cannot read {self._path(first, last)}: {error.strerror}."
+            ) from None
+        if stamp != self._stamp:
+            raise self._refusal(f"of another sweep (such as {self._path(first, last).name})")
+        return part if part.values.shape == (len(part.names), last - first) else None
+
+    def put(self, first: int, part: Measured) -> None:
+        try:
+            if not self._claimed:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                if self._ranges():
+                    self._check_manifest()
+                else:
+                    self._write(
+                        self.folder / _MANIFEST,
+                        lambda stream: stream.write(json.dumps(self.manifest).encode()),
+                    )
+                self._claimed = True
+            path = self._path(first, first + len(part.error))
+            self._write(path, lambda stream: np.savez(stream, stamp=self._stamp, **part._asdict()))
+        except OSError as error:
+            raise ComputationError(
+                f"Cannot store the sweep in {self.folder}: {error.strerror}. The {len(self._ranges()):,} part(s) "
+                "stored so far are kept: make room, and run the same command to go on."
+            ) from None
+
+    def _write(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
+        staged = (
+            self.folder / f"{_UNFINISHED}{uuid.uuid4().hex}"
+        )  # `tempfile` would make it private, whatever the umask
+        try:
+            with staged.open("xb") as stream:
+                write(stream)
+                stream.flush()
+                os.fsync(stream)
+            os.replace(staged, path)
+        finally:
+            staged.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Delete the store's own files, and the folder if nothing else is in it."""
+        parts = [self._path(*ends) for ends in self._ranges()]
+        for path in [*parts, *self.folder.glob(f"{_UNFINISHED}*"), self.folder / _MANIFEST]:
+            path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()

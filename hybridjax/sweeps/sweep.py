@@ -1,0 +1,172 @@
+"""Many scenarios of one study, on all cores and devices, or on a cluster."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ..config import warn_if_float32
+from ..errors import one_of
+from ..parallel.workers import working
+from ..simulation.status import NAMES
+from ..study.study import Study
+from .design import Columns, Grid
+from .kernels import Measure
+from .ladder import Measured
+from .plan import Plan
+from .store import Store
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """What `sweep` returns. `result["cost"]` has an axis for each key of a grid, and else one axis of scenarios.
+
+    Attributes:
+        design: `"grid"`, `"lhs"`, `"sobol"` or `"rows"`.
+        axes: The values of each varied key: along its axis of a grid, and else in each scenario.
+        measures: Each measure. It is NaN where the scenario failed.
+        error: The estimated relative error of each scenario's worst measure.
+    """
+
+    design: str
+    axes: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
+    error: np.ndarray
+    _status: np.ndarray
+
+    def __getitem__(self, measure: str) -> np.ndarray:
+        return self.measures[one_of("measure", measure, self.measures)]
+
+    def __repr__(self) -> str:
+        return f"Sweep({self.error.size:,} scenarios over {list(self.axes)}, measures {list(self.measures)})"
+
+    @property
+    def status(self) -> np.ndarray:
+        """`"ok"`; `"inaccurate"` or `"negative"` if in doubt; `"stalled"` or `"not finite"` if it failed."""
+        return np.array(NAMES, object)[self._status]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row a scenario: the varied keys, the measures, `error` and `status`."""
+        columns = (
+            Grid(self.axes).columns(0, self.error.size) if self.design == "grid" else self.axes
+        )
+        return sweep_table(columns, self.measures, self.error, self._status)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The same along each key of a grid, and else along `scenario`."""
+        import xarray as xr
+
+        along = list(self.axes) if self.design == "grid" else ["scenario"]
+        data = self.measures | {"error": self.error, "status": self.status}
+        keys = (
+            self.axes
+            if self.design == "grid"
+            else {key: (along, values) for key, values in self.axes.items()}
+        )
+        return xr.Dataset({name: (along, values) for name, values in data.items()}, keys)
+
+    def plot(self) -> "Figure":
+        """Each measure over one key, or as a heat map or coloured points over the first two."""
+        from .plots import plot_sweep
+
+        return plot_sweep(self)
+
+
+def sweep_table(
+    columns: Columns, measures: Columns, error: np.ndarray, status: np.ndarray
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    found = measures | {"error": error, "status": np.array(NAMES, object)[status]}
+    return pd.DataFrame(
+        columns | {name: values.ravel() for name, values in found.items()}, copy=False
+    )
+
+
+class Gathered:
+    """Fills in the results of some scenarios, or of all, as their parts arrive in any order."""
+
+    def __init__(self, size: int, rows: np.ndarray | None = None) -> None:
+        self.rows, self.size = rows, size
+        self.measures: Columns = {}
+        self.error, self.status = np.empty(size), np.empty(size, np.int8)
+
+    def add(self, first: int, part: Measured) -> None:
+        last = first + len(part.error)
+        target, source = slice(first, last), slice(None)
+        if self.rows is not None:
+            target = np.flatnonzero((first <= self.rows) & (self.rows < last))
+            source = self.rows[target] - first
+        self.error[target], self.status[target] = part.error[source], part.status[source]
+        for name, values in part.by_name().items():
+            if name not in self.measures:
+                self.measures[name] = np.empty(self.size)
+            self.measures[name][target] = values[source]
+
+    def result(self, design: str, axes: Columns, shape: tuple[int, ...]) -> Sweep:
+        measures = {name: values.reshape(shape) for name, values in self.measures.items()}
+        return Sweep(design, axes, measures, self.error.reshape(shape), self.status.reshape(shape))
+
+
+def sweep(
+    study: Study,
+    vary: "Mapping[str, Any] | pd.DataFrame | None" = None,
+    *,
+    design: Literal["grid", "lhs", "sobol", "rows"] | None = None,
+    samples: int | None = None,
+    measure: Measure | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    precision: Literal["float64", "float32"] | None = None,
+    chunk: int | None = None,
+    store: str | Path | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Run the study for many values of its keys, and keep a few numbers from each run.
+
+    An argument that is left out comes from the study file's `[sweep]` table, or has the default below.
+
+    Args:
+        study: The base scenario. Its seed also places the points of a sampled design.
+        vary: Values by study key. For a grid, a list or the text `"LO:HI:N"`. For a sampled design,
+            `(lower, upper)` or `"LO:HI"`. Or a DataFrame with a row a scenario, and perhaps a column `name`.
+            `KEY.*` varies each entry of a list by itself.
+        design: `"grid"`, every combination; `"lhs"`, a Latin hypercube; `"sobol"`, a scrambled Sobol
+            sequence; or `"rows"`, which reads lists of one length as the columns of a table.
+        samples: How many scenarios a sampled design has. Sobol's is most even at a power of two.
+        measure: A function from a `Result` to a dict of numbers; `Result.measures` by default. It is
+            also called with every other recorded time, so write it in terms of `result.times`.
+        rtol: The relative error allowed in each measure, 1e-4. A scenario that misses it is solved again.
+        atol: The absolute error allowed on top of that, 1e-9.
+        precision: `"float32"` makes the first solve of each scenario faster, and is held to the same tolerance.
+        chunk: Scenarios in one batch; chosen from the model's size and the kind of device by default.
+        store: A folder that keeps each part as it finishes. The same call goes on from what it holds.
+        workers: Threads; one a core by default.
+        client: A Dask client, or the address of a scheduler, to run on instead.
+        progress: Show a progress bar; by default, in a terminal or a notebook.
+    """
+    options = {
+        "measure": measure,
+        "rtol": rtol,
+        "atol": atol,
+        "precision": precision,
+        "chunk": chunk,
+    }
+    plan = Plan(study, vary=vary, design=design, samples=samples, **options)
+    warn_if_float32()
+    chosen, gathered = plan.design, Gathered(plan.design.size)
+    kept = None if store is None else Store(Path(store).expanduser(), plan.identity())
+    with working(workers, client) as pool:
+        for first, part in plan.run(pool, kept, progress):
+            gathered.add(first, part)
+    axes = chosen.given if chosen.name == "grid" else chosen.columns(0, chosen.size)
+    return gathered.result(chosen.name, axes, chosen.shape)

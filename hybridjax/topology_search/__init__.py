@@ -1,0 +1,1 @@
+"""The best choice of a network's edges."""
