@@ -13,6 +13,7 @@ from .calibration.result import Fit as Fit
 from .config import configure as configure
 from .decisions.closures import Avoidance as Avoidance
 from .decisions.closures import Quarantine as Quarantine
+from .decisions.cost import Cost as Cost
 from .decisions.paper import Confinement as Confinement
 from .decisions.paper import Opposition as Opposition
 from .decisions.paper import Protection as Protection
@@ -21,9 +22,11 @@ from .decisions.rule import AbstractRule as AbstractRule
 from .decisions.rule import Decision as Decision
 from .decisions.rule import Moment as Moment
 from .decisions.schedule import Schedule as Schedule
+from .decisions.switches import AbstractSwitch as AbstractSwitch
 from .decisions.switches import Hard as Hard
 from .decisions.switches import Sigmoid as Sigmoid
 from .decisions.switches import StraightThrough as StraightThrough
+from .decisions.threshold import AbstractThresholdRule as AbstractThresholdRule
 from .decisions.when import When as When
 from .ensembles.ensemble import Ensemble as Ensemble
 from .ensembles.ensemble import ensemble as ensemble
@@ -59,7 +62,6 @@ from .simulation.result import Result as Result
 from .simulation.simulate import simulate as simulate
 from .simulation.stochastic import BinomialLeap as BinomialLeap
 from .simulation.stochastic import Gillespie as Gillespie
-from .study.study import Cost as Cost
 from .study.study import Study as Study
 from .study.timeline import Timeline as Timeline
 from .study_files.load import load as load

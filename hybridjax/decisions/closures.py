@@ -1,39 +1,37 @@
-"""Closing single regions to travel, as in Banos et al. 2015. Both rules lift when prevalence falls again."""
+"""Closing single regions to travel, as in Banos et al. 2015, until prevalence falls again."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
+
+from jaxtyping import Array
 
 from ..errors import InputError
-from .rule import Decision, Moment, Setting
-from .trigger import AbstractPlainThresholdRule
+from .rule import Decision, Moment
+from .setting import Setting
+from .threshold import AbstractPrevalenceRule
 
 
-class AbstractClosure(AbstractPlainThresholdRule):
+class AbstractClosure(AbstractPrevalenceRule):
     _closes_regions: ClassVar[bool] = True
     _gates: ClassVar[tuple[str, ...]]
 
-    def _check(self, setting: Setting) -> None:
-        if setting.study.network is None:
-            raise InputError(f"policy.{type(self).__name__.lower()} needs a network.")
+    def respond(self, moment: Moment, on: Array) -> Decision:
+        """Shut the region's gates while the rule is on."""
+        travel = moment._field.travel
+        return Decision(effects={travel.of(gate): (1 - on, 0.0) for gate in self._gates})
 
     def _changes(self) -> tuple[str, ...]:
         return ()  # the gates are the network's, even if the model has parameters of their names
+
+    def _check(self, setting: Setting) -> None:
+        if setting.study.network is None:
+            raise InputError(f"{self._key} needs a network.")
 
     def _concerns(self, setting: Setting) -> Iterator[str]:
         yield from super()._concerns(setting)
         yield from self._share_concerns()
         if not setting.study._has_travel:
             yield "changes nothing: nobody travels."
-
-    def start(self, moment: Moment) -> Any:
-        return self._first_memory(moment, moment.x.prevalence)
-
-    def __call__(self, moment: Moment) -> Decision:
-        on, prevalence, memory, margin = self._trigger(moment, moment.x.prevalence)
-        effects = {moment._field.travel.of(gate): (1 - on, 0.0) for gate in self._gates}
-        return Decision(
-            seen={"prevalence": prevalence}, memory=memory, margin=margin, effects=effects
-        )
 
 
 class Quarantine(AbstractClosure):
@@ -43,6 +41,6 @@ class Quarantine(AbstractClosure):
 
 
 class Avoidance(AbstractClosure):
-    """Nobody goes to a region whose prevalence I/N is above `threshold`, but its people may leave."""
+    """Nobody goes to a region whose prevalence I/N is above `threshold`. Its people may leave."""
 
     _gates: ClassVar[tuple[str, ...]] = ("arrivals",)

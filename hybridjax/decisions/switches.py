@@ -1,76 +1,66 @@
 """How a rule compares a measure with its threshold: exactly, or smoothly for gradients."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..aliases import Numbers
+from ..aliases import Numbers, NumbersLike
 from ..arrays import positive, tiny
 
 
 class AbstractSwitch(eqx.Module):
-    """The discontinuous operations that a rule may need. A rule written with them works under any switch."""
+    """Subclass this for another way to compare a measure with its threshold.
+
+    Write `__call__` in JAX. The searches anneal the bundled switches, and leave yours as it is.
+    """
 
     @abc.abstractmethod
-    def __call__(self, value: Any, threshold: Any) -> Array:
-        """1 where `value` is above `threshold`, and 0 elsewhere."""
+    def __call__(self, value: Numbers, threshold: Numbers) -> Array:
+        """How far the rule is on, from 0 to 1, for each entry. It should rise with `value`."""
 
-    @abc.abstractmethod
-    def floor(self, people: Any) -> Array:
-        """The number of whole people."""
+    def floor(self, people: Numbers) -> Array:
+        """The number of whole people, for a rule that counts agents."""
+        return jnp.floor(jnp.maximum(people, 0.0))
 
-    def margin(self, value: Any, threshold: Any) -> Array | None:
-        """The least relative change of `value` that would flip the switch; `None` if it cannot jump."""
+    def margin(self, value: Numbers, threshold: Numbers) -> Array | None:
+        """The least relative change of `value` that would flip it; `None` if it cannot jump."""
         return (jnp.abs(value - threshold) / (jnp.abs(threshold) + tiny())).min()
 
 
 class Hard(AbstractSwitch):
     """The rule as written. Its gradient in a threshold is zero."""
 
-    def __call__(self, value: Any, threshold: Any) -> Array:
+    def __call__(self, value: Numbers, threshold: Numbers) -> Array:
         return jnp.where(value > threshold, 1.0, 0.0)
-
-    def floor(self, people: Any) -> Array:
-        return jnp.floor(jnp.maximum(people, 0.0))
 
 
 class Sigmoid(AbstractSwitch):
     """`sigmoid(log(value / threshold) / width)`, which tends to `Hard` as `width` tends to 0.
 
-    The width is relative: at 0.1, the switch is 73% on when the value is about 10% above the threshold.
+    The width is relative: at 0.1, the switch is 73% on when the value is about 10% above the
+    threshold.
     """
 
     width: Numbers
 
-    def __init__(self, width: Any = 0.1) -> None:
+    def __init__(self, width: NumbersLike = 0.1) -> None:
         self.width = positive("The sigmoid's width", width)
 
-    def __call__(self, value: Any, threshold: Any) -> Array:
+    def __call__(self, value: Numbers, threshold: Numbers) -> Array:
         return jax.nn.sigmoid((_signed_log(value) - _signed_log(threshold)) / self.width)
 
-    def margin(self, value: Any, threshold: Any) -> None:
+    def margin(self, value: Numbers, threshold: Numbers) -> None:
         return None
 
-    def floor(self, people: Any) -> Array:
-        # Each stair is rounded over the same relative width, so large counts pass through as a line.
+    def floor(self, people: Numbers) -> Array:
+        # Each jump is rounded over the same relative width, so large counts pass as a line.
         nearest = jnp.round(people)
         spread = 2 * self.width * (jnp.abs(people) + 1)
-        stair = jnp.tanh((people - nearest) / spread) / jnp.tanh(0.5 / spread)
-        return jnp.maximum(nearest + (stair - 1) / 2, 0.0)
-
-
-def _signed_log(value: Any) -> Array:
-    """A logarithm, up to a constant, that keeps its order and a finite gradient at zero and below."""
-    return jnp.sign(value) * jnp.log(jnp.maximum(jnp.abs(value), tiny()) / tiny())
-
-
-def blend(on: Array, if_on: Any, if_off: Any) -> Array:
-    """`if_on` where a switch gave 1, `if_off` where it gave 0, and a mixture in between."""
-    return on * if_on + (1 - on) * if_off
+        side = jnp.tanh((people - nearest) / spread) / jnp.tanh(0.5 / spread)  # from -1 to 1
+        return jnp.maximum(nearest + (side - 1) / 2, 0.0)
 
 
 class StraightThrough(AbstractSwitch):
@@ -78,15 +68,29 @@ class StraightThrough(AbstractSwitch):
 
     width: Numbers
 
-    def __init__(self, width: Any = 0.1) -> None:
+    def __init__(self, width: NumbersLike = 0.1) -> None:
         self.width = Sigmoid(width).width
 
-    def __call__(self, value: Any, threshold: Any) -> Array:
+    def __call__(self, value: Numbers, threshold: Numbers) -> Array:
         return _with_slope(Hard()(value, threshold), Sigmoid(self.width)(value, threshold))
 
-    def floor(self, people: Any) -> Array:
+    def floor(self, people: Numbers) -> Array:
         return _with_slope(Hard().floor(people), Sigmoid(self.width).floor(people))
 
 
+BUNDLED_SWITCHES = (Hard, Sigmoid, StraightThrough)
+
+
+def blend(on: Array, if_on: Numbers, if_off: Numbers) -> Array:
+    """`if_on` where a switch gave 1, `if_off` where it gave 0, and a mixture in between."""
+    return on * if_on + (1 - on) * if_off
+
+
+def _signed_log(value: Numbers) -> Array:
+    """A logarithm, up to a constant, that keeps its order and a finite slope at zero and below."""
+    return jnp.sign(value) * jnp.log(jnp.maximum(jnp.abs(value), tiny()) / tiny())
+
+
 def _with_slope(hard: Array, smooth: Array) -> Array:
+    """The value of `hard`, with the derivative of `smooth`."""
     return hard + (smooth - jax.lax.stop_gradient(smooth))

@@ -1,1 +1,1 @@
-"""From a user's value to an array by stratum and region. Names are matched wherever there are any."""
+"""From a user's value to an array by stratum and region, matched by name where there are names."""

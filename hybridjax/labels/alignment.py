@@ -1,17 +1,17 @@
 """The one way in which a value becomes an array along a study's strata and regions.
 
-The array has the shape `()`, `(region,)`, `(stratum, 1)` or `(stratum, region)`, and so broadcasts to a
-compartment. With as many strata as regions, a value by region is `(1, region)`, so that it is never in doubt again.
+The array has the shape `()`, `(region,)`, `(stratum, 1)` or `(stratum, region)`, and so broadcasts
+to a compartment. With as many strata as regions, a value by region is `(1, region)`, so that it is
+never in doubt again.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..aliases import Numbers
+from ..aliases import ArrayLibrary, Numbers, PlaceValue
 from ..arrays import is_traced
 from ..errors import InputError, listing, unknown
 from ..notes import warn
@@ -24,18 +24,17 @@ def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> 
     if not isinstance(value, Labelled):
         return _reshaped(value, _bare_shape(name, np.shape(value), places, lists))
     grid = _grid(name, value, places, places.axes, lists)
-    return _reshaped(
-        grid,
-        _by_region(places) if grid.shape[0] == 1 and grid.shape[1] > 1 else _kept(grid, places),
-    )
+    strata, regions = grid.shape
+    if strata == 1 and regions > 1:
+        return _reshaped(grid, _shape_by_region(places))
+    return grid if places.strata else _reshaped(grid, (regions,))
 
 
 def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
     """The same for a value at each of several times, which stay on the first axis."""
     if not isinstance(rows, tuple):
-        return _reshaped(
-            rows, (len(rows), *_bare_shape(f"An entry of {name}", rows.shape[1:], places, "region"))
-        )
+        entry_shape = _bare_shape(f"An entry of {name}", rows.shape[1:], places, "region")
+        return _reshaped(rows, (len(rows), *entry_shape))
     entries = [aligned(f"{name}.{position}", row, places) for position, row in enumerate(rows)]
     return _stacked(entries)
 
@@ -43,7 +42,7 @@ def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
 def reordered(
     value: Numbers, strata: np.ndarray | None, regions: np.ndarray | None, leading: int = 0
 ) -> Numbers:
-    """An aligned value with its strata and regions taken in these orders. It has `leading` other axes first."""
+    """An aligned value with its strata and regions in these orders, after `leading` other axes."""
     shape = np.shape(value)[leading:]
     if regions is not None and shape[-1:] > (1,):
         value = value[..., regions]
@@ -53,9 +52,9 @@ def reordered(
 
 
 def square(
-    name: str, value: Any, names: Sequence[str] | None = None
+    name: str, value: PlaceValue, names: Sequence[str] | None = None
 ) -> tuple[Numbers, tuple[str, ...] | None]:
-    """A matrix whose rows and columns are both in the order of `names`, or else of its rows; and those names."""
+    """A matrix, and its own names. Rows and columns follow `names`, or else its own rows."""
     matrix = read_value(name, value, -math.inf)
     if not isinstance(matrix, Labelled):
         return matrix, None
@@ -81,27 +80,25 @@ def _reshaped(value: Numbers, shape: tuple[int, ...]) -> Numbers:
 
 
 def _stacked(arrays: Sequence[Numbers]) -> Numbers:
-    library: Any = jnp if is_traced(arrays) else np
+    library: ArrayLibrary = jnp if is_traced(arrays) else np
     return library.stack(library.broadcast_arrays(*arrays))
 
 
-def _by_region(places: Places) -> tuple[int, ...]:
+def _shape_by_region(places: Places) -> tuple[int, ...]:
     count = len(places.regions)
     return (1, count) if len(places.strata) == count > 1 else (count,)
 
 
-def _kept(grid: Numbers, places: Places) -> tuple[int, ...]:
-    return grid.shape if places.strata else grid.shape[1:]
-
-
 def _bare_shape(name: str, shape: tuple[int, ...], places: Places, lists: Axis) -> tuple[int, ...]:
     """The shape in which a value without labels is kept."""
-    regions, strata = len(places.regions), len(places.strata)
+    regions = len(places.regions)
+    strata = len(places.strata)
     if shape == (regions,) == (strata,) and regions > 1:
         other = "stratum" if lists == "region" else "region"
         warn(
-            f"{name} is a list of {regions}, and there are as many regions as strata. It is read by {lists}, not by "
-            f"{other}. Say which with names, as in {{{places.along(lists)[0]!r}: ...}}."
+            f"{name} is a list of {regions}, and there are as many regions as strata. "
+            f"It is read by {lists}, not by {other}. "
+            f"Say which with names, as in {{{places.along(lists)[0]!r}: ...}}."
         )
         return (strata, 1) if lists == "stratum" else (1, regions)
     if shape in {(), (regions,)}:
@@ -112,12 +109,18 @@ def _bare_shape(name: str, shape: tuple[int, ...], places: Places, lists: Axis) 
         return shape
     advice = f"{regions} region(s): give one number, or one for each region."
     if strata:
-        advice = f"{strata} strata and {regions} region(s): give one number, one for each of either, or a table."
+        advice = (
+            f"{strata} strata and {regions} region(s): "
+            "give one number, one for each of either, or a table."
+        )
     raise InputError(f"{name} has shape {shape}, but the study has {advice}")
 
 
 def _grid(name: str, value: Value, places: Places, free: tuple[Axis, ...], lists: Axis) -> Numbers:
-    """The value with the axes (stratum, region), either of which may have length 1. It may run along `free`."""
+    """The value with the axes (stratum, region). One that it does not run along has length 1.
+
+    `free` are the axes that it may run along: those that no outer labels have taken.
+    """
     if not isinstance(value, Labelled):
         if np.size(value) == 1:
             return value.reshape(1, 1)
@@ -133,12 +136,11 @@ def _grid(name: str, value: Value, places: Places, free: tuple[Axis, ...], lists
     if not isinstance(value.entries, tuple):
         return _grid(name, value.entries[order], places, (axis,), lists)
     rest: tuple[Axis, ...] = tuple(other for other in free if other != axis)
-    parts = _stacked(
-        [
-            _grid(f"{name}.{value.labels[at]}", value.entries[at], places, rest, lists)
-            for at in order
-        ]
-    )
+    grids = [
+        _grid(f"{name}.{value.labels[position]}", value.entries[position], places, rest, lists)
+        for position in order
+    ]
+    parts = _stacked(grids)
     return parts[:, 0, :] if axis == "stratum" else parts[:, :, 0].T
 
 
@@ -175,7 +177,8 @@ def _order(name: str, value: Labelled, names: Sequence[str], kind: str) -> np.nd
         if value.kind == "index":
             warn(
                 f"The labels of {name} ({listing(value.labels, 5)}) are not among "
-                f"{listing(names, 5)}, so its values are taken in their order. Use the same names in both."
+                f"{listing(names, 5)}, so its values are taken in their order. "
+                "Use the same names in both."
             )
         return np.arange(len(names))
     for label in value.labels:

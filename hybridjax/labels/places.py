@@ -17,7 +17,7 @@ class Places:
     regions: tuple[str, ...]
     strata: tuple[str, ...] = ()
     numbered: bool = False
-    """Whether a region also answers to its number from 1, as when only the labels of values named them."""
+    """Whether a region also answers to its number from 1, as when only values' labels named it."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,7 +57,7 @@ def order_of(wanted: Sequence[str], given: Sequence[str]) -> np.ndarray:
 
 
 def reordering(kind: str, old: Sequence[str], new: Sequence[str]) -> np.ndarray | None:
-    """Where each new name was among the old ones; `None` if the new ones rename them in their order."""
+    """Where each new name was among the old; `None` if the new ones rename them in their order."""
     if tuple(old) == tuple(new):
         return None
     if set(new) <= set(old):
@@ -69,8 +69,9 @@ def reordering(kind: str, old: Sequence[str], new: Sequence[str]) -> np.ndarray 
     # Numbers from 0, such as a graph's nodes, are often renamed to numbers from 1.
     if moved and not all(name.isdigit() for name in old):
         raise InputError(
-            f"The {kind} {listing(new)} are not {listing(old)} in another order, and cannot be new names for them "
-            f"either, as {moved[0]!r} would change places. Use the same names in both."
+            f"The {kind} {listing(new)} are not {listing(old)} in another order, "
+            f"and cannot be new names for them either, as {moved[0]!r} would change places. "
+            "Use the same names in both."
         )
     return None
 
@@ -83,9 +84,8 @@ def regions_named_by(values: Iterable[Value], strata: Sequence[str]) -> Labelled
         if strata and len(others) == len(levels):  # more likely mistyped strata
             others = [level for level in others if level.axis == "region"]
         for level in others:
-            if level.kind != "row numbers" and set(level.labels) != set(
-                numbered(len(level.labels))
-            ):
+            is_numbered = set(level.labels) == set(numbered(len(level.labels)))
+            if level.kind != "row numbers" and not is_numbered:
                 return level
     return None
 

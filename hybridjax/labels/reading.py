@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..aliases import Numbers
+from ..aliases import Numbers, PlaceValue
 from ..arrays import distinct_names, numbers
 from ..errors import InputError, brief
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 LabelKind = Literal["keys", "index", "row numbers"]
 
@@ -22,7 +25,7 @@ class Labelled(eqx.Module):
     entries: "Numbers | tuple[Value, ...]"
     """One array if every entry is a single number."""
     kind: LabelKind = eqx.field(static=True)
-    """A dict's keys must be names. An index may be in other words than the study's, and row numbers are no names."""
+    """A dict's keys must be the study's names, an index may be others, and row numbers are none."""
     axis: str = eqx.field(static=True, default="")
     """What the index or dimension is called."""
 
@@ -32,7 +35,7 @@ Rows: TypeAlias = "Numbers | tuple[Value, ...]"
 """A value for each of several times."""
 
 
-def read_value(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> Value:
+def read_value(name: str, value: PlaceValue, lower: float = 0.0, upper: float = math.inf) -> Value:
     """The value with its labels, if it has any. Its numbers are checked as by `numbers`."""
     if isinstance(value, Labelled):
         return jax.tree.map(lambda leaf: numbers(name, leaf, lower, upper), value)
@@ -56,8 +59,8 @@ def read_value(name: str, value: Any, lower: float = 0.0, upper: float = math.in
     return _indexed(name, value.index, rows)
 
 
-def read_rows(name: str, value: Any, times: Any = None) -> Rows:
-    """A list with a value for each time; or the same as a table, or as a dict of lists by region or stratum."""
+def read_rows(name: str, value: PlaceValue, times: Numbers = None) -> Rows:
+    """A value for each time, from a list, a table, or a dict of lists by region or stratum."""
     if _is_xarray(value) and value.ndim > 1:
         along = "time" if "time" in value.dims else value.dims[0]
         value = list(value.transpose(along, ...))
@@ -70,21 +73,21 @@ def read_rows(name: str, value: Any, times: Any = None) -> Rows:
     return numbers(name, value, -math.inf)
 
 
-def _is_ragged(rows: Sequence[Any]) -> bool:
+def _is_ragged(rows: Sequence[PlaceValue]) -> bool:
     """Whether some rows are single numbers and others are lists."""
     return len({isinstance(row, list | tuple) or np.ndim(row) > 0 for row in rows}) > 1
 
 
-def _has_labels(value: Any) -> bool:
+def _has_labels(value: object) -> bool:
     return isinstance(value, Mapping | Labelled) or _is_pandas(value) or _is_xarray(value)
 
 
 # Known by their attributes, since importing either library takes a good part of a second.
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
-def _is_xarray(value: Any) -> bool:
+def _is_xarray(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords")
 
 
@@ -94,19 +97,20 @@ def _packed(name: str, entries: list[Value]) -> "Numbers | tuple[Value, ...]":
     return numbers(name, entries, -math.inf)
 
 
-def _indexed(name: str, index: Any, entries: "Numbers | tuple[Value, ...]") -> Labelled:
+def _indexed(name: str, index: "pd.Index", entries: "Numbers | tuple[Value, ...]") -> Labelled:
+    axis = str(index.name or "")
     if index.dtype.kind in "iu" and (index.name is None or list(index) == list(range(len(index)))):
-        return Labelled(tuple(map(str, index)), entries, "row numbers", str(index.name or ""))
-    return Labelled(distinct_names(name, index), entries, "index", str(index.name or ""))
+        return Labelled(tuple(map(str, index)), entries, "row numbers", axis)
+    return Labelled(distinct_names(name, index), entries, "index", axis)
 
 
-def _unstacked(name: str, series: Any) -> Any:
+def _unstacked(name: str, series: "pd.Series") -> "pd.DataFrame":
     distinct_names(name, series.index)
     outer, inner = (series.index.unique(level) for level in (0, 1))
     return series.unstack().reindex(index=outer, columns=inner)
 
 
-def _by_time(table: Any, times: Any) -> Any:
+def _by_time(table: PlaceValue, times: Numbers) -> Sequence[PlaceValue]:
     """The rows of a Series or a DataFrame, in the order of `times` if those are its index."""
     if table.ndim == 2 and table.index.dtype.kind == "O":  # regions down the side
         table = table.T
@@ -119,7 +123,7 @@ def _by_time(table: Any, times: Any) -> Any:
     return table.to_numpy() if table.ndim == 1 else [row for _, row in table.iterrows()]
 
 
-def _entries_of_lists(name: str, lists: Mapping[Any, Any]) -> Iterator[dict[Any, Any]]:
+def _entries_of_lists(name: str, lists: Mapping[str, PlaceValue]) -> Iterator[dict[str, Value]]:
     """`{"a": [1, 2], "b": [3, 4]}` as `{"a": 1, "b": 3}` and then `{"a": 2, "b": 4}`."""
     columns = {label: read_rows(f"{name}.{label}", entry) for label, entry in lists.items()}
     lengths = {

@@ -1,16 +1,15 @@
 """SIR, SEIR and SIRD. With strata, infection passes through the contact matrix."""
 
-from typing import Any
-
+from ..aliases import Numbers
 from .model import Flow, Model
 from .views import Compartments, Parameters
 
 
-def _infection(x: Compartments, p: Parameters) -> Any:
+def _infection(x: Compartments, p: Parameters) -> Numbers:
     return p.beta * x.mixed(x.I / x.N) * x.S
 
 
-def _saturating_infection(x: Compartments, p: Parameters) -> Any:
+def _saturating_infection(x: Compartments, p: Parameters) -> Numbers:
     exposure = x.mixed(x.I / x.N)
     return p.beta * exposure / (1 + p.alpha * exposure) * x.S
 
@@ -28,7 +27,7 @@ SEIR = Model(
     ],
 )
 
-# With `alpha` above 0 the force of infection saturates, as people take care when prevalence is high.
+# With `alpha` above 0 the force of infection saturates, as people take care at high prevalence.
 SIRD = Model(
     ["S", "I", "R", "D"],
     [

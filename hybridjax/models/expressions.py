@@ -1,41 +1,47 @@
-"""Rates written as text, such as `beta * S * I / N`. A small parser reads them; nothing is `eval`ed."""
+"""Rates written as text, such as `beta * S * I / N`. A small parser reads them, never `eval`."""
 
 import math
 import operator
 import re
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..aliases import Numbers
 from ..errors import InputError, brief, one_of
 from .views import Compartments, Parameters
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 40
+RESERVED_WORDS = ("N", "t", "pi", "infected", "prevalence")
+"""In a rate's text, these are never parameters."""
 
 _TOKEN = re.compile(
-    r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|([^\W\d_]\w*)|(\*\*|\S))"
+    r"""\s*(?:
+        (?P<number> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][+-]?[0-9]+)? )
+        | (?P<name> [^\W\d_]\w* )
+        | (?P<symbol> \*\*|\S )
+    )""",
+    re.VERBOSE,
 )
-_FUNCTIONS = {
-    **{
-        name: (name, 1)
-        for name in ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed", "after"]
-    },
-    "min": ("minimum", 2),
-    "max": ("maximum", 2),
-}
+_OF_ONE_ARGUMENT = ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed", "after"]
+_FUNCTIONS = {name: (name, 1) for name in _OF_ONE_ARGUMENT}
+"""The name that NumPy has for each, and how many arguments it takes."""
+_FUNCTIONS |= {"min": ("minimum", 2), "max": ("maximum", 2)}
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
-Node = Callable[[Callable[[str], Any]], Any]
+LookUp = Callable[[str], Numbers]
+Node = Callable[[LookUp], Numbers]
 """A piece of an expression: its value, given a way to look names up."""
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A rate `(x, p) -> people per unit of time`. A name is a compartment, `N`, `t`, `pi` or a parameter."""
+    """A rate `(x, p)` from text. A name is a compartment, a reserved word or a parameter."""
 
     text: str
     _root: Node = field(init=False, compare=False, repr=False)
@@ -46,10 +52,10 @@ class Expression:
     @property
     def names(self) -> set[str]:
         """The words in the text."""
-        return {token[2] for token in _TOKEN.finditer(self.text) if token[2]}
+        return {token["name"] for token in _TOKEN.finditer(self.text) if token["name"]}
 
-    def __call__(self, x: Compartments, p: Parameters) -> Any:
-        def look_up(name: str) -> Any:
+    def __call__(self, x: Compartments, p: Parameters) -> Numbers:
+        def look_up(name: str) -> Numbers:
             if name in {"N", "t", "mixed()", "after()", "infected", "prevalence"}:
                 return getattr(x, name.removesuffix("()"))
             return x[name] if name in x else p[name]
@@ -60,7 +66,7 @@ class Expression:
 def constant(name: str, text: str) -> float:
     """The value of text such as `1/27`."""
 
-    def refuse(_: str) -> Any:
+    def refuse(_: str) -> Numbers:
         raise InputError("not a constant")
 
     try:
@@ -71,7 +77,7 @@ def constant(name: str, text: str) -> float:
         ) from None
 
 
-def _applied(function: Callable[..., Any], *values: Any) -> Any:
+def _applied(function: Callable[..., Numbers], *values: Numbers) -> Numbers:
     """Constants stay Python floats, which suit any precision, but overflow as arrays do."""
     if not all(type(value) is float for value in values):
         return function(*values)
@@ -79,15 +85,14 @@ def _applied(function: Callable[..., Any], *values: Any) -> Any:
         return float(function(*map(np.float64, values)))
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Numbers, exponent: Numbers) -> Numbers:
     small_integer = isinstance(exponent, float) and abs(exponent) < 100 and exponent.is_integer()
     return base ** (int(exponent) if small_integer else exponent)
 
 
-def _named_function(name: str) -> Callable[..., Any]:
-    return lambda *values: getattr(np if all(type(v) is np.float64 for v in values) else jnp, name)(
-        *values
-    )
+def _call(name: str, *values: Numbers) -> Numbers:
+    library = np if all(type(value) is np.float64 for value in values) else jnp
+    return getattr(library, name)(*values)
 
 
 class _Parser:
@@ -99,7 +104,7 @@ class _Parser:
                 f"An expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
             )
         self.text = text
-        self.tokens = list(_TOKEN.finditer(text))[::-1]
+        self.tokens = deque(_TOKEN.finditer(text))
         self.depth = 0
 
     def whole(self) -> Node:
@@ -111,20 +116,25 @@ class _Parser:
     def error(self, expected: str) -> InputError:
         found = "the end"
         if self.tokens:
-            found = f"{self.tokens[-1][0].strip()!r} at character {self.tokens[-1].end()}"
+            token = self.tokens[0]
+            found = f"{token.group().strip()!r} at character {token.end()}"
         return InputError(
             f"Cannot read the expression {brief(self.text)}: expected {expected}, found {found}."
         )
 
     def take(self, *symbols: str) -> str | None:
-        return self.tokens.pop()[3] if self.tokens and self.tokens[-1][3] in symbols else None
+        """The next token, if it is one of these."""
+        if self.tokens and self.tokens[0]["symbol"] in symbols:
+            return self.tokens.popleft()["symbol"]
+        return None
 
     def chain(self, operand: Callable[[], Node], *symbols: str) -> Node:
-        first, rest = operand(), []
+        first = operand()
+        rest = []
         while symbol := self.take(*symbols):
             rest.append((_OPERATORS[symbol], operand()))
 
-        def evaluate(names: Callable[[str], Any]) -> Any:
+        def evaluate(names: LookUp) -> Numbers:
             value = first(names)
             for function, node in rest:
                 value = _applied(function, value, node(names))
@@ -133,7 +143,10 @@ class _Parser:
         return evaluate if rest else first
 
     def sum(self) -> Node:
-        return self.chain(lambda: self.chain(self.signed, "*", "/"), "+", "-")
+        return self.chain(self.product, "+", "-")
+
+    def product(self) -> Node:
+        return self.chain(self.signed, "*", "/")
 
     def signed(self) -> Node:
         self.depth += 1
@@ -156,9 +169,9 @@ class _Parser:
     def atom(self) -> Node:
         if self.take("("):
             return self.closed(self.sum())
-        if not self.tokens or self.tokens[-1][3]:
+        if not self.tokens or self.tokens[0]["symbol"]:
             raise self.error("a number or a name")
-        digits, name, _ = self.tokens.pop().groups()
+        digits, name = self.tokens.popleft().group("number", "name")
         if digits or name == "pi":
             value = float(digits or math.pi)
             return lambda _: value
@@ -179,9 +192,8 @@ class _Parser:
             )
         if name in {"mixed", "after"}:  # these need the state's contacts, or its time
             return self.closed(lambda names: names(f"{name}()")(arguments[0](names)))
-        return self.closed(
-            lambda names: _applied(_named_function(function), *(node(names) for node in arguments))
-        )
+        applied = partial(_applied, partial(_call, function))
+        return self.closed(lambda names: applied(*(node(names) for node in arguments)))
 
     def closed(self, node: Node) -> Node:
         if not self.take(")"):

@@ -1,8 +1,8 @@
 """The eight-compartment hospital model of Charpentier et al., as in Doussin, Adam & Georges 2021.
 
-`Iu` and `Ru` are undetected, `Id` and `Rd` detected; `H` is a hospital ward and `U` intensive care. The
-source counts in shares of the population, hence the division by N. Its last equation prints γ_HD·D for
-γ_HD·H, which would not conserve people.
+`Iu` and `Ru` are undetected, `Id` and `Rd` detected; `H` is a hospital ward and `U` intensive care.
+The source counts in shares of the population, hence the division by N. Its last equation prints
+γ_HD·D for γ_HD·H, which would not conserve people.
 """
 
 from .model import Flow, Model
@@ -32,7 +32,8 @@ HOSPITAL = Model(
     ],
     infected=["Iu", "Id"],
     outside="D",
-    # Illustrative rates by day, as the source gives none. Those out of hospital balance Isère's totals.
+    # Illustrative rates by day, as the source gives none.
+    # Those out of hospital balance Isère's totals.
     defaults={
         "lambda1": 0.05,
         "lambda2": 0,

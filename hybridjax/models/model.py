@@ -4,28 +4,25 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..aliases import Numbers
 from ..arrays import distinct_names, number
 from ..errors import InputError, brief, one_of
 from .expressions import Expression
 from .views import Compartments, Parameters
 
-Rate = Callable[[Compartments, Parameters], Any]
+Rate = Callable[[Compartments, Parameters], Numbers]
+_Function = TypeVar("_Function")
 
-_TAKEN = {name for name in dir(Compartments) if not name.startswith("_") and name != "after"} | {
-    "t",
-    "pi",
-    "time",
-    "region",
-    "stratum",
-    "date",
-}
+_ATTRIBUTES = {name for name in dir(Compartments) if not name.startswith("_")} - {"after"}
+_TAKEN = _ATTRIBUTES | {"t", "pi", "time", "region", "stratum", "date"}
+"""No compartment has these names, which mean something else in a rate or in a table."""
 
 
 class Flow(eqx.Module):
@@ -46,19 +43,21 @@ class Flow(eqx.Module):
     def __init__(
         self, source: str | None, target: str | None, rate: Rate | str, name: str | None = None
     ) -> None:
-        self.source, self.target = source, target
+        self.source = source
+        self.target = target
         self.rate = Expression(rate) if isinstance(rate, str) else hashable(rate)
         self.name = name or f"{source or ''}->{target or ''}"
         if source == target:
             raise InputError(f"Flow {self.name!r} must have two different ends.")
         if not callable(self.rate):
             raise InputError(
-                f"The rate of flow {self.name!r} must be text or a function of (x, p); got {brief(rate)}."
+                f"The rate of flow {self.name!r} must be text or a function of (x, p); "
+                f"got {brief(rate)}."
             )
 
 
 class Model(eqx.Module):
-    """Compartments and flows. Each flow names both its ends, so people are conserved by construction.
+    """Compartments and flows. Each flow names both its ends, so people are always conserved.
 
     Args:
         compartments: Their names.
@@ -67,8 +66,10 @@ class Model(eqx.Module):
         outside: Compartments that are not part of `x.N` and do not travel, such as the dead.
         defaults: Values for parameters that a study leaves out.
         bounds: `(lower, upper)` by parameter. Any other parameter must not be negative.
-        infections: For R0: the names of all the flows that are new infections. Inferred unless given.
-        susceptible: For R0: the compartments of the uninfected who can be infected. Inferred unless given.
+        infections: For R0: the names of all the flows that are new infections. Inferred unless
+            given.
+        susceptible: For R0: the compartments of the uninfected who can be infected. Inferred unless
+            given.
     """
 
     compartments: tuple[str, ...] = eqx.field(static=True)
@@ -140,7 +141,7 @@ class Model(eqx.Module):
         return {name: declared.get(name, (0.0, math.inf)) for name in parameters}
 
     def _counting(self, names: Iterable[str]) -> "Model":
-        """The model with a compartment `counter(name)` that adds up each named flow, and affects nothing."""
+        """The model with a compartment `counter(name)` that only adds up each named flow."""
         counters = {name: counter(name) for name in names}
         copies = [
             Flow(None, counters[flow.name], flow.rate)
@@ -164,12 +165,14 @@ class Model(eqx.Module):
         object.__setattr__(model, "flows", tuple(flows))
         return model
 
-    def _view(self, t: Any, state: Mapping[str, Any], contacts: Any = None) -> Compartments:
+    def _view(
+        self, t: Numbers, state: Mapping[str, Numbers], contacts: Numbers = None
+    ) -> Compartments:
         return Compartments(state, t, self.living, self.infected, contacts)
 
     def _change(self, x: Compartments, p: Parameters) -> dict[str, Array]:
         """The time derivative of every compartment, without travel."""
-        gains: dict[str | None, Any] = {}
+        gains: dict[str | None, Numbers] = {}
         for flow in self.flows:
             rate = flow.rate(x, p)
             gains[flow.target] = gains[flow.target] + rate if flow.target in gains else rate
@@ -180,12 +183,13 @@ class Model(eqx.Module):
         }
 
 
-def hashable(function: Any) -> Any:
-    """A callable object that holds arrays has no hash, and so could not key a compiled program. A `partial` can."""
+def hashable(function: _Function) -> _Function:
+    """A callable that holds arrays has no hash to key a compiled program by. A `partial` has."""
     try:
         hash(function)
     except TypeError:
-        return partial(function) if callable(function) else function
+        if callable(function):
+            return cast(_Function, partial(function))
     return function
 
 
@@ -198,7 +202,7 @@ def _listed(names: object) -> list[object]:
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def _pair(name: str, pair: Any) -> tuple[float, float]:
+def _pair(name: str, pair: Iterable[float]) -> tuple[float, float]:
     try:
         lower, upper = (float(bound) for bound in pair)
     except (TypeError, ValueError):

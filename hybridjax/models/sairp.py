@@ -1,16 +1,20 @@
-"""SAIRP with opposition: equation (3) of Cantin, Silva & Banos 2022, with ν = `nu` and ω = `w * f`."""
+"""SAIRP with opposition: equation (3) of Cantin, Silva & Banos 2022. ν is `nu`, and ω `w * f`."""
 
-from typing import Any
-
+from ..aliases import Numbers
 from .model import Flow, Model
 from .views import Compartments, Parameters
 
+PROTECTED = "p"
+"""The parameter for the share of people who protect themselves."""
+OPPOSED = "u"
+"""The parameter for the share who oppose protection."""
 
-def _protected(p: Parameters) -> Any:
+
+def _protected(p: Parameters) -> Numbers:
     return p.p * (1 - p.u)
 
 
-def _infection(x: Compartments, p: Parameters) -> Any:
+def _infection(x: Compartments, p: Parameters) -> Numbers:
     return p.beta * (1 - _protected(p)) * x.mixed((p.theta * x.A + x.I) / x.N) * x.S
 
 

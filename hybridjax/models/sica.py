@@ -1,4 +1,4 @@
-"""SICA for HIV (Silva & Torres 2017, as in Silva 2022): infected, in chronic treatment, and with AIDS."""
+"""SICA for HIV (Silva & Torres 2017, as in Silva 2022): infected, in chronic care, with AIDS."""
 
 from .model import Flow, Model, Rate
 

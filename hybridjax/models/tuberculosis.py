@@ -1,6 +1,7 @@
-"""Tuberculosis with treatment: the one-strain model of Castillo-Chavez & Feng 1997, J. Math. Biol. 35.
+"""Tuberculosis with treatment, after Castillo-Chavez & Feng 1997, J. Math. Biol. 35.
 
-`L` is latent, `I` infectious and `T` treated. The treated can be infected again, at `sigma` times the rate.
+It is their model of one strain. `L` is latent, `I` infectious and `T` treated. The treated can be
+infected again, at `sigma` times the rate.
 """
 
 from .model import Flow, Model

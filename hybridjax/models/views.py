@@ -1,40 +1,44 @@
 """What rates and rules see: compartments and parameters, by attribute or by key."""
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..aliases import Numbers
 from ..arrays import tiny
 from ..errors import unknown
 
+ByPlace = Float[Array, "*strata region"]
+ByRegion = Float[Array, " region"]
+
 _RAMP = {"float64": 1e-9, "float32": 1e-4}
-"""The length of a step's ramp, relative to its time: short, yet long enough to be measured in that precision."""
+"""The length of a step's ramp, relative to its time: as short as each precision can measure."""
 
 
-class Parameters(Mapping[str, Any]):
+class Parameters(Mapping[str, Numbers]):
     """`p.beta` or `p["beta"]`."""
 
     _kind = "parameter"
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, Numbers]) -> None:
         self._values = values
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Numbers:
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Numbers:
         try:
             return self._values[name]
         except KeyError:
             raise unknown(self._kind, name, self._values) from None
 
-    def get(self, key: str, default: Any = None) -> Any:
+    def get(self, key: str, default: Numbers = None) -> Numbers:
         return self._values.get(key, default)
 
     def __contains__(self, name: object) -> bool:
@@ -54,11 +58,11 @@ class Compartments(Parameters):
 
     def __init__(
         self,
-        values: Mapping[str, Any],
-        t: Any,
+        values: Mapping[str, Numbers],
+        t: Numbers,
         living: Sequence[str],
         infected: Sequence[str],
-        contacts: Any,
+        contacts: Numbers | None,
     ) -> None:
         super().__init__(values)
         self.t = t
@@ -67,38 +71,38 @@ class Compartments(Parameters):
         self._contacts = contacts
 
     @cached_property
-    def N(self) -> Float[Array, "*strata region"]:
+    def N(self) -> ByPlace:
         # Never exactly 0, so that an empty region gives finite rates and gradients.
-        return sum((self[name] for name in self._living), tiny())  # pyright: ignore[reportReturnType]
+        almost_nobody: Numbers = tiny()
+        return sum(self.living(), almost_nobody)
 
     @property
-    def infected(self) -> Any:
+    def infected(self) -> Numbers:
         """The compartments that the model counts as infected, summed."""
         return sum(self[name] for name in self._infected)
 
     @property
-    def prevalence(self) -> Float[Array, " region"]:
+    def prevalence(self) -> ByRegion:
         """The infected share of each region."""
         return by_region(self.infected) / by_region(self.N)
 
-    def mixed(self, shares: Float[Array, "*strata region"]) -> Any:
-        """What each stratum meets of `shares`, through the contact matrix. Without strata, `shares`."""
+    def mixed(self, shares: ByPlace) -> ByPlace:
+        """What each stratum meets of `shares` through its contacts. Without strata, `shares`."""
         if self._contacts is None:
             return shares
-        shares = jnp.broadcast_to(
-            shares, self.N.shape
-        )  # such as prevalence, which is by region alone
-        first, *rest = (self._contacts[:, b, None] * row for b, row in enumerate(shares))
-        return sum(rest, first)
+        shares = jnp.broadcast_to(shares, self.N.shape)  # prevalence, say, is by region alone
+        # Written out, since XLA fuses a sum with the rest of a rate, but not a matrix product.
+        terms = [self._contacts[:, other, None] * row for other, row in enumerate(shares)]
+        return reduce(operator.add, terms)
 
-    def after(self, time: Any) -> Array:
+    def after(self, time: Numbers) -> Array:
         """0 before `time` and 1 from then on, with a right gradient in `time`.
 
-        A comparison would have none. This rises in a ramp too short to matter, which the solver steps through.
+        A comparison would have none. This rises in a ramp too short to matter, which the solver
+        steps through.
         """
-        width = _RAMP[jnp.result_type(float).name] * jax.lax.stop_gradient(
-            jnp.maximum(jnp.abs(time), 1.0)
-        )
+        scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(time), 1.0))
+        width = _RAMP[jnp.result_type(float).name] * scale
         return jnp.minimum(jnp.maximum(1 + (self.t - time) / width, 0.0), 1.0)
 
     def pooled(self, regions: bool = False) -> "Compartments":
@@ -109,9 +113,10 @@ class Compartments(Parameters):
         }
         return Compartments(values, self.t, self._living, self._infected, None)
 
-    def living(self) -> list[Float[Array, "*strata region"]]:
+    def living(self) -> list[ByPlace]:
         return [self[name] for name in self._living]
 
 
-def by_region(people: Any) -> Any:
+def by_region(people: Numbers) -> Numbers:
+    """With the strata added up, if there are any."""
     return people.sum(axis=0) if people.ndim == 2 else people

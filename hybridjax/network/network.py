@@ -2,53 +2,70 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers
+from ..aliases import Numbers, NumbersLike
 from ..arrays import distinct_names, is_traced, number, numbers
 from ..errors import InputError, one_of
 from ..labels.alignment import square
 from ..labels.places import reordering
 
+Connections: TypeAlias = Any
+"""A matrix, with or without labels, or a networkx graph."""
+Mobility: TypeAlias = Any
+"""One rate, or rates by compartment."""
+
+
+class _Edges(NamedTuple):
+    regions: int
+    sources: Numbers
+    targets: Numbers
+    weights: Numbers
+
 
 class Network(eqx.Module):
     """Weighted, directed connections between regions.
 
-    Compartment `c` moves from region `k` to region `i` at the rate `mobility[c] * matrix[i, k]` a head.
+    Compartment `c` moves from region `k` to region `i` at the rate `mobility[c] * matrix[i, k]` a
+    head.
 
     Args:
-        connections: A square matrix in which `[i, k]` is the flow **from k to i**; its diagonal is zero,
-            or makes each column sum to zero. Or a networkx graph: an edge `u → v` carries people from
-            `u` to `v` at its `weight` (1 if absent), and an undirected edge carries them both ways.
+        connections: A square matrix in which `[i, k]` is the flow **from k to i**; its diagonal is
+            zero, or makes each column sum to zero. Or a networkx graph: an edge `u → v` carries
+            people from `u` to `v` at its `weight` (1 if absent), and an undirected edge carries
+            them both ways.
         mobility: One rate for every compartment, or a rate for each compartment that travels.
-        regions: Their names; a graph's nodes, or a DataFrame's labels, unless given. Those same names in another
-            order reorder the network, and other names rename its regions in their order.
+        regions: Their names; a graph's nodes, or a DataFrame's labels, unless given. Those same
+            names in another order reorder the network, and other names rename its regions in their
+            order.
     """
 
     sources: Numbers
     targets: Numbers
     weights: Numbers
-    mobility: Any
+    mobility: Mobility
     regions: tuple[str, ...] | None = eqx.field(static=True)
     size: int = eqx.field(static=True)
 
     def __init__(
         self,
-        connections: Any,
-        mobility: float | Mapping[str, Any] = 1.0,
+        connections: Connections,
+        mobility: float | Mapping[str, NumbersLike] = 1.0,
         regions: Sequence[str] | None = None,
     ) -> None:
         if hasattr(connections, "is_directed"):
-            self.size, sources, targets, self.weights = _graph_edges(connections)
+            edges = _graph_edges(connections)
             own = tuple(map(str, connections))
         else:
             matrix, own = square("network.matrix", connections)
-            self.size, sources, targets, self.weights = _matrix_edges(matrix)
+            edges = _matrix_edges(matrix)
+        self.size = edges.regions
+        self.weights = edges.weights
         self.mobility = _checked_mobility(mobility)
         regions = own if regions is None else regions
         self.regions = None if regions is None else distinct_names("regions", regions)
@@ -56,38 +73,34 @@ class Network(eqx.Module):
             raise InputError(
                 f"regions has {len(self.regions)} names, but the network has {self.size} regions."
             )
-        self.sources, self.targets = _moved_ends(sources, targets, own, self.regions)
+        self.sources, self.targets = _moved_ends(edges.sources, edges.targets, own, self.regions)
 
     @classmethod
     def from_edges(
         cls,
         regions: Sequence[str],
-        sources: Any,
-        targets: Any,
-        weights: Any = 1.0,
-        mobility: Any = 1.0,
+        sources: NumbersLike,
+        targets: NumbersLike,
+        weights: NumbersLike = 1.0,
+        mobility: Mobility = 1.0,
     ) -> "Network":
         """From arrays of positions in `regions`, without ever making a matrix."""
-        names, ends = (
-            distinct_names("regions", regions),
-            [np.asarray(end) for end in (sources, targets)],
-        )
-        if ends[0].ndim != 1 or ends[0].shape != ends[1].shape:
+        names = distinct_names("regions", regions)
+        sources = np.asarray(sources)
+        targets = np.asarray(targets)
+        if sources.ndim != 1 or sources.shape != targets.shape:
             raise InputError("sources and targets must be lists of the same length.")
-        if any(
-            end.size and (end.dtype.kind not in "iu" or end.min() < 0 or end.max() >= len(names))
-            for end in ends
-        ):
+        if not (_are_positions(sources, len(names)) and _are_positions(targets, len(names))):
             raise InputError(
                 f"sources and targets must be whole positions from 0 to {len(names) - 1}."
             )
         network = cls([[0.0]], mobility)
         vars(network).update(
-            size=len(names), regions=names, sources=ends[0].astype(int), targets=ends[1].astype(int)
+            size=len(names), regions=names, sources=sources.astype(int), targets=targets.astype(int)
         )
-        return network.replace(weights=weights) if ends[0].size else network
+        return network.replace(weights=weights) if sources.size else network
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: NumbersLike) -> Self:
         """A copy with another `mobility`, or other `weights` on the same edges."""
         new = copy.copy(self)
         for name, value in changes.items():
@@ -104,7 +117,7 @@ class Network(eqx.Module):
         return new
 
     def _in_order_of(self, regions: tuple[str, ...]) -> "Network":
-        """The same edges between the same names, if `regions` are this network's in another order."""
+        """The same edges between the same names, if `regions` are its own in another order."""
         if self.size != len(regions):
             raise InputError(
                 f"The network has {self.size} regions, but regions names {len(regions)}."
@@ -128,6 +141,12 @@ class Network(eqx.Module):
         return flows - jnp.diag(flows.sum(axis=0))
 
 
+def _are_positions(values: np.ndarray, count: int) -> bool:
+    if not values.size:
+        return True
+    return values.dtype.kind in "iu" and values.min() >= 0 and values.max() < count
+
+
 def _moved_ends(
     sources: Numbers, targets: Numbers, old: Sequence[str] | None, new: Sequence[str] | None
 ) -> tuple[Numbers, Numbers]:
@@ -139,13 +158,13 @@ def _moved_ends(
     return position[sources], position[targets]
 
 
-def _checked_mobility(mobility: Any) -> Any:
+def _checked_mobility(mobility: Mobility) -> Mobility:
     if hasattr(mobility, "items"):  # a dict, or a Series
         return {name: number(f"network.mobility.{name}", rate) for name, rate in mobility.items()}
     return number("network.mobility", mobility)
 
 
-def _matrix_edges(matrix: Numbers) -> tuple[int, Numbers, Numbers, Numbers]:
+def _matrix_edges(matrix: Numbers) -> _Edges:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"network.matrix must be square; got shape {matrix.shape}.")
     is_edge = ~np.eye(len(matrix), dtype=bool)
@@ -159,17 +178,20 @@ def _matrix_edges(matrix: Numbers) -> tuple[int, Numbers, Numbers, Numbers]:
             )
         is_edge &= matrix > 0
     targets, sources = np.nonzero(is_edge)
-    return len(matrix), sources, targets, matrix[targets, sources]
+    return _Edges(len(matrix), sources, targets, matrix[targets, sources])
 
 
-def _graph_edges(graph: Any) -> tuple[int, Numbers, Numbers, Numbers]:
+def _graph_edges(graph: Connections) -> _Edges:
     index = {node: position for position, node in enumerate(graph)}
     edges = [
-        (index[u], index[v], w) for u, v, w in graph.edges(data="weight", default=1.0) if u != v
+        (index[source], index[target], weight)
+        for source, target, weight in graph.edges(data="weight", default=1.0)
+        if source != target
     ]
     if not graph.is_directed():
-        edges += [(v, u, w) for u, v, w in edges]
+        edges += [(target, source, weight) for source, target, weight in edges]
     if not edges:
-        return len(index), np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+        return _Edges(len(index), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     sources, targets, weights = zip(*edges, strict=True)
-    return len(index), np.array(sources), np.array(targets), numbers("An edge's weight", weights)
+    weights = numbers("An edge's weight", weights)
+    return _Edges(len(index), np.array(sources), np.array(targets), weights)

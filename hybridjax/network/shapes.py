@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import networkx as nx
 import numpy as np
 
+from ..aliases import NumbersLike
 from ..arrays import flag, number, positive, whole
 from ..errors import InputError, one_of
 from .network import Network
@@ -23,14 +24,15 @@ def every_pair(count: int) -> tuple[np.ndarray, ...]:
 
 def lattice(
     shape: int | Sequence[int],
-    diffusion: float | Mapping[str, Any] = 1.0,
+    diffusion: float | Mapping[str, NumbersLike] = 1.0,
     *,
     spacing: float = 1.0,
     periodic: bool = False,
 ) -> Network:
     """A grid of cells, on which a model becomes a reaction–diffusion equation.
 
-    Cells are named like `"3,4"` and are in row-major order, so `result["I"].reshape(-1, *shape)` is a film.
+    Cells are named like `"3,4"` and are in row-major order, so `result["I"].reshape(-1, *shape)` is
+    a film.
 
     Args:
         shape: The number of cells along each axis.
@@ -45,28 +47,30 @@ def lattice(
         raise InputError(
             f"A lattice has 1 to 3 axes and up to {MAX_CELLS:,} cells; got the shape {sizes}."
         )
-    cells, pairs = np.arange(math.prod(sizes)).reshape(sizes), []
+    cells = np.arange(math.prod(sizes)).reshape(sizes)
+    neighbours = []
     for axis, size in enumerate(sizes):
         first = np.arange(size if flag("periodic", periodic) else size - 1)
-        pairs.append([cells.take(at, axis).ravel() for at in (first, (first + 1) % size)])
-    one, other = np.concatenate(pairs, axis=1)
+        second = (first + 1) % size
+        neighbours.append([cells.take(first, axis).ravel(), cells.take(second, axis).ravel()])
+    one, other = np.concatenate(neighbours, axis=1)
+    sources = np.append(one, other)
+    targets = np.append(other, one)
     names = [",".join(map(str, index)) for index in np.ndindex(*sizes)]
     weight = 1 / float(positive("spacing", spacing)) ** 2
-    return Network.from_edges(
-        names, np.append(one, other), np.append(other, one), weight, diffusion
-    )
+    return Network.from_edges(names, sources, targets, weight, diffusion)
 
 
 def routes(
     cities: int,
     shape: Literal["complete", "regular", "small-world"] = "complete",
-    mobility: float | Mapping[str, Any] = 1.0,
+    mobility: float | Mapping[str, NumbersLike] = 1.0,
     *,
     degree: int = 4,
     rewiring: float = 0.2,
     seed: int = 0,
 ) -> Network:
-    """Cities whose travellers spread evenly over their neighbours, so `mobility` is the share that leaves.
+    """Cities whose travellers spread evenly over their neighbours: a share `mobility` leaves.
 
     Args:
         cities: How many.
@@ -82,12 +86,12 @@ def routes(
     elif whole("network.degree", degree, 2, count - 1) % 2:
         raise InputError(f"network.degree must be even; got {degree}.")
     else:
-        chance = (
-            float(number("network.rewiring", rewiring, 0, 1)) if shape == "small-world" else 0.0
-        )
-        graph = nx.connected_watts_strogatz_graph(
-            count, int(degree), chance, 10_000, whole("network.seed", seed, 0)
-        )
+        chance = 0.0
+        if shape == "small-world":
+            chance = float(number("network.rewiring", rewiring, 0, 1))
+        seed = whole("network.seed", seed, 0)
+        graph = nx.connected_watts_strogatz_graph(count, int(degree), chance, 10_000, seed)
         sources, targets = np.array(list(graph.to_directed().edges)).T
     names = [str(city) for city in range(1, count + 1)]
-    return Network.from_edges(names, sources, targets, 1 / np.bincount(sources)[sources], mobility)
+    links_out = np.bincount(sources)
+    return Network.from_edges(names, sources, targets, 1 / links_out[sources], mobility)

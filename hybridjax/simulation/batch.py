@@ -1,70 +1,83 @@
 """Many variants of a study through the same loop, with the batch on the last axis.
 
-`jax.vmap` puts the batch first, which leaves a handful of regions as the innermost axis: too short for
-SIMD. Here the loop carries arrays with the batch last, and only the field and the rules are mapped, so
-any model and any rule gets this layout without being written for it.
+`jax.vmap` puts the batch first, which leaves a handful of regions as the innermost axis: too short
+for SIMD. Here the loop carries arrays with the batch last, and only the field and the rules are
+mapped, so any model and any rule gets this layout without being written for it.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..aliases import PyTree
 from ..study.study import Study
-from .loop import Batch, decision_times, recorded_times, run_loop
+from .flow import Batch
+from .loop import Trace, run_loop
 from .problem import Problem
 from .result import Result
-from .simulate import plan, records_after
+from .simulate import records_after
 from .steppers import Fixed
+from .stops import plan_stops, rule_groups
+
+Column = Float[Array, " key"]
+Halves = tuple[Problem, Problem]
+"""A batch of problems: the leaves that vary, with the batch on their last axis, and the rest."""
 
 
 def measure_batch(
     study: Study,
-    vary: Callable[[Study, Float[Array, " key"]], Study],
+    vary: Callable[[Study, Column], Study],
     values: Float[Array, "key batch"],
     stepper: Fixed,
-    measure: Callable[[Result], Any],
+    measure: Callable[[Result], PyTree],
     pooled: bool,
     watches: bool = True,
-) -> Any:
-    """`measure(result)` for the study `vary(study, column)` of each column. `vary` must not move any time."""
+) -> PyTree:
+    """`measure(result)` for the study `vary(study, column)` of each column of `values`.
+
+    `vary` must not move any time. `pooled` is as for `run_loop`, and `watches` as for `Batch`.
+    """
     size = values.shape[-1]
 
-    def split(column: Array) -> tuple[Any, Any]:
+    def split(column: Column) -> Halves:
         problem = Problem(vary(study, column))
         # Whatever depends on the column is a tracer of the column's own kind.
         return eqx.partition(problem, lambda leaf: type(leaf) is type(column))
 
-    def apply(method: Callable[..., Any], problem: tuple[Any, Any], *arrays: Any) -> Any:
-        # Shared values are broadcast here, inside the loop, where XLA fuses the broadcast away. Left
-        # unmapped, they would make vmap move the batch axis to the front.
-        varying, shared = problem
+    def apply(method: Callable[..., PyTree], problems: Halves, *arrays: PyTree) -> PyTree:
+        # Shared values are broadcast here, inside the loop, where XLA fuses the broadcast away.
+        # Left unmapped, they would make vmap move the batch axis to the front.
+        varying, shared = problems
         shared = jax.tree.map(lambda leaf: _widened(leaf, size), shared)
         return _map_last(method)(eqx.combine(varying, shared), *arrays)
 
-    problem = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
-    stops, groups = plan(study)
-    varying = problem[0]
-    varied = [name for name, value in varying.parameters.items() if jax.tree.leaves(value)]
-    batch = Batch(
-        apply,
-        Problem(vary(study, values[:, 0])),
-        None if jax.tree.leaves(varying.field) else varied,
-        watches,
-    )
-    trace = run_loop(problem, stops, groups, stepper, batch, pooled, records_after(study))
-    times = (recorded_times(stops), decision_times(stops))
-    return _map_last(lambda column, trace: measure(Result(vary(study, column), *times, *trace)))(
-        values, trace
-    )
+    problems = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
+    example = Problem(vary(study, values[:, 0]))
+    batch = Batch(apply, example, _varied_parameters(problems), watches)
+    groups = rule_groups(study.policy)
+    stops = plan_stops(study.timeline, groups, record_after=records_after(study))
+    traces = run_loop(problems, stops, groups, stepper, batch, pooled, records_after(study))
+    times, decision_times = stops.recorded_times(), stops.decision_times()
+
+    def measured(column: Column, trace: Trace) -> PyTree:
+        return measure(Result(vary(study, column), times, decision_times, *trace))
+
+    return _map_last(measured)(values, traces)
 
 
-def _widened(leaf: Any, size: int) -> Any:
+def _varied_parameters(problems: Halves) -> list[str] | None:
+    varying, _ = problems
+    if jax.tree.leaves(varying.field):
+        return None
+    return [name for name, value in varying.parameters.items() if jax.tree.leaves(value)]
+
+
+def _widened(leaf: PyTree, size: int) -> PyTree:
     return jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if eqx.is_array(leaf) else leaf
 
 
-def _map_last(function: Callable[..., Any]) -> Callable[..., Any]:
+def _map_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return eqx.filter_vmap(function, in_axes=eqx.if_array(-1), out_axes=eqx.if_array(-1))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from ..models.model import Flow
 from ..models.views import Parameters
 from ..notes import warn
 from .problem import Problem
@@ -18,7 +19,7 @@ _CLOSER_LOOK = 2000
 _MOST_NUMBERS = 20_000_000
 
 Rerun = Callable[[np.ndarray | None], Result]
-"""The same run, recorded at other times."""
+"""The same run, recorded at these times or else at its own."""
 
 
 class _Crossing(NamedTuple):
@@ -31,56 +32,55 @@ class _Crossing(NamedTuple):
 def diagnose(result: Result, rerun: Rerun) -> None:
     if is_negative(result):
         warn(negative_compartment(result, rerun))
-    elif misses_peak(result):
-        warn(missed_peak(result))
+    elif _misses_peak(result):
+        peak, _ = np.asarray(result._extremes)
+        warn(
+            f"The recorded times miss the peak: the infected reach {_people(peak)}, and "
+            f"peak_infected is {_people(np.max(result.total()))}. Record more often, with a "
+            "smaller timeline.resolution or more `times`."
+        )
 
 
+# In both checks NumPy settles the usual case, so that a sound run compiles nothing more.
 def is_negative(result: Result) -> bool:
-    """NumPy settles the usual case, so that a sound run compiles nothing more."""
-    return bool(np.asarray(result._extremes)[1] > 1e-9 and _checks(result)[0])
+    _, below_zero = np.asarray(result._extremes)
+    return bool(below_zero > 1e-9 and _compiled_is_negative(result))
 
 
-def misses_peak(result: Result) -> bool:
+def _misses_peak(result: Result) -> bool:
+    peak, _ = np.asarray(result._extremes)
     infected = sum(np.asarray(result[name]) for name in result.study.model.infected)
     recorded = np.reshape(infected, (len(result.times), -1)).sum(axis=1).max()
-    return bool(0.99 * np.asarray(result._extremes)[0] > recorded and _checks(result)[1])
+    return bool(0.99 * peak > recorded and _compiled_misses_peak(result))
 
 
-@eqx.filter_jit
-def _checks(result: Result) -> tuple[Array, Array]:
-    return result._is_negative(), result._misses_peak()
-
-
-def missed_peak(result: Result) -> str:
-    recorded, reached = float(np.max(result.total())), float(result._extremes[0])
-    return (
-        f"The recorded times miss the peak: the infected reach {_people(reached)}, and peak_infected is "
-        f"{_people(recorded)}. Record more often, with a smaller timeline.resolution or more `times`."
-    )
+_compiled_is_negative = eqx.filter_jit(Result._is_negative)
+_compiled_misses_peak = eqx.filter_jit(Result._misses_peak)
 
 
 def negative_compartment(result: Result, rerun: Rerun) -> str:
     """Which compartment goes below zero first, when, and by which flow."""
-    study, timeline = result.study, result.study.timeline
-    count = min(_CLOSER_LOOK, _MOST_NUMBERS // study._state_size)
-    closer = jax.device_get(rerun(np.linspace(timeline.start, timeline.end, max(count, 2))))
-    found = _first_crossing(closer)
-    if found is None:
+    study = result.study
+    count = max(min(_CLOSER_LOOK, _MOST_NUMBERS // study._state_size), 2)
+    closer = jax.device_get(rerun(np.linspace(study.timeline.start, study.timeline.end, count)))
+    crossing = _first_crossing(closer)
+    if crossing is None:
+        _, below_zero = np.asarray(result._extremes)
         return (
-            f"Compartments fall to {_people(-float(result._extremes[1]))}, and do not with shorter steps. "
+            f"Compartments fall to {_people(-below_zero)}, and do not with shorter steps. "
             "Raise solver.substeps, or lower solver.rtol."
         )
-    name, place, row = found
-    before, after = closer[name][(row - 1, *place)], closer[name][(row, *place)]
-    time = np.interp(0.0, [after, max(before, 0.0)], closer.times[[row, row - 1]])
-    labels = [
-        names[at]
-        for names, at in zip(map(study._places.along, study._places.axes), place, strict=True)
-        if names[1:]
-    ]
+
+    name, place, row = crossing
+    curve = closer[name][(..., *place)]
+    time = np.interp(0.0, [curve[row], max(curve[row - 1], 0.0)], closer.times[[row, row - 1]])
+    axes = [study._places.along(axis) for axis in study._places.axes]
+    labels = [names[at] for names, at in zip(axes, place, strict=True) if len(names) > 1]
     where = f" in {', '.join(labels)}" if labels else ""
-    lowest = np.nanmin(closer[name][(..., *place)])
-    return f"{name}{where} becomes negative at time {time:.4g}, and falls to {_people(lowest)}{_cause(closer, found)}"
+    return (
+        f"{name}{where} becomes negative at time {time:.4g}, and falls to "
+        f"{_people(np.nanmin(curve))}{_cause(closer, crossing)}"
+    )
 
 
 def _people(count: float) -> str:
@@ -89,32 +89,21 @@ def _people(count: float) -> str:
 
 def _first_crossing(result: Result) -> _Crossing | None:
     lowest = min(np.nanmin(people) for people in result.states.values())
-    if not _checks(result)[0] or lowest >= 0:
+    if lowest >= 0 or not is_negative(result):
         return None
     crossings = []
     for name in result.study.model.compartments:
-        rows, *places = np.nonzero(result[name] < 1e-6 * lowest)
-        if len(rows):
-            crossings.append(
-                _Crossing(name, tuple(int(along[0]) for along in places), int(rows[0]))
-            )
+        below = np.argwhere(result[name] < 1e-6 * lowest)  # anything shallower may be rounding
+        if len(below):
+            row, *place = below[0].tolist()
+            crossings.append(_Crossing(name, tuple(place), row))
     return min(crossings, key=lambda crossing: crossing.row)
 
 
 def _cause(result: Result, crossing: _Crossing) -> str:
-    """The flow that takes most out of the compartment once it is empty."""
-    name, place, row = crossing
-    problem, time = Problem(result.study), result.times[row]
-    state = {other: np.maximum(people[row], 0.0) for other, people in result.states.items()}
-    x = problem.field.view(time, jax.tree.map(jax.numpy.asarray, state))
-    drains = []
-    for moment in result.times[[row, row - 1]]:
-        x.t, p = moment, Parameters(problem.parameters | result._in_force(moment))
-        for flow in result.study.model.flows:
-            rate = np.broadcast_to(flow.rate(x, p), result.study.shape)[place]
-            drains.append((rate * ((flow.source == name) - (flow.target == name)), flow))
-    drain, flow = max(drains, key=lambda pair: pair[0], default=(0.0, None))
-    if flow is None or not drain > 0:
+    """The rest of the sentence."""
+    flow, name = _largest_drain(result, crossing), crossing.compartment
+    if flow is None:
         return ". No flow drains it then, so a rule that moves people takes more than it holds."
     if flow.source != name:
         return f": the flow {flow.name!r} into it has a negative rate."
@@ -122,3 +111,20 @@ def _cause(result: Result, crossing: _Crossing) -> str:
         f": the flow {flow.name!r} goes on when it is empty. Make that rate fall with {name}, "
         f"as min(RATE, {name}) does."
     )
+
+
+def _largest_drain(result: Result, crossing: _Crossing) -> Flow | None:
+    """The flow that takes most out of the compartment once it is empty, if any does."""
+    name, place, row = crossing
+    problem = Problem(result.study)
+    state = {other: jnp.maximum(people[row], 0.0) for other, people in result.states.items()}
+    largest, culprit = 0.0, None
+    for time in result.times[[row, row - 1]]:  # the flow may have stopped by the later one
+        x = problem.field.view(time, state)
+        p = Parameters(problem.parameters | result._in_force(time))
+        for flow in result.study.model.flows:
+            direction = (flow.source == name) - (flow.target == name)
+            drain = direction * np.broadcast_to(flow.rate(x, p), result.study.shape)[place]
+            if drain > largest:
+                largest, culprit = drain, flow
+    return culprit

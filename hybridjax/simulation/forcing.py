@@ -1,34 +1,39 @@
-"""Where a vector field jumps, bends or turns in time, read from the operations that it performs on `t`.
+"""Where a vector field jumps, bends or turns in time, read from the operations on its `t`.
 
-A solver samples the field at a few times in each step, so a brief pulse can pass between them unseen. But a pulse
-is built from comparisons and differences such as `t - arrival`, and those change sign for good as it passes. So the
-field is traced, and each such value that depends on time and not on the state is a signal. The loop ends a step
-wherever a signal changes.
+A solver samples the field at a few times in each step, so a brief pulse can pass between them
+unseen. But a pulse is built from comparisons and differences such as `t - arrival`, and those
+change sign for good as it passes. So the field is traced, and each such value that depends on time
+and not on the state is a signal. The loop ends a step wherever a signal changes.
 """
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, Float
 
+from ..aliases import Numbers, State
 from ..arrays import is_traced
 
-Slope = Callable[[Array, Any, dict[str, Any]], Any]
+Slope = Callable[[Array, State, dict[str, Numbers]], State]
 Sources = frozenset[object]
 """What a value depends on: `_TIME`, `_STATE`, and parameters by name."""
 
-_TIME, _STATE = object(), object()
+Atom = Var | Literal
 
-_STAIRS = {"floor", "ceil", "round", "sign"}
-_JUMPS = {"lt", "le", "gt", "ge", "rem"} | _STAIRS
+_TIME = object()
+_STATE = object()
+
+_ROUNDINGS = {"floor", "ceil", "round", "sign"}
+_JUMPS = {"lt", "le", "gt", "ge", "rem"} | _ROUNDINGS
 _BENDS = {"abs", "max", "min", "clamp"}
 _LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "reshape", "convert_element_type"}
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+_NESTING = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "cond"}
 
 
 def _quarter_turns(angle: Array) -> Array:
@@ -43,7 +48,7 @@ _SIGNALS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(["sub", "max", "min"], lambda a, b: a > b),
     **dict.fromkeys(["sin", "cos", "tan"], _quarter_turns),
 }
-"""For an operation on floats: a function of its operands that is constant while nothing sudden can happen."""
+"""For an operation on floats: a function of its operands that changes only where it may turn."""
 
 
 class Forcing(NamedTuple):
@@ -60,7 +65,13 @@ class Forcing(NamedTuple):
     holds_arrays: bool
     """Whether it closes over arrays, whose precision is then fixed."""
     jump_parameters: tuple[str, ...]
-    """Those that are compared with the time. A derivative in one of them misses the jump that it moves."""
+    """Those compared with the time. A derivative in one of them misses the jump that it moves."""
+
+
+class _Watched(NamedTuple):
+    equation: JaxprEqn
+    sources: list[Sources]
+    """Of each operand."""
 
 
 @dataclass
@@ -74,11 +85,9 @@ class _Findings:
     holds_arrays: bool = False
 
 
-def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> Forcing:
+def describe(slope: Slope, t: Array, x: State, parameters: Mapping[str, Numbers]) -> Forcing:
     found = _Findings()
-    jax.eval_shape(
-        lambda t, x, parameters: _examine(slope, t, x, parameters, found), t, x, parameters
-    )
+    jax.eval_shape(partial(_examine, slope, found=found), t, x, parameters)
     return Forcing(
         reads_time=found.reads_time,
         has_signals=bool(found.signals),
@@ -91,18 +100,17 @@ def describe(slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]) -> F
 
 
 def signals(
-    slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any]
+    slope: Slope, t: Array, x: State, parameters: Mapping[str, Numbers]
 ) -> Float[Array, " signal"]:
-    """Numbers that stay the same from one time to another if the field does nothing sudden in between."""
+    """Numbers that are the same at two times if the field does nothing sudden between them."""
     found = _Findings()
     _examine(slope, t, x, parameters, found)
-    return jnp.nan_to_num(
-        jnp.concatenate([jnp.ravel(signal).astype(float) for signal in found.signals])
-    )
+    flattened = [jnp.ravel(signal).astype(float) for signal in found.signals]
+    return jnp.nan_to_num(jnp.concatenate(flattened))
 
 
 def _examine(
-    slope: Slope, t: Array, x: Any, parameters: Mapping[str, Any], found: _Findings
+    slope: Slope, t: Array, x: State, parameters: Mapping[str, Numbers], found: _Findings
 ) -> None:
     arguments = (t, x, dict(parameters))
     marks = [_TIME] + [_STATE] * len(jax.tree.leaves(x))
@@ -113,90 +121,101 @@ def _examine(
 
 
 def _holds_arrays(program: ClosedJaxpr) -> bool:
-    inner = (
-        value for equation in program.jaxpr.eqns for value in jax.tree.leaves(dict(equation.params))
-    )
-    programs = [value for value in inner if isinstance(value, ClosedJaxpr)]
-    return any(not is_traced(constant) for constant in program.consts) or any(
-        map(_holds_arrays, programs)
-    )
+    if any(not is_traced(constant) for constant in program.consts):
+        return True
+    settings = jax.tree.leaves([dict(equation.params) for equation in program.jaxpr.eqns])
+    return any(_holds_arrays(inner) for inner in settings if isinstance(inner, ClosedJaxpr))
 
 
 def _walk(
-    program: ClosedJaxpr, arguments: Sequence[Any], marks: Sequence[Sources], found: _Findings
+    program: ClosedJaxpr, arguments: Sequence[Array], marks: Sequence[Sources], found: _Findings
 ) -> None:
-    sources: dict[Var, Sources] = dict(zip(program.jaxpr.invars, marks, strict=True))
-    watched = []
-    for equation in program.jaxpr.eqns:
-        operands = [
-            sources.get(v, frozenset()) if isinstance(v, Var) else frozenset()
-            for v in equation.invars
-        ]
-        together = frozenset().union(*operands)
-        sources |= dict.fromkeys(equation.outvars, together)
-        name = equation.primitive.name
-        found.reads_time |= _TIME in together
-        if name in _CALLS or name == "cond":
-            watched += [(equation, operands)] if together & {_TIME, _STATE} else []
-        elif _STATE in together:
-            found.on_state.add(name)
-        elif _TIME in together:
-            watched.append((equation, operands))
-            found.jump_sources |= together if name in _JUMPS else set()
-    harmless = _harmless_sums(program, sources)
-    watched = [
-        (equation, operands)
-        for equation, operands in watched
-        if not harmless.intersection(equation.outvars)
-    ]
+    """Add the program's signals to `found`. `marks` are the sources of its arguments."""
+    watched = _watched(program, marks, found)
     if not watched:
         return
 
-    # The same program, made to return what the watched operations take and give. XLA drops the rest of it.
-    wanted = [
-        variable for equation, _ in watched for variable in (*equation.invars, *_results(equation))
-    ]
+    wanted: list[Atom] = []
+    for equation, _ in watched:
+        wanted += [*equation.invars, *_results(equation)]
     values = iter(_evaluated(program, wanted, arguments))
-    for equation, operands in watched:
-        given = [next(values) for _ in equation.invars]
+    for equation, sources in watched:
+        operands = [next(values) for _ in equation.invars]
         results = [next(values) for _ in _results(equation)]
         name = equation.primitive.name
-        if name in _CALLS or name == "cond":
-            skipped = int(name == "cond")  # its first operand chooses the branch
+        if name in _NESTING:
+            skipped = 1 if name == "cond" else 0  # its first operand chooses the branch
             for inner in _inner_programs(equation):
-                _walk(inner, given[skipped:], operands[skipped:], found)
+                _walk(inner, operands[skipped:], sources[skipped:], found)
             continue
-        new = [
-            value
-            for value in results
-            if name in _STAIRS or not jnp.issubdtype(value.dtype, jnp.inexact)
-        ]
-        if not new and name in _SIGNALS:
-            new = [_SIGNALS[name](*given)]
+        new = _signals_of(name, operands, results)
         if new:
             found.signals += new
-            found.signal_sources.update(*operands)
+            found.signal_sources.update(*sources)
+
+
+def _watched(program: ClosedJaxpr, marks: Sequence[Sources], found: _Findings) -> list[_Watched]:
+    """The operations that depend on time and not on the state, and the calls that may hold some."""
+    sources: dict[Var, Sources] = dict(zip(program.jaxpr.invars, marks, strict=True))
+
+    def sources_of(operand: Atom) -> Sources:
+        return sources.get(operand, frozenset()) if isinstance(operand, Var) else frozenset()
+
+    watched = []
+    for equation in program.jaxpr.eqns:
+        by_operand = [sources_of(operand) for operand in equation.invars]
+        together = frozenset().union(*by_operand)
+        sources |= dict.fromkeys(equation.outvars, together)
+        name = equation.primitive.name
+        found.reads_time |= _TIME in together
+        if name in _NESTING:
+            if _TIME in together or _STATE in together:
+                watched.append(_Watched(equation, by_operand))
+        elif _STATE in together:
+            found.on_state.add(name)
+        elif _TIME in together:
+            watched.append(_Watched(equation, by_operand))
+            if name in _JUMPS:
+                found.jump_sources |= together
+    harmless = _harmless_sums(program, sources)
+    return [one for one in watched if harmless.isdisjoint(one.equation.outvars)]
+
+
+def _signals_of(operation: str, operands: Sequence[Array], results: Sequence[Array]) -> list[Array]:
+    """Its results, if they are whole numbers or truths; or else what `_SIGNALS` has for it."""
+    if operation in _ROUNDINGS:
+        return list(results)
+    discrete = [value for value in results if not jnp.issubdtype(value.dtype, jnp.inexact)]
+    if discrete or operation not in _SIGNALS:
+        return discrete
+    return [_SIGNALS[operation](*operands)]
 
 
 def _harmless_sums(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[Var]:
-    """Sums and differences that only scale the field, as `1 + a * cos(t)` does. No pulse can form round their zeros."""
+    """Sums that only scale the field, as `1 + a * cos(t)` does. No pulse forms at their zeros."""
     shaping = {variable for variable in program.jaxpr.outvars if isinstance(variable, Var)}
     harmless = set()
     for equation in reversed(program.jaxpr.eqns):
-        name, operands = equation.primitive.name, [v for v in equation.invars if isinstance(v, Var)]
-        timed = [variable for variable in operands if _TIME in sources.get(variable, ())]
-        if any(
-            _STATE in sources.get(variable, ()) for variable in operands
-        ) and name not in _CALLS | {"cond"}:
+        name = equation.primitive.name
+        operands = [operand for operand in equation.invars if isinstance(operand, Var)]
+        takes_state = any(_STATE in sources.get(operand, ()) for operand in operands)
+        if takes_state and name not in _NESTING:
             continue
-        is_scaling = len(timed) == 1 and (
-            name == "mul" or (name == "div" and timed[0] is equation.invars[0])
-        )
-        if not (name in _LINEAR or is_scaling) or shaping.intersection(equation.outvars):
+        timed = [operand for operand in operands if _TIME in sources.get(operand, ())]
+        is_linear = name in _LINEAR or _is_scaling(equation, timed)
+        if not is_linear or shaping.intersection(equation.outvars):
             shaping.update(timed)
         elif name in {"add", "sub"}:
             harmless.update(equation.outvars)
     return harmless
+
+
+def _is_scaling(equation: JaxprEqn, timed: Sequence[Var]) -> bool:
+    """Whether it multiplies or divides its one operand that depends on time by a constant."""
+    if len(timed) != 1:
+        return False
+    name = equation.primitive.name
+    return name == "mul" or (name == "div" and timed[0] is equation.invars[0])
 
 
 def _results(equation: JaxprEqn) -> list[Var]:
@@ -215,7 +234,8 @@ def _inner_programs(equation: JaxprEqn) -> Iterator[ClosedJaxpr]:
     yield from equation.params.get("branches", ())
 
 
-def _evaluated(program: ClosedJaxpr, wanted: list[Any], arguments: Sequence[Any]) -> list[Array]:
+def _evaluated(program: ClosedJaxpr, wanted: list[Atom], arguments: Sequence[Array]) -> list[Array]:
+    """The same program, made to return `wanted`. XLA drops the rest of it."""
     names = program.jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
     changed = ClosedJaxpr(program.jaxpr.replace(outvars=wanted, debug_info=names), program.consts)
     return [jnp.asarray(value) for value in jaxpr_as_fun(changed)(*arguments)]

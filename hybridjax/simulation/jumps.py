@@ -1,12 +1,15 @@
-"""A warning for a derivative in the time of a jump that a comparison makes. JAX sees none, and gives zero for it."""
+"""A warning for a derivative in the time of a jump, which JAX gives as zero for a comparison."""
 
 from collections.abc import Iterable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import Array
 
+from ..aliases import PyTree
 from ..arrays import is_traced
 from ..compiling.fingerprint import captured
 from ..notes import warn
@@ -26,27 +29,33 @@ def forcing_of(study: Study) -> Forcing:
 
 class _Shape(NamedTuple):
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
 
 
 @lru_cache(maxsize=64)
-def _forcing(structure: Any, leaves: tuple[Any, ...], _reads: str) -> Forcing:
+def _forcing(structure: PyTree, leaves: tuple[object, ...], _captured: str) -> Forcing:
+    """`_captured` only keys the cache: a rate may read a global variable that has changed."""
     shapes = [jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves]
-    return eqx.filter_eval_shape(
-        lambda study: Problem(study).forcing(), jax.tree.unflatten(structure, shapes)
-    )
+    abstract_study = jax.tree.unflatten(structure, shapes)
+    return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), abstract_study)
 
 
 def warn_of_jumps(study: Study, keys: Iterable[str]) -> None:
     """For a task that differentiates in these keys."""
-    if names := {name for key in keys if (name := parameter_of(study, key))}:
-        for name in sorted(names.intersection(forcing_of(study).jump_parameters)):
+    names = {parameter_of(study, key) for key in keys} - {None}
+    if not names:
+        return
+    for name in sorted(forcing_of(study).jump_parameters):
+        if name in names:
             _warn(name)
 
 
 def watched(study: Study) -> Study:
     """The study, which now warns if it is differentiated in such a time."""
-    if not is_traced(study.parameters) or not (names := forcing_of(study).jump_parameters):
+    if not is_traced(study.parameters):
+        return study
+    names = forcing_of(study).jump_parameters
+    if not names:
         return study
     marked = {
         name: jax.tree.map(partial(_marked, name), study.parameters[name])
@@ -57,18 +66,21 @@ def watched(study: Study) -> Study:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _marked(name: str, value: Any) -> Any:
+def _marked(name: str, value: Array) -> Array:
     return value
 
 
 @_marked.defjvp
-def _marked_derivative(name: str, values: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+def _marked_derivative(
+    name: str, values: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     _warn(name)
     return values[0], tangents[0]
 
 
 def _warn(name: str) -> None:
     warn(
-        f"A rate compares the time with {name}. If the rate jumps there, the gradient in {name} is wrong, as it leaves "
-        f"the jump out. Write the step as after({name}) in text or x.after(p.{name}) in Python, or use a Schedule."
+        f"A rate compares the time with {name}. If the rate jumps there, the gradient in {name} is "
+        f"wrong, as it leaves the jump out. Write the step as after({name}) in text or "
+        f"x.after(p.{name}) in Python, or use a Schedule."
     )

@@ -1,212 +1,165 @@
 """The one loop: flow to the next stop, then let rules change the parameters."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .pieces import in_pieces, inside
+from ..aliases import Changes, PyTree, State
+from .flow import Batch, Flow, Problems, apply_once
 from .problem import Control, Problem
 from .status import Status
-from .steppers import AbstractStepper, Adaptive, Dynamics, Progress
-from .stops import Stops
+from .steppers import AbstractStepper, Adaptive, Progress
+from .stops import RuleGroup, Stops
 
 _LARGE_STATE = 20_000
-
-Apply = Callable[..., Any]
-"""`apply(method, problem, *arrays)` calls `method(problem, *arrays)`, for one run or for a batch."""
+"""Above this many numbers, a gradient recomputes its steps in place of storing them."""
 
 
 class Trace(NamedTuple):
-    """What the loop records, with time on the first axis."""
+    """What the loop records, with time on the first axis.
 
-    states: Any
-    changed: dict[str, Any]
-    seen: dict[str, Any]
+    Attributes:
+        extremes: As `Problem.extremes`, at their highest over all steps. The peak is that between
+            the first recorded time and the last.
+    """
+
+    states: State
+    changed: Changes
+    seen: dict[str, Array]
     status: Array
     extremes: Array
-    """As `Problem.extremes`, at their highest over all steps. The peak is that between the recorded times' ends."""
 
 
-def apply_once(method: Callable[..., Any], problem: Problem, *arrays: Any) -> Any:
-    return method(problem, *arrays)
+class _Position(NamedTuple):
+    """Where the continuous half of the run has got to."""
+
+    t: Array
+    x: State
+    progress: Progress
 
 
-class Batch(NamedTuple):
-    """How the loop runs many problems at once."""
+class _Row(NamedTuple):
+    """One row of `Stops`."""
 
-    apply: Apply
-    example: Problem
-    """A single problem, with the values that all share."""
-    varied: Collection[str] | None
-    """The parameters that they do not share; `None` if their fields differ in more than parameters."""
-    watches: bool = True
-    """Whether the extremes are wanted. XLA would compute them here even if nothing read them."""
+    times: Array
+    group: Array | None
+    ordinal: Array
+
+
+class _Decided(NamedTuple):
+    changed: Changes
+    seen: dict[str, Array]
 
 
 def run_loop(
-    problem: Any,
+    problems: Problems,
     stops: Stops,
-    groups: Sequence[tuple[str, ...]],
+    groups: Sequence[RuleGroup],
     stepper: AbstractStepper,
     batch: Batch | None = None,
     pooled: bool = False,
     record_after: bool = False,
 ) -> Trace:
-    """Run `problem` through `stops`. `groups` names the rules of each clock.
+    """Run a problem, or a batch of them, through the stops.
 
-    With `pooled`, regions are recorded as one: states summed, and parameters averaged. With
-    `record_after`, a state is recorded after the decisions of its time, not before.
+    Args:
+        pooled: Record the regions as one: states summed, and parameters averaged.
+        record_after: Record a state after the decisions of its time, not before.
     """
     apply = apply_once if batch is None else batch.apply
+    flow = Flow(problems, stepper, batch)
 
-    def kept(tree: Any, pool: Callable[..., Array]) -> Any:
-        if not pooled:
-            return tree
-        return apply(
-            lambda _, tree: jax.tree.map(partial(pool, keepdims=True), tree), problem, tree
-        )
+    def pooled_by(pool: Callable[..., Array], tree: PyTree) -> PyTree:
+        def over_places(_: Problem, tree: PyTree) -> PyTree:
+            return jax.tree.map(partial(pool, keepdims=True), tree)
 
-    def flow(changed: Any, carry: Any, t1: Array) -> tuple[Any, Any]:
-        t0, x, before = carry
-        x, progress = advance(t0, t1, x, changed, before)
-        if (
-            stops.recorded is not None
-        ):  # a peak before the first recorded time, or after the last, is not missed
-            first, last = recorded_times(stops)[np.array([0, -1])]
-            peak = jnp.where((first <= t0) & (t1 <= last), progress.extremes[0], before.extremes[0])
-            progress = progress._replace(extremes=progress.extremes.at[0].set(peak))
-        return (t1, x, progress), kept(x, jnp.sum)
+        return apply(over_places, problems, tree) if pooled else tree
 
-    def act(
-        names: tuple[str, ...], t: Array, index: Array, x: Any, control: Control
-    ) -> tuple[Any, Control]:
-        return apply(
-            lambda problem, x, control: problem.act(names, t, index, x, control),
-            problem,
-            x,
-            control,
-        )
+    def to_stop(changed: Changes, position: _Position, t: Array) -> tuple[_Position, State]:
+        x, progress = flow(position.t, t, position.x, changed, position.progress)
+        progress = _peak_among_records(stops, position, t, progress)
+        return _Position(t, x, progress), pooled_by(jnp.sum, x)
 
-    def row(carry: Any, plan: Any) -> tuple[Any, Any]:
-        (flowing, control), (times, clock, index) = carry, plan
-        if len(times) == 1:
-            (t, x, progress), states = flow(control.changed, flowing, times[0])
-            states = jax.tree.map(lambda leaf: leaf[None], states)
+    def decide(row: _Row, t: Array, x: State, control: Control) -> tuple[State, Control]:
+        def act(group: RuleGroup, x: State, control: Control) -> tuple[State, Control]:
+            def in_one(problem: Problem, x: State, control: Control) -> tuple[State, Control]:
+                return problem.act(group.names, t, row.ordinal, x, control)
+
+            return apply(in_one, problems, x, control)
+
+        if row.group is None:
+            return act(groups[0], x, control)
+        if not groups:
+            return x, control
+        branches = [lambda x, control: (x, control), *(partial(act, group) for group in groups)]
+        return jax.lax.switch(row.group + 1, branches, x, control)
+
+    def through_row(carry: tuple[_Position, Control], row: _Row) -> PyTree:
+        position, control = carry
+        if len(row.times) == 1:  # a loop of one step would only take longer to compile
+            position, state = to_stop(control.changed, position, row.times[0])
+            states = jax.tree.map(lambda leaf: leaf[None], state)
         else:
-            (t, x, progress), states = jax.lax.scan(partial(flow, control.changed), flowing, times)
-        if clock is None:
-            x, control = act(groups[0], t, index, x, control)
-        elif groups:
-            branches = [partial(act, names, t, index) for names in groups]
-            x, control = jax.lax.switch(clock + 1, [lambda *same: same, *branches], x, control)
+            position, states = jax.lax.scan(partial(to_stop, control.changed), position, row.times)
+        x, control = decide(row, position.t, position.x, control)
         if record_after:
-            states = jax.tree.map(
-                lambda rows, last: rows.at[-1].set(last), states, kept(x, jnp.sum)
-            )
-        return ((t, x, progress), control), (
-            states,
-            (kept(control.changed, jnp.mean), control.seen),
-        )
+            last = pooled_by(jnp.sum, x)
+            states = jax.tree.map(lambda rows, new: rows.at[-1].set(new), states, last)
+        decided = _Decided(pooled_by(jnp.mean, control.changed), control.seen)
+        return (position._replace(x=x), control), (states, decided)
 
-    advance = _advancing(problem, stepper, batch)
-    x0, first = apply(lambda problem: problem.start(stops.start), problem)
+    x0, first_control = apply(lambda problem: problem.start(stops.start), problems)
     # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
-    if (
-        isinstance(stepper, Adaptive)
-        or sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE
-    ):
-        flow = jax.checkpoint(flow, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    first_step = jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4
-    none_yet = apply(lambda problem, x: jnp.zeros_like(problem.extremes(x)), problem, x0)
-    begin = (
-        (
-            stops.start,
-            x0,
-            Progress(jnp.asarray(Status.OK), first_step, none_yet, stepper._first_memory(x0)),
-        ),
-        first,
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE
+    if isinstance(stepper, Adaptive) or is_large:
+        to_stop = jax.checkpoint(to_stop, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+    progress = Progress(
+        status=jnp.asarray(Status.OK),
+        step=jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4,
+        extremes=jnp.zeros_like(apply(Problem.extremes, problems, x0)),
+        memory=stepper._first_memory(x0),
     )
-    ((_, last, progress), _), (states, record) = jax.lax.scan(
-        row, begin, (stops.times, stops.clock, stops.strikes)
-    )
+    begin = (_Position(stops.start, x0, progress), first_control)
+    rows = _Row(stops.times, stops.group, stops.ordinal)
+    (end, _), (states, decided) = jax.lax.scan(through_row, begin, rows)
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
-    states = (
-        _prepend(kept(x0, jnp.sum), states)
-        if stops.recorded is None
-        else _take(states, stops.recorded)
-    )
-    record = record if stops.acting is None else _take(record, stops.acting)
-    status = apply(lambda _, x: _final_status(progress.status, x), problem, last)
-    changed, seen = _prepend((kept(first.changed, jnp.mean), first.seen), record)
-    return Trace(states, changed, seen, status, progress.extremes)
+    if stops.recorded is None:
+        states = _prepend(pooled_by(jnp.sum, x0), states)
+    else:
+        states = _take(states, stops.recorded)
+    if stops.acting is not None:
+        decided = _take(decided, stops.acting)
+    at_first = _Decided(pooled_by(jnp.mean, first_control.changed), first_control.seen)
+    changed, seen = _prepend(at_first, decided)
+    status = apply(lambda _, x: _final_status(end.progress.status, x), problems, end.x)
+    return Trace(states, changed, seen, status, end.progress.extremes)
 
 
-def _advancing(
-    problem: Any, stepper: AbstractStepper, batch: Batch | None
-) -> Callable[..., tuple[Any, Progress]]:
-    """A function that flows from one stop to the next."""
-    apply, example, varied, watches = batch or Batch(apply_once, problem, ())
-    forcing = example.forcing()
-
-    def extremes(x: Any) -> Array:
-        return apply(Problem.extremes, problem, x)
-
-    def slope(t: Array, x: Any, args: Any) -> Any:
-        problem, changed, *piece = args
-        t = inside(t, *piece) if piece else t
-        if jnp.ndim(t):
-            return apply(Problem.slope, problem, t, x, changed)
-        return apply(lambda problem, x, changed: problem.slope(t, x, changed), problem, x, changed)
-
-    dynamics = Dynamics(slope, extremes if watches else lambda _: jnp.zeros(()), forcing.reads_time)
-
-    def at_once(
-        t0: Array, t1: Array, x: Any, changed: Any, progress: Progress
-    ) -> tuple[Any, Progress]:
-        return stepper(dynamics, t0, t1, x, (problem, changed), progress)
-
-    def piece_by_piece(
-        t0: Array, t1: Array, x: Any, changed: Any, progress: Progress
-    ) -> tuple[Any, Progress]:
-        def advance(start: Array, end: Array, x: Any, progress: Progress) -> tuple[Any, Progress]:
-            return stepper(dynamics, start, end, x, (problem, changed, start, end), progress)
-
-        if varied is not None and forcing.signal_parameters.isdisjoint([*varied, *changed]):
-            signals = jax.jit(lambda t: example.signals(t, {}))
-        else:  # each run of a batch has pieces of its own, and so a time of its own
-            t0, t1 = apply(lambda _: (t0, t1), problem)
-            signals = jax.jit(lambda t: apply(Problem.signals, problem, t, changed))
-        return in_pieces(
-            advance, signals, t0, t1, x, progress, stepper._is_reversible and batch is None
-        )
-
-    return piece_by_piece if forcing.has_signals else at_once
+def _peak_among_records(stops: Stops, before: _Position, t: Array, progress: Progress) -> Progress:
+    """A peak before the first recorded time, or after the last, was not asked for."""
+    if stops.recorded is None:
+        return progress
+    first, last = stops.recorded_times()[np.array([0, -1])]
+    is_among = (first <= before.t) & (t <= last)
+    peak = jnp.where(is_among, progress.extremes[0], before.progress.extremes[0])
+    return progress._replace(extremes=progress.extremes.at[0].set(peak))
 
 
-def recorded_times(stops: Stops) -> Array:
-    times = stops.times.ravel()
-    return _prepend(stops.start, times) if stops.recorded is None else times[stops.recorded]
-
-
-def decision_times(stops: Stops) -> Array:
-    times = stops.times[:, -1]
-    return _prepend(stops.start, times if stops.acting is None else times[stops.acting])
-
-
-def _prepend(first: Any, rest: Any) -> Any:
+def _prepend(first: PyTree, rest: PyTree) -> PyTree:
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
 
 
-def _take(tree: Any, positions: Array) -> Any:
+def _take(tree: PyTree, positions: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[positions], tree)
 
 
-def _final_status(status: Array, x: Any) -> Array:
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
-    return jnp.where((status == Status.OK) & ~finite, Status.NOT_FINITE, status)
+def _final_status(status: Array, x: State) -> Array:
+    is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
+    return jnp.where((status == Status.OK) & ~is_finite, Status.NOT_FINITE, status)

@@ -1,92 +1,135 @@
 """Plots of one run."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..decisions.cost import confining_rules
 from ..report.style import BLUE, COLOURS, DASHES, SHADE, legend, literal, panels, tiles, time_axis
-from .result import Result
+from .periods import Period, periods_confined, periods_on
+from .run import AbstractRun
 from .tables import named_decisions, named_states
 
 _MOST_LINES = 12
 _MOST_PANELS = 4
+_MOST_RULES = 8
+
+Entries = list[tuple[Artist, str]]
+"""For a legend."""
 
 
-def plot_run(result: Result) -> Figure:
-    study = result.study
-    times = study.timeline._calendar.dates(result.times)
-    decision_times, decisions = named_decisions(result)
-    shown = [
-        name for name in decisions if name in result.decisions and name != study._travel.confined
-    ][:_MOST_PANELS]
-    figure, axes = panels([3.0] + [1.2] * len(shown))
-    if study._has_compartments:
-        infected = sum(np.asarray(result[name]) for name in study.model.infected)
-        entries, title = _by_place(result, axes[0], times, infected, np.sum)
-        axes[0].set_ylabel("Infected (people)")
-    else:
-        states = list(named_states(result).items())[:_MOST_LINES]
-        entries = [
-            (_line(axes[0], times, v.reshape(len(v), -1), i), name)
-            for i, (name, v) in enumerate(states)
-        ]
-        axes[0].set_ylabel("State")
-        title = None
-    steps = study.timeline._calendar.dates(np.append(decision_times, study.timeline.end))
-    for axis, name in zip(axes[1:], shown, strict=True):
-        held = np.concatenate([decisions[name], decisions[name][-1:]])
-        _by_place(result, axis, steps, held, np.mean, drawstyle="steps-post")
+def plot_run(run: AbstractRun) -> Figure:
+    study = run.study
+    dates = study.timeline._calendar.dates
+    decision_times, decisions = named_decisions(run)
+    # Confinement is shaded, and needs no panel.
+    changed = [name for name in decisions if name in run.decisions]
+    shown = [name for name in changed if name != study._travel.confined][:_MOST_PANELS]
+    rules = dict(list(periods_on(run).items())[:_MOST_RULES])
+    rule_heights = [0.15 + 0.2 * len(rules)] if rules else []
+    figure, axes = panels([3.0, *rule_heights, *[1.2] * len(shown)])
+    top, parameter_axes = axes[0], axes[1 + len(rule_heights) :]
+
+    entries, title = _draw_states(run, top)
+    if rules:
+        _draw_rules(run, axes[1], rules)
+    edges = dates(np.append(decision_times, study.timeline.end))
+    for axis, name in zip(parameter_axes, shown, strict=True):
+        held_to_the_end = np.concatenate([decisions[name], decisions[name][-1:]])
+        _draw_by_place(run, axis, edges, held_to_the_end, np.mean, drawstyle="steps-post")
         axis.set_ylabel(literal(name))
-    entries += [(patch, "confinement") for patch in shade_confinement(result, axes)[:1]]
+
+    patches = _shade_confinement(run, [top, *parameter_axes])
+    if patches:
+        names = confining_rules(run)
+        entries.append((patches[0], f"{' or '.join(names)} on" if names else "confinement"))
     if len(entries) > 1:
-        legend(axes[0], entries, title)
-    time_axis(axes[-1], times, study.timeline.unit)
+        legend(top, entries, title)
+    time_axis(axes[-1], edges, study.timeline.unit)
     return figure
 
 
-def shade_confinement(result: Result, axes: list[Any]) -> list[Any]:
-    periods = [result.study.timeline._calendar.dates(period) for period in result.confinement()]
-    return [
-        axis.axvspan(*period, color=SHADE, linewidth=0, zorder=0)
-        for period in periods
-        for axis in axes
-    ]
-
-
-def plot_compartments(result: Result) -> Figure:
+def plot_compartments(run: AbstractRun) -> Figure:
     """Each compartment, summed over the regions."""
-    names = result.study.model.compartments[:_MOST_LINES]
-    times = result.study.timeline._calendar.dates(result.times)
+    names = run.study.model.compartments[:_MOST_LINES]
+    times = run.study.timeline._calendar.dates(run.times)
     figure, axes = tiles(len(names), 1.9)
     for axis, name in zip(axes, names, strict=True):
-        axis.plot(times, np.asarray(result[name]).reshape(len(times), -1).sum(axis=1), color=BLUE)
+        total = np.asarray(run[name]).reshape(len(times), -1).sum(axis=1)
+        axis.plot(times, total, color=BLUE)
         axis.set_ylabel(literal(f"{name} (people)"))
-        time_axis(axis, times, result.study.timeline.unit)
-    shade_confinement(result, axes)
+        time_axis(axis, times, run.study.timeline.unit)
+    _shade_confinement(run, axes)
     return figure
 
 
-def _line(axis: Any, times: Any, values: np.ndarray, index: int, **style: Any) -> Any:
-    colour = COLOURS[index % len(COLOURS)]
-    return axis.plot(
-        times, values, color=colour, linestyle=DASHES[index % len(DASHES)], linewidth=1.6, **style
-    )[0]
+def _draw_states(run: AbstractRun, axis: Axes) -> tuple[Entries, str | None]:
+    """The infected, or a plain vector field's state. Returns the legend's entries and title."""
+    times = run.study.timeline._calendar.dates(run.times)
+    if run.study._has_compartments:
+        infected = np.sum([run[name] for name in run.study.model.infected], axis=0)
+        axis.set_ylabel("Infected (people)")
+        return _draw_by_place(run, axis, times, infected, np.sum)
+    entries: Entries = []
+    for index, (name, values) in enumerate(list(named_states(run).items())[:_MOST_LINES]):
+        entries.append((_line(axis, times, values.reshape(len(values), -1), index), name))
+    axis.set_ylabel("State")
+    return entries, None
 
 
-def _by_place(
-    result: Result, axis: Any, times: Any, values: Any, pool: Any, **style: Any
-) -> tuple[list[Any], str | None]:
-    """A line for each region; for each stratum if there is one region; or one line if there are many."""
-    study = result.study
+def _draw_rules(run: AbstractRun, axis: Axes, rules: dict[str, list[Period]]) -> None:
+    """A row for each rule, with a bar wherever it is on."""
+    dates = run.study.timeline._calendar.dates
+    for row, periods in enumerate(rules.values()):
+        for period in periods:
+            axis.fill_between(dates(period), row - 0.3, row + 0.3, color="#777777", linewidth=0)
+    axis.set_yticks(range(len(rules)), [literal(f"{name} on", 20) for name in rules])
+    axis.set_ylim(len(rules) - 0.5, -0.5)
+    axis.tick_params(axis="y", length=0)
+
+
+def _shade_confinement(run: AbstractRun, axes: Sequence[Axes]) -> list[Artist]:
+    patches: list[Artist] = []
+    for period in periods_confined(run):
+        start, end = run.study.timeline._calendar.dates(period)
+        patches += [axis.axvspan(start, end, color=SHADE, linewidth=0, zorder=0) for axis in axes]
+    return patches
+
+
+def _draw_by_place(
+    run: AbstractRun,
+    axis: Axes,
+    times: np.ndarray,
+    values: np.ndarray,
+    pool: Callable[..., np.ndarray],
+    drawstyle: str = "default",
+) -> tuple[Entries, str]:
+    """A line for each region; for each stratum if there is one region; or one if there are many."""
+    study = run.study
     names, title = study.regions, "Region"
     if study.strata and values.ndim == 3:
-        names, title = (study.strata.names, "Stratum") if len(names) == 1 else (names, title)
-        values = pool(values, axis=2 if title == "Stratum" else 1)
+        if len(study.regions) == 1:
+            names, title = study.strata.names, "Stratum"
+            values = pool(values, axis=2)
+        else:
+            values = pool(values, axis=1)
     values = values.reshape(len(values), -1)
-    if values.shape[1] > _MOST_LINES:
-        return [
-            (_line(axis, times, pool(values, axis=1), 0, **style), f"all {values.shape[1]:,}")
-        ], title
-    lines = [_line(axis, times, column, index, **style) for index, column in enumerate(values.T)]
+    count = values.shape[1]
+    if count > _MOST_LINES:
+        return [(_line(axis, times, pool(values, axis=1), 0, drawstyle), f"all {count:,}")], title
+    lines = [_line(axis, times, column, index, drawstyle) for index, column in enumerate(values.T)]
     return list(zip(lines, names, strict=False)), title
+
+
+def _line(
+    axis: Axes, times: np.ndarray, values: np.ndarray, index: int, drawstyle: str = "default"
+) -> Artist:
+    colour = COLOURS[index % len(COLOURS)]
+    dashes = DASHES[index % len(DASHES)]
+    lines = axis.plot(
+        times, values, color=colour, linestyle=dashes, linewidth=1.6, drawstyle=drawstyle
+    )
+    return lines[0]

@@ -17,7 +17,8 @@ NAMES = ("ok", "stalled", "not finite", "inaccurate", "negative", "ok")
 ADVICE = (
     "",
     "The solver ran out of steps. If the model is stiff (some rates far above the others), use "
-    "solver=diffrax.Kvaerno5(), or --set solver.method=kvaerno5. Otherwise a rate may be NaN, or the "
-    "solution may blow up. Under Gillespie, there were too many events: use binomial leaps.",
-    "The state became NaN or infinite. Check the rates and rules; with fixed steps, raise `substeps`.",
+    "solver=diffrax.Kvaerno5(), or --set solver.method=kvaerno5. Otherwise a rate may be NaN, or "
+    "the solution may blow up. Under Gillespie, there were too many events: use binomial leaps.",
+    "The state became NaN or infinite. Check the rates and rules; "
+    "with fixed steps, raise `substeps`.",
 )

@@ -1,8 +1,8 @@
-"""Two ways to flow from one stop to the next with a Diffrax solver: adaptively, or in equal steps."""
+"""Two ways to flow from one stop to the next with Diffrax: adaptively, or in equal steps."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,16 +11,27 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ..aliases import Changes, Memory, Numbers, PyTree, State
 from .controller import FOLLOWED, WAITING, Controller
+from .problem import Problem
 from .status import Status
+
+
+class FieldArguments(NamedTuple):
+    """What the vector field needs beside the time and the state."""
+
+    problem: PyTree
+    """A `Problem`, or a batch of them."""
+    changed: Changes
+    piece: tuple[Array, Array] | None = None
+    """The start and the end of the piece, where the way between two stops is cut into some."""
 
 
 class Dynamics(NamedTuple):
     """What a stepper integrates."""
 
-    slope: Callable[[Array, Any, Any], Any]
-    """`slope(t, x, args)`."""
-    extremes: Callable[[Any], Array]
+    slope: Callable[[Array, State, FieldArguments], State]
+    extremes: Callable[[State], Array]
     """Two numbers from a state, whose highest values along the way are wanted."""
     reads_time: bool
 
@@ -33,16 +44,28 @@ class Progress(NamedTuple):
     """The step size to try next."""
     extremes: Array
     """The highest values of `Dynamics.extremes` so far."""
-    memory: Any
+    memory: Memory
     """The stepper's own."""
 
 
 class AbstractStepper(eqx.Module):
-    def _prepared(self, problem: Any) -> Any:
+    @abc.abstractmethod
+    def __call__(
+        self,
+        dynamics: Dynamics,
+        t0: Array,
+        t1: Array,
+        x: State,
+        arguments: FieldArguments,
+        progress: Progress,
+    ) -> tuple[State, Progress]:
+        """The state at `t1`, and the new progress."""
+
+    def _prepared(self, problem: Problem) -> Problem:
         """The problem as this stepper needs it to start."""
         return problem
 
-    def _first_memory(self, x: Any) -> Any:
+    def _first_memory(self, x: State) -> Memory:
         return None
 
     @property
@@ -50,65 +73,51 @@ class AbstractStepper(eqx.Module):
         """Whether it has reverse-mode gradients."""
         return False
 
-    @abc.abstractmethod
-    def __call__(
-        self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress
-    ) -> Any:
-        """The state at `t1`, and the new progress."""
-
 
 class Adaptive(AbstractStepper):
-    """One `diffeqsolve` between stops, since a jump inside a solve spoils its steps and its gradient."""
+    """One `diffeqsolve` between stops, since a jump inside one spoils its steps and gradient."""
 
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint
-    rtol: Any
-    atol: Any
+    rtol: Numbers
+    atol: Numbers
     max_steps: int = eqx.field(static=True)
 
-    def _first_memory(self, x: Any) -> Array:
-        return jnp.where(ravel_pytree(x)[0] == 0, WAITING, FOLLOWED).astype(jnp.int32)
-
-    @property
-    def _is_reversible(self) -> bool:
-        return not isinstance(self.adjoint, diffrax.ForwardMode)
-
     def __call__(
-        self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress
-    ) -> Any:
+        self,
+        dynamics: Dynamics,
+        t0: Array,
+        t1: Array,
+        x: State,
+        arguments: FieldArguments,
+        progress: Progress,
+    ) -> tuple[State, Progress]:
         flat, unravel = ravel_pytree(x)
-        length = t1 - t0
-
-        leaves, structure = jax.tree.flatten(
-            args
-        )  # BacksolveAdjoint cannot take a tree with empty tuples
+        # BacksolveAdjoint cannot take a tree with empty tuples in it.
+        leaves, structure = jax.tree.flatten(arguments)
 
         # Time is rescaled to [0, 1], so the ends are ordinary arguments with exact derivatives.
-        def rescaled(s: Any, y: Array, packed: Any) -> Array:
-            origin, scale, inner = packed
-            return (
-                scale
-                * ravel_pytree(
-                    dynamics.slope(origin + s * scale, unravel(y), structure.unflatten(inner))
-                )[0]
-            )
+        def rescaled_slope(share: Numbers, y: Array, packed: PyTree) -> Array:
+            origin, length, leaves = packed
+            slope = dynamics.slope(origin + share * length, unravel(y), structure.unflatten(leaves))
+            flat_slope, _ = ravel_pytree(slope)
+            return length * flat_slope
 
-        healthy = progress.status == Status.OK
+        length = t1 - t0
         span = jax.lax.stop_gradient(length)
-        first = progress.step / jnp.maximum(span, progress.step)
-        tolerances = diffrax.PIDController(self.rtol, self.atol)
+        is_healthy = progress.status == Status.OK
         controller = Controller(  # pyright: ignore[reportCallIssue]
-            tolerances,
-            first,
-            progress.memory,
-            self.max_steps // 2,
-            lambda y: dynamics.extremes(unravel(y)),
+            inner=diffrax.PIDController(self.rtol, self.atol),
+            first=progress.step / jnp.maximum(span, progress.step),
+            following=progress.memory,
+            patience=self.max_steps // 2,
+            extremes_of=lambda y: dynamics.extremes(unravel(y)),
         )
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(rescaled),
+            diffrax.ODETerm(rescaled_slope),
             self.solver,
             t0=0.0,
-            t1=jnp.where(healthy, 1.0, 0.0),
+            t1=jnp.where(is_healthy, 1.0, 0.0),  # a run that has failed takes no more steps
             dt0=None,
             y0=flat,
             args=(t0, length, leaves),
@@ -119,14 +128,29 @@ class Adaptive(AbstractStepper):
             throw=False,
         )
         assert solution.ys is not None and solution.controller_state is not None
-        accepted = jnp.maximum(solution.stats["num_accepted_steps"], 1).astype(span.dtype)
-        step = jnp.where(accepted > 1, 2 * span / accepted, jnp.maximum(2 * span, progress.step))
-        stuck = ~(solution.result == diffrax.RESULTS.successful)
-        status = jnp.where(healthy & stuck, Status.STALLED, progress.status)
+
+        has_stalled = ~(solution.result == diffrax.RESULTS.successful)
+        status = jnp.where(is_healthy & has_stalled, Status.STALLED, progress.status)
         y = jnp.where(status == Status.OK, solution.ys[0], jnp.nan)
+        step = _next_step(span, solution.stats["num_accepted_steps"], progress.step)
         control = solution.controller_state
         extremes = jnp.maximum(progress.extremes, jax.lax.stop_gradient(control.extremes))
         return unravel(y), Progress(status, step, extremes, control.following)
+
+    def _first_memory(self, x: State) -> Array:
+        """Which values the controller follows."""
+        flat, _ = ravel_pytree(x)
+        return jnp.where(flat == 0, WAITING, FOLLOWED).astype(jnp.int32)
+
+    @property
+    def _is_reversible(self) -> bool:
+        return not isinstance(self.adjoint, diffrax.ForwardMode)
+
+
+def _next_step(span: Array, accepted: Array, last: Array) -> Array:
+    """Twice the mean step. A solve that took one step says nothing against a longer one."""
+    count = jnp.maximum(accepted, 1).astype(span.dtype)
+    return jnp.where(count > 1, 2 * span / count, jnp.maximum(2 * span, last))
 
 
 class Fixed(AbstractStepper):
@@ -136,32 +160,37 @@ class Fixed(AbstractStepper):
     """
 
     solver: diffrax.AbstractSolver
-    substeps: Any
-
-    @property
-    def _is_reversible(self) -> bool:
-        return isinstance(self.substeps, int)
+    substeps: Numbers
 
     def __call__(
-        self, dynamics: Dynamics, t0: Array, t1: Array, x: Any, args: Any, progress: Progress
-    ) -> Any:
-        slope = jax.jit(
-            lambda t, y: dynamics.slope(t, y, args)
-        )  # traced and differentiated once, not at each stage
+        self,
+        dynamics: Dynamics,
+        t0: Array,
+        t1: Array,
+        x: State,
+        arguments: FieldArguments,
+        progress: Progress,
+    ) -> tuple[State, Progress]:
+        # Jitted, so that it is traced and differentiated once and not at each stage.
+        slope = jax.jit(lambda t, y: dynamics.slope(t, y, arguments))
         term = diffrax.ODETerm(lambda t, y, _: slope(t, y))
 
-        def step(start: Array, end: Array, y: Any, extremes: Array) -> tuple[Any, Array]:
-            state = self.solver.init(term, start, end, y, None)
-            y = self.solver.step(term, start, end, y, None, state, made_jump=False)[0]
+        def step(start: Array, end: Array, y: State, extremes: Array) -> tuple[State, Array]:
+            solver_state = self.solver.init(term, start, end, y, None)
+            y, *_ = self.solver.step(term, start, end, y, None, solver_state, made_jump=False)
             return y, jnp.maximum(extremes, dynamics.extremes(jax.lax.stop_gradient(y)))
 
-        def substep(count: Any, reached: tuple[Any, Array]) -> tuple[Any, Array]:
-            h = (t1 - t0) / jnp.asarray(self.substeps, t0.dtype)
-            start = t0 + jnp.asarray(count, t0.dtype) * h
-            return step(start, start + h, *reached)
+        def substep(count: Numbers, reached: tuple[State, Array]) -> tuple[State, Array]:
+            length = (t1 - t0) / jnp.asarray(self.substeps, t0.dtype)
+            start = t0 + jnp.asarray(count, t0.dtype) * length
+            return step(start, start + length, *reached)
 
         if isinstance(self.substeps, int) and self.substeps == 1:
             x, extremes = step(t0, t1, x, progress.extremes)
         else:
             x, extremes = jax.lax.fori_loop(0, self.substeps, substep, (x, progress.extremes))
         return x, progress._replace(extremes=extremes)
+
+    @property
+    def _is_reversible(self) -> bool:
+        return isinstance(self.substeps, int)

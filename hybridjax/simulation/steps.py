@@ -1,49 +1,50 @@
 """The cheapest stepper that suits a study, for searches that take thousands of gradients."""
 
 from collections.abc import Sequence
-from typing import Any
 
+import diffrax
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from ..aliases import Numbers, Options
+from ..decisions.switches import Sigmoid
 from ..study.options import options_for
 from ..study.study import Study
 from .rk4 import RK4
-from .simulate import bare, make_stepper, solve
+from .simulate import bare, solve
+from .solvers import make_stepper
 from .steppers import AbstractStepper, Fixed
 
 _MOST_SUBSTEPS = 16
 
 
-@eqx.filter_jit
-def _infected(study: Study, substeps: Any) -> Array:
-    return solve(study, None, Fixed(RK4(), substeps)).total()
-
-
 def search_stepper(
-    studies: Sequence[Study], rtol: float = 1e-3, adjoint: Any = None
+    studies: Sequence[Study], rtol: float = 1e-3, adjoint: diffrax.AbstractAdjoint | None = None
 ) -> AbstractStepper:
-    """The fewest RK4 steps that doubling changes by under `rtol`; or the study's adaptive solver, if it is stiff."""
+    """The fewest RK4 steps that suit all the studies; or, if one is stiff, its adaptive solver."""
     substeps = 1
     for study in studies:
-        smooth = bare(
-            study.replace(policy=study.policy.smoothed())
-        )  # a flipped decision is no sign of a long step
-        while True:
-            coarse, fine = (
-                np.asarray(_infected(smooth, np.asarray(n))) for n in (substeps, 2 * substeps)
-            )
-            with np.errstate(all="ignore"):
-                if (
-                    np.isfinite(fine).all()
-                    and np.abs(fine - coarse).max() <= rtol * np.abs(fine).max()
-                ):
-                    break
-            if (substeps := 2 * substeps) > _MOST_SUBSTEPS:
-                return make_stepper(
-                    **{"rtol": rtol / 100, "atol": 1e-6}
-                    | options_for(study, "solver")
-                    | {"substeps": None, "adjoint": adjoint}
-                )
+        # A flipped decision is no sign of a long step.
+        smooth = bare(study.replace(policy=study.policy._annealed(Sigmoid())))
+        while not _is_enough(smooth, substeps, rtol):
+            substeps *= 2
+            if substeps > _MOST_SUBSTEPS:
+                tolerances: Options = {"rtol": rtol / 100, "atol": 1e-6}
+                options = tolerances | options_for(study, "solver")
+                return make_stepper(**options | {"substeps": None, "adjoint": adjoint})
     return Fixed(RK4(), substeps)
+
+
+def _is_enough(study: Study, substeps: int, rtol: float) -> bool:
+    """Whether twice as many steps change the infected by less than `rtol` of their peak."""
+    coarse = np.asarray(_infected(study, np.asarray(substeps)))
+    fine = np.asarray(_infected(study, np.asarray(2 * substeps)))
+    with np.errstate(all="ignore"):
+        is_close = np.abs(fine - coarse).max() <= rtol * np.abs(fine).max()
+    return bool(np.isfinite(fine).all() and is_close)
+
+
+@eqx.filter_jit
+def _infected(study: Study, substeps: Numbers) -> Array:
+    return solve(study, None, Fixed(RK4(), substeps)).total()

@@ -1,104 +1,122 @@
-"""A result as pandas and xarray objects."""
+"""A run as pandas and xarray objects."""
 
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
+from ..aliases import PyTree
 from ..study.study import Study
-from .result import Result
+from .run import AbstractRun
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Columns = dict[str, np.ndarray]
+"""Arrays by name, each with time on its first axis."""
+
+_INDEX_NAMES = {"time", "date", "region", "stratum", "decision_time"}
 
 
-def _place_labels(study: Study) -> dict[str, list[str]]:
-    """The labels along each axis of a compartment."""
-    strata = {"stratum": list(study.strata.names)} if study.strata else {}
-    return strata | {"region": list(study.regions)} if study._has_compartments else {}
+def named_states(run: AbstractRun) -> Columns:
+    if run.study._has_compartments:
+        return {name: np.asarray(run[name]) for name in run.study.model.compartments}
+    return _named_leaves(run.states, default="x")
 
 
-def named_states(result: Result) -> dict[str, np.ndarray]:
-    if result.study._has_compartments:
-        return {name: np.asarray(result[name]) for name in result.study.model.compartments}
-    return _named_leaves(result.states, "x")
-
-
-def _named_leaves(tree: Any, default: str = "") -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".") or default: np.asarray(a)
-        for path, a in leaves
-    }
-
-
-def named_decisions(result: Result) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def named_decisions(run: AbstractRun) -> tuple[np.ndarray, Columns]:
     """The decision times, each once, with the values after the last rule that acted then."""
-    times = np.asarray(result.decision_times)
-    last = np.append(np.diff(times) > 0, True)
-    seen = _named_leaves(result.seen)
-    taken = {"time", "date", "region", "stratum", "decision_time", *seen}
-    decided = _named_leaves(result.decisions).items()
-    columns = {
-        f"parameters.{name}" if name in taken else name: values for name, values in decided
-    } | seen
-    return times[last], {name: values[last] for name, values in columns.items()}
+    seen = _named_leaves(run.seen)
+    columns = {}
+    for name, values in _named_leaves(run.decisions).items():
+        is_taken = name in _INDEX_NAMES or name in seen
+        columns[f"parameters.{name}" if is_taken else name] = values
+    times = np.asarray(run.decision_times)
+    is_last = np.append(np.diff(times) > 0, True)
+    return times[is_last], {name: values[is_last] for name, values in (columns | seen).items()}
 
 
-def place_table(study: Study, times: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def place_table(study: Study, times: np.ndarray, columns: Columns) -> pd.DataFrame:
+    """A row for each time and place. An array of another shape gets a column for each entry."""
     places = _place_labels(study)
     shape = tuple(len(labels) for labels in places.values())
-    table = pd.MultiIndex.from_product([times, *places.values()], names=["time", *places]).to_frame(
-        index=False
-    )
+    index = pd.MultiIndex.from_product([times, *places.values()], names=["time", *places])
+    table = index.to_frame(index=False)
     data = {}
     for name, values in columns.items():
-        own = values.shape[1:]
-        if own == shape[len(shape) - len(own) :]:
-            padded = values.reshape(len(times), *(1,) * (len(shape) - len(own)), *own)
+        own_shape = values.shape[1:]
+        if _runs_along(own_shape, shape):
+            padded = values.reshape(len(times), *(1,) * (len(shape) - len(own_shape)), *own_shape)
             data[name] = np.broadcast_to(padded, (len(times), *shape)).ravel()
-        else:
-            for position in np.ndindex(own):
-                entry = values[(slice(None), *position)]
-                data[f"{name}[{','.join(map(str, position))}]"] = np.repeat(
-                    entry, int(np.prod(shape))
-                )
+            continue
+        for position in np.ndindex(own_shape):
+            label = ",".join(map(str, position))
+            data[f"{name}[{label}]"] = np.repeat(values[(slice(None), *position)], math.prod(shape))
     if study.timeline.date is not None:
         data["date"] = study.timeline._calendar.dates(table["time"])
     return pd.concat([table, pd.DataFrame(data, index=table.index)], axis=1)
 
 
-def trajectory_table(result: Result) -> pd.DataFrame:
-    table = place_table(result.study, np.asarray(result.times), named_states(result))
-    if not (travelling := result.in_transit()):
+def trajectory_table(run: AbstractRun) -> pd.DataFrame:
+    table = place_table(run.study, np.asarray(run.times), named_states(run))
+    travelling = jax.device_get(run.in_transit())
+    if not travelling:
         return table
-    aloft = table.drop_duplicates("time").assign(region="in transit", **jax.device_get(travelling))
-    return pd.concat([table, aloft]).sort_values("time", kind="stable", ignore_index=True)
+    in_transit = table.drop_duplicates("time").assign(region="in transit", **travelling)
+    return pd.concat([table, in_transit]).sort_values("time", kind="stable", ignore_index=True)
 
 
-def decision_table(result: Result) -> pd.DataFrame:
-    return place_table(result.study, *named_decisions(result))
+def decision_table(run: AbstractRun) -> pd.DataFrame:
+    times, columns = named_decisions(run)
+    return place_table(run.study, times, columns)
 
 
-def dataset(result: Result) -> Any:
+def dataset(run: AbstractRun) -> "xr.Dataset":
     import xarray as xr
 
-    places = _place_labels(result.study)
-    shape = tuple(len(labels) for labels in places.values())
-
-    def variable(name: str, first: str, values: np.ndarray) -> tuple[list[str], np.ndarray]:
-        count = values.ndim - 1
-        if values.shape[1:] == shape[len(shape) - count :]:
-            return [first, *list(places)[len(shape) - count :]], values
-        return [first, *(f"{name}_axis{axis}" for axis in range(count))], values
-
-    decision_times, decisions = named_decisions(result)
-    data = {name: variable(name, "time", values) for name, values in named_states(result).items()}
+    places = _place_labels(run.study)
+    decision_times, decisions = named_decisions(run)
+    data = {}
+    for name, values in named_states(run).items():
+        data[name] = (["time", *_dimensions(name, values, places)], values)
     for name, values in decisions.items():
-        data[f"decided_{name}" if name in data else name] = variable(name, "decision_time", values)
-    coords: dict[str, Any] = {
-        "time": np.asarray(result.times),
-        "decision_time": decision_times,
-        **places,
-    }
-    if result.study.timeline.date is not None:
-        coords["date"] = ("time", result.study.timeline._calendar.dates(result.times))
-    return xr.Dataset(data, coords, attrs={"status": result.status})
+        dimensions = ["decision_time", *_dimensions(name, values, places)]
+        data[f"decided_{name}" if name in data else name] = (dimensions, values)
+
+    coordinates: dict[str, object] = {"time": np.asarray(run.times)}
+    coordinates |= {"decision_time": decision_times, **places}
+    if run.study.timeline.date is not None:
+        coordinates["date"] = ("time", run.study.timeline._calendar.dates(run.times))
+    return xr.Dataset(data, coordinates, attrs={"status": run.status})
+
+
+def _place_labels(study: Study) -> dict[str, list[str]]:
+    """The labels along each axis of a compartment."""
+    if not study._has_compartments:
+        return {}
+    places = study._places
+    return {axis: list(places.along(axis)) for axis in places.axes}
+
+
+def _named_leaves(tree: PyTree, default: str = "") -> Columns:
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        columns[name or default] = np.asarray(leaf)
+    return columns
+
+
+def _runs_along(own_shape: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether an array's axes are the last of the places' axes."""
+    return own_shape == shape[len(shape) - len(own_shape) :]
+
+
+def _dimensions(name: str, values: np.ndarray, places: Mapping[str, list[str]]) -> list[str]:
+    """The names of the axes after that of time."""
+    count = values.ndim - 1
+    if _runs_along(values.shape[1:], tuple(map(len, places.values()))):
+        return list(places)[len(places) - count :]
+    return [f"{name}_axis{axis}" for axis in range(count)]

@@ -2,9 +2,11 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from ..aliases import NumbersLike
 
 _MONTH = 365.25 / 12
 _SPELLINGS = {
@@ -22,13 +24,15 @@ _DAYS = {word: days for days, words in _SPELLINGS.items() for word in words.spli
 
 
 def days_in(unit: str | None) -> float | None:
-    """The length of the unit, or `None` for a word that is not known. Time without a unit is in days."""
+    """The length of the unit, or `None` for an unknown word. Time without a unit is in days."""
     return _DAYS.get("day" if unit is None else unit.strip().lower().removesuffix("s"))
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """A year has 365.25 days, and a month a twelfth of that. But monthly or yearly dates fall on whole months.
+    """A year has 365.25 days, and a month a twelfth of that.
+
+    Monthly or yearly dates are the exception: they fall on whole months.
 
     Attributes:
         origin: The date of time 0, if there is one.
@@ -38,7 +42,7 @@ class Calendar:
     origin: datetime.date | None
     days: float = 1.0
 
-    def dates(self, times: Any) -> np.ndarray:
+    def dates(self, times: NumbersLike) -> np.ndarray:
         """Without an origin, the times themselves."""
         times = np.asarray(times, float)
         if self.origin is None:
@@ -46,34 +50,26 @@ class Calendar:
         months = times * self.days / _MONTH
         if self.days >= _MONTH and np.allclose(months, np.round(months), rtol=0, atol=1e-6):
             return self._after_months(np.round(months).astype(int))
-        return np.datetime64(self.origin, "s") + np.round(times * self.days * 86400).astype(
-            "timedelta64[s]"
-        )
+        seconds = np.round(times * self.days * 86400).astype("timedelta64[s]")
+        return np.datetime64(self.origin, "s") + seconds
 
-    def times(self, dates: Any) -> np.ndarray:
-        days = (
-            np.asarray(dates, "datetime64[s]") - np.datetime64(self.origin, "s")
-        ) / np.timedelta64(1, "D")
+    def times(self, dates: ArrayLike) -> np.ndarray:
+        elapsed = np.asarray(dates, "datetime64[s]") - np.datetime64(self.origin, "s")
+        days = elapsed / np.timedelta64(1, "D")
         months = np.round(days / _MONTH)
-        is_monthly = np.abs(days - months * _MONTH).max() < 4 and len(np.unique(months)) == len(
-            months
-        )
-        return (
-            months / round(self.days / _MONTH)
-            if self.days >= _MONTH and is_monthly
-            else days / self.days
-        )
+        is_near_months = np.abs(days - months * _MONTH).max() < 4
+        is_one_a_month = len(np.unique(months)) == len(months)
+        if self.days >= _MONTH and is_near_months and is_one_a_month:
+            return months / round(self.days / _MONTH)
+        return days / self.days
 
     def _after_months(self, months: np.ndarray) -> np.ndarray:
         """The origin's day of the month, or each month's last if the origin is that of its own."""
         assert self.origin is not None
-        month = np.datetime64(self.origin, "M") + months.astype("timedelta64[M]")
         day = np.timedelta64(1, "D")
-        first, last = (
-            month.astype("datetime64[D]"),
-            (month + np.timedelta64(1, "M")).astype("datetime64[D]") - day,
-        )
-        is_last = (self.origin + datetime.timedelta(1)).day == 1
-        return (last if is_last else np.minimum(first + (self.origin.day - 1) * day, last)).astype(
-            "datetime64[s]"
-        )
+        month = np.datetime64(self.origin, "M") + months.astype("timedelta64[M]")
+        first = month.astype("datetime64[D]")
+        last = (month + np.timedelta64(1, "M")).astype("datetime64[D]") - day
+        starts_on_last = (self.origin + datetime.timedelta(1)).day == 1
+        dates = last if starts_on_last else np.minimum(first + (self.origin.day - 1) * day, last)
+        return dates.astype("datetime64[s]")

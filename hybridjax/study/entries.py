@@ -1,18 +1,18 @@
-"""The last parts of a study key, which pick entries out of a value: by region, by stratum or by position."""
+"""The last parts of a study key, which pick a value's entries by region, stratum or position."""
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..aliases import Numbers
+from ..aliases import Numbers, PlaceValue
 from ..arrays import is_traced, number
 from ..errors import InputError, one_of, unknown
 from ..labels.alignment import aligned
 from ..labels.places import Places
-from ..labels.reading import read_value
+from ..labels.reading import Value, read_value
 from ..notes import warn
 
 
@@ -25,19 +25,21 @@ class Layout(NamedTuple):
     """What the rest run along."""
 
 
-def with_entry(array: Numbers, layout: Layout, key: str, rest: str, value: Any) -> Numbers:
-    """The array with the entries that `rest` picks set to `value`. `key` is that of the whole array."""
+def with_entry(array: Numbers, layout: Layout, key: str, rest: str, value: PlaceValue) -> Numbers:
+    """The array with the entries that `rest` picks set to `value`. `key` is the whole array's."""
+    name = f"{key}.{rest}"
     array, chosen = _chosen(array, layout, key, rest)
-    value = read_value(f"{key}.{rest}", value, -np.inf)
+    value = read_value(name, value, -np.inf)
     if layout.places is None or getattr(value, "ndim", None) == 0:
-        value = number(f"{key}.{rest}", value, -np.inf)
+        value = number(name, value, -np.inf)
     else:
-        value = _rest_of_the_places(
-            f"{key}.{rest}", value, chosen.shape[layout.positions :], layout.places
-        )
+        picked = chosen.shape[layout.positions :]
+        value = _along_open_axis(name, value, picked, layout.places)
         missing = max(np.ndim(value) + layout.positions - array.ndim, 0)
-        array, chosen = (_widened(part, layout.positions, missing) for part in (array, chosen))
-    return (jnp if is_traced((array, value)) else np).where(chosen, value, array)
+        array = _widened(array, layout.positions, missing)
+        chosen = _widened(chosen, layout.positions, missing)
+    library = jnp if is_traced((array, value)) else np
+    return library.where(chosen, value, array)
 
 
 def entry_at(array: Numbers, layout: Layout, key: str, rest: str) -> Numbers:
@@ -49,32 +51,45 @@ def entry_at(array: Numbers, layout: Layout, key: str, rest: str) -> Numbers:
 
 
 def entry_names(array: Numbers, layout: Layout) -> Iterator[str]:
-    """The rest of the key of each entry. A single number that could differ by place has one for each."""
-    axes = [list(map(str, range(size))) for size in np.shape(array)[: layout.positions]]
-    places, shape = layout.places, np.shape(array)[layout.positions :]
-    if places is not None:
-        by_stratum, by_region = shape[:-1] > (1,), shape[-1:] > (1,)
-        if not (axes or by_stratum or by_region):
-            by_stratum = len(places.regions) == 1 and bool(places.strata)
-            by_region = not by_stratum
-        if (by_stratum or by_region) and set(places.strata) & set(places.regions):
-            by_stratum = by_region = True  # one name alone could mean either
-        axes += [list(places.strata)] * by_stratum + [list(places.regions)] * by_region
+    """The rest of each entry's key. A number that could differ by place has a key for each."""
+    shape = np.shape(array)
+    axes = [list(map(str, range(size))) for size in shape[: layout.positions]]
+    if layout.places is not None:
+        axes += _place_names(layout.places, shape[layout.positions :], is_listed=bool(axes))
     return (".".join(parts) for parts in product(*axes) if parts)
+
+
+def _place_names(places: Places, shape: tuple[int, ...], is_listed: bool) -> list[list[str]]:
+    """The names along each axis of places that a value's keys must give."""
+    by_stratum = shape[:-1] > (1,)
+    by_region = shape[-1:] > (1,)
+    if not (is_listed or by_stratum or by_region):
+        by_stratum = len(places.regions) == 1 and bool(places.strata)
+        by_region = not by_stratum
+    if (by_stratum or by_region) and set(places.strata) & set(places.regions):
+        by_stratum = by_region = True  # one name alone could mean either
+    axes = []
+    if by_stratum:
+        axes.append(list(places.strata))
+    if by_region:
+        axes.append(list(places.regions))
+    return axes
 
 
 def _widened(array: Numbers, at: int, count: int) -> Numbers:
     """With `count` more axes of length 1, after the first `at`."""
-    shape = np.shape(array)
-    return (array if is_traced(array) else np.asarray(array)).reshape(
-        shape[:at] + (1,) * count + shape[at:]
-    )
+    if not is_traced(array):
+        array = np.asarray(array)
+    return array.reshape(array.shape[:at] + (1,) * count + array.shape[at:])
 
 
 def _chosen(array: Numbers, layout: Layout, key: str, rest: str) -> tuple[Numbers, np.ndarray]:
     """The array, and a mask with as many axes that is true where `rest` points."""
     masks = []
-    for size in np.shape(array)[: layout.positions] or [0] * (layout.places is None):
+    sizes = np.shape(array)[: layout.positions]
+    if not sizes and layout.places is None:
+        sizes = (0,)  # a single number has no positions to pick
+    for size in sizes:
         if not rest:
             masks.append(np.ones(1, bool))
             continue
@@ -99,32 +114,36 @@ def _place_masks(places: Places, key: str, rest: str) -> list[np.ndarray]:
     everywhere = np.ones(1, bool)
 
     def masks(stratum: str | None, region: int | None) -> list[np.ndarray]:
-        strata = (
-            [everywhere if stratum is None else np.array(places.strata) == stratum]
-            if places.strata
-            else []
-        )
-        return [*strata, everywhere if region is None else np.arange(len(places.regions)) == region]
+        by_region = everywhere if region is None else np.arange(len(places.regions)) == region
+        if not places.strata:
+            return [by_region]
+        by_stratum = everywhere if stratum is None else np.array(places.strata) == stratum
+        return [by_stratum, by_region]
 
-    if (region := places.find_region(rest)) is not None:
-        if rest in places.strata and rest in places.regions:
-            warn(
-                f"{key}.{rest} is read as the region, though a stratum has that name too. Write STRATUM.REGION."
-            )
-        if rest in places.regions or rest not in places.strata:
-            return masks(None, region)
+    region = places.find_region(rest)
+    if rest in places.strata and rest in places.regions:
+        warn(
+            f"{key}.{rest} is read as the region, though a stratum has that name too. "
+            "Write STRATUM.REGION."
+        )
+        return masks(None, region)
     if rest in places.strata:
         return masks(rest, None)
+    if region is not None:
+        return masks(None, region)
+
     splits = [(rest[:at], rest[at + 1 :]) for at, character in enumerate(rest) if character == "."]
-    for stratum, name in splits + [(second, first) for first, second in splits]:
-        if stratum in places.strata and (region := places.find_region(name)) is not None:
+    swapped = [(second, first) for first, second in splits]
+    for stratum, name in splits + swapped:
+        region = places.find_region(name)
+        if stratum in places.strata and region is not None:
             return masks(stratum, region)
     kind = "region or stratum" if places.strata else "region"
     raise unknown(kind, rest, [*places.regions, *places.strata], f"{key}.")
 
 
-def _rest_of_the_places(key: str, value: Any, picked: tuple[int, ...], places: Places) -> Numbers:
-    """A value along the axis that the key has left open: a stratum's by region, or a region's by stratum."""
+def _along_open_axis(key: str, value: Value, picked: tuple[int, ...], places: Places) -> Numbers:
+    """A value along the axis that the key leaves open: a stratum's by region, or the reverse."""
     open_strata = len(picked) < 2 or picked[0] == 1
     if picked[-1:] <= (1,):
         return aligned(key, value, places if open_strata else places.without_strata())

@@ -1,61 +1,80 @@
-"""Dotted study keys, such as `policy.protection.threshold`, as paths through a `Study`."""
+"""Dotted study keys, such as `policy.protection.threshold`, as paths through a study."""
 
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..aliases import KeyValues, Numbers, PlaceValue, PyTree
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, one_of
 from ..network.network import Network
+from .description import AbstractStudy
 from .entries import Layout, entry_at, entry_names, with_entry
 from .timeline import KEYS, Timeline
 
-if TYPE_CHECKING:
-    from .study import Study
-
 T = TypeVar("T")
+StudyT = TypeVar("StudyT", bound=AbstractStudy)
 
 _TOP_LEVEL = ["parameters", "initial", "policy", "network", "strata", "timeline", "cost", "seed"]
 _MOBILITY = "network.mobility"
 
 
-def with_values(study: "Study", values: Mapping[str, Any]) -> "Study":
-    """The study with each value at its key. Every object on a path is built, and so checked, again."""
-    fields, done = _fields(study), set[str]()
+class _Reached(NamedTuple):
+    """The last table or value on a key's path."""
+
+    node: PyTree
+    layout: Layout
+    key: str
+    """The node's own key."""
+    rest: str
+    """What is left, which picks entries out of a value."""
+
+
+def with_values(study: StudyT, values: KeyValues) -> StudyT:
+    """The study with each value at its key. Every object on a path is built, and checked, again."""
+    fields = _fields(study)
+    pending: set[str] = set()
     for key, value in expanded(study, values).items():
         # A value that was given whole must be aligned before a later key can reach inside it.
-        if any(key[:at] in done for at, character in enumerate(key) if character == "."):
-            study, done = _rebuilt(study, fields), set()
-            fields = _fields(study)
+        prefixes = {key[:at] for at, character in enumerate(key) if character == "."}
+        if prefixes & pending:
+            study = _rebuilt(study, fields)
+            fields, pending = _fields(study), set()
         fields = _with_key(study, fields, None, "", key, value)
-        done.add(key)
+        pending.add(key)
     return _rebuilt(study, fields)
 
 
-def _rebuilt(study: "Study", fields: Mapping[str, Any]) -> "Study":
-    return study.replace(
-        **{name: value for name, value in fields.items() if value is not getattr(study, name)}
-    )
-
-
-def value_at(study: "Study", key: str) -> Any:
-    node, layout, done, rest = _reached(study, key)
+def value_at(study: AbstractStudy, key: str) -> Numbers:
+    node, layout, own_key, rest = _reached(study, key)
     if rest:
-        return node if done == _MOBILITY else entry_at(node, layout, done, rest)
-    is_by_region = (
-        layout.places is not None
-        and np.shape(node)[layout.positions : -1] == (1,) < np.shape(node)[-1:]
-    )
-    return node[..., 0, :] if is_by_region else node
+        return node if own_key == _MOBILITY else entry_at(node, layout, own_key, rest)
+    if layout.places is None:
+        return node
+    # A value by region may be kept with an axis of one stratum, which is of no use to the user.
+    shape = np.shape(node)[layout.positions :]
+    has_spare_axis = len(shape) == 2 and shape[0] == 1 and shape[1] > 1
+    return node[..., 0, :] if has_spare_axis else node
 
 
-def expanded(study: "Study", values: Mapping[str, T]) -> dict[str, T]:
-    """With `KEY.*` replaced by the key of each entry. An entry that is also named by itself keeps its own value."""
+def unambiguous(study: AbstractStudy, key: str) -> Numbers:
+    """The value at a key, in a shape that `Study.set` cannot take for another axis."""
+    node, layout, own_key, rest = _reached(study, key)
+    if not rest or own_key == _MOBILITY:
+        return node
+    entry = entry_at(node, layout, own_key, rest)
+    shape = np.shape(node)[layout.positions :]
+    is_whole_row = layout.positions > 0 and entry.size == math.prod(shape) > 1
+    return entry.reshape(shape) if is_whole_row else entry
+
+
+def expanded(study: AbstractStudy, values: Mapping[str, T]) -> dict[str, T]:
+    """With `KEY.*` replaced by the key of each entry that is not also named by itself."""
     found = {}
     for key, value in values.items():
         if not isinstance(key, str):
@@ -63,24 +82,14 @@ def expanded(study: "Study", values: Mapping[str, T]) -> dict[str, T]:
                 f"A study key is a dotted name such as 'parameters.beta'; got {brief(key)}."
             )
         if key.endswith(".*"):
-            found |= {entry: value for entry in _entry_keys(study, key[:-2]) if entry not in values}
+            entries = _entry_keys(study, key.removesuffix(".*"))
+            found |= {entry: value for entry in entries if entry not in values}
         else:
             found[key] = value
     return found
 
 
-def unambiguous(study: "Study", key: str) -> Any:
-    """The value at a key, in a shape that `Study.set` cannot take for another axis."""
-    node, layout, done, rest = _reached(study, key)
-    if not rest or done == _MOBILITY:
-        return node
-    entry, places = entry_at(node, layout, done, rest), np.shape(node)[layout.positions :]
-    return (
-        entry.reshape(places) if entry.size == math.prod(places) > 1 and layout.positions else entry
-    )
-
-
-def parameter_of(study: "Study", key: str) -> str | None:
+def parameter_of(study: AbstractStudy, key: str) -> str | None:
     """The parameter whose value the key holds: in the study's own table, or in a schedule."""
     table, name, field, *_ = [*key.split("."), "", ""]
     if table == "parameters":
@@ -90,17 +99,22 @@ def parameter_of(study: "Study", key: str) -> str | None:
 
 
 def shapes_the_run(key: str) -> bool:
-    """Whether the key moves the times at which the solver stops, which a batch of runs must share."""
+    """Whether the key moves the times at which the solver stops, which a batch must share."""
     parts = str(key).split(".")
     return parts[0] == "timeline" or (parts[0] == "policy" and parts[2:3] == ["times"])
 
 
-def _fields(study: "Study") -> dict[str, Any]:
+def _fields(study: AbstractStudy) -> dict[str, PyTree]:
     return {name: getattr(study, name) for name in _TOP_LEVEL}
 
 
-def _children(node: Any) -> Mapping[str, Any] | None:
-    """`None` for a value; a table that the study lacks has no children."""
+def _rebuilt(study: StudyT, fields: Mapping[str, PyTree]) -> StudyT:
+    changed = {name: value for name, value in fields.items() if value is not getattr(study, name)}
+    return study.replace(**changed)
+
+
+def _children(node: PyTree) -> Mapping[str, PyTree] | None:
+    """`None` for a value. A table that the study lacks has no children."""
     if node is None:
         return {}
     if isinstance(node, Mapping):
@@ -118,70 +132,81 @@ def _children(node: Any) -> Mapping[str, Any] | None:
     return None
 
 
-def _layout(study: "Study", owner: Any, key: str, value: Any) -> Layout:
+def _child(children: Mapping[str, PyTree], key: str, name: str) -> tuple[PyTree, str]:
+    """The named child of the table at `key`, and its own key."""
+    prefix = f"{key}." if key else ""
+    return children[one_of("key", name, children, prefix)], prefix + name
+
+
+def _layout(study: AbstractStudy, owner: PyTree, key: str, value: PyTree) -> Layout:
     """What the axes are of the value at `key`, which `owner` holds."""
-    shape, name = getattr(value, "shape", ()), key.rpartition(".")[2]
+    shape = getattr(value, "shape", ())
     if not study._has_compartments or not key.startswith(("parameters.", "initial.", "policy.")):
         return Layout(len(shape))
     if not isinstance(owner, AbstractRule):
         return Layout(0, study._places)
+
+    name = key.rpartition(".")[2]
     placed = owner._placed().get(name)
     if placed is not None and placed.value is value:
         return Layout(placed.by_time, placed.among(study._places))
     # Of a value in a user's own rule, only the shape can tell.
-    fits = placed is None and name != "times" and shape in {(), study.shape[-1:], study.shape}
-    return Layout(0, study._places) if fits else Layout(len(shape))
+    fits_places = shape in {(), study.shape[-1:], study.shape}
+    if fits_places and placed is None and name != "times":
+        return Layout(0, study._places)
+    return Layout(len(shape))
 
 
-def _reached(study: "Study", key: str) -> tuple[Any, Layout, str, str]:
-    """The last table or value on the key's path, its layout, its own key, and what is left of `key`."""
-    owner, node, done, rest = None, _fields(study), "", key
-    while rest and (children := _children(node)) is not None:
+def _reached(study: AbstractStudy, key: str) -> _Reached:
+    owner, node = None, _fields(study)
+    own_key, rest = "", key
+    while rest:
+        children = _children(node)
+        if children is None:
+            break
         name, _, rest = rest.partition(".")
-        owner, node = node, children[one_of("key", name, children, done and f"{done}.")]
-        done = f"{done}.{name}" if done else name
-    return node, _layout(study, owner, done, node), done, rest
+        owner = node
+        node, own_key = _child(children, own_key, name)
+    return _Reached(node, _layout(study, owner, own_key, node), own_key, rest)
 
 
-def _entry_keys(study: "Study", key: str) -> Iterable[str]:
-    node, layout, done, rest = _reached(study, key)
-    if rest:
-        whole = (f"{done}.{name}" for name in entry_names(node, layout))
-        keys = [entry for entry in whole if entry.startswith(f"{key}.")]
-    elif key == _MOBILITY:
-        keys = [
-            f"{key}.{name}" for name in (node if isinstance(node, Mapping) else study.model.living)
-        ]
-    else:
-        keys = (
-            [f"{key}.{name}" for name in entry_names(node, layout)]
-            if _children(node) is None
-            else []
-        )
+def _entry_keys(study: AbstractStudy, key: str) -> Iterable[str]:
+    node, layout, own_key, _ = _reached(study, key)
+    names: Iterable[str] = ()
+    if key == _MOBILITY:
+        names = node if isinstance(node, Mapping) else study.model.living
+    elif _children(node) is None:
+        names = entry_names(node, layout)
+    keys = [f"{own_key}.{name}" for name in names]
+    keys = [entry for entry in keys if entry.startswith(f"{key}.")]
     if not keys:
         raise InputError(f"{key}.* stands for each entry of a list, and {key} is not one.")
     return keys
 
 
-def _with_key(study: "Study", node: Any, owner: Any, done: str, rest: str, value: Any) -> Any:
-    """`node`, which is at the key `done`, with `value` at the rest of the key."""
-    if done == _MOBILITY and not isinstance(node, Mapping):
+def _with_key(
+    study: AbstractStudy, node: PyTree, owner: PyTree, key: str, rest: str, value: PlaceValue
+) -> PyTree:
+    """`node`, which `owner` holds at `key`, with `value` at the rest of the key."""
+    if key == _MOBILITY and not isinstance(node, Mapping):
         node = dict.fromkeys(study.model.living, node)
     children = _children(node)
     if children is None:
-        return with_entry(node, _layout(study, owner, done, node), done, rest, value)
+        return with_entry(node, _layout(study, owner, key, node), key, rest, value)
 
     name, _, rest = rest.partition(".")
-    if done == _MOBILITY and name in study.model.living:
-        children = {name: np.zeros(()), **children}
-    child = children[one_of("key", name, children, done and f"{done}.")]
-    key = f"{done}.{name}" if done else name
+    if key == _MOBILITY and name in study.model.living:
+        children = {name: np.zeros(()), **children}  # one that is left out stays put
+    child, child_key = _child(children, key, name)
     if rest:
-        value = _with_key(study, child, node, key, rest, value)
+        value = _with_key(study, child, node, child_key, rest, value)
     elif dataclasses.is_dataclass(child) and not dataclasses.is_dataclass(value):
-        raise InputError(f"{key} is a table, not a value. Name a key inside it.")
+        raise InputError(f"{child_key} is a table, not a value. Name a key inside it.")
+    return _with_child(node, name, value)
 
-    change: dict[str, Any] = {name: value}
+
+def _with_child(node: PyTree, name: str, child: PyTree) -> PyTree:
+    change = {name: child}
     if isinstance(node, Mapping):
         return {**node, **change}
     if isinstance(node, Policy | Timeline | Network):

@@ -1,6 +1,7 @@
 """The default arguments that a study file gives to `simulate`, `sweep`, `fit` and the other tasks.
 
-They ride along with a loaded study, which never looks at them, so that `fit(load("portugal"))` needs no more.
+They ride along with a loaded study, which never looks at them, so that `fit(load("portugal"))`
+needs no more.
 """
 
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from ..aliases import Options
 
 @dataclass(frozen=True)
 class TaskOptions:
-    """A table of arguments for each task. Two are equal when their `source` is, as JAX compares them."""
+    """A table of arguments for each task. JAX compares two of these by their `source` alone."""
 
     source: str = ""
     tables: Mapping[str, Options] = field(default_factory=dict, compare=False, repr=False)

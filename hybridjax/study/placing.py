@@ -2,41 +2,46 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from ..arrays import distinct_names
 from ..decisions.policy import Policy, as_policy
-from ..decisions.rule import AbstractRule, Placed
+from ..decisions.rule import AbstractRule
+from ..decisions.setting import Placed
 from ..errors import InputError
 from ..labels.alignment import aligned, aligned_rows, reordered
 from ..labels.places import Places, numbered, region_count, regions_named_by, reordering
 from ..labels.reading import Value
 from ..network.network import Network
 from ..notes import warn
+from .description import AbstractStudy, Argument
 
-if TYPE_CHECKING:
-    from .study import Study
+Arguments = Mapping[str, Argument]
+"""Some of the arguments of `Study`, by name."""
 
 
 def find_places(
-    regions: Any, network: Network | None, strata: tuple[str, ...], values: Sequence[Value]
+    regions: Sequence[str] | None,
+    network: Network | None,
+    strata: tuple[str, ...],
+    values: Sequence[Value],
 ) -> Places:
-    """Regions take their names from `regions`, the network or a value's labels, in that order; or are numbered."""
+    """Regions are named by `regions`, the network or a value's labels, in that order of choice."""
     if regions is None and network is not None:
         regions = network.regions
     if regions is not None:
         return Places(distinct_names("regions", regions), strata)
+
     labelled = regions_named_by(values, strata)
     if labelled is None:
-        return Places(
-            numbered(region_count(values, strata) if network is None else network.size), strata
-        )
+        count = region_count(values, strata) if network is None else network.size
+        return Places(numbered(count), strata)
     if network is not None and labelled.kind == "keys":
         raise InputError(
-            "Values are given by the names of regions, but the network's rows have none. List them in `regions`."
+            "Values are given by the names of regions, but the network's rows have none. "
+            "List them in `regions`."
         )
     return Places(labelled.labels, strata, numbered=True)
 
@@ -56,102 +61,98 @@ def aligned_policy(policy: Policy, places: Places) -> Policy:
     return policy.replace(**rules) if rules else policy
 
 
-def carried_over(study: "Study", changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `study.replace(**changes)` that must change too, for each value to stay with its name."""
-    network = _network_after(study, changes)
-    regions = _regions_after(study, {**changes, "network": network})
-    strata = changes.get("strata", study.strata)
-    carried: dict[str, Any] = {"regions": regions, "network": network}
-    if regions != study.regions:
-        carried["_numbered"] = False
-    region_order = stratum_order = None
-    if regions is not None and regions != study.regions and _keeps_regional_values(study, changes):
-        region_order = reordering("regions", study.regions, regions)
-    if strata is not None and study.strata is not None:
-        kept = [placed for placed in _kept_values(study, changes) if placed.shape[:-1] > (1,)]
-        stratum_order = reordering("strata", study.strata.names, strata.names) if kept else None
-    if region_order is None and stratum_order is None:
-        return carried
+def with_values_carried_over(study: AbstractStudy, changes: Arguments) -> dict[str, Argument]:
+    """`changes`, and whatever else must change for each value to stay with its name."""
+    changes = dict(changes)
+    if not study._has_compartments or not {"regions", "network", "strata"} & set(changes):
+        return changes
 
-    for table in ("initial", "parameters"):
-        values = getattr(study, table)
-        carried[table] = {
-            name: reordered(value, stratum_order, region_order) for name, value in values.items()
+    changes["network"] = _network_after(study, changes)
+    changes["regions"] = regions = _regions_after(study, changes)
+    kept_shapes = [placed.shape for placed in _kept_values(study, changes)]
+
+    region_order = stratum_order = None
+    if regions != study.regions:
+        changes["_numbered"] = False
+        if regions is not None and any(shape[-1:] > (1,) for shape in kept_shapes):
+            region_order = reordering("regions", study.regions, regions)
+    strata = changes.get("strata")
+    if strata and study.strata and any(shape[:-1] > (1,) for shape in kept_shapes):
+        stratum_order = reordering("strata", study.strata.names, strata.names)
+    if region_order is None and stratum_order is None:
+        return changes
+
+    for table in {"initial", "parameters"} - set(changes):
+        changes[table] = {
+            name: reordered(value, stratum_order, region_order)
+            for name, value in getattr(study, table).items()
         }
     if "policy" not in changes:
         rules = {
             name: _reordered_rule(rule, stratum_order, region_order)
             for name, rule in study.policy.items()
         }
-        carried["policy"] = Policy(**rules)
+        changes["policy"] = Policy(**rules)
         _warn_of_own_rules(study)
-    return carried
+    return changes
 
 
-def _network_after(study: "Study", changes: Mapping[str, Any]) -> Any:
+def _network_after(study: AbstractStudy, changes: Arguments) -> Network | None:
     old = study.network
-    if (
-        "network" not in changes
-    ):  # under the study's names, its edges can follow them into another order
-        return (
-            old._renamed(study.regions)
-            if old is not None and changes.get("regions") is not None
-            else old
-        )
-    new = changes["network"]
+    if "network" not in changes:
+        if old is None or changes.get("regions") is None:
+            return old
+        return old._renamed(study.regions)  # so that its edges can follow them into a new order
+
     # The study may have renamed the old network's nodes. The same nodes then keep those names.
-    if (
-        old is not None
-        and old.regions
-        and set(old.regions) == set(getattr(new, "regions", None) or ())
-    ):
-        return new if old.regions == study.regions else new._in_order_of(old.regions)
-    return new
+    new = changes["network"]
+    if old is None or not old.regions or old.regions == study.regions:
+        return new
+    has_same_nodes = set(old.regions) == set(getattr(new, "regions", None) or ())
+    return new._in_order_of(old.regions) if has_same_nodes else new
 
 
-def _regions_after(study: "Study", changes: Mapping[str, Any]) -> tuple[str, ...] | None:
+def _regions_after(study: AbstractStudy, changes: Arguments) -> tuple[str, ...] | None:
+    theirs = getattr(changes["network"], "regions", None)
     if "regions" in changes:
         given = changes["regions"]
-        given = getattr(changes["network"], "regions", None) if given is None else given
-        return None if given is None else distinct_names("regions", given)
-    theirs = getattr(changes.get("network"), "regions", None)
+        return theirs if given is None else distinct_names("regions", given)
     if not theirs or theirs == getattr(study.network, "regions", None):
         return study.regions
-    # Bare lists in the same call are in the new network's order. Otherwise it is safest for the network to take
-    # the study's, since a rate or a rule may hold arrays of which the study knows nothing.
-    keeps_order = _keeps_regional_values(study, changes) and not _gives_lists(study, changes)
-    return study.regions if set(theirs) == set(study.regions) and keeps_order else theirs
+    if set(theirs) != set(study.regions):
+        return theirs
+    # Bare lists in the same call are in the new network's order. Otherwise it is safest for the
+    # network to take the study's, since a rate or a rule may hold arrays that the study cannot see.
+    keeps_lists = any(placed.shape[-1:] > (1,) for placed in _kept_values(study, changes))
+    return study.regions if keeps_lists and not _gives_lists(study, changes) else theirs
 
 
-def _values(initial: Any, parameters: Any, policy: Policy) -> Iterator[Placed]:
+def _values(initial: object, parameters: object, policy: Policy) -> Iterator[Placed]:
     for table in (initial, parameters):
-        yield from map(Placed, table.values() if isinstance(table, Mapping) else ())
+        if isinstance(table, Mapping):
+            yield from map(Placed, table.values())
     for rule in policy.rules:
         yield from rule._placed().values()
 
 
-def _kept_values(study: "Study", changes: Mapping[str, Any]) -> Iterator[Placed]:
-    initial, parameters = (
-        {} if table in changes else getattr(study, table) for table in ("initial", "parameters")
+def _kept_values(study: AbstractStudy, changes: Arguments) -> Iterator[Placed]:
+    """The study's values that `changes` leaves as they are."""
+    return _values(
+        None if "initial" in changes else study.initial,
+        None if "parameters" in changes else study.parameters,
+        Policy() if "policy" in changes else study.policy,
     )
-    return _values(initial, parameters, Policy() if "policy" in changes else study.policy)
 
 
-def _keeps_regional_values(study: "Study", changes: Mapping[str, Any]) -> bool:
-    return any(placed.shape[-1:] > (1,) for placed in _kept_values(study, changes))
-
-
-def _gives_lists(study: "Study", changes: Mapping[str, Any]) -> bool:
+def _gives_lists(study: AbstractStudy, changes: Arguments) -> bool:
     """Whether the changes hold a new value that runs along the regions without naming them."""
     own = {id(placed.value) for placed in _kept_values(study, {})}
-    for placed in _values(
-        changes.get("initial"), changes.get("parameters"), as_policy(changes.get("policy"))
-    ):
-        value = placed.value
-        is_bare = isinstance(value, list | np.ndarray | jax.Array) or (
-            isinstance(value, tuple) and not placed.by_time
-        )
-        if is_bare and id(value) not in own and placed.shape[-1:] > (1,):
+    policy = as_policy(changes.get("policy"))
+    for placed in _values(changes.get("initial"), changes.get("parameters"), policy):
+        is_labelled_rows = placed.by_time and isinstance(placed.value, tuple)
+        is_list = isinstance(placed.value, list | tuple | np.ndarray | jax.Array)
+        is_new = id(placed.value) not in own
+        if is_list and is_new and not is_labelled_rows and placed.shape[-1:] > (1,):
             return True
     return False
 
@@ -166,14 +167,17 @@ def _reordered_rule(
     return rule._with_placed(changes) if changes else rule
 
 
-def _warn_of_own_rules(study: "Study") -> None:
+def _warn_of_own_rules(study: AbstractStudy) -> None:
+    """Of a value in a user's own rule, only the shape can tell whether it runs along the places."""
     for name, rule in study.policy.items():
         if type(rule).__module__.startswith("hybridjax."):
             continue
         for field in dataclasses.fields(rule):
-            shapes = [np.shape(leaf) for leaf in jax.tree.leaves(getattr(rule, field.name))]
-            if any(size > 1 and size in study.shape for shape in shapes for size in shape):
+            leaves = jax.tree.leaves(getattr(rule, field.name))
+            sizes = {size for leaf in leaves for size in np.shape(leaf) if size > 1}
+            if sizes & set(study.shape) and field.name not in rule._placed():
                 warn(
-                    f"The regions or strata have a new order, and policy.{name}.{field.name} still has the old one, "
-                    "as the rule is your own. If it runs along either, build the rule again."
+                    f"The regions or strata have a new order, and policy.{name}.{field.name} still "
+                    "has the old one, as the rule is your own. If it runs along either, build the "
+                    "rule again."
                 )

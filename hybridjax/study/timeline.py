@@ -3,14 +3,13 @@
 import copy
 import datetime
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers
+from ..aliases import Numbers, NumbersLike, Options
 from ..arrays import increasing, is_traced, number, positive, whole
 from ..errors import InputError, brief, one_of
 from ..notes import warn
@@ -31,16 +30,18 @@ class Timeline(eqx.Module):
         end: The last time.
         steps: The number of equal intervals; 1 unless given.
         start: The first time; 0 unless given.
-        resolution: The widest gap between recorded times. Each interval is cut into equal parts no wider
-            than this. Unless given, there are about 200 parts in all, and an even number an interval.
+        resolution: The widest gap between recorded times. Each interval is cut into equal parts no
+            wider than this. Unless given, there are about 200 parts in all, and an even number an
+            interval.
         date: The calendar date of time 0.
-        unit: The unit of time, for dates and for the axes of plots: `"days"` unless given, or `"hours"`, `"weeks"`,
-            `"months"`, `"years"` and the like.
+        unit: The unit of time, for dates and for the axes of plots: `"days"` unless given, or
+            `"hours"`, `"weeks"`, `"months"`, `"years"` and the like.
         every: In place of `steps`: the time between decisions. The last interval may be shorter.
     """
 
     times: Numbers
     _parts: tuple[int, ...] = eqx.field(static=True)
+    """How many times are recorded in each interval."""
     every: float | None = eqx.field(static=True)
     resolution: float | None = eqx.field(static=True)
     date: datetime.date | None = eqx.field(static=True)
@@ -48,35 +49,27 @@ class Timeline(eqx.Module):
 
     def __init__(
         self,
-        times: Any = None,
+        times: NumbersLike = None,
         *,
-        end: Any = None,
+        end: NumbersLike = None,
         steps: int | None = None,
-        start: Any = None,
+        start: NumbersLike = None,
         resolution: float | None = None,
         date: datetime.date | str | None = None,
         unit: str | None = None,
         every: float | None = None,
         _parts: tuple[int, ...] | None = None,
     ) -> None:
-        self.every = None if every is None else float(positive("timeline.every", every))
-        if self.every is not None and steps is not None:
-            raise InputError("Give timeline.steps or timeline.every, but not both.")
+        self.every = _optional_length("timeline.every", every)
+        self.resolution = _optional_length("timeline.resolution", resolution)
         if times is None:
-            times = (
-                _equal_intervals(start, end, steps)
-                if self.every is None
-                else _spaced(start, end, self.every)
-            )
-        elif not (end is None and steps is None and start is None and every is None):
+            times = _regular_times(start, end, steps, self.every)
+        elif any(argument is not None for argument in (end, steps, start, every)):
             raise InputError(
                 "Give timeline.times, or timeline.end and timeline.steps, but not both."
             )
         self.times = increasing("timeline.times", times, at_least=2)
-        self.resolution = (
-            None if resolution is None else float(positive("timeline.resolution", resolution))
-        )
-        self._parts = _parts or _cut(self.times, self.resolution)
+        self._parts = _parts or _recorded_counts(self.times, self.resolution)
         self.date = None if date is None else as_date("timeline.date", date)
         if not isinstance(unit, str | None):
             raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
@@ -97,35 +90,39 @@ class Timeline(eqx.Module):
         """The number of intervals."""
         return len(self._parts)
 
-    def replace(self, **changes: Any) -> "Timeline":
+    def replace(self, **changes: NumbersLike) -> "Timeline":
         """A copy with other arguments.
 
-        A new `start` or `end` stretches the times, unless `every` spaces them. A new `steps` evens them.
+        A new `start` or `end` stretches the times, unless `every` spaces them. A new `steps` evens
+        them.
         """
         for name in changes:
             one_of("key", name, KEYS, "timeline.")
-        kept: dict[str, Any] = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
-        if (
-            self.every is not None
-            and not {"steps", "times"} & set(changes)
-            and not is_traced((changes, self.times))
-        ):
-            changes = {"every": self.every} | changes
-        if {"steps", "every"} & set(changes) and "times" not in changes:
-            kept |= {"start": self.start, "end": self.end}
-        elif "times" not in changes:
-            start, end = _equal_intervals(
-                changes.pop("start", self.start), changes.pop("end", self.end), 1
-            )
-            share = (self.times - self.start) / (self.end - self.start)
-            unmoved = not is_traced((start, share)) and start == self.start and end == self.end
-            kept["times"] = self.times if unmoved else (1 - share) * start + share * end
-        arguments = kept | changes
+        arguments: Options = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
+        arguments |= changes
+
+        if "times" in changes:
+            pass
+        elif "steps" in changes or "every" in changes:
+            arguments = {"start": self.start, "end": self.end} | arguments
+        elif self.every is not None and not is_traced((changes, self.times)):
+            arguments = {"start": self.start, "end": self.end, "every": self.every} | arguments
+        else:
+            start, end = arguments.pop("start", self.start), arguments.pop("end", self.end)
+            arguments["times"] = self._stretched(start, end)
+
         # Traced times have no lengths to go by, so they keep the present number of recorded times.
-        times = arguments.get("times")
-        if is_traced(times) and len(times) == len(self.times) and "resolution" not in changes:  # pyright: ignore[reportArgumentType]
+        times: Numbers = arguments.get("times")
+        if is_traced(times) and len(times) == len(self.times) and "resolution" not in changes:
             arguments["_parts"] = self._parts
         return Timeline(**arguments)
+
+    def _stretched(self, start: NumbersLike, end: NumbersLike) -> Numbers:
+        start, end = _equal_intervals(start, end, 1)
+        share = (self.times - self.start) / (self.end - self.start)
+        if not is_traced((start, share)) and start == self.start and end == self.end:
+            return self.times  # exactly, with no rounding
+        return (1 - share) * start + share * end
 
     @property
     def _calendar(self) -> Calendar:
@@ -133,15 +130,17 @@ class Timeline(eqx.Module):
 
     def _recorded_times(self) -> Float[Array, " time"]:
         parts = np.array(self._parts)
-        interval = np.repeat(np.arange(len(parts)), parts)
-        remaining = (np.cumsum(parts)[interval] - 1 - np.arange(len(interval))).astype(float)
         times = jnp.asarray(self.times)
-        # Counted back from each decision time, so that those are hit exactly.
-        width = (times[1:] - times[:-1]) / parts.astype(float)
-        return jnp.concatenate([times[:1], times[1:][interval] - remaining * width[interval]])
+        widths = (times[1:] - times[:-1]) / parts.astype(float)
+        # Each is counted back from the end of its interval, so that decision times are hit exactly.
+        interval = np.repeat(np.arange(len(parts)), parts)
+        last_of_interval = np.cumsum(parts)[interval] - 1
+        still_to_come = (last_of_interval - np.arange(len(interval))).astype(float)
+        recorded = times[1:][interval] - still_to_come * widths[interval]
+        return jnp.concatenate([times[:1], recorded])
 
     def _halved(self) -> "Timeline | None":
-        """The same timeline with every other recorded time, if each interval has an even number."""
+        """The same with every other recorded time, if each interval has an even number."""
         if any(count % 2 for count in self._parts):
             return None
         coarse = copy.copy(self)
@@ -149,14 +148,35 @@ class Timeline(eqx.Module):
         return coarse
 
 
-def as_date(name: str, value: Any) -> datetime.date:
+def as_date(name: str, value: object) -> datetime.date:
     try:
         return datetime.date.fromisoformat(str(value)[:10])
     except ValueError:
         raise InputError(f"{name} must be a date such as 2020-03-02; got {brief(value)}.") from None
 
 
-def _equal_intervals(start: Any, end: Any, steps: Any) -> Numbers:
+def _optional_length(name: str, value: NumbersLike) -> float | None:
+    return None if value is None else float(positive(name, value))
+
+
+def _regular_times(
+    start: NumbersLike, end: NumbersLike, steps: NumbersLike, every: float | None
+) -> Numbers:
+    if every is None:
+        return _equal_intervals(start, end, steps)
+    if steps is not None:
+        raise InputError("Give timeline.steps or timeline.every, but not both.")
+    if is_traced((start, end)):
+        raise InputError(
+            "With timeline.every, the start and the end must be plain numbers. Give timeline.steps."
+        )
+    start, end = _equal_intervals(start, end, 1)
+    count = math.ceil((end - start) / every * (1 - 1e-9))
+    count = whole("The number of intervals", count, 1, MAX_POINTS // 2)
+    return np.append(start + every * np.arange(count), end)
+
+
+def _equal_intervals(start: NumbersLike, end: NumbersLike, steps: NumbersLike) -> Numbers:
     if end is None:
         raise InputError("A timeline needs timeline.end (with timeline.steps), or timeline.times.")
     start = number("timeline.start", 0.0 if start is None else start, -math.inf)
@@ -169,34 +189,26 @@ def _equal_intervals(start: Any, end: Any, steps: Any) -> Numbers:
     return np.linspace(start, end, count + 1)
 
 
-def _spaced(start: Any, end: Any, every: float) -> np.ndarray:
-    if is_traced((start, end)):
-        raise InputError(
-            "With timeline.every, the start and the end must be plain numbers. Give timeline.steps."
-        )
-    start, end = _equal_intervals(start, end, 1)
-    count = whole(
-        "The number of intervals", math.ceil((end - start) / every * (1 - 1e-9)), 1, MAX_POINTS // 2
-    )
-    return np.append(start + every * np.arange(count), end)
-
-
-def _cut(times: Numbers, resolution: float | None) -> tuple[int, ...]:
+def _recorded_counts(times: Numbers, resolution: float | None) -> tuple[int, ...]:
+    """The default counts are even, so that a sweep can check itself with every other time."""
+    intervals = len(times) - 1
     if is_traced(times):  # no lengths to go by
         if resolution is not None:
             warn(
-                "timeline.resolution is ignored, as the timeline's times are traced. Build the timeline with plain "
-                'numbers, and then change it with study.set({"timeline.end": ...}), which keeps its recorded times.'
+                "timeline.resolution is ignored, as the timeline's times are traced. Build the "
+                'timeline with plain numbers, and then change it with study.set({"timeline.end": '
+                "...}), which keeps its recorded times."
             )
-        return (2 * math.ceil(_DEFAULT_POINTS / 2 / (len(times) - 1)),) * (len(times) - 1)
-    lengths = np.diff(times) * (1 - 1e-9)
+        return (2 * math.ceil(_DEFAULT_POINTS / 2 / intervals),) * intervals
+
+    lengths = np.diff(times) * (1 - 1e-9)  # rounding must not add a part
     if resolution is None:
-        parts = 2 * np.ceil(lengths / (times[-1] - times[0]) * _DEFAULT_POINTS / 2)
+        counts = 2 * np.ceil(lengths / (times[-1] - times[0]) * _DEFAULT_POINTS / 2)
     else:
-        parts = np.ceil(lengths / resolution)
-    if parts.sum() > MAX_POINTS:
+        counts = np.ceil(lengths / resolution)
+    if counts.sum() > MAX_POINTS:
         raise InputError(
-            f"The timeline would record {parts.sum():.3g} times; the limit is {MAX_POINTS:,}. "
+            f"The timeline would record {counts.sum():.3g} times; the limit is {MAX_POINTS:,}. "
             "Raise timeline.resolution, or use fewer steps."
         )
-    return tuple(int(count) for count in parts)
+    return tuple(int(count) for count in counts)

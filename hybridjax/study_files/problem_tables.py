@@ -8,6 +8,7 @@ import networkx as nx
 from ..agents.flights import Flights
 from ..agents.town import TOWN, Town
 from ..decisions.closures import Avoidance, Quarantine
+from ..decisions.cost import Cost
 from ..decisions.paper import Confinement, Opposition, Protection
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
@@ -20,7 +21,6 @@ from ..models.model import Flow, Model
 from ..models.strata import Strata
 from ..network.network import Network
 from ..network.shapes import MAX_LINKED, every_pair, lattice, routes
-from ..study.study import Cost
 from ..study.timeline import Timeline
 from .schema import Reader, anything, each, flag, listed, numeric, read, table, text, texts
 
