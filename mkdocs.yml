@@ -23,6 +23,7 @@ nav:
       - Analysis: analysis.md
       - Networks: networks.md
       - Individuals: individuals.md
+      - Extending: extending.md
   - Reference:
       - Study files and commands: studies.md
       - Python API: api.md
