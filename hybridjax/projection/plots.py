@@ -1,35 +1,38 @@
 """The plot of a projection."""
 
-from typing import TYPE_CHECKING
-
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..aliases import NumbersLike
 from ..report.style import BLUE, ORANGE, SHADE, band, legend, panels, time_axis
 
-if TYPE_CHECKING:
-    from .projection import Projection
 
-
-def plot_projection(projection: "Projection") -> Figure:
-    groups, town = list(projection.region.groupby("quantity", sort=False)), projection.town
+def plot_projection(town: pd.DataFrame, region: pd.DataFrame) -> Figure:
+    groups = list(region.groupby("quantity", sort=False))
     figure, axes = panels([2.4] + [1.6] * len(groups))
-    entries = [
-        (axes[0].plot(town["date"], town["target"], "--", color=ORANGE)[0], "the regional fit"),
-        (axes[0].plot(town["date"], town["mean"], color=BLUE)[0], "from the town"),
-        (band(axes[0], town["date"], town["lower"], town["upper"]), "90% of replicates"),
-        (
-            axes[0].axvspan(
-                town["date"].iloc[0], groups[0][1]["date"].iloc[0], color=SHADE, zorder=0
-            ),
-            "calibration",
-        ),
-    ]
-    legend(axes[0], entries)
-    axes[0].set_ylabel("Town: infected\n(people)")
-    for axis, (name, rows) in zip(axes[1:], groups, strict=True):
+    town_axis, *region_axes = axes
+    _draw_town(town_axis, town, lifted=region["date"].iloc[0])
+    for axis, (name, rows) in zip(region_axes, groups, strict=True):
         axis.plot(rows["date"], rows["fit"], "--", color=ORANGE)
         axis.plot(rows["date"], rows["central"], color=BLUE)
         band(axis, rows["date"], rows["lower"], rows["upper"])
         axis.set(ylabel=f"Region: {name}\n(people)", ylim=(0, None))
     time_axis(axes[-1], town["date"])
     return figure
+
+
+def _draw_town(axis: Axes, town: pd.DataFrame, lifted: NumbersLike) -> None:
+    dates = town["date"]
+    (target,) = axis.plot(dates, town["target"], "--", color=ORANGE)
+    (mean,) = axis.plot(dates, town["mean"], color=BLUE)
+    replicates = band(axis, dates, town["lower"], town["upper"])
+    calibration = axis.axvspan(dates.iloc[0], lifted, color=SHADE, zorder=0)
+    entries = [
+        (target, "the regional fit"),
+        (mean, "from the town"),
+        (replicates, "90% of replicates"),
+        (calibration, "calibration"),
+    ]
+    legend(axis, entries)
+    axis.set_ylabel("Town: infected\n(people)")
