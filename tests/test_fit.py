@@ -7,7 +7,7 @@ import reference
 from scipy import stats
 
 import hybridjax as hj
-from hybridjax.calibration.losses import Loss
+from hybridjax.calibration.losses import NegativeBinomialLoss, PoissonLoss
 
 DAYS = np.arange(120.0)
 S, I, R = reference.sir([0.25, 0.07], [0, 45, 119], DAYS)
@@ -92,7 +92,8 @@ def test_count_losses_are_deviances(name):
             stats.poisson.logpmf(counts, mean) if name == "poisson" else stats.nbinom.logpmf(counts, 3, 3 / (3 + mean))
         )
 
-    counts, mean, loss = np.array([0.0, 4, 90]), np.array([2.0, 4.0001, 60]), Loss(name, 1e-9, 3)
+    counts, mean = np.array([0.0, 4, 90]), np.array([2.0, 4.0001, 60])
+    loss = PoissonLoss(offset=1e-9) if name == "poisson" else NegativeBinomialLoss(offset=1e-9, size=3)
     residuals, slope = loss.residuals(mean, counts)
     np.testing.assert_allclose(residuals**2, 2 * (log_likelihood(counts + 1e-12) - log_likelihood(mean)), atol=1e-9)
     np.testing.assert_allclose(

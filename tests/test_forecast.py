@@ -4,7 +4,7 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.forecasting.backtest import weighted_interval_score
+from hybridjax.forecasting.scores import weighted_interval_score
 
 DAYS = np.arange(100.0)
 TRUTH = reference.sir([0.22, 0.07], [0, 40, 99], DAYS)[1]

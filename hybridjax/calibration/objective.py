@@ -1,18 +1,47 @@
-"""The least-squares problem of a fit: weighted residuals of every series, then those of the prior."""
+"""The least-squares problem of a fit: the weighted residuals of every series, then the prior's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .curves import Curves
-from .free import Point
-from .losses import Loss
+from .curves import Curves, Linearised, stacked
+from .losses import AbstractLoss, LogLoss, Residuals, Values
 from .noise import Noise
+from .unknowns import Point
 
 _WARM_UP_ERROR = 0.05
 _ANCHOR_SD = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One series' part in the objective."""
+
+    observed: Values
+    """The values in use: the series' first ones, or all."""
+    rows: slice
+    """Where those lie among the curves."""
+    noise: Noise
+
+    def residuals(self, curve: Linearised) -> Linearised:
+        """The deviance residuals, unweighted."""
+        found = self.noise.loss.residuals(curve.values[self.rows], self.observed)
+        return self._chained(found, curve)
+
+    def working_residuals(self, curve: Linearised) -> Linearised:
+        """Those that measure the noise, unweighted."""
+        found = self.noise.loss.working_residuals(curve.values[self.rows], self.observed)
+        return self._chained(found, curve)
+
+    def weighted_residuals(self, curve: Linearised) -> Linearised:
+        values, jacobian = self.residuals(curve)
+        return Linearised(self.noise.weighted(values), self.noise.weighted(jacobian))
+
+    def _chained(self, residuals: Residuals, curve: Linearised) -> Linearised:
+        with np.errstate(all="ignore"):
+            jacobian = residuals.slopes[:, None] * curve.jacobian[self.rows]
+        return Linearised(residuals.values, jacobian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,86 +49,85 @@ class Objective:
     """Half the sum of the squared residuals is the cost.
 
     Attributes:
-        observed: For each series, the values in use: its first ones, or all.
+        terms: One for each series.
         prior: Whether the prior counts.
-        walk: For forecasts. Each piecewise value's prior is then a random walk with steps of this standard
-            deviation, and the residuals are whitened.
-        anchor: With a walk, where the constants are held. Left free, they would drift to wherever the walk's
-            steps come out smallest, such as a fast recovery that small changes in β suffice to offset.
+        walk: For forecasts. Each piecewise value's prior is then a random walk with steps of this
+            standard deviation, and the residuals are whitened where their loss allows.
+        anchor: With a walk, where the constants are held. Left free, they would drift to wherever
+            the walk's steps come out smallest, such as a fast recovery that small changes in β
+            suffice to offset.
     """
 
     curves: Curves
-    observed: tuple[np.ndarray, ...]
-    noise: tuple[Noise, ...]
+    terms: tuple[Term, ...]
     prior: bool
     walk: float | None = None
     anchor: np.ndarray | None = None
 
     @classmethod
-    def warm_up(cls, curves: Curves, observed: Sequence[np.ndarray]) -> "Objective":
+    def warm_up(cls, curves: Curves, observed: Sequence[Values]) -> "Objective":
         """Log residuals, on which exponential growth is linear, so that a poor start is no trap."""
-        losses = [Loss("log", 1e-3 * float(values.max())) for values in observed]
-        return cls(
-            curves, tuple(observed), tuple(Noise(loss, _WARM_UP_ERROR) for loss in losses), True
-        )
+        terms = []
+        for values, whole_series in zip(observed, curves.slices, strict=True):
+            rows = slice(whole_series.start, whole_series.start + len(values))
+            loss = LogLoss(offset=1e-3 * float(values.max()))
+            terms.append(Term(values, rows, Noise(loss, _WARM_UP_ERROR)))
+        return cls(curves, tuple(terms), prior=True)
 
+    @property
     def rows(self) -> list[slice]:
-        """Where the values in use lie among the curves."""
-        pairs = zip(self.curves.slices, self.observed, strict=True)
-        return [slice(rows.start, rows.start + len(values)) for rows, values in pairs]
+        return [term.rows for term in self.terms]
 
-    def reweighted(self, point: Point, losses: Sequence[Loss] | None = None) -> "Objective":
-        """With the noise that the residuals at `point` suggest."""
-        fitted = self.curves(point)[0]
-        parts = zip(
-            losses or [noise.loss for noise in self.noise], self.rows(), self.observed, strict=True
-        )
+    @property
+    def losses(self) -> list[AbstractLoss]:
+        return [term.noise.loss for term in self.terms]
+
+    def reweighted(self, point: Point, losses: Sequence[AbstractLoss] | None = None) -> "Objective":
+        """With the noise that the residuals at `point` suggest, and with other losses if given."""
+        fitted = self.curves(point).values
         whiten = self.walk is not None
-        return replace(
-            self,
-            noise=tuple(Noise.estimate(loss, fitted[at], seen, whiten) for loss, at, seen in parts),
-        )
+        terms = []
+        for term, loss in zip(self.terms, losses or self.losses, strict=True):
+            noise = Noise.estimate(loss, fitted[term.rows], term.observed, whiten)
+            terms.append(replace(term, noise=noise))
+        return replace(self, terms=tuple(terms))
 
-    def by_series(
-        self, point: Point, moving: bool = False, curve: Any = None
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each series' unweighted residuals, and their Jacobian."""
-        fitted, jacobian = curve or self.curves(point, moving)
-        found = []
-        for noise, rows, observed in zip(self.noise, self.rows(), self.observed, strict=True):
-            residuals, slope = noise.loss.residuals(fitted[rows], observed)
-            with np.errstate(all="ignore"):
-                found.append((residuals, slope[:, None] * jacobian[rows]))
-        return found
+    def has_weights_of(self, other: "Objective") -> bool:
+        """Nearly enough that another round of fitting would change little."""
+        pairs = zip(self.terms, other.terms, strict=True)
+        return all(mine.noise.is_close_to(theirs.noise) for mine, theirs in pairs)
 
-    def prior_terms(self, point: Point, moving: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The prior as residuals, and their Jacobian. Breaks have no prior."""
-        centre, sd = (
-            row.on(point.breaks).flat(False) for row in (self.curves.centre, self.curves.prior_sd)
-        )
+    def prior_residuals(self, point: Point, moving: bool = False) -> Linearised:
+        """The prior as residuals. Breaks have no prior."""
+        centre = self.curves.centre.on(point.breaks).flat()
+        sd = self.curves.prior_sd.on(point.breaks).flat()
         if self.anchor is not None:
-            centre[: len(self.anchor)], sd[: len(self.anchor)] = self.anchor, _ANCHOR_SD
+            constants = slice(len(self.anchor))
+            centre[constants] = self.anchor
+            sd[constants] = _ANCHOR_SD
         matrix = np.diag(1 / sd)
         if self.walk is not None:
+            # After the first interval, a residual is the step from the interval before.
             width = point.pieces.shape[1]
             later = np.arange(len(point.constants) + width, len(sd))
-            matrix[later, later], matrix[later, later - width] = 1 / self.walk, -1 / self.walk
-        residuals = matrix @ (point.flat(False) - centre)
-        return residuals, np.pad(matrix, ((0, 0), (0, len(point.breaks) * moving)))
+            matrix[later, later] = 1 / self.walk
+            matrix[later, later - width] = -1 / self.walk
+        residuals = matrix @ (point.flat() - centre)
+        break_columns = len(point.breaks) if moving else 0
+        return Linearised(residuals, np.pad(matrix, ((0, 0), (0, break_columns))))
 
     def __call__(
-        self, point: Point, moving: bool = False, curve: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """All residuals, and their Jacobian. Pass `curve` if the curves at `point` are already known."""
-        parts = zip(self.noise, self.by_series(point, moving, curve), strict=True)
-        terms = [
-            (noise.weighted(residuals), noise.weighted(jacobian))
-            for noise, (residuals, jacobian) in parts
-        ]
-        terms += [self.prior_terms(point, moving)] if self.prior else []
-        return np.concatenate([r for r, _ in terms]), np.concatenate([j for _, j in terms])
+        self, point: Point, moving: bool = False, curve: Linearised | None = None
+    ) -> Linearised:
+        """All the residuals. Pass `curve` if the curves at `point` are already known."""
+        if curve is None:
+            curve = self.curves(point, moving)
+        parts = [term.weighted_residuals(curve) for term in self.terms]
+        if self.prior:
+            parts.append(self.prior_residuals(point, moving))
+        return stacked(parts)
 
     def cost(self, point: Point) -> float:
-        residuals = self(point)[0]
+        residuals = self(point).values
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(residuals @ residuals / 2, nan=np.inf, posinf=np.inf))

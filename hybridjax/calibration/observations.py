@@ -1,23 +1,27 @@
 """Observed series, and the quantity of a model that each one measures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import NumbersLike
 from ..arrays import increasing, positive
 from ..errors import InputError, brief, one_of
 from ..models.model import counter
 from ..study.calendar import Calendar
 from ..study.study import Study
 from ..study.timeline import as_date
+from .derived_loss import DerivedLoss
 from .free import Free
-from .losses import LOSSES
+from .likelihood import AbstractLikelihood
+from .losses import LOSSES, AbstractLoss, SquaredLoss, Values
 
 KINDS = ("active", "daily", "cumulative")
 MAX_OBSERVATIONS = 50_000
+_AUTO = "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,34 +29,43 @@ class Observation:
     """One observed series.
 
     Args:
-        data: A pandas Series indexed by date or by model time, or plain values for times 0, 1, 2, ...
-            NaN marks a missing day. A function that returns either is called when the fit begins.
+        data: A pandas Series indexed by date or by model time, or plain values for times 0, 1, 2,
+            ... NaN marks a missing day. A function that returns either is called when the fit
+            begins.
         of: A compartment, a flow's name, or a list of either to be summed; the infected by default.
-        kind: `"active"` for people in compartments. For flows, `"daily"` is the count in the reporting
-            period that ends at each time (the series' usual spacing), and `"cumulative"` the running total.
+        kind: `"active"` for people in compartments. For flows, `"daily"` is the count in the
+            reporting period that ends at each time (the series' usual spacing), and `"cumulative"`
+            the running total.
         region: One region; all of them, summed, by default.
         stratum: One stratum, likewise.
         reporting: The share of the quantity that is reported, or `Free(start=...)` to fit it.
         loss: `"squared"`, `"log"`, `"poisson"`, `"negative-binomial"`, or `"auto"`: log where the
-            model leaves nothing but proportional noise, and squared otherwise.
+            model leaves nothing but proportional noise, and squared otherwise. Or a likelihood of
+            your own, as an instance of a subclass of `AbstractLikelihood`.
         name: For tables and plots.
     """
 
-    data: Any
+    data: NumbersLike | Callable[[], NumbersLike]
     of: str | Sequence[str] | None = None
     _: KW_ONLY
     kind: str = "active"
     region: str | None = None
     stratum: str | None = None
     reporting: float | Free = 1.0
-    loss: str = "squared"
+    loss: str | AbstractLikelihood = "squared"
     name: str | None = None
 
     def __post_init__(self) -> None:
         one_of("kind of observation", self.kind, KINDS)
-        one_of("loss", self.loss, [*LOSSES, "auto"])
+        _check_loss(self.loss)
         if not isinstance(self.reporting, Free):
             positive("reporting", self.reporting)
+
+
+ObservationsLike: TypeAlias = (
+    "Observation | Sequence[Observation] | Mapping[str, Observation] | NumbersLike"
+)
+"""What a user may give as observations. Bare numbers are a series of the infected."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +74,20 @@ class Series:
 
     spec: Observation
     name: str
-    times: np.ndarray
-    values: np.ndarray
+    times: Values
+    values: Values
     period: float
     compartments: tuple[str, ...]
     """Those to sum, which for flows are their counters."""
     flows: tuple[str, ...]
     weights: np.ndarray
     """1 for each region and stratum that the series covers."""
+    loss: AbstractLoss
+    """For `"auto"`, the squared loss, which stands unless a fit finds a reason for the log."""
+
+    @property
+    def chooses_loss(self) -> bool:
+        return _is_auto(self.spec.loss)
 
     def until(self, time: float) -> "Series":
         count = np.searchsorted(self.times, time + 1e-9)
@@ -84,35 +103,69 @@ class Data:
 
     @property
     def end(self) -> float:
-        return max(float(series.times[-1]) for series in self.series)
+        return last_time(self.series)
+
+    @property
+    def period(self) -> float:
+        """The shortest reporting period."""
+        return min(series.period for series in self.series)
 
 
-def load_data(study: Study, observations: Any) -> Data:
+def last_time(series: Sequence[Series]) -> float:
+    return max(float(one.times[-1]) for one in series)
+
+
+def spacing(times: np.ndarray) -> float:
+    """The reporting period: the lower quartile of the gaps, which missing rows do not move."""
+    if len(times) < 2:
+        return 1.0
+    return float(np.quantile(np.diff(times), 0.25, method="lower"))
+
+
+def load_data(study: Study, observations: ObservationsLike) -> Data:
     if not study._has_compartments:
         raise InputError("Fitting needs a compartment Model, to know what the data observe.")
     specs = _as_observations(observations)
     loaded = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]
-    calendar = study.timeline._calendar
-    dated = [data.index[0] for data in loaded if isinstance(data.index, pd.DatetimeIndex)]
-    if calendar.origin is None and dated:  # the first date is the study's start
-        first = replace(calendar, origin=as_date("The first date", min(dated)))
-        calendar = replace(
-            calendar, origin=as_date("The date of time 0", first.dates(-study.timeline.start))
-        )
-    notes = [note for data in loaded for note in data.attrs.get("notes", ())]
-    hashes = {
-        name: digest for data in loaded for name, digest in data.attrs.get("sha256", {}).items()
-    }
+    calendar = _calendar(study, loaded)
+    notes: list[str] = []
+    hashes: dict[str, str] = {}
+    for data in loaded:
+        notes += data.attrs.get("notes", ())
+        hashes |= data.attrs.get("sha256", {})
+
     series: list[Series] = []
     for spec, data in zip(specs, loaded, strict=True):
         name = spec.name or str(data.name or "observed")
-        name += f" {len(series) + 1}" if name in [other.name for other in series] else ""
-        series.append(_on_clock(study, spec, name, data, calendar, notes))
+        if any(other.name == name for other in series):
+            name += f" {len(series) + 1}"
+        one = _on_clock(study, spec, name, data, calendar)
+        series.append(one)
+        notes += _notes_on(one, given=len(data))
     return Data(tuple(series), calendar, tuple(dict.fromkeys(notes)), hashes)
 
 
-def _as_observations(given: Any) -> list[Observation]:
-    if given is None or (isinstance(given, list | tuple | Mapping) and not given):
+def _is_auto(loss: str | AbstractLikelihood) -> bool:
+    return isinstance(loss, str) and loss == _AUTO
+
+
+def _check_loss(loss: object) -> None:
+    if isinstance(loss, type) and issubclass(loss, AbstractLikelihood):
+        raise InputError(f"loss must be an instance, such as {loss.__name__}(), and not the class.")
+    if not isinstance(loss, AbstractLikelihood):
+        one_of("loss", loss, [*LOSSES, _AUTO])
+
+
+def _loss_for(given: str | AbstractLikelihood, observed: Values) -> AbstractLoss:
+    if isinstance(given, AbstractLikelihood):
+        return DerivedLoss.checked(given, observed)
+    loss = SquaredLoss() if _is_auto(given) else LOSSES[given]
+    return loss.for_series(observed)
+
+
+def _as_observations(given: object) -> list[Observation]:
+    is_empty = isinstance(given, list | tuple | Mapping) and not given
+    if given is None or is_empty:
         raise InputError(
             "There is nothing to fit: give observations, or a study with [fit.observations]."
         )
@@ -123,23 +176,13 @@ def _as_observations(given: Any) -> list[Observation]:
     return [given if isinstance(given, Observation) else Observation(given)]
 
 
-def _as_pandas(data: Any) -> pd.Series:
+def _as_pandas(data: object) -> pd.Series:
     if isinstance(data, pd.DataFrame):
         raise InputError(
             "Observations take one series: pick it from a DataFrame with hybridjax.read_series."
         )
     try:
-        series = (
-            data.astype(float)
-            if isinstance(data, pd.Series)
-            else pd.Series(np.asarray(data, float))
-        )
-        if isinstance(series.index, pd.PeriodIndex):
-            series.index = series.index.to_timestamp()
-        elif not pd.api.types.is_numeric_dtype(series.index):
-            series.index = pd.DatetimeIndex(
-                pd.to_datetime(series.index, format="ISO8601")
-            ).tz_localize(None)
+        series = _floats_by_time(data)
     except (TypeError, ValueError):
         raise InputError(
             f"Observed data must be numbers, by date or by time; got {brief(data)}."
@@ -154,71 +197,113 @@ def _as_pandas(data: Any) -> pd.Series:
     return series
 
 
-def spacing(times: np.ndarray) -> float:
-    """The reporting period: the lower quartile of the gaps, which missing rows do not move."""
-    return float(np.quantile(np.diff(times), 0.25, method="lower")) if len(times) > 1 else 1.0
+def _floats_by_time(data: object) -> pd.Series:
+    """With an index of numbers, or of dates that have no time zone."""
+    if not isinstance(data, pd.Series):
+        return pd.Series(np.asarray(data, float))
+    series = data.astype(float)
+    if isinstance(series.index, pd.PeriodIndex):
+        series.index = series.index.to_timestamp()
+    elif not pd.api.types.is_numeric_dtype(series.index):
+        dates = pd.to_datetime(series.index, format="ISO8601")
+        series.index = pd.DatetimeIndex(dates).tz_localize(None)
+    return series
+
+
+def _calendar(study: Study, loaded: Sequence[pd.Series]) -> Calendar:
+    """The study's. If that has no dates and the data do, their first is the study's start."""
+    calendar = study.timeline._calendar
+    first_dates = [data.index[0] for data in loaded if isinstance(data.index, pd.DatetimeIndex)]
+    if calendar.origin is not None or not first_dates:
+        return calendar
+    from_the_start = replace(calendar, origin=as_date("The first date", min(first_dates)))
+    origin = as_date("The date of time 0", from_the_start.dates(-study.timeline.start))
+    return replace(calendar, origin=origin)
 
 
 def _on_clock(
-    study: Study,
-    spec: Observation,
-    name: str,
-    data: pd.Series,
-    calendar: Calendar,
-    notes: list[str],
+    study: Study, spec: Observation, name: str, data: pd.Series, calendar: Calendar
 ) -> Series:
-    index = data.index
-    times = calendar.times(index) if isinstance(index, pd.DatetimeIndex) else index
-    times, values = increasing(f"The times of {name}", np.asarray(times, float)), data.to_numpy()
+    times = calendar.times(data.index) if isinstance(data.index, pd.DatetimeIndex) else data.index
+    times = increasing(f"The times of {name}", np.asarray(times, float))
     period = spacing(times)
-    usable = times - (period if spec.kind == "daily" else 0) >= study.timeline.start - 1e-9 * period
-    if not usable.all():
-        notes.append(
-            f"{name}: {np.sum(~usable)} value(s) from before the study's start were left out."
-        )
-    times, values = times[usable], values[usable]
-    if len(times) < 3 or not (values > 0).any():
+    counted_from = times - period if spec.kind == "daily" else times
+    is_usable = counted_from >= study.timeline.start - 1e-9 * period
+    values = data.to_numpy()[is_usable]
+    if len(values) < 3 or not (values > 0).any():
         raise InputError(
             f"{name} needs at least 3 values after the study's start, and one above zero."
         )
-    if (values < 0).any() and spec.loss not in {"squared", "auto"}:
-        notes.append(
-            f"{name}: the {spec.loss} loss reads {np.sum(values < 0)} negative value(s) as zero."
-        )
+    quantity = _quantity(study, spec)
+    return Series(
+        spec=spec,
+        name=name,
+        times=times[is_usable],
+        values=values,
+        period=period,
+        compartments=quantity.compartments,
+        flows=quantity.flows,
+        weights=_weights(study, spec),
+        loss=_loss_for(spec.loss, values),
+    )
 
+
+def _notes_on(series: Series, given: int) -> list[str]:
+    """What became of the `given` number of values."""
+    notes = []
+    left_out = given - len(series.values)
+    if left_out:
+        notes.append(
+            f"{series.name}: {left_out} value(s) from before the study's start were left out."
+        )
+    negative = np.sum(series.values < 0)
+    if negative and series.loss.reads_negatives_as_zero:
+        notes.append(
+            f"{series.name}: the {series.loss.name} loss reads {negative} negative value(s) "
+            "as zero."
+        )
+    return notes
+
+
+class _Quantity(NamedTuple):
+    compartments: tuple[str, ...]
+    flows: tuple[str, ...]
+
+
+def _quantity(study: Study, spec: Observation) -> _Quantity:
     model = study.model
     named = [spec.of] if isinstance(spec.of, str) else list(spec.of or ())
-    if spec.kind == "active" or (
-        spec.kind == "cumulative" and named and set(named) <= set(model.compartments)
-    ):
+    names_compartments = bool(named) and set(named) <= set(model.compartments)
+    if spec.kind == "active" or (spec.kind == "cumulative" and names_compartments):
         kind = "compartment (a flow needs kind daily or cumulative)"
-        flows, compartments = (
-            (),
-            tuple(one_of(kind, of, model.compartments) for of in named or model.infected),
+        compartments = [one_of(kind, name, model.compartments) for name in named or model.infected]
+        return _Quantity(tuple(compartments), flows=())
+    known = dict.fromkeys(flow.name for flow in model.flows)
+    flows = tuple(one_of("flow", name, known) for name in named) or _new_cases(study)
+    return _Quantity(tuple(map(counter, flows)), flows)
+
+
+def _new_cases(study: Study) -> tuple[str, ...]:
+    """The flow named `cases`, or else those into the infected compartments."""
+    flows = study.model.flows
+    if any(flow.name == "cases" for flow in flows):
+        return ("cases",)
+    infected = study.model.infected
+    entering = [
+        flow.name for flow in flows if flow.target in infected and flow.source not in infected
+    ]
+    if not entering:
+        raise InputError(
+            "No flow enters the infected compartments: say which flow is observed, with `of`."
         )
-    else:
-        known = dict.fromkeys(flow.name for flow in model.flows)
-        flows = tuple(one_of("flow", of, known) for of in named) or _new_cases(study)
-        compartments = tuple(map(counter, flows))
+    return tuple(dict.fromkeys(entering))
+
+
+def _weights(study: Study, spec: Observation) -> np.ndarray:
     weights = np.ones(study.shape)
     if spec.region is not None:
         weights *= np.array(study.regions) == study._places.region(str(spec.region))
     if spec.stratum is not None:
         strata = study.strata.names if study.strata else ()
         weights *= np.array(strata)[:, None] == one_of("stratum", spec.stratum, strata)
-    return Series(spec, name, times, values, period, compartments, flows, weights)
-
-
-def _new_cases(study: Study) -> tuple[str, ...]:
-    """The flow named `cases`, or else those into the infected compartments."""
-    flows, infected = study.model.flows, study.model.infected
-    entering = [
-        flow.name for flow in flows if flow.target in infected and flow.source not in infected
-    ]
-    if any(flow.name == "cases" for flow in flows):
-        return ("cases",)
-    if not entering:
-        raise InputError(
-            "No flow enters the infected compartments: say which flow is observed, with `of`."
-        )
-    return tuple(dict.fromkeys(entering))
+    return weights

@@ -1,95 +1,143 @@
 """Plots of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from ..aliases import NumbersLike
 from ..report.style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
-
-if TYPE_CHECKING:
-    from .result import Fit
+from ..study.calendar import Calendar
+from ..study.study import Study
 
 MOST_SERIES = 8
+_MOST_INTERVALS_MARKED = 30
+
+LegendEntries = list[tuple[Artist, str]]
 
 
-def dots(axis: Any, times: Any, values: Any) -> Any:
-    return axis.plot(
-        times, values, "o", color=INK, markersize=4 if len(values) < 60 else 1.8, markeredgewidth=0
-    )[0]
+class _Fit(Protocol):
+    """What the plots read of a `Fit`."""
+
+    @property
+    def study(self) -> Study: ...
+    @property
+    def curves(self) -> pd.DataFrame: ...
+    @property
+    def parameters(self) -> pd.DataFrame: ...
+    @property
+    def estimates(self) -> pd.DataFrame: ...
+    @property
+    def reproduction(self) -> pd.DataFrame: ...
+    @property
+    def level(self) -> float: ...
+    @property
+    def reference(self) -> str | None: ...
 
 
-def plot_fit(fit: "Fit") -> Figure:
+def dots(axis: Axes, times: NumbersLike, values: NumbersLike) -> Line2D:
+    size = 4 if len(values) < 60 else 1.8
+    (line,) = axis.plot(times, values, "o", color=INK, markersize=size, markeredgewidth=0)
+    return line
+
+
+def limit_height(axis: Axes, bottom: float, most: float) -> None:
+    """Keep a wide band from squashing the curves. With nothing above zero, the top stays."""
+    _, top = axis.get_ylim()
+    axis.set_ylim(bottom, min(top, most) or None)
+
+
+def plot_fit(fit: _Fit) -> Figure:
+    """Each series with its fitted curve, above its residuals."""
     groups = list(fit.curves.groupby("series", sort=False))[:MOST_SERIES]
     figure, axes = panels([3.0, 1.2] if len(groups) == 1 else [1.8, 0.8] * len(groups))
-    breaks = (
-        fit.study.timeline._calendar.dates(fit.parameters["start"][1:])
-        if len(fit.parameters) <= 30
-        else []
-    )
-    for (name, rows), top, bottom in zip(groups, axes[::2], axes[1::2], strict=True):
-        dates, observed = rows["date"], rows["observed"]
-        entries = [
-            (dots(top, dates, observed), "data"),
-            (top.plot(dates, rows["fitted"], color=BLUE)[0], "fit"),
-        ]
-        if np.isfinite(rows["lower"].to_numpy()).any():
-            entries.append(
-                (
-                    band(top, dates, rows["lower"], rows["upper"]),
-                    f"{fit.level:.0%} band of the curve",
-                )
-            )
-        bottom.axhline(0, color=INK, linewidth=0.6)
-        bottom.plot(dates, observed - rows["fitted"], color=BLUE, linewidth=1.2, zorder=3)
-        if fit.reference is not None:
-            entries.append(
-                (top.plot(dates, rows["reference"], "--", color=ORANGE, zorder=1)[0], fit.reference)
-            )
-            bottom.plot(dates, observed - rows["reference"], "--", color=ORANGE, linewidth=1.2)
-        for time in breaks:
-            top.axvline(time, color="#BBBBBB", linewidth=0.7, linestyle=":", zorder=0)
-        highest = max(observed.max(), rows["fitted"].max())
-        top.set_ylim(min(observed.min(), 0), min(top.get_ylim()[1], 1.5 * highest))
+    for index, (name, rows) in enumerate(groups):
+        top, bottom = axes[2 * index : 2 * index + 2]
+        entries = _draw_curves(top, fit, rows)
         top.set_ylabel(literal(name, 24) + "\n(people)")
-        bottom.set_ylabel("Residual")
-        if top is axes[0]:
+        _draw_residuals(bottom, fit, rows)
+        if index == 0:
             legend(top, entries)
     time_axis(axes[-1], fit.curves["date"], fit.study.timeline.unit)
     return figure
 
 
-def plot_estimates(fit: "Fit") -> Figure | None:
+def _draw_curves(axis: Axes, fit: _Fit, rows: pd.DataFrame) -> LegendEntries:
+    dates = rows["date"]
+    observed = rows["observed"].to_numpy()
+    fitted = rows["fitted"].to_numpy()
+    points = dots(axis, dates, observed)
+    (line,) = axis.plot(dates, fitted, color=BLUE)
+    entries: LegendEntries = [(points, "data"), (line, "fit")]
+    if np.isfinite(rows["lower"].to_numpy()).any():
+        shading = band(axis, dates, rows["lower"], rows["upper"])
+        entries.append((shading, f"{fit.level:.0%} band of the curve"))
+    if fit.reference is not None:
+        (line,) = axis.plot(dates, rows["reference"], "--", color=ORANGE, zorder=1)
+        entries.append((line, fit.reference))
+    if len(fit.parameters) <= _MOST_INTERVALS_MARKED:
+        for date in fit.study.timeline._calendar.dates(fit.parameters["start"][1:]):
+            axis.axvline(date, color="#BBBBBB", linewidth=0.7, linestyle=":", zorder=0)
+    limit_height(axis, min(observed.min(), 0), 1.5 * max(observed.max(), fitted.max()))
+    return entries
+
+
+def _draw_residuals(axis: Axes, fit: _Fit, rows: pd.DataFrame) -> None:
+    dates = rows["date"]
+    axis.axhline(0, color=INK, linewidth=0.6)
+    axis.plot(dates, rows["observed"] - rows["fitted"], color=BLUE, linewidth=1.2, zorder=3)
+    if fit.reference is not None:
+        axis.plot(dates, rows["observed"] - rows["reference"], "--", color=ORANGE, linewidth=1.2)
+    axis.set_ylabel("Residual")
+
+
+def plot_estimates(fit: _Fit) -> Figure | None:
     """R over time, above each piecewise value with its interval."""
-    stepped = [
-        (n, rows)
-        for n, rows in fit.estimates.groupby("name", sort=False)
-        if len(rows) > 1 and n != "breakpoint"
+    piecewise = [
+        (name, rows)
+        for name, rows in fit.estimates.groupby("name", sort=False)
+        if len(rows) > 1 and name != "breakpoint"
     ]
-    stepped, table = stepped[:MOST_SERIES], fit.reproduction
-    heights = [2.0] * bool(table["R"].notna().any()) + [1.3] * len(stepped)
+    piecewise = piecewise[:MOST_SERIES]
+    has_r = bool(fit.reproduction["R"].notna().any())
+    heights = [1.3] * len(piecewise)
+    if has_r:
+        heights.insert(0, 2.0)
     if not heights:
         return None
+
     figure, axes = panels(heights)
-    if len(heights) > len(stepped):
-        axes[0].plot(table["date"], table["R"], color=BLUE)
-        band(axes[0], table["date"], table["lower"], table["upper"])
-        axes[0].axhline(1, color=INK, linewidth=0.8, linestyle="--")
-        axes[0].set(
-            ylabel="Effective R",
-            ylim=(0, max(min(1.3 * table["R"].max(), 2.5 * table["R"].quantile(0.9)), 1.2)),
-        )
-    for axis, (name, rows) in zip(axes[len(axes) - len(stepped) :], stepped, strict=True):
-        edges = fit.study.timeline._calendar.dates(np.append(rows["start"], rows["end"].iloc[-1]))
-        value, lower, upper = (
-            np.append(rows[column], rows[column].iloc[-1])
-            for column in ("estimate", "lower", "upper")
-        )
-        axis.step(edges, value, where="post", color=BLUE)
-        band(axis, edges, lower, upper, step="post")
-        axis.set(
-            ylabel=literal(name, 24),
-            ylim=(min(lower.min(), 0), min(axis.get_ylim()[1], 2.5 * np.abs(value).max())),
-        )
-    time_axis(axes[-1], table["date"], fit.study.timeline.unit)
+    if has_r:
+        _draw_reproduction(axes[0], fit.reproduction)
+    piecewise_axes = axes[1:] if has_r else axes
+    for axis, (name, rows) in zip(piecewise_axes, piecewise, strict=True):
+        _draw_steps(axis, rows, fit.study.timeline._calendar)
+        axis.set_ylabel(literal(name, 24))
+    time_axis(axes[-1], fit.reproduction["date"], fit.study.timeline.unit)
     return figure
+
+
+def _draw_reproduction(axis: Axes, table: pd.DataFrame) -> None:
+    axis.plot(table["date"], table["R"], color=BLUE)
+    band(axis, table["date"], table["lower"], table["upper"])
+    axis.axhline(1, color=INK, linewidth=0.8, linestyle="--")
+    # A brief spike is cut off, and the line at 1 always shows.
+    top = min(1.3 * table["R"].max(), 2.5 * table["R"].quantile(0.9))
+    axis.set(ylabel="Effective R", ylim=(0, max(top, 1.2)))
+
+
+def _draw_steps(axis: Axes, rows: pd.DataFrame, calendar: Calendar) -> None:
+    def at_edges(column: str) -> np.ndarray:
+        """The last value is repeated, to draw its interval to the end."""
+        return np.append(rows[column], rows[column].iloc[-1])
+
+    edges = calendar.dates(np.append(rows["start"], rows["end"].iloc[-1]))
+    values = at_edges("estimate")
+    lower = at_edges("lower")
+    axis.step(edges, values, where="post", color=BLUE)
+    band(axis, edges, lower, at_edges("upper"), step="post")
+    limit_height(axis, min(lower.min(), 0), 2.5 * np.abs(values).max())

@@ -1,16 +1,20 @@
 """A finished fit, as tables."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import NumbersLike
 from ..study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+_Posterior: TypeAlias = Any
+"""An xarray Dataset after NUTS, and else `None`. The caller knows which, as a checker cannot."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,17 +23,17 @@ class Fit:
 
     Attributes:
         study: The study with the fitted values, ready for `simulate` or `sweep`.
-        curves: A row for each observation: `date`, `observed`, `fitted`, the band `lower` to `upper` of
-            the fitted curve, `series`, `time`, and `reference` if one was asked for.
+        curves: A row for each observation: `date`, `observed`, `fitted`, the band `lower` to
+            `upper` of the fitted curve, `series`, `time`, and `reference` if one was asked for.
         parameters: A row for each interval, `start` to `end`, and a column for each fitted value.
-        estimates: A row for each fitted number: `name`, `start`, `end`, `estimate`, `lower`, `upper`,
-            and whether the data leave it `identified`.
+        estimates: A row for each fitted number: `name`, `start`, `end`, `estimate`, `lower`,
+            `upper`, and whether the data leave it `identified`.
         reproduction: The effective reproduction number `R` by `date`, with `lower` and `upper`.
         converged: Whether the optimiser stopped at a minimum.
-        losses: The loss used for each series.
+        losses: The name of the loss used for each series.
         level: The probability of every interval and band.
-        directions: How many independent combinations of the fitted values the data identify, and how
-            many there are.
+        directions: How many independent combinations of the fitted values the data identify, and
+            how many there are.
         criteria: With automatic segments, the information criterion for each number of them.
         reference: What the `reference` curve is.
         notes: What a reader should know about the data and the fit.
@@ -50,7 +54,7 @@ class Fit:
     reference: str | None = None
     notes: tuple[str, ...] = ()
     data_hashes: dict[str, str] = field(default_factory=dict)
-    posterior: Any = None
+    posterior: _Posterior = None
 
     @property
     def rmse(self) -> float:
@@ -58,7 +62,8 @@ class Fit:
         return root_mean_square(self.curves["fitted"] - self.curves["observed"])
 
     def __repr__(self) -> str:
-        return f"Fit(rmse={self.rmse:.6g}, intervals={len(self.parameters)}, converged={self.converged})"
+        intervals = len(self.parameters)
+        return f"Fit(rmse={self.rmse:.6g}, intervals={intervals}, converged={self.converged})"
 
     def to_pandas(self) -> pd.DataFrame:
         """A copy of `curves`."""
@@ -75,5 +80,5 @@ class Fit:
         return plot_fit(self)
 
 
-def root_mean_square(errors: Any) -> float:
+def root_mean_square(errors: NumbersLike) -> float:
     return float(np.sqrt(np.mean(np.square(np.asarray(errors, float)))))

@@ -1,4 +1,4 @@
-"""Warnings about a fit's free values: those that the fitted curves do not depend on, and what freeing them loses."""
+"""Warnings about a fit's study, and about free values that the fitted curves do not depend on."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ from ..simulation.jumps import forcing_of, warn_of_jumps
 from ..study.keys import parameter_of
 from ..study.review import review, why_idle
 from .curves import Curves
-from .free import Point
+from .known_schedules import FITTED
+from .unknowns import Point
 
-_NOTHING = 1e-13
+_ROUNDING = 1e-13
 """A change in the curves this small, beside their size, is rounding."""
 
 
@@ -20,32 +21,37 @@ def review_study(curves: Curves) -> None:
 
 
 def review_values(curves: Curves, point: Point) -> None:
-    """Warn of each value in which every curve has a zero derivative, both at the start and at `point`."""
-    matters = np.zeros(len(point.flat(False)), bool)
-    for where in (point, curves.centre.on(point.breaks)):
-        if not matters.all():
-            fitted, jacobian = curves(where)
-            matters |= ~(np.abs(jacobian).max(axis=0) <= _NOTHING * np.abs(fitted).max())
+    """Warn of each value in which every curve is flat, both at the start and at `point`."""
+    matters = _has_derivative(curves, point)
+    if not matters.all():
+        matters |= _has_derivative(curves, curves.centre.on(point.breaks))
     for unknown, part in curves.unknowns.split(point.at(matters)):
-        by_label = np.reshape(part, (-1, len(unknown.labels))).any(axis=0).tolist()
-        idle = [label for label, does in zip(unknown.labels, by_label, strict=True) if not does]
-        if idle and not _is_a_jump(curves, unknown.key):
-            name = (
-                unknown.name
-                if len(idle) == len(unknown.labels)
-                else f"{unknown.name} in {', '.join(idle)}"
-            )
-            reason = None if unknown.piecewise else why_idle(curves.study, unknown.key)
-            _warn_of_idle(name, reason or _guess(name))
+        in_any_interval = np.reshape(part, (-1, len(unknown.labels))).any(axis=0)
+        idle = [unknown.labels[position] for position in np.flatnonzero(~in_any_interval)]
+        if not idle or _is_a_jump(curves, unknown.key):
+            continue
+        name = unknown.name
+        if len(idle) < len(unknown.labels):
+            name += f" in {', '.join(idle)}"
+        reason = None if unknown.piecewise else why_idle(curves.study, unknown.key)
+        _warn_of_idle(name, reason or _likely_reason(name))
 
 
 def review_keys(curves: Curves) -> None:
     """The same from the study alone, for a fit that has no Jacobian of the whole."""
     study = curves.unknowns.applied(curves.study, curves.centre, np)
     for unknown in curves.unknowns.of_the_study:
-        key = f"policy.fitted.{unknown.name}" if unknown.piecewise else unknown.key
-        if reason := why_idle(study, key):
+        key = f"policy.{FITTED}.{unknown.name}" if unknown.piecewise else unknown.key
+        reason = why_idle(study, key)
+        if reason:
             _warn_of_idle(unknown.name, reason)
+
+
+def _has_derivative(curves: Curves, point: Point) -> np.ndarray:
+    """For each coordinate. One that is NaN counts, as it is not known to be zero."""
+    fitted, jacobian = curves(point)
+    is_zero = np.abs(jacobian).max(axis=0) <= _ROUNDING * np.abs(fitted).max()
+    return ~is_zero
 
 
 def _warn_of_idle(name: str, reason: str) -> None:
@@ -57,7 +63,7 @@ def _is_a_jump(curves: Curves, key: str) -> bool:
     return parameter_of(curves.study, key) in forcing_of(curves.study).jump_parameters
 
 
-def _guess(name: str) -> str:
+def _likely_reason(name: str) -> str:
     if name.endswith(("threshold", "delay", "min_duration")):
         return "a hard rule has no gradient in it. Give the rule a sigmoid switch"
     return "the observed series do not depend on it within their dates"

@@ -1,27 +1,29 @@
 """The tables of a `Fit`, from a point and its intervals."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .free import Point, Unknowns
+from .free import Unknown
 from .observations import Data, Series
-
-Band = tuple[Any, Any]
+from .uncertainty import Band
+from .unknowns import Point, Unknowns
 
 
 def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
     times = np.concatenate([series.times for series in data.series])
+    names = [series.name for series in data.series]
+    lengths = [len(series.times) for series in data.series]
     return pd.DataFrame(
         {
             "date": data.calendar.dates(times),
             "observed": np.concatenate([series.values for series in data.series]),
             "fitted": fitted,
-            "lower": band[0],
-            "upper": band[1],
-            "series": np.repeat([s.name for s in data.series], [len(s.times) for s in data.series]),
+            "lower": band.lower,
+            "upper": band.upper,
+            "series": np.repeat(names, lengths),
             "time": times,
         }
     )
@@ -34,8 +36,8 @@ def reproduction_table(
         {
             "date": data.calendar.dates(times),
             "R": values,
-            "lower": band[0],
-            "upper": band[1],
+            "lower": band.lower,
+            "upper": band.upper,
             "time": times,
         }
     )
@@ -43,58 +45,86 @@ def reproduction_table(
 
 def interval_edges(start: float, breaks: np.ndarray, series: Sequence[Series]) -> np.ndarray:
     """Intervals are half open, so the last ends one period after the last observation."""
-    return np.concatenate([[start], breaks, [max(s.times[-1] + s.period for s in series)]])
-
-
-def _columns(unknowns: Unknowns, point: Point, transform: bool = True) -> dict[str, np.ndarray]:
-    """A column for each fitted value, with one entry if it is constant, or one for each interval."""
-    columns = {}
-    for unknown, part in unknowns.split(point):
-        rows = np.reshape(unknown.value(part) if transform else part, (-1, len(unknown.labels)))
-        for label, column in zip(unknown.labels, rows.T, strict=True):
-            columns[f"{unknown.name}[{label}]" if label else unknown.name] = column
-    return columns
+    end = max(one.times[-1] + one.period for one in series)
+    return np.concatenate([[start], breaks, [end]])
 
 
 def parameter_table(unknowns: Unknowns, point: Point, edges: np.ndarray) -> pd.DataFrame:
-    columns = {
-        name: np.broadcast_to(column, len(edges) - 1)
-        for name, column in _columns(unknowns, point).items()
-    }
-    columns = {
-        f"parameters.{name}" if name in {"start", "end"} else name: column
-        for name, column in columns.items()
-    }
-    return pd.DataFrame({"start": edges[:-1], "end": edges[1:]} | columns)
+    columns = {"start": edges[:-1], "end": edges[1:]}
+    for name, values in _values_by_name(unknowns, point).items():
+        heading = f"parameters.{name}" if name in {"start", "end"} else name
+        columns[heading] = np.broadcast_to(values, len(edges) - 1)
+    return pd.DataFrame(columns)
+
+
+class _Estimate(NamedTuple):
+    """A row of `Fit.estimates`."""
+
+    name: str
+    start: float
+    end: float
+    estimate: float
+    lower: float
+    upper: float
+    identified: bool
 
 
 def estimate_table(
     unknowns: Unknowns, point: Point, edges: np.ndarray, band: Band, identified: np.ndarray
 ) -> pd.DataFrame:
     """`band` is in the coordinates of `point.flat`, with the breaks if they were fitted."""
-    lower, upper = (point.at(bound) for bound in band)
-    columns = [_columns(unknowns, source) for source in (point, lower, upper)]
-    flags = _columns(unknowns, point.at(identified), transform=False)
+    lower = point.at(band.lower)
+    upper = point.at(band.upper)
+    lowers = _values_by_name(unknowns, lower)
+    uppers = _values_by_name(unknowns, upper)
+    flags = {}
+    for unknown, part in unknowns.split(point.at(identified)):
+        flags |= _by_label(unknown, part)
+
     rows = []
-    for name, values in columns[0].items():
+    for name, values in _values_by_name(unknowns, point).items():
         spans = edges[[0, -1]] if len(values) == 1 else edges
-        rows += zip(
-            [name] * len(values),
-            spans,
-            spans[1:],
-            *(c[name] for c in columns),
-            flags[name],
-            strict=False,
-        )
-    if len(band[0]) > len(identified):
-        for index, (time, low, high) in enumerate(
-            zip(point.breaks, lower.breaks, upper.breaks, strict=True)
-        ):
-            before, after = edges[index], edges[index + 2]
-            narrow = high - low < (after - before) / 2
-            rows.append(
-                ("breakpoint", before, after, time, max(low, before), min(high, after), narrow)
+        for interval, value in enumerate(values):
+            row = _Estimate(
+                name=name,
+                start=spans[interval],
+                end=spans[interval + 1],
+                estimate=value,
+                lower=lowers[name][interval],
+                upper=uppers[name][interval],
+                identified=flags[name][interval],
             )
-    return pd.DataFrame(
-        rows, columns=["name", "start", "end", "estimate", "lower", "upper", "identified"]
-    )
+            rows.append(row)
+    has_breaks = len(band.lower) > len(identified)
+    if has_breaks:
+        rows += _breakpoint_rows(edges, Band(lower.breaks, upper.breaks))
+    return pd.DataFrame(rows)
+
+
+def _breakpoint_rows(edges: np.ndarray, band: Band) -> Iterator[_Estimate]:
+    """A break is identified if its interval is under half the time between its neighbours."""
+    for index, (lower, upper) in enumerate(zip(band.lower, band.upper, strict=True)):
+        before, time, after = edges[index : index + 3]
+        yield _Estimate(
+            name="breakpoint",
+            start=before,
+            end=after,
+            estimate=time,
+            lower=max(lower, before),
+            upper=min(upper, after),
+            identified=upper - lower < (after - before) / 2,
+        )
+
+
+def _values_by_name(unknowns: Unknowns, point: Point) -> dict[str, np.ndarray]:
+    """Each fitted value, with one entry if it is constant, or one for each interval."""
+    columns = {}
+    for unknown, part in unknowns.split(point):
+        columns |= _by_label(unknown, unknown.value(part))
+    return columns
+
+
+def _by_label(unknown: Unknown, entries: np.ndarray) -> dict[str, np.ndarray]:
+    columns = np.reshape(entries, (-1, len(unknown.labels))).T
+    names = [f"{unknown.name}[{label}]" if label else unknown.name for label in unknown.labels]
+    return dict(zip(names, columns, strict=True))

@@ -1,31 +1,62 @@
 """The Laplace approximation, corrected for residuals that are correlated or of uneven size."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import stdtrit
 
-from .free import Point
-from .noise import Scatter
+from .noise import ResidualModel
 from .objective import Objective
+from .unknowns import Point
+
+Matrix = Float[np.ndarray, "coordinate coordinate"]
 
 NO_PRIOR = 1 / 25
-"""With the prior off, this share of its precision stays, so that what the data leave open is wide, not NaN."""
+"""With the prior off, this share of its precision stays, so what is left open is wide, not NaN."""
 IDENTIFIED = 1 / 4
 """A value is identified if the data narrow it to this share of the prior's standard deviation."""
 
 
-def information(objective: Objective, point: Point, moving: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The precision that the data give, and that the prior gives."""
-    parts = zip(objective.noise, objective.by_series(point, moving), strict=True)
-    jacobian = np.concatenate([noise.weighted(rows) for noise, (_, rows) in parts])
-    prior = objective.prior_terms(point, moving)[1]
-    precision = prior.T @ prior * (1.0 if objective.prior else NO_PRIOR)
+class Band(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Precision(NamedTuple):
+    """That which the data give, and that which the prior gives."""
+
+    data: Matrix
+    prior: Matrix
+
+    @property
+    def total(self) -> Matrix:
+        return self.data + self.prior
+
+    def covariance(self) -> Matrix:
+        return np.linalg.inv(self.total)
+
+
+def precision_at(objective: Objective, point: Point, moving: bool = False) -> Precision:
+    curve = objective.curves(point, moving)
+    jacobian = np.concatenate(
+        [term.noise.weighted(term.working_residuals(curve).jacobian) for term in objective.terms]
+    )
+    prior_jacobian = objective.prior_residuals(point, moving).jacobian
+    prior = prior_jacobian.T @ prior_jacobian
+    if not objective.prior:
+        prior *= NO_PRIOR
     if moving:  # a break lies between its neighbours, as if uniformly
-        edges = np.concatenate([[objective.curves.start], point.breaks, [objective.curves.end]])
-        breaks = np.arange(len(prior), len(precision))
-        precision[breaks, breaks] = 12 / (edges[2:] - edges[:-2]) ** 2
-    return jacobian.T @ jacobian, precision
+        edges = objective.curves.edges(point)
+        breaks = len(point.flat()) + np.arange(len(point.breaks))
+        prior[breaks, breaks] = 12 / (edges[2:] - edges[:-2]) ** 2
+    return Precision(jacobian.T @ jacobian, prior)
+
+
+def variances_through(jacobian: np.ndarray, covariance: Matrix) -> np.ndarray:
+    """The diagonal of `jacobian @ covariance @ jacobian.T`."""
+    return np.sum(jacobian @ covariance * jacobian, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,51 +64,55 @@ class Laplace:
     """A Gaussian around the fit, in `point.flat(moving)`.
 
     Attributes:
-        covariance: The sandwich H⁻¹ (Jᵀ Σ J + prior) H⁻¹, with Σ from each series' `Scatter`. If the
-            residuals are as the loss assumes, it is the plain H⁻¹.
+        covariance: The sandwich H⁻¹ (Jᵀ Σ J + prior) H⁻¹, with Σ from each series'
+            `ResidualModel`. If the residuals are as the loss assumes, it is the plain H⁻¹.
         quantile: How many standard deviations an interval reaches, by Student's t.
         identified: For each value, whether the data pin it down.
-        identified_directions: In how many independent combinations of the values they outweigh the prior.
+        identified_directions: In how many independent combinations of the values they outweigh the
+            prior.
     """
 
-    covariance: np.ndarray
+    covariance: Matrix
     quantile: float
     identified: np.ndarray
     identified_directions: int
 
     @classmethod
     def at(cls, objective: Objective, point: Point, moving: bool, level: float) -> "Laplace":
-        data, prior = information(objective, point, moving)
-        inverse = np.linalg.inv(data + prior)
-        fitted, middle, freedom = objective.curves(point)[0], prior.copy(), 0.0
-        parts = zip(
-            objective.noise, objective.rows(), objective.by_series(point, moving), strict=True
-        )
-        for noise, rows, (residuals, jacobian) in parts:
-            used = noise.weight**2 * float(np.sum(jacobian @ inverse * jacobian))
-            scatter = Scatter.estimate(residuals, fitted[rows], used)
-            middle += noise.weight**4 * scatter.through(jacobian, fitted[rows])
-            freedom += (len(residuals) - used) / noise.inflation
-        covariance = inverse @ middle @ inverse
-        scale = objective.curves.prior_sd.on(point.breaks).flat(False)
-        values = slice(len(scale))
-        strengths = np.linalg.eigvalsh(data[values, values] * scale * scale[:, None])
+        precision = precision_at(objective, point, moving)
+        inverse = precision.covariance()
+        curve = objective.curves(point, moving)
+        score_covariance = precision.prior.copy()
+        degrees_of_freedom = 0.0
+        for term in objective.terms:
+            weight = term.noise.weight
+            fitted = curve.values[term.rows]
+            residuals, jacobian = term.working_residuals(curve)
+            used = weight**2 * float(variances_through(jacobian, inverse).sum())
+            model = ResidualModel.estimate(residuals, fitted, used)
+            score_covariance += weight**4 * model.covariance_through(jacobian, fitted)
+            degrees_of_freedom += (len(residuals) - used) / term.noise.inflation
+        covariance = inverse @ score_covariance @ inverse
+
+        prior_sd = objective.curves.prior_sd.on(point.breaks).flat()
+        values = slice(len(prior_sd))  # without the breaks
+        data_over_prior = precision.data[values, values] * prior_sd * prior_sd[:, None]
         return cls(
-            covariance,
-            float(stdtrit(max(freedom, 2.0), (1 + level) / 2)),
-            np.sqrt(np.diag(covariance)[values]) < IDENTIFIED * scale,
-            int(np.sum(strengths > 1)),
+            covariance=covariance,
+            quantile=float(stdtrit(max(degrees_of_freedom, 2.0), (1 + level) / 2)),
+            identified=np.sqrt(np.diag(covariance)[values]) < IDENTIFIED * prior_sd,
+            identified_directions=int(np.sum(np.linalg.eigvalsh(data_over_prior) > 1)),
         )
 
     def margin(self, jacobian: np.ndarray) -> np.ndarray:
         """Half the interval of each quantity with this Jacobian."""
-        return self.quantile * np.sqrt(
-            np.maximum(np.sum(jacobian @ self.covariance * jacobian, axis=1), 0.0)
-        )
+        variances = np.maximum(variances_through(jacobian, self.covariance), 0.0)
+        return self.quantile * np.sqrt(variances)
 
-    def band(self, values: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def band(self, values: np.ndarray, jacobian: np.ndarray) -> Band:
         """An interval for positive quantities, symmetric on the log scale."""
-        factor = np.exp(np.minimum(self.margin(jacobian) / (np.abs(values) + 1e-300), 5.0))
-        return np.minimum(values / factor, values * factor), np.maximum(
-            values / factor, values * factor
-        )
+        relative_margin = self.margin(jacobian) / (np.abs(values) + 1e-300)
+        factor = np.exp(np.minimum(relative_margin, 5.0))
+        shrunk = values / factor
+        grown = values * factor
+        return Band(np.minimum(shrunk, grown), np.maximum(shrunk, grown))

@@ -1,187 +1,256 @@
 """The sliding-window Gauss–Newton estimate of Doussin, Adam & Georges 2021.
 
-At each reporting time, constant values are fitted to the window of data ahead, starting from the state
-reached so far. They are kept for one period, the state moves on by that period, and the window with it.
+At each reporting time, constant values are fitted to the window of data ahead, starting from the
+state reached so far. They are kept for one period, the state moves on by that period, and the
+window with it.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from scipy.optimize import least_squares
+from jaxtyping import Array, Float
 from scipy.special import ndtri
 
+from ..aliases import Numbers, State
 from ..arrays import positive
 from ..errors import ComputationError, InputError
+from ..optimisers.derivatives import value_and_jacobian
+from ..optimisers.least_squares import Solution, least_squares
 from ..simulation.rk4 import RK4
 from ..simulation.simulate import solve
 from ..simulation.steppers import Fixed
-from ..study.study import Study
 from ..study.timeline import Timeline
-from .curves import Curves
-from .free import Point, Unknowns
-from .losses import Loss
+from .curves import Curves, Linearised, stacked
+from .grid import uses_decision_times
 from .noise import Noise
-from .observations import Data, Series
-from .uncertainty import IDENTIFIED, NO_PRIOR
+from .observations import Series
+from .problem import Problem
+from .uncertainty import IDENTIFIED, NO_PRIOR, Band
+from .unknowns import Point
 
 _SUBSTEPS = 4
+_AVERAGED_PERIODS = 7
 
 
-class Slid(NamedTuple):
+class WindowFit(NamedTuple):
+    """The estimates of all the windows, as one point with an interval for each."""
+
     curves: Curves
     point: Point
-    band: tuple[np.ndarray, np.ndarray]
+    band: Band
     identified: np.ndarray
     converged: bool
     losses: dict[str, str]
     notes: list[str]
 
 
-def slide(
-    study: Study, data: Data, unknowns: Unknowns, window: Any, prior: bool, level: float, steps: int
-) -> Slid:
-    start, period = float(study.timeline.start), min(series.period for series in data.series)
-    width, total = (
-        round(float(positive("window", window)) / period),
-        round((data.end - start) / period),
-    )
-    _check(study, data, unknowns, period, width, total)
-    breaks = start + period * np.arange(1, total - width + 1)
-    curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False)
+def fit_windows(
+    problem: Problem, window: object, prior: bool, level: float, steps: int
+) -> WindowFit:
+    study, data, unknowns = problem
+    start = float(study.timeline.start)
+    width = round(float(positive("window", window)) / data.period)
+    periods = round((data.end - start) / data.period)
+    _check(problem, width, periods)
+    breaks = start + data.period * np.arange(1, periods - width + 1)
+    curves = Curves(study, data.series, unknowns, capacity=len(breaks) + 1, moving=False)
     curves.substeps = _SUBSTEPS
-    first = curves.centre
-    centre, sd, known = first.flat(False), curves.prior_sd.flat(False), len(first.constants)
-    predict = _window_solver(curves, first, period, width)
 
-    observed = np.full((len(data.series), total + 1), np.nan)
-    for row, series in zip(observed, data.series, strict=True):
-        row[np.round((series.times - start) / period).astype(int)] = series.values
-    noises = [_roughness(series) for series in data.series]
-    precision = (1.0 if prior else NO_PRIOR**0.5) / sd
-
-    def terms(flat: np.ndarray, index: int, state: Any) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The prior's residuals and then the window's, their Jacobian, and the state a period later."""
-        jacobian, (fitted, following) = jax.device_get(predict(flat, state, start + index * period))
-        residuals, rows = [precision * (flat - centre)], [np.diag(precision)]
-        ahead = observed[:, index + 1 : index + 1 + width]
-        for noise, seen, curve, slopes in zip(noises, ahead, fitted, jacobian, strict=True):
-            there = ~np.isnan(seen)
-            misfit, slope = noise.loss.residuals(curve[there], seen[there])
-            residuals.append(noise.weight * misfit)
-            rows.append(noise.weight * slope[:, None] * slopes[there])
-        return np.concatenate(residuals), np.concatenate(rows), following
-
-    def estimated(
-        flat: np.ndarray, index: int, state: Any
-    ) -> tuple[np.ndarray, np.ndarray, Any, bool]:
-        held = 0 if index == 0 else known  # constants are settled by the first window
-
-        def part(which: int) -> Any:
-            return lambda values: terms(np.append(flat[:held], values), index, state)[which][held:]
-
-        if not np.isfinite(part(0)(flat[held:])).all():
-            raise ComputationError(
-                f"The model cannot be solved in the window from time {start + index * period:g}."
-            )
-        slopes: Any = lambda values: part(1)(values)[:, held:]  # noqa: E731
-        found = least_squares(part(0), flat[held:], slopes, ftol=1e-6, max_nfev=steps)
-        flat, own = np.append(flat[:held], found.x), found.jac[len(found.x) :]
-        misfit = max(2 * found.cost / max(len(found.fun) - len(found.x), 1), 1.0)
-        error = np.sqrt(
-            np.diag(np.linalg.inv(own.T @ own / misfit + np.diag(precision[held:] ** 2)))
-        )
-        return flat, error, terms(flat, index, state)[2], found.status > 0
-
-    flat, state, unsettled, estimates, errors = centre, None, 0, [], []
-    for index in range(len(breaks) + 1):
-        flat, error, state, converged = estimated(flat, index, state)
-        unsettled += not converged
-        estimates.append(flat[-len(error) :])
-        errors.append(error)
-
-    values, error = np.concatenate(estimates), np.concatenate(errors)
-    margin = ndtri((1 + level) / 2) * error
+    windows = _Windows(curves, data.period, width, periods, prior)
+    estimates = windows.estimates(len(breaks) + 1, steps)
+    values = np.concatenate([estimate.values for estimate in estimates])
+    errors = np.concatenate([estimate.standard_errors for estimate in estimates])
+    margin = ndtri((1 + level) / 2) * errors
+    unconverged = sum(not estimate.converged for estimate in estimates)
     notes = [
         "Each interval is from one window, and takes the state at the window's start as known."
     ]
-    notes += [f"{unsettled} of {len(estimates)} windows did not converge."] if unsettled else []
-    return Slid(
-        curves,
-        curves.centre.on(breaks).at(values),
-        (values - margin, values + margin),
-        error < IDENTIFIED * curves.prior_sd.on(breaks).flat(False),
-        not unsettled,
-        {series.name: noise.loss.name for series, noise in zip(data.series, noises, strict=True)},
-        notes,
+    if unconverged:
+        notes.append(f"{unconverged} of {len(estimates)} windows did not converge.")
+    return WindowFit(
+        curves=curves,
+        point=curves.centre.on(breaks).at(values),
+        band=Band(values - margin, values + margin),
+        identified=errors < IDENTIFIED * curves.prior_sd.on(breaks).flat(),
+        converged=not unconverged,
+        losses={series.name: series.loss.name for series in data.series},
+        notes=notes,
     )
 
 
-def _check(
-    study: Study, data: Data, unknowns: Unknowns, period: float, width: int, total: int
-) -> None:
+def _check(problem: Problem, width: int, periods: int) -> None:
+    study, data, unknowns = problem
+    period = data.period
     if not unknowns.piecewise:
         raise InputError("A sliding window needs a parameter that is Free(piecewise=True).")
-    if not 2 <= width <= total:
+    if not 2 <= width <= periods:
         raise InputError(
-            f"window must lie between {2 * period:g} and the length of the data, {total * period:g}."
+            f"window must lie between {2 * period:g} and the length of the data, "
+            f"{periods * period:g}."
         )
-    if any(rule.own_times() is None for rule in study.policy.rules):
+    if uses_decision_times(study):
         raise InputError(
             "A sliding window restarts the run, so its study can have schedules but no other rules."
         )
     for series in data.series:
-        offsets = (series.times - study.timeline.start) / period
-        if not np.allclose(offsets, np.round(offsets), atol=1e-6) or (
-            series.flows and not np.isclose(series.period, period)
-        ):
+        positions = (series.times - study.timeline.start) / period
+        is_on_the_grid = np.allclose(positions, np.round(positions), atol=1e-6)
+        counts_other_periods = series.flows and not np.isclose(series.period, period)
+        if not is_on_the_grid or counts_other_periods:
             raise InputError(
-                f"For a sliding window, {series.name} must be reported every {period:g} from the start."
+                f"For a sliding window, {series.name} must be reported every {period:g} "
+                "from the start."
             )
-        if series.flows and series.spec.kind == "cumulative" and offsets[0] != 0:
+        if series.flows and series.spec.kind == "cumulative" and positions[0] != 0:
             raise InputError(
-                f"For a sliding window, the cumulative series {series.name} must begin with the study."
+                f"For a sliding window, the cumulative series {series.name} must begin with "
+                "the study."
             )
 
 
-def _roughness(series: Series) -> Noise:
-    """The noise of a series around its own moving average, since no fit exists yet to measure it by."""
-    values = series.values
-    average = (
-        np.convolve(values, np.ones(7), "same")[: len(values)]
-        / np.convolve(np.ones(len(values)), np.ones(7), "same")[: len(values)]
-    )
-    loss = Loss.of("squared" if series.spec.loss == "auto" else series.spec.loss, values)
-    noise = Noise.estimate(loss, average, values)
-    # Counts are at least as noisy as Poisson's law, however smooth a running total looks.
-    return Noise(
-        noise.loss,
-        max(noise.scale, 1.0) if loss.name in {"poisson", "negative-binomial"} else noise.scale,
-    )
+class _WindowRun(NamedTuple):
+    fitted: Numbers
+    """A row for each series, over the window."""
+    next_state: State
+    """The state one period in, where the next window starts."""
 
 
-def _window_solver(curves: Curves, first: Point, period: float, width: int) -> Any:
-    """`(flat, state, time)` to the Jacobian, the series over the window, and the state a period later."""
+class _WindowEstimate(NamedTuple):
+    """Of the coordinates that one window fits."""
 
-    def window(flat: Array, state: Any, time: Array) -> Any:
+    values: np.ndarray
+    standard_errors: np.ndarray
+    converged: bool
+
+
+class _Windows:
+    """The least-squares problem of each window."""
+
+    def __init__(
+        self, curves: Curves, period: float, width: int, periods: int, prior: bool
+    ) -> None:
+        self.start = curves.start
+        self.period = period
+        self.width = width
+        self.solve = _window_solver(curves, period, width)
+        self.observed = _by_period(curves, period, periods)
+        self.noises = [_noise_round_average(series) for series in curves.series]
+        self.constants = len(curves.centre.constants)
+        self.centre = curves.centre.flat()
+        self.prior_weights = (1.0 if prior else NO_PRIOR**0.5) / curves.prior_sd.flat()
+
+    def estimates(self, count: int, steps: int) -> list[_WindowEstimate]:
+        """Each starts from the one before. The first settles the constants for all the rest."""
+        flat = self.centre
+        state = None
+        estimates = []
+        for index in range(count):
+            held = 0 if index == 0 else self.constants
+            estimate = self._estimate(index, state, flat[:held], flat[held:], steps)
+            estimates.append(estimate)
+            flat = np.append(flat[:held], estimate.values)
+            run, _ = jax.device_get(self.solve(flat, state, self._time(index)))
+            state = run.next_state
+        return estimates
+
+    def _time(self, index: int) -> float:
+        return self.start + index * self.period
+
+    def _estimate(
+        self, index: int, state: State, held: np.ndarray, start: np.ndarray, steps: int
+    ) -> _WindowEstimate:
+        """The coordinates are `held` and then the free ones, which begin at `start`."""
+        free = slice(len(held), None)
+
+        def residuals(values: np.ndarray) -> Linearised:
+            """Less the prior's rows for the held coordinates, and their columns."""
+            everything = self._residuals(index, state, np.append(held, values))
+            return Linearised(everything.values[free], everything.jacobian[free, free])
+
+        found = least_squares(residuals, start, most_evaluations=steps, tolerance=1e-6)
+        if found is None:
+            raise ComputationError(
+                f"The model cannot be solved in the window from time {self._time(index):g}."
+            )
+        errors = _standard_errors(found, self.prior_weights[free])
+        return _WindowEstimate(found.point, errors, found.converged)
+
+    def _residuals(self, index: int, state: State, flat: np.ndarray) -> Linearised:
+        """The prior's, and then the window's."""
+        run, jacobians = jax.device_get(self.solve(flat, state, self._time(index)))
+        parts = [Linearised(self.prior_weights * (flat - self.centre), np.diag(self.prior_weights))]
+        ahead = self.observed[:, index + 1 : index + 1 + self.width]
+        by_series = zip(self.noises, ahead, run.fitted, jacobians, strict=True)
+        for noise, observed, fitted, jacobian in by_series:
+            is_seen = ~np.isnan(observed)
+            values, slopes = noise.loss.residuals(fitted[is_seen], observed[is_seen])
+            rows = noise.weight * slopes[:, None] * jacobian[is_seen]
+            parts.append(Linearised(noise.weight * values, rows))
+        return stacked(parts)
+
+
+def _standard_errors(found: Solution, prior_weights: np.ndarray) -> np.ndarray:
+    """Widened if the window fits worse than the noise would explain."""
+    data_rows = found.jacobian[len(prior_weights) :]
+    dispersion = max(2 * found.cost / max(len(data_rows), 1), 1.0)
+    precision = data_rows.T @ data_rows / dispersion + np.diag(prior_weights**2)
+    return np.sqrt(np.diag(np.linalg.inv(precision)))
+
+
+def _by_period(curves: Curves, period: float, periods: int) -> Float[np.ndarray, "series time"]:
+    """The observed values at each period from the start, with NaN where there is none."""
+    observed = np.full((len(curves.series), periods + 1), np.nan)
+    for row, series in zip(observed, curves.series, strict=True):
+        positions = np.round((series.times - curves.start) / period).astype(int)
+        row[positions] = series.values
+    return observed
+
+
+def _noise_round_average(series: Series) -> Noise:
+    """The noise of a series round its own moving average, as no fit exists yet to measure it by."""
+    count = len(series.values)
+    kernel = np.ones(_AVERAGED_PERIODS)
+    sums = np.convolve(series.values, kernel, "same")[:count]
+    terms = np.convolve(np.ones(count), kernel, "same")[:count]
+    noise = Noise.estimate(series.loss, sums / terms, series.values)
+    return Noise(noise.loss, max(noise.scale, noise.loss.least_scale))
+
+
+def _window_solver(
+    curves: Curves, period: float, width: int
+) -> Callable[[np.ndarray, State, float], tuple[_WindowRun, Array]]:
+    """From the coordinates, the state and the time to a window's run and its series' Jacobian.
+
+    Without a state, the run starts from the study's initial values.
+    """
+
+    def run_window(flat: Array, state: State, time: Numbers) -> _WindowRun:
+        point = curves.centre.at(flat)
         grid = time + period * np.arange(width + 1.0)
-        study = curves.predictor.study.replace(timeline=Timeline(grid[np.array([0, -1])]))
-        study = curves.unknowns.applied(study, first.at(flat))
-        states = solve(
-            study.replace(initial=state or study.initial), grid, Fixed(RK4(), _SUBSTEPS)
-        ).states
-        shares, rows = curves.unknowns.values(first.at(flat), jnp), []
-        for series, probe in zip(curves.series, curves.predictor.probes, strict=True):
-            total = probe.reported(states, shares)
+        ends = grid[np.array([0, -1])]
+        study = curves.predictor.study.replace(timeline=Timeline(ends))
+        study = curves.unknowns.applied(study, point)
+        study = study.replace(initial=state or study.initial)
+        states = solve(study, grid, Fixed(RK4(), _SUBSTEPS)).states
+
+        values = curves.unknowns.values(point, jnp)
+        rows = []
+        for series, readout in zip(curves.series, curves.predictor.readouts, strict=True):
+            total = readout.reported(states, values)
             if series.spec.kind == "daily":
                 rows.append(jnp.diff(total))
             else:
-                rows.append(total[1:] + probe.offset)
-        return jnp.stack(rows), (
-            jnp.stack(rows),
-            {name: people[1] for name, people in states.items()},
-        )
+                rows.append(total[1:] + readout.offset)
+        return _WindowRun(jnp.stack(rows), {name: people[1] for name, people in states.items()})
 
-    return jax.jit(jax.jacfwd(window, has_aux=True))
+    @jax.jit
+    def linearised(flat: Array, state: State, time: Array) -> tuple[_WindowRun, Array]:
+        # It is typed for a function that gives one array, but serves for any pytree.
+        found = value_and_jacobian(lambda flat: cast(Array, run_window(flat, state, time)), flat)
+        run, jacobian = cast(tuple[_WindowRun, _WindowRun], found)
+        return run, jacobian.fitted
+
+    return linearised

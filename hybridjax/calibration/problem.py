@@ -1,0 +1,33 @@
+"""What fits and forecasts both start from: a study, its data and its free values, checked."""
+
+from typing import NamedTuple
+
+from ..arrays import number
+from ..study.study import Study
+from .free import Free
+from .observations import Data, ObservationsLike, load_data
+from .unknowns import FreeLike, Unknowns
+
+
+class Problem(NamedTuple):
+    """The study on the data's calendar, the data on its clock, and what is free."""
+
+    study: Study
+    data: Data
+    unknowns: Unknowns
+
+
+def checked_problem(study: Study, observations: ObservationsLike, free: FreeLike | None) -> Problem:
+    data = load_data(study, observations)
+    if data.calendar.origin != study.timeline.date:
+        study = study.replace(timeline=study.timeline.replace(date=data.calendar.origin))
+    free_reporting = {
+        series.name: series.spec.reporting
+        for series in data.series
+        if isinstance(series.spec.reporting, Free)
+    }
+    return Problem(study, data, Unknowns(study, free, free_reporting))
+
+
+def checked_level(level: object) -> float:
+    return float(number("level", level, 0.01, 0.9999))
