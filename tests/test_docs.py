@@ -1,12 +1,10 @@
 """The manual's Python examples run, page by page, and its links lead somewhere."""
 
 import re
-import runpy
-from pathlib import Path
 
 import pytest
+from manual import ROOT, run_examples
 
-ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 # The page on extending has a test module of its own.
 WITH_EXAMPLES = [page for page, text in PAGES.items() if "```python" in text and page.stem != "extending"]
@@ -14,10 +12,8 @@ WITH_EXAMPLES = [page for page, text in PAGES.items() if "```python" in text and
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_examples(page, tmp_path):
-    script = tmp_path / "examples.py"
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), encoding="utf-8")
-    assert "hj" in runpy.run_path(str(script))
+def test_examples(page):
+    assert "hj" in vars(run_examples(page))
 
 
 def test_links():

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from manual import run_examples
 from scipy import optimize, stats
-from student_t import StudentT
 
 import hybridjax as hj
 from hybridjax.calibration.derived_loss import DerivedLoss
 from hybridjax.calibration.losses import PoissonLoss
 
+StudentT = run_examples("docs/extending.md", 1).StudentT
 DAYS = np.arange(120.0)
 BETAS = np.array([0.25, 0.07])
 S, I, _ = reference.sir(BETAS, [0, 45, 119], DAYS)
