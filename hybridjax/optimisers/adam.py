@@ -61,7 +61,7 @@ def adam(
         value, gradient = objective(step, points)
         visited.append(points)
         values.append(value)
-        # A point where the model cannot be solved has no gradient, and must not poison the averages.
+        # Where the model cannot be solved there is no gradient. That must not spoil the averages.
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
         direction, state = _direction(decay, gradient, state)
         points = np.clip(points - learning_rate * np.asarray(direction), lower, upper)

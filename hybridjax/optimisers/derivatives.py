@@ -1,4 +1,4 @@
-"""A function's value together with its derivative, in whichever mode suits the number of inputs."""
+"""A function's value with its derivative, in whichever mode suits the number of inputs."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -26,8 +26,14 @@ def gradient_with_extra(
     return derivative(function, has_aux=True)(point)
 
 
+def value_and_gradient(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    if prefers_forward_mode(point.size):
+        return value_and_jacobian(function, point)
+    return jax.value_and_grad(function)(point)
+
+
 def value_and_jacobian(function: Callable[[Array], Array], point: Numbers) -> tuple[Array, Array]:
-    """In forward mode, as there are more outputs than inputs wherever this is used."""
+    """Always in forward mode, which suits few inputs, or at least as many outputs."""
 
     def value_twice(point: Array) -> tuple[Array, Array]:
         """Once to be differentiated, and once to be kept."""
