@@ -13,7 +13,10 @@ _TALLY = re.compile(
     r"|constant COPY COPY \[\] constant \+= "  # calls[0] += 1
     r"|COPY \.\w+ constant \+= "  # calls.count += 1
 )
-"""What follows a variable that is only added to. It changes at each trace, and cannot change the result."""
+"""What follows a variable that is only added to.
+
+It changes at each trace, and cannot change the result.
+"""
 _LONGEST_TALLY = 6
 
 
@@ -28,17 +31,15 @@ class Variables(NamedTuple):
 @lru_cache(maxsize=1024)
 def variables_read(code: CodeType) -> Variables:
     """By this code, and by the functions and comprehensions inside it."""
-    globals_, enclosed, imports, attributes = set(), set(), set(), set()
+    globals_: set[str] = set()
+    enclosed: set[str] = set()
+    imports: set[str] = set()
+    attributes: set[str] = set()
     for block in _blocks(code):
         attributes.update(block.co_names)
-        attributes.update(
-            text for text in block.co_consts if isinstance(text, str)
-        )  # for `getattr`
-        steps = list(dis.get_instructions(block))
-        words = [_word(step) + " " for step in steps]
-        for after, step in enumerate(steps, 1):
-            if _TALLY.match("".join(words[after : after + _LONGEST_TALLY])):
-                continue
+        # Any text may be given to `getattr`.
+        attributes.update(text for text in block.co_consts if isinstance(text, str))
+        for step in _steps_without_tallies(block):
             if step.opname in {"LOAD_GLOBAL", "LOAD_NAME"}:
                 globals_.add(step.argval)
             elif step.opname.startswith("LOAD_") and step.opname.endswith("DEREF"):
@@ -46,8 +47,20 @@ def variables_read(code: CodeType) -> Variables:
             elif step.opname == "IMPORT_NAME":
                 imports.add(step.argval)
     return Variables(
-        tuple(sorted(globals_)), frozenset(enclosed), tuple(sorted(imports)), frozenset(attributes)
+        globals=tuple(sorted(globals_)),
+        enclosed=frozenset(enclosed),
+        imports=tuple(sorted(imports)),
+        attributes=frozenset(attributes),
     )
+
+
+def _steps_without_tallies(block: CodeType) -> Iterator[dis.Instruction]:
+    steps = list(dis.get_instructions(block))
+    words = [_word(step) + " " for step in steps]
+    for after, step in enumerate(steps, 1):
+        following = "".join(words[after : after + _LONGEST_TALLY])
+        if not _TALLY.match(following):
+            yield step
 
 
 def _blocks(code: CodeType) -> Iterator[CodeType]:

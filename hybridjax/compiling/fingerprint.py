@@ -1,7 +1,8 @@
-"""A digest of Python values, and of all that their functions reach through closures, defaults and globals.
+"""A digest of Python values, and of all that their functions reach.
 
-JAX knows a function by its identity, and bakes what the function reads into the compiled program. So a change
-to a global goes unnoticed, unless something that depends on it is part of the program's key.
+JAX knows a function by its identity, and bakes what the function reads, through closures, defaults
+and globals, into the compiled program. So a change to a global goes unnoticed, unless something
+that depends on it is part of the program's key.
 
 Equal values have equal digests in every process: no address, and no order of a set, enters one.
 """
@@ -56,7 +57,8 @@ def is_library(module: str | None) -> bool:
 def captured(*trees: object) -> str:
     """A digest of what the user's code in these pytrees reads; empty if there is none.
 
-    The trees' own arrays are left out, since they are arguments of a compiled program and not part of it.
+    The trees' own arrays are left out, since they are arguments of a compiled program and not part
+    of it.
     """
     code = users_code(trees)
     return Fingerprint().of(code) if code else ""
@@ -69,14 +71,18 @@ class Tracked(eqx.Module):
     reads: str = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., object]) -> None:
-        self.function, self.reads = function, captured(function)
+        self.function = function
+        self.reads = captured(function)
 
     def __call__(self, *arguments: object) -> object:
         return self.function(*arguments)
 
 
 def users_code(node: object) -> list[object]:
-    """The functions, classes and other objects in a pytree that are not hybridjax's own, static fields included."""
+    """The functions, classes and other objects in a pytree that are not hybridjax's own.
+
+    Static fields are searched too.
+    """
     found: list[object] = []
     _gather(node, found, static=False)
     return found
@@ -86,7 +92,8 @@ def _gather(node: object, found: list[object], static: bool) -> None:
     """Every run pays for this search, so the commonest cases come first."""
     kind = type(node)
     if kind is tuple or kind is list or kind is dict:
-        for child in node.values() if isinstance(node, dict) else node:  # pyright: ignore[reportGeneralTypeIssues]
+        children = node.values() if isinstance(node, dict) else node
+        for child in children:  # pyright: ignore[reportGeneralTypeIssues]
             if type(child) not in _PLAIN:
                 _gather(child, found, static)
     elif kind in _PLAIN or kind is Expression:
@@ -95,11 +102,8 @@ def _gather(node: object, found: list[object], static: bool) -> None:
         if not node.__globals__.get("__name__", "").startswith("hybridjax."):
             found.append(node)
         elif node.__closure__:
-            _gather(
-                [value for value in _closure_of(node).values() if value is not node],
-                found,
-                static=True,
-            )
+            enclosed = [value for value in _closure_of(node).values() if value is not node]
+            _gather(enclosed, found, static=True)
     elif static and not kind.__module__.startswith("hybridjax."):
         found.append(node)
     elif issubclass(kind, eqx.Module):
@@ -130,12 +134,19 @@ def _static_fields(kind: type) -> frozenset[str]:
 
 
 class Fingerprint:
-    """One walk through some values. Each is known by its type and by the digests of its parts."""
+    """One walk through some values. Each is known by its type and by the digests of its parts.
 
-    def __init__(self) -> None:
-        self._known: dict[
-            int, tuple[object, bytes]
-        ] = {}  # holds each value, so that its id is not used again
+    Args:
+        special_parts: The parts of a value that the caller knows better, and `None` for any other.
+    """
+
+    def __init__(
+        self, special_parts: Callable[[object], Iterable[object] | None] | None = None
+    ) -> None:
+        self._special_parts = special_parts
+        self._digests: dict[int, bytes] = {}
+        self._visited: list[object] = []
+        """Each value is held, so that its id is not used again."""
         self._modules: dict[str, ModuleType] = {}
         self._attributes: set[str] = set()
 
@@ -147,7 +158,7 @@ class Fingerprint:
         return hashlib.sha256(b"".join(digests)).hexdigest()
 
     def _module_attributes(self) -> Iterator[bytes]:
-        """Of the user's modules, each attribute that some function names, as in `settings.LEVEL`."""
+        """Each attribute of the user's modules that some function names, as `settings.LEVEL`."""
         done: set[tuple[str, str]] = set()
         while True:
             named = {(name, key) for name, module in self._modules.items() for key in vars(module)}
@@ -161,19 +172,23 @@ class Fingerprint:
     def _digest(self, value: object) -> bytes:
         kind = type(value)
         if kind in _PLAIN:
-            text = (
-                hex(value) if type(value) is int else repr(value)
-            )  # Python refuses the repr of a huge integer
+            # Python refuses the repr of a huge integer.
+            text = hex(value) if type(value) is int else repr(value)
             return f"{len(text)}:{text}".encode()
-        if id(value) not in self._known:
-            self._known[id(value)] = (value, b"a cycle")
+        if id(value) not in self._digests:
+            self._visited.append(value)
+            self._digests[id(value)] = b"a cycle"  # what it is to its own parts
             digest = hashlib.sha256(kind.__qualname__.encode())
             for part in self._parts(value):
                 digest.update(part if type(part) is memoryview else self._digest(part))
-            self._known[id(value)] = (value, digest.digest())
-        return self._known[id(value)][1]
+            self._digests[id(value)] = digest.digest()
+        return self._digests[id(value)]
 
     def _parts(self, value: object) -> Iterable[object]:
+        if self._special_parts is not None:
+            parts = self._special_parts(value)
+            if parts is not None:
+                return parts
         if type(value) is tuple or type(value) is list:
             return value
         if type(value) is dict:
@@ -195,14 +210,12 @@ class Fingerprint:
         return _object_parts(value)
 
     def _function_parts(self, function: FunctionType) -> Iterable[object]:
-        code, module = function.__code__, function.__globals__.get("__name__")
+        code = function.__code__
+        module = function.__globals__.get("__name__")
         closure = _closure_of(function)
         if is_library(module):
-            return (
-                module,
-                code.co_qualname,
-                closure,
-            )  # it may wrap a function of the user's, as `jax.vmap` does
+            # Its closure may hold a function of the user's, as that of `jax.vmap` does.
+            return module, code.co_qualname, closure
         read = variables_read(code)
         self._attributes |= read.attributes
         enclosed = {name: value for name, value in closure.items() if name in read.enclosed}
@@ -235,9 +248,8 @@ def _closure_of(function: FunctionType) -> dict[str, object]:
 
 def _array_parts(array: np.ndarray | np.generic | jax.Array) -> Iterable[object]:
     if isinstance(array, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        return [
-            uuid.uuid4().hex
-        ]  # it has no value yet, and a program that holds it must not be used again
+        # It has no value yet, and a program that holds it must not be used again.
+        return [uuid.uuid4().hex]
     if isinstance(array, jax.Array) and array.is_deleted():
         return ()
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -259,11 +271,8 @@ def _class_parts(kind: type) -> Iterable[object]:
 
 
 def _is_record(name: str, member: object) -> bool:
-    return (
-        name.startswith("__")
-        and name.endswith("__")
-        and not (callable(member) or hasattr(member, "__get__"))
-    )
+    is_special = name.startswith("__") and name.endswith("__")
+    return is_special and not (callable(member) or hasattr(member, "__get__"))
 
 
 def _object_parts(value: object) -> Iterable[object]:
@@ -279,15 +288,10 @@ def _object_parts(value: object) -> Iterable[object]:
     if is_library(kind.__module__) and callable(value):
         if hasattr(value, "__func__"):  # a bound method
             return getattr(value, "__func__", None), getattr(value, "__self__", None)
-        if wrapped := getattr(
-            value, "__wrapped__", None
-        ):  # as by `jax.jit`, whose other members are caches
-            rules = [
-                member
-                for member in getattr(value, "__dict__", {}).values()
-                if isinstance(member, FunctionType)
-            ]
-            return wrapped, rules
+        wrapped = getattr(value, "__wrapped__", None)
+        if wrapped:  # as by `jax.jit`, whose members other than functions are caches
+            members = getattr(value, "__dict__", {}).values()
+            return wrapped, [member for member in members if isinstance(member, FunctionType)]
     return kind, _state(value)
 
 
@@ -301,5 +305,6 @@ def _state(value: object) -> object:
         return dict(value) if isinstance(value, Mapping) else getattr(value, "__dict__", None)
     if isinstance(recipe, str):
         return recipe
-    # After the constructor, its arguments and the state, come iterators over the items of a list or a dict.
+    # After the constructor, its arguments and the state, come iterators over the items of a list
+    # or a dict.
     return [*recipe[:3], *(list(items or ()) for items in recipe[3:5])]

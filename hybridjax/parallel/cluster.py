@@ -1,6 +1,6 @@
 """The workers of a Dask cluster, which may join at any time, and with any versions."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from ..notes import warn
 
@@ -17,9 +17,10 @@ class Cluster:
         self._warned = False
 
     def threads(self) -> int:
-        """How many there are now. Workers that are new since the last count have their versions checked."""
-        by_worker: dict[str, int] = self.client.nthreads()  # pyright: ignore[reportAssignmentType]
-        if (new := by_worker.keys() - self._met) and not self._warned:
+        """How many there are now. Workers new since the last count have their versions checked."""
+        by_worker = cast(dict[str, int], self.client.nthreads())
+        new = by_worker.keys() - self._met
+        if new and not self._warned:
             self._met |= new
             self._check_versions(sorted(new))
         return sum(by_worker.values())
@@ -35,18 +36,18 @@ class Cluster:
             }
 
         ours = versions()
-        answers: dict[str, dict[str, str]] = self.client.run(
-            versions, workers=workers, on_error="ignore"
-        )  # pyright: ignore[reportAssignmentType]
-        for address, theirs in answers.items():
-            if differing := [
+        answers = self.client.run(versions, workers=workers, on_error="ignore")
+        for address, theirs in cast(dict[str, dict[str, str]], answers).items():
+            differences = [
                 f"{name} {theirs[name]} (here {ours[name]})"
                 for name in ours
                 if theirs[name] != ours[name]
-            ]:
+            ]
+            if differences:
                 self._warned = True
                 warn(
-                    f"The Dask worker at {address} has other versions: {', '.join(differing)}. Results may depend on "
-                    "which worker computes them. Install the same versions on every machine."
+                    f"The Dask worker at {address} has other versions: {', '.join(differences)}. "
+                    "Results may depend on which worker computes them. Install the same versions "
+                    "on every machine."
                 )
                 return

@@ -1,4 +1,4 @@
-"""Where pieces of work run: on threads spread over this process's devices, or on a Dask cluster."""
+"""Where pieces of work run: on threads over this process's devices, or on a Dask cluster."""
 
 import contextlib
 import hashlib
@@ -10,7 +10,7 @@ from concurrent import futures
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 
@@ -20,14 +20,26 @@ from ..errors import ComputationError, InputError, brief, needs_extra, reporting
 from ..notes import warn
 from .cluster import Cluster
 
-Job = Callable[[Any, str], Any]
-"""`job(piece, platform)`. Its result must depend on the piece alone, since a piece may run anywhere, or twice."""
+if TYPE_CHECKING:
+    import distributed
+
+Label = TypeVar("Label")
+Piece = TypeVar("Piece")
+Output = TypeVar("Output")
+
+Job = Callable[[Piece, str], Output]
+"""`job(piece, platform)`. A piece may run anywhere, or twice, so nothing else may matter."""
 
 _CONNECT_SECONDS = 10
+_MOST_JOBS_KEPT = 4
+
 _lock = threading.Lock()
-_running: Counter[Any] = Counter()
-_started: Counter[Any] = Counter()
+_running: Counter[object] = Counter()
+"""The pieces on each device now."""
+_started: Counter[object] = Counter()
+"""The pieces that each device has had so far."""
 _received: dict[bytes, Job] = {}
+"""On a Dask worker: the latest jobs, by the digest of their pickles."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +50,18 @@ class Workers:
 
     @classmethod
     def local(cls, threads: int | None = None) -> "Workers":
+        if threads is not None:
+            return cls(whole("workers", threads, 1, 4096), None)
         devices = jax.local_devices()
+        if devices[0].platform == "cpu":
+            return cls(max(cores(), len(devices)), None)
         # A second thread keeps an accelerator busy while the first checks its results.
-        suited = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-        return cls(suited if threads is None else whole("workers", threads, 1, 4096), None)
+        return cls(2 * len(devices), None)
 
-    def map(self, job: Job, pieces: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
-        """For each `(label, piece)`, `(label, result)` as it finishes. Only a few pieces are held at a time."""
+    def map(
+        self, job: Job[Piece, Output], pieces: Iterable[tuple[Label, Piece]]
+    ) -> Iterator[tuple[Label, Output]]:
+        """Each piece's label and output as it finishes. Only a few pieces are held at a time."""
         with reporting_memory():
             if self.cluster is None:
                 yield from _on_threads(self.count, job, pieces)
@@ -52,33 +69,10 @@ class Workers:
                 yield from _on_a_cluster(self.cluster, job, pieces)
 
 
-def _on_threads(
-    count: int, job: Job, pieces: Iterable[tuple[Any, Any]]
-) -> Iterator[tuple[Any, Any]]:
-    with futures.ThreadPoolExecutor(count) as pool:
-        submit = partial(pool.submit, partial(_on_a_device, job, uses_float64()))
-        yield from _finished(submit, pieces, lambda: 2 * count)
-
-
-def _on_a_cluster(
-    cluster: Cluster, job: Job, pieces: Iterable[tuple[Any, Any]]
-) -> Iterator[tuple[Any, Any]]:
-    import cloudpickle
-    import distributed
-
-    # A task, unlike scattered data, is made again if the worker that holds it dies.
-    shipped = cluster.client.submit(bytes, cloudpickle.dumps(job), pure=False)
-    submit = partial(cluster.client.submit, _on_a_worker, shipped, uses_float64(), pure=False)
-    try:
-        yield from _finished(submit, pieces, lambda: 2 * cluster.threads() + 2)
-    except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
-        raise ComputationError(
-            f"The Dask cluster could not finish the work: {brief(error, 300)}"
-        ) from None
-
-
 @contextlib.contextmanager
-def working(workers: int | None = None, client: Any = None) -> Iterator[Workers]:
+def working(
+    workers: int | None = None, client: "distributed.Client | str | None" = None
+) -> Iterator[Workers]:
     """`client` is a Dask client, or the address of a scheduler."""
     if client is None:
         yield Workers.local(workers)
@@ -87,12 +81,14 @@ def working(workers: int | None = None, client: Any = None) -> Iterator[Workers]
         raise InputError("Give a number of local workers or a Dask scheduler, but not both.")
     with _connected(client) as connected:
         cluster = Cluster(connected)
-        if not (threads := cluster.threads()):
+        threads = cluster.threads()
+        if not threads:
             warn("The Dask cluster has no workers yet. Waiting for them.")
         yield Workers(max(threads, 1), cluster)
 
 
-def _connected(client: Any) -> Any:
+def _connected(client: object) -> "contextlib.AbstractContextManager[distributed.Client]":
+    """It closes a client that it opened, and leaves the user's own open."""
     needs_extra("distributed", "dask", "A cluster")
     import distributed
 
@@ -100,7 +96,8 @@ def _connected(client: Any) -> Any:
         return contextlib.nullcontext(client)
     if not isinstance(client, str) or not client.strip():
         raise InputError(
-            f"client must be a dask.distributed.Client, or a scheduler's address; got {brief(client)}."
+            "client must be a dask.distributed.Client, or a scheduler's address; "
+            f"got {brief(client)}."
         )
     try:
         return distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)  # pyright: ignore[reportArgumentType]
@@ -110,28 +107,64 @@ def _connected(client: Any) -> Any:
         ) from None
 
 
-def _finished(
-    submit: Any, pieces: Iterable[Any], room: Callable[[], int]
-) -> Iterator[tuple[Any, Any]]:
-    pieces, labels = iter(pieces), {}
+def _on_threads(
+    count: int, job: Job[Piece, Output], pieces: Iterable[tuple[Label, Piece]]
+) -> Iterator[tuple[Label, Output]]:
+    float64 = uses_float64()  # a new thread would not see a setting that is local to this one
+    with futures.ThreadPoolExecutor(count) as pool:
+
+        def submit(piece: Piece) -> futures.Future[Output]:
+            return pool.submit(lambda: _on_a_device(job, float64, piece))
+
+        yield from _as_completed(submit, pieces, most_pending=lambda: 2 * count)
+
+
+def _on_a_cluster(
+    cluster: Cluster, job: Job[Piece, Output], pieces: Iterable[tuple[Label, Piece]]
+) -> Iterator[tuple[Label, Output]]:
+    import cloudpickle
+    import distributed
+
+    # A task, unlike scattered data, is made again if the worker that holds it dies.
+    pickled = cluster.client.submit(bytes, cloudpickle.dumps(job), pure=False)
+    submit = partial(cluster.client.submit, _on_a_worker, pickled, uses_float64(), pure=False)
+    try:
+        yield from _as_completed(submit, pieces, most_pending=lambda: 2 * cluster.threads() + 2)
+    except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
+        raise ComputationError(
+            f"The Dask cluster could not finish the work: {brief(error, 300)}"
+        ) from None
+
+
+def _as_completed(
+    submit: "Callable[[Piece], futures.Future[Output] | distributed.Future]",
+    pieces: Iterable[tuple[Label, Piece]],
+    most_pending: Callable[[], int],
+) -> Iterator[tuple[Label, Output]]:
+    """`most_pending` is asked again after each piece, since a cluster may grow or shrink."""
+    waiting = iter(pieces)
+    pending = {}
     # Both kinds of future can report to a queue. `distributed.wait` would need a default client.
     done = queue.SimpleQueue()
     try:
         while True:
-            for label, piece in islice(pieces, max(room() - len(labels), 0)):
+            room = max(most_pending() - len(pending), 0)
+            for label, piece in islice(waiting, room):
                 future = submit(piece)
-                labels[future] = label
+                pending[future] = label
                 future.add_done_callback(done.put)
-            if not labels:
+            if not pending:
                 return
             future = done.get()
-            yield labels.pop(future), future.result()
+            label = pending.pop(future)
+            yield label, future.result()
     finally:
-        for future in labels:
+        for future in pending:
             future.cancel()
 
 
-def _on_a_device(job: Job, float64: bool, piece: Any) -> Any:
+def _on_a_device(job: Job[Piece, Output], float64: bool, piece: Piece) -> Output:
+    """On the least busy one."""
     with _lock:
         device = min(jax.local_devices(), key=lambda device: (_running[device], _started[device]))
         _running[device] += 1
@@ -144,15 +177,17 @@ def _on_a_device(job: Job, float64: bool, piece: Any) -> Any:
             _running[device] -= 1
 
 
-def _on_a_worker(shipped: bytes, float64: bool, piece: Any) -> Any:
-    """Unpickled again, a model's rates would be new functions and would compile again. So the job is kept."""
+def _on_a_worker(pickled: bytes, float64: bool, piece: object) -> object:
+    """The job is kept: unpickled again, its rates would be new functions and compile again."""
     import cloudpickle
 
+    digest = hashlib.sha256(pickled).digest()
     with _lock:
-        if (name := hashlib.sha256(shipped).digest()) not in _received:
+        if digest not in _received:
             configure(float64=float64 or uses_float64())
-            if len(_received) >= 4:
-                del _received[next(iter(_received))]
-            _received[name] = cloudpickle.loads(shipped)
-        job = _received[name]
+            if len(_received) >= _MOST_JOBS_KEPT:
+                oldest = next(iter(_received))
+                del _received[oldest]
+            _received[digest] = cloudpickle.loads(pickled)
+        job = _received[digest]
     return _on_a_device(job, float64, piece)
