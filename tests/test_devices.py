@@ -10,17 +10,18 @@ import pytest
 import reference
 
 import hybridjax as hj
-from hybridjax.sweeps.ladder import Accuracy, Ladder
+from hybridjax.sweeps.accuracy import Accuracy
+from hybridjax.sweeps.refinement import Refiner
 
 STUDY = hj.load("scenario-1")
 T1, T2 = "policy.protection.threshold", "policy.confinement.threshold"
 
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np, hybridjax as hj
-from hybridjax.sweeps import ladder
+from hybridjax.sweeps import refinement
 
 hj.configure()
-used, compiled = set(), ladder.compiled
+used, compiled = set(), refinement.compiled
 
 def spied(*key):
     def kernel(*arguments):
@@ -29,7 +30,7 @@ def spied(*key):
         return found
     return kernel
 
-ladder.compiled = spied
+refinement.compiled = spied
 result = hj.sweep(hj.load(sys.argv[1]), {"parameters.gamma": "0:2:600"})
 np.testing.assert_allclose(result["final_infected"], 100 * np.exp(-np.linspace(0, 2, 600)), rtol=1e-8)
 print(sorted(device.id for device in used))
@@ -61,16 +62,16 @@ def test_simulate_and_its_gradient_lower_for_cuda(solver):
 
 @pytest.mark.parametrize(("name", "setting"), [("fixed", 1), ("coarse", 0), ("explicit", 1e-7), ("implicit", 1e-7)])
 def test_the_sweep_lowers_for_cuda(name, setting):
-    ladder = Ladder(STUDY, (T1, T2), hj.Result.measures, True, Accuracy())
+    refiner = Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy())
     with jax.enable_x64(name != "coarse"):
-        kernel, *arguments = ladder.call(name, np.full((2, 3), 0.02), setting, "gpu", name != "coarse")
+        kernel, arguments, _ = refiner.kernel_call(name, np.full((2, 3), 0.02), setting, "gpu", name != "coarse")
         exported = lowered_for_cuda(jax.jit(lambda *given: jax.tree.leaves(kernel(*given))), *arguments)
     assert exported.out_avals[0].shape == (4, 16_384 if name in {"fixed", "coarse"} else 2048)
 
 
 def test_an_accelerators_kernels_give_the_same_numbers(decay):
     rates = np.linspace(0, 2, 100)
-    found = Ladder(hj.load(decay), ("parameters.gamma",), hj.Result.measures, True, Accuracy())(rates[None], "gpu")
+    found = Refiner(hj.load(decay), ("parameters.gamma",), hj.Result.measures, True, Accuracy())(rates[None], "gpu")
     np.testing.assert_allclose(found.by_name()["final_infected"], 100 * np.exp(-rates), rtol=1e-8)
 
 

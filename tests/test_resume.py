@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.sweeps.ladder import Ladder
+from hybridjax.sweeps.refinement import Refiner
 
 VARY = {"parameters.gamma": "0:2:50000"}
 EXPECTED = 100 * np.exp(-np.linspace(0, 2, 50000))
@@ -21,8 +21,8 @@ EXPECTED = 100 * np.exp(-np.linspace(0, 2, 50000))
 @pytest.fixture
 def solved(monkeypatch):
     """The size of each part that is solved."""
-    sizes, solve = [], Ladder.__call__
-    monkeypatch.setattr(Ladder, "__call__", lambda *given: sizes.append(given[1].shape[1]) or solve(*given))
+    sizes, solve = [], Refiner.__call__
+    monkeypatch.setattr(Refiner, "__call__", lambda *given: sizes.append(given[1].shape[1]) or solve(*given))
     return sizes
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
+from hybridjax.topology_search.gradients import smoothed_objective
 
 REGIONS = hj.load("portugal-regions")
 SMALL = hj.Study(
@@ -32,6 +33,23 @@ def test_the_gradient_search_finds_that_optimum_cheaply():
     found = hj.topology(REGIONS, method="gradient")
     assert found.best == pytest.approx(13255.7, rel=1e-3)
     assert found.simulations < 0.02 * 65536
+
+
+@pytest.mark.parametrize(
+    ("key", "size"), [("network.mobility.I", 1), ("network.weights", 12)], ids=["forward", "reverse"]
+)
+def test_the_gradient_of_a_model_too_stiff_for_fixed_steps(key, size):
+    model = hj.Model(["S", "E", "I"], [hj.Flow("S", "E", "S * I / N"), hj.Flow("E", "I", "200 * E")], infected=["I"])
+    network = hj.Network(1 - np.eye(4), mobility={"I": 0.1})
+    study = hj.Study(model, {"S": 100, "I": [5, 0, 0, 0]}, {}, hj.Timeline(end=3, resolution=1), network=network)
+
+    def mean_infected(value):
+        return float(hj.simulate(study.set({key: value})).measures()["mean_infected"])
+
+    (value,), (gradient,) = smoothed_objective(study, (key,), "mean_infected")(np.full((1, size), 0.5))
+    half = np.full(size, 0.5).squeeze()
+    assert value == pytest.approx(mean_infected(half), rel=1e-4)
+    assert gradient.sum() == pytest.approx((mean_infected(half + 1e-3) - mean_infected(half - 1e-3)) / 2e-3, rel=1e-2)
 
 
 @pytest.fixture(scope="module")

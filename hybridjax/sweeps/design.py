@@ -1,13 +1,14 @@
-"""Which scenarios a sweep runs. Their values are made on demand, so a design of any size is small."""
+"""Which scenarios a sweep runs. Values are made on demand, so a design of any size is small."""
 
 import abc
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from ..aliases import NumbersLike
 from ..arrays import interval, numbers, whole
 from ..errors import InputError, brief, one_of
 from ..study.keys import expanded, shapes_the_run
@@ -20,13 +21,20 @@ _MOST_CELLS_SHOWN = 400
 _MOST_POINTS_SHOWN = 4096
 
 Columns = dict[str, np.ndarray]
+"""Values by study key, or by the name of a measure."""
+UnitPoints = Float[np.ndarray, "scenario key"]
+"""Points in the unit cube."""
+Vary = NumbersLike
+"""The argument `vary`, not yet checked: values by study key, or a DataFrame."""
 
 
 class Design(abc.ABC):
     """Numbered scenarios. `given` holds the values that each key can take, or their ends."""
 
     def __init__(self, name: str, given: Columns, size: int) -> None:
-        self.name, self.given, self.size = name, given, size
+        self.name = name
+        self.given = given
+        self.size = size
         self.keys = tuple(key for key in given if key != LABEL)
 
     @property
@@ -39,11 +47,8 @@ class Design(abc.ABC):
 
     def shown(self) -> np.ndarray:
         """The numbers of few enough scenarios to plot."""
-        return np.sort(
-            np.random.default_rng(0).choice(
-                self.size, min(self.size, _MOST_POINTS_SHOWN), replace=False
-            )
-        )
+        count = min(self.size, _MOST_POINTS_SHOWN)
+        return np.sort(np.random.default_rng(0).choice(self.size, count, replace=False))
 
 
 class Grid(Design):
@@ -58,25 +63,28 @@ class Grid(Design):
 
     def columns(self, first: int, last: int) -> Columns:
         positions = np.unravel_index(np.arange(first, last), self.shape)
-        return {
-            key: values[at] for (key, values), at in zip(self.given.items(), positions, strict=True)
-        }
+        return {key: self.given[key][at] for key, at in zip(self.given, positions, strict=True)}
 
     def picks(self) -> Columns:
-        """Positions to plot: in order along the first two keys that vary, and the middle one of the rest."""
-        plotted = [key for key, values in self.given.items() if len(values) > 1][:2]
-        return {
-            key: np.argsort(values)[:: -(-len(values) // _MOST_CELLS_SHOWN)]
-            if key in plotted
-            else np.array([len(values) // 2])
-            for key, values in self.given.items()
-        }
+        """Positions to plot: sorted along the first two keys that vary, and midway in the rest."""
+        varying = [key for key, values in self.given.items() if len(values) > 1]
+        picks = {}
+        for key, values in self.given.items():
+            if key in varying[:2]:
+                stride = math.ceil(len(values) / _MOST_CELLS_SHOWN)
+                picks[key] = np.argsort(values)[::stride]
+            else:
+                picks[key] = np.array([len(values) // 2])
+        return picks
 
     def shown(self) -> np.ndarray:
-        return np.asarray(np.ravel_multi_index(np.ix_(*self.picks().values()), self.shape))
+        positions = np.ix_(*self.picks().values())
+        return np.asarray(np.ravel_multi_index(positions, self.shape))
 
 
 class Rows(Design):
+    """A table with a row a scenario."""
+
     def __init__(self, columns: Columns) -> None:
         lengths = {key: len(values) for key, values in columns.items()}
         if len(set(lengths.values())) > 1:
@@ -90,29 +98,34 @@ class Rows(Design):
 
 
 class _Sampled(Design):
+    """Points spread over a range of each key."""
+
     @abc.abstractmethod
-    def _unit(self, first: int, last: int) -> np.ndarray:
-        """Points in the unit cube, a row each."""
+    def _unit_points(self, first: int, last: int) -> UnitPoints: ...
 
     def columns(self, first: int, last: int) -> Columns:
-        pairs = zip(self.given.items(), self._unit(first, last).T, strict=True)
-        return {
-            key: np.minimum(low + (high - low) * unit, high) for (key, (low, high)), unit in pairs
-        }
+        columns = {}
+        for key, shares in zip(self.given, self._unit_points(first, last).T, strict=True):
+            lower, upper = self.given[key]
+            # Rounding must not take a value past its end, where it may not be valid.
+            columns[key] = np.minimum(lower + (upper - lower) * shares, upper)
+        return columns
 
 
 class LatinHypercube(_Sampled):
-    """SciPy's would hold every point at once, several times over. This holds four bytes a value."""
+    """It holds four bytes a value. SciPy's would hold every point at once, several times over."""
 
     def __init__(self, ranges: Columns, size: int, seed: int) -> None:
         super().__init__("lhs", ranges, size)
-        self._seed, self._strata = seed, np.tile(np.arange(size, dtype=np.int32), (len(ranges), 1))
+        self._seed = seed
+        self._strata = np.tile(np.arange(size, dtype=np.int32), (len(ranges), 1))
         np.random.default_rng([seed, 0]).permuted(self._strata, axis=1, out=self._strata)
 
-    def _unit(self, first: int, last: int) -> np.ndarray:
+    def _unit_points(self, first: int, last: int) -> UnitPoints:
+        # Skipping the earlier scenarios' draws makes a point the same in whatever part it falls.
         stream = np.random.PCG64([self._seed, 1]).advance(first * len(self.keys))
-        within = np.random.Generator(stream).random((last - first, len(self.keys)))
-        return (self._strata[:, first:last].T + within) / self.size
+        within_stratum = np.random.Generator(stream).random((last - first, len(self.keys)))
+        return (self._strata[:, first:last].T + within_stratum) / self.size
 
 
 class Sobol(_Sampled):
@@ -122,51 +135,41 @@ class Sobol(_Sampled):
         super().__init__("sobol", ranges, size)
         self._engine = qmc.Sobol(len(ranges), seed=seed)  # pyright: ignore[reportCallIssue]
 
-    def _unit(self, first: int, last: int) -> np.ndarray:
+    def _unit_points(self, first: int, last: int) -> UnitPoints:
         if first < self._engine.num_generated:
             self._engine.reset()
         if first > self._engine.num_generated:
             self._engine.fast_forward(first - self._engine.num_generated)
-        with warnings.catch_warnings(
-            action="ignore", category=UserWarning
-        ):  # a part need not be a power of two
+        # SciPy warns of a count that is no power of two, which a part need not be.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             return self._engine.random(last - first)
 
 
-def checked_design(study: Study, vary: Any, name: Any = None, samples: Any = None) -> Design:
-    if hasattr(vary, "itertuples"):
+def checked_design(study: Study, vary: Vary, name: object, samples: object) -> Design:
+    is_table = hasattr(vary, "itertuples")  # asking pandas would import it
+    if is_table:
         if vary.columns.has_duplicates:
             raise InputError("The table of scenarios names a column twice.")
-        vary, name = {key: vary[key].to_numpy() for key in vary}, name or "rows"
+        vary = {key: vary[key].to_numpy() for key in vary}
+        name = name or "rows"
     if not isinstance(vary, Mapping) or not set(vary) - {LABEL}:
         raise InputError(
             "A sweep needs keys to vary: {KEY: values} in Python, or --vary KEY=LO:HI:N."
         )
     name = one_of("design", "grid" if name is None else name, ["grid", "lhs", "sobol", "rows"])
-    if (samples is None) == (name in {"lhs", "sobol"}):
+    is_sampled = name in {"lhs", "sobol"}
+    if is_sampled != (samples is not None):
         raise InputError(
             "The designs lhs and sobol need a number of samples, and the others take none."
         )
     if LABEL in vary and name != "rows":
         raise InputError(f"Only a table of scenarios can have the column {LABEL!r}.")
     vary = expanded(study, vary)
-    if name == "grid":
-        design = Grid({key: _values(key, given) for key, given in vary.items()})
-    elif name == "rows":
-        design = Rows(
-            {
-                k: np.array(v, object).ravel() if k == LABEL else _values(k, v)
-                for k, v in vary.items()
-            }
-        )
+    if is_sampled:
+        design = _sampled_design(name, vary, samples, int(study.seed))
     else:
-        if fixed := [key for key in vary if key in {"seed", "timeline.steps"}]:
-            raise InputError(
-                f"{fixed[0]} is a whole number, so it cannot be sampled. Use a grid, or a table."
-            )
-        ranges = {key: np.array(interval(key, given)) for key, given in vary.items()}
-        size = whole("samples", samples, 1, MAX_SCENARIOS)
-        design = (Sobol if name == "sobol" else LatinHypercube)(ranges, size, int(study.seed))
+        columns = {key: _checked_values(key, given) for key, given in vary.items()}
+        design = Grid(columns) if name == "grid" else Rows(columns)
     if design.size > MAX_SCENARIOS:
         raise InputError(
             f"The design has {design.size:,} scenarios; the limit is {MAX_SCENARIOS:,}."
@@ -174,40 +177,67 @@ def checked_design(study: Study, vary: Any, name: Any = None, samples: Any = Non
     return design
 
 
-def corners(study: Study, design: Design) -> list[Study]:
-    """The study with its keys at their lowest values, and at their highest. A value that is not valid is refused."""
-    # A batched key's valid values form an interval, so its ends settle the matter. A seed is whole too.
-    batched = [key for key in design.keys if not shapes_the_run(key)]
-    found = [
-        study.set({key: end(design.given[key]) for key in batched}) for end in (np.min, np.max)
-    ]
-    for key in design.keys:
-        values = design.given[key]
-        if shapes_the_run(key) or key == "seed":
-            checked = np.unique(values[values % 1 != 0] if key == "seed" else values)
-            each = [study.set({key: value}) for value in checked]
-            found += each[:1] + each[-1:]
-    return found
-
-
-def _values(key: str, given: Any) -> np.ndarray:
-    """A list of values, or the text `LO:HI:N` for N evenly spaced ones, or `A,B,C`."""
-    if isinstance(given, str):
-        try:
-            parts = [float(part) for part in given.split(":" if ":" in given else ",")]
-        except ValueError:
-            parts = []
-        if not parts or (":" in given and len(parts) != 3):
+def _sampled_design(name: str, vary: Mapping[str, object], samples: object, seed: int) -> Design:
+    for key in vary:
+        if key in {"seed", "timeline.steps"}:
             raise InputError(
-                f"The values of {key} must be LO:HI:N, such as 0.01:0.05:20; got {brief(given)}."
+                f"{key} is a whole number, so it cannot be sampled. Use a grid, or a table."
             )
-        if ":" in given:
-            low, high = numbers(f"The range of {key}", parts[:2], -math.inf)
-            return np.linspace(
-                low, high, whole(f"N in the range of {key}", parts[2], 1, MAX_SCENARIOS)
-            )
-        given = parts
+    ranges = {key: np.array(interval(key, given)) for key, given in vary.items()}
+    size = whole("samples", samples, 1, MAX_SCENARIOS)
+    kind = Sobol if name == "sobol" else LatinHypercube
+    return kind(ranges, size, seed)
+
+
+def _checked_values(key: str, given: NumbersLike) -> np.ndarray:
+    if key == LABEL:
+        return np.array(given, object).ravel()
+    if isinstance(given, str):
+        return _values_from_text(key, given)
     values = np.atleast_1d(numbers(key, given, -math.inf))
     if values.ndim != 1:
         raise InputError(f"The values of {key} must be a flat list; got shape {values.shape}.")
     return values
+
+
+def _values_from_text(key: str, text: str) -> np.ndarray:
+    """`LO:HI:N` for N evenly spaced values, or `A,B,C`."""
+    is_range = ":" in text
+    try:
+        parts = [float(part) for part in text.split(":" if is_range else ",")]
+    except ValueError:
+        parts = []
+    if not parts or (is_range and len(parts) != 3):
+        raise InputError(
+            f"The values of {key} must be LO:HI:N, such as 0.01:0.05:20; got {brief(text)}."
+        )
+    if not is_range:
+        return numbers(key, parts, -math.inf)
+    *ends, count = parts
+    lower, upper = numbers(f"The range of {key}", ends, -math.inf)
+    return np.linspace(lower, upper, whole(f"N in the range of {key}", count, 1, MAX_SCENARIOS))
+
+
+def extreme_studies(study: Study, design: Design) -> list[Study]:
+    """The study with its keys at their lowest values, and at their highest.
+
+    A value that is not valid is refused, since the study cannot be set to it.
+    """
+    # A batched key's valid values form an interval, so its ends settle the matter.
+    batched = [key for key in design.keys if not shapes_the_run(key)]
+    extremes = [
+        study.set({key: np.min(design.given[key]) for key in batched}),
+        study.set({key: np.max(design.given[key]) for key in batched}),
+    ]
+    for key in design.keys:
+        values = design.given[key]
+        if key == "seed":  # it must be whole too
+            in_doubt = values[values % 1 != 0]
+        elif shapes_the_run(key):
+            in_doubt = values
+        else:
+            continue
+        studies = [study.set({key: value}) for value in np.unique(in_doubt)]
+        if studies:
+            extremes += [studies[0], studies[-1]]
+    return extremes

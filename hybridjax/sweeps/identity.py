@@ -1,67 +1,55 @@
 """All that a sweep's results depend on, as digests that are the same in every process.
 
-A function is known by the program that it traces to, so a new name or a comment changes nothing. A callback
-is not traced, and is known by its code and by what that reads.
+A function is known by the program that it traces to, so a new name or a comment changes nothing.
+A callback is not traced, and is known by its code and by what that reads.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from types import FunctionType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .. import __version__
 from ..compiling.fingerprint import Fingerprint, users_code
 from ..simulation.simulate import bare
-from ..study.study import Study
 from .design import Design
-from .ladder import Ladder
+from .job import SweepJob
 
 _SCENARIOS_AT_ONCE = 1 << 16
 
 
-@dataclass(frozen=True)
-class Swept:
-    study: Study
-    design: Design
-    ladder: Ladder
-    timed: tuple[str, ...]
-    """The keys that move the times at which the solver stops."""
-
-
-def identity_of(swept: Swept) -> dict[str, str]:
+def identity_of(job: SweepJob, design: Design) -> dict[str, str]:
     """The digests by name, so that a refusal can say what differs."""
-    study, design, ladder = swept.study, swept.design, swept.ladder
-    program, measures = ladder.kernels.traced(ladder.packed)
-    settings = (int(study.seed), jax.config.values.get("jax_threefry_partitionable"))
+    refiner = job.refiner
+    program, measures = refiner.kernels.traced(refiner.packed)
+    randomness = (int(job.study.seed), jax.config.values.get("jax_threefry_partitionable"))
+    other_programs = _at_other_times(job, design)
     values = [design.given[key] for key in design.keys]
     return {
-        "study": _digest(
-            program, ladder.sizes.times, ladder.packed, settings, _at_other_times(swept)
-        ),
+        "study": _digest(program, refiner.sizes.times, refiner.packed, randomness, other_programs),
         "measures": _digest(measures),
         "design": _digest(design.name, design.size, design.keys, values),
-        "accuracy": repr(tuple(ladder.accuracy)),
+        "accuracy": repr(tuple(job.accuracy)),
         "versions": f"hybridjax {__version__}, jax {jax.__version__}, numpy {np.__version__}",
     }
 
 
-def _at_other_times(swept: Swept) -> object:
+def _at_other_times(job: SweepJob, design: Design) -> object:
     """Keys that move times make other programs, which may use what the study's own does not."""
-    if not swept.timed:
+    if not job.time_keys:
         return None
-    study, kernels = swept.study, swept.ladder.kernels
-    if not users_code((study.model, study.policy, kernels.measure)):
+    study = job.study
+    if not users_code((study.model, study.policy, job.measure)):
         return bare(study)  # it says everything, and needs no trace
     programs = {}
-    for times in _distinct_values(swept.design, swept.timed):
-        moved = study.set(dict(zip(swept.timed, times, strict=True)))
-        ladder = Ladder(moved, kernels.keys, kernels.measure, kernels.pooled, swept.ladder.accuracy)
-        if ladder.kernels.packing not in programs:
-            programs[ladder.kernels.packing] = _digest(ladder.kernels.traced(ladder.packed))
+    for times in _distinct_values(design, job.time_keys):
+        refiner = job.refiner_at(times)
+        kernels = refiner.kernels
+        if kernels.packing not in programs:
+            programs[kernels.packing] = _digest(kernels.traced(refiner.packed))
     return study.timeline, list(programs.values())
 
 
@@ -75,47 +63,40 @@ def _distinct_values(design: Design, keys: tuple[str, ...]) -> np.ndarray:
 
 
 def _digest(*values: object) -> str:
-    return _ProgramFingerprint().of(values)
+    return Fingerprint(special_parts=_program_parts).of(values)
 
 
-class _ProgramFingerprint(Fingerprint):
-    """It also reads jaxprs, whose printed form leaves out inner constants and shortens arrays."""
-
-    def _parts(self, value: object) -> Iterable[object]:
-        if isinstance(value, ClosedJaxpr):
-            return value.jaxpr, [_as_array(constant) for constant in value.consts]
-        if isinstance(value, Jaxpr):
-            return _jaxpr_parts(value)
-        if isinstance(value, jax.tree_util.PyTreeDef):
-            return value.node_data(), value.children()  # pyright: ignore[reportAttributeAccessIssue]
-        if isinstance(value, FunctionType) and value.__module__ == "equinox._errors":
-            return ()  # `error_if` only raises, and its callback holds the stack of the call that traced it
-        return super()._parts(value)
+def _program_parts(value: object) -> Iterable[object] | None:
+    """A jaxpr is read, since its printed form leaves out inner constants and shortens arrays."""
+    if isinstance(value, ClosedJaxpr):
+        return value.jaxpr, [_as_array(constant) for constant in value.consts]
+    if isinstance(value, Jaxpr):
+        return _jaxpr_parts(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return value.node_data(), value.children()  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(value, FunctionType) and value.__module__ == "equinox._errors":
+        # `error_if` only raises, and its callback holds the stack of the call that traced it.
+        return ()
+    return None
 
 
 def _jaxpr_parts(jaxpr: Jaxpr) -> Iterator[object]:
-    numbers: dict[object, int] = {}
+    numbers: dict[Var, int] = {}
 
-    def named(variables: Iterable) -> list[object]:
+    def name_of(atom: Var | Literal) -> object:
         """A literal by its value, and a variable by the order in which it first appears."""
-        return [
-            (
-                str(atom.aval),
-                _as_array(atom.val)
-                if isinstance(atom, Literal)
-                else numbers.setdefault(atom, len(numbers)),
-            )
-            for atom in variables
-        ]
+        if isinstance(atom, Literal):
+            return _as_array(atom.val)
+        return numbers.setdefault(atom, len(numbers))
+
+    def named(atoms: Iterable[Var | Literal]) -> list[object]:
+        return [(str(atom.aval), name_of(atom)) for atom in atoms]
 
     yield named(jaxpr.constvars), named(jaxpr.invars)
     for equation in jaxpr.eqns:
-        yield (
-            equation.primitive.name,
-            named(equation.invars),
-            named(equation.outvars),
-            _settings(equation),
-        )
+        inputs = named(equation.invars)
+        outputs = named(equation.outvars)
+        yield equation.primitive.name, inputs, outputs, _settings(equation)
     yield named(jaxpr.outvars)
 
 
@@ -124,12 +105,14 @@ def _settings(equation: JaxprEqn) -> object:
     if equation.primitive.name.startswith("debug_"):
         return None
     if equation.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
-        # The rest are rules for derivatives. Where a rate takes one, the rule is in the program already.
+        # The rest are rules for derivatives. Where a rate takes one, the rule is in the program
+        # already.
         return equation.params["call_jaxpr"]
     return sorted(equation.params.items())
 
 
 def _as_array(constant: object) -> object:
-    """JAX wraps constants in types of its own. An array of random keys cannot be converted, and need not be."""
-    is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-    return constant if is_key else np.asarray(constant)
+    """JAX wraps constants in types of its own. Random keys cannot be converted, and need not be."""
+    if isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
+        return constant
+    return np.asarray(constant)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Literal
 
 import diffrax
 import equinox as eqx
@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
+from ..aliases import Numbers, NumbersLike, PyTree
 from ..compiling.fingerprint import captured
 from ..compiling.packing import Packing
 from ..errors import InputError, brief
@@ -23,18 +24,22 @@ from ..simulation.simulate import make_stepper, solve, step_limit
 from ..simulation.steppers import Fixed
 from ..study.study import Study
 
-Measure = Callable[[Result], Mapping[str, Any]]
+Measure = Callable[[Result], Mapping[str, NumbersLike]]
 Values = Float[Array, "key batch"]
+KernelName = Literal["fixed", "coarse", "explicit", "implicit"]
+"""A method of `Kernels`. Each takes a study, values, one setting, and `fenced` for `RK4`."""
 
 
 class Measures(eqx.Module):
+    """What one solve tells of each scenario. Scenarios are on the last axis."""
+
     names: tuple[str, ...] = eqx.field(static=True)
-    values: Any
-    margins: Any
+    values: Numbers
+    margins: Numbers
     """How close each decision was."""
-    depth: Any = None
+    depth: Numbers = None
     """How far below zero a compartment went, or 0."""
-    misses_peak: Any = None
+    misses_peak: Numbers = None
 
     def of(self, scenarios: np.ndarray) -> "Measures":
         return jax.tree.map(lambda leaf: leaf[..., scenarios], self)
@@ -48,130 +53,155 @@ class Kernels:
     keys: tuple[str, ...]
     measure: Measure
     pooled: bool
-    """Whether the measure needs only totals over the regions. Storing no more keeps a batch in cache."""
+    """Whether the measure needs only totals over regions. Storing no more keeps a batch cached."""
     paired: bool
     """Whether the coarse solve takes two recorded times in one step."""
     measure_reads: str = field(init=False)
-    """A digest of the variables that the measure reads, so that a change to one compiles it again."""
+    """A digest of the variables that the measure reads, so that a change compiles it again."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "measure_reads", captured(self.measure))
 
-    def fixed(self, study: Study, values: Values, substeps: Array, fenced: bool) -> Any:
-        """`substeps` steps a recorded time: the measures, and their values from every other recorded time."""
+    def fixed(
+        self, study: Study, values: Values, substeps: Array, fenced: bool
+    ) -> tuple[Measures, Float[Array, "measure batch"]]:
+        """With `substeps` steps a recorded time.
 
-        def both(result: Result) -> Any:
-            stride = 2 if self.paired else 1
-            thinned = jax.tree.map(lambda leaf: leaf[::stride], (result.times, result.states))
-            coarser = eqx.tree_at(lambda r: (r.times, r.states), result, thinned)
-            return self._checked(result), self._measured(coarser).values
+        Returns the measures, and their values from only the times that the coarse solve records.
+        """
 
+        def at_both_resolutions(result: Result) -> tuple[Measures, Array]:
+            thinned = _thinned(result, stride=2 if self.paired else 1)
+            return self._checked(result), self._measured(thinned).values
+
+        stepper = Fixed(RK4(fenced), substeps)
+        return measure_batch(study, self._vary, values, stepper, at_both_resolutions, self.pooled)
+
+    def coarse(self, study: Study, values: Values, _setting: Array, fenced: bool) -> Measures:
+        """With one step for every two recorded times, or for each if they do not pair up."""
+        if self.paired:
+            study = study.replace(timeline=study.timeline._halved())
+        stepper = Fixed(RK4(fenced), 1)
         return measure_batch(
-            study, self._vary, values, Fixed(RK4(fenced), substeps), both, self.pooled
+            study, self._vary, values, stepper, self._measured, self.pooled, watches=False
         )
 
-    def coarse(self, study: Study, values: Values, _: Array, fenced: bool) -> Measures:
-        """One step for every two recorded times, or for each if they do not pair up."""
-        study = study.replace(timeline=study.timeline._halved()) if self.paired else study
-        return measure_batch(
-            study,
-            self._vary,
-            values,
-            Fixed(RK4(fenced), 1),
-            self._measured,
-            self.pooled,
-            watches=False,
-        )
-
-    def explicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:
+    def explicit(
+        self, study: Study, values: Values, rtol: Array, _fenced: bool
+    ) -> tuple[Measures, Array]:
         return self._adaptive(study, values, diffrax.Tsit5(), rtol)
 
-    def implicit(self, study: Study, values: Values, rtol: Array, _: bool) -> Any:
+    def implicit(
+        self, study: Study, values: Values, rtol: Array, _fenced: bool
+    ) -> tuple[Measures, Array]:
         return self._adaptive(study, values, diffrax.Kvaerno5(), rtol)
 
     def _adaptive(
         self, study: Study, values: Values, solver: diffrax.AbstractSolver, rtol: Array
-    ) -> Any:
-        """One scenario: its measures and its status."""
-        stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, rtol * 1e-4, step_limit(study))
+    ) -> tuple[Measures, Array]:
+        """A batch of one scenario: its measures and its status."""
+        atol = rtol * 1e-4
+        stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, atol, step_limit(study))
         result = solve(self._vary(study, values[:, 0]), None, stepper)
-        return jax.tree.map(lambda leaf: leaf[..., None], (self._checked(result), result._status))
+        found = (self._checked(result), result._status)
+        return jax.tree.map(lambda leaf: leaf[..., None], found)
 
     def traced(self, packed: list[np.ndarray]) -> tuple[ClosedJaxpr, tuple[str, ...]]:
-        """The jaxpr of one scenario, which is the same on every device and in every batch; and the measures' names."""
+        """The jaxpr of one scenario, and the measures' names.
 
-        def one(packed: list[Array], column: Array) -> Any:
-            return self._measured(
-                solve(self._vary(self.packing.unpack(packed), column), None, Fixed(RK4(), 1))
-            )
+        The jaxpr is the same on every device and in every batch.
+        """
 
-        traced = jax.jit(one).trace(packed, np.zeros(len(self.keys)))
+        def one_scenario(packed: list[Array], column: Array) -> Measures:
+            study = self._vary(self.packing.unpack(packed), column)
+            return self._measured(solve(study, None, Fixed(RK4(), 1)))
+
+        traced = jax.jit(one_scenario).trace(packed, np.zeros(len(self.keys)))
         return traced.jaxpr, traced.out_info.names
 
     def _vary(self, study: Study, column: Array) -> Study:
         """A lone key takes a longer column whole, as the edges' weights do."""
-        values = [column] if len(column) > len(self.keys) == 1 else column
-        return study.set(dict(zip(self.keys, values, strict=False)))
+        if len(self.keys) == 1 and len(column) > 1:
+            return study.set({self.keys[0]: column})
+        # With no keys the column still has one value, which is there to give the batch its size.
+        return study.set(dict(zip(self.keys, column, strict=False)))
 
     def _measured(self, result: Result) -> Measures:
         found = self.measure(result)
-        if (
-            not isinstance(found, Mapping)
-            or not found
-            or any(jnp.ndim(value) for value in found.values())
-        ):
+        if not _is_dict_of_numbers(found):
             raise InputError(f"`measure` must return a dict of single numbers; got {brief(found)}.")
         values = jnp.stack([jnp.asarray(value, float) for value in found.values()])
         margins = result.seen.get("margin", jnp.zeros(1)).astype(jnp.float32)
         return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins)
 
     def _checked(self, result: Result) -> Measures:
+        """The measures, with what the steps between the recorded times showed."""
         found = self._measured(result)
-        depth, misses_peak = jnp.zeros(()), jnp.asarray(False)
+        depth = jnp.zeros(())
+        misses_peak = jnp.asarray(False)
         if result.study._has_compartments:
             depth = jnp.where(result._is_negative(), result._extremes[1], 0.0)
-            misses_peak = result._misses_peak() if "peak_infected" in found.names else misses_peak
+            if "peak_infected" in found.names:
+                misses_peak = result._misses_peak()
         return Measures(found.names, found.values, found.margins, depth, misses_peak)
 
 
+def _thinned(result: Result, stride: int) -> Result:
+    def recorded(result: Result) -> PyTree:
+        return result.times, result.states
+
+    kept = jax.tree.map(lambda leaf: leaf[::stride], recorded(result))
+    return eqx.tree_at(recorded, result, kept)
+
+
+def _is_dict_of_numbers(found: object) -> bool:
+    if not isinstance(found, Mapping) or not found:
+        return False
+    return all(jnp.ndim(value) == 0 for value in found.values())
+
+
 @lru_cache(maxsize=64)
-def compiled(kernels: Kernels, name: str, lanes: int, fenced: bool) -> Any:
-    """The named kernel, as a function of the packed integers and floats, values, a count, and its setting.
+def compiled(
+    kernels: Kernels, name: KernelName, batch_size: int, on_cpu: bool
+) -> Callable[..., PyTree]:
+    """The named kernel, as a function of a packed study, values, a count and the kernel's setting.
 
-    It takes the first `count` columns of the values, `lanes` at a time. So one compilation serves any count.
+    It takes the first `count` columns of the values, a batch at a time. So one compilation serves
+    any count.
     """
+    kernel = getattr(kernels, name)
 
-    def run(integers: Array, floats: Array, values: Values, count: Array, setting: Array) -> Any:
+    def run(integers: Array, floats: Array, values: Values, count: Array, setting: Array) -> PyTree:
         # Jitted, so that finding the shapes and running the loop share one trace.
         @jax.jit
-        def batch(columns: Values) -> Any:
-            return getattr(kernels, name)(
-                kernels.packing.unpack([integers, floats]), columns, setting, fenced
-            )
+        def batch(columns: Values) -> PyTree:
+            study = kernels.packing.unpack([integers, floats])
+            return kernel(study, columns, setting, on_cpu)
 
-        def step(index: Array, found: Any) -> Any:
-            new = batch(jax.lax.dynamic_slice_in_dim(values, index * lanes, lanes, -1))
-            return jax.tree.map(
-                partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * lanes, axis=-1),
-                found,
-                new,
-            )
+        def fill_batch(index: Array, found: PyTree) -> PyTree:
+            first = index * batch_size
+            new = batch(jax.lax.dynamic_slice_in_dim(values, first, batch_size, axis=-1))
+            write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
+            return jax.tree.map(write, found, new)
 
-        shapes = batch.trace(values[:, :lanes]).out_info
-        empty = jax.tree.map(
-            lambda leaf: jnp.zeros((*leaf.shape[:-1], values.shape[1]), leaf.dtype), shapes
-        )
-        return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, step, empty)
+        def zeros_for_all(of_a_batch: jax.ShapeDtypeStruct) -> Array:
+            return jnp.zeros((*of_a_batch.shape[:-1], values.shape[1]), of_a_batch.dtype)
 
-    return jax.jit(run, compiler_options=_wide_vectors() if fenced and lanes > 1 else None)
+        shapes = batch.trace(values[:, :batch_size]).out_info
+        empty = jax.tree.map(zeros_for_all, shapes)
+        batches = (count + batch_size - 1) // batch_size
+        return jax.lax.fori_loop(0, batches, fill_batch, empty)
+
+    options = _wide_vectors() if on_cpu and batch_size > 1 else None
+    return jax.jit(run, compiler_options=options)
 
 
 @cache
-def _wide_vectors() -> dict[str, Any] | None:
-    """XLA stops at 256-bit vectors unless asked, and a batch fills wider ones. A later XLA may lack the option."""
+def _wide_vectors() -> dict[str, int] | None:
+    """XLA stops at 256-bit vectors unless asked, and a batch fills wider ones."""
     options = {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
+    except jax.errors.JaxRuntimeError:  # a later XLA may lack the option
         return None
     return options

@@ -1,4 +1,7 @@
-"""The finished parts of a sweep, in a folder. A part is whole or absent, whenever the process is killed."""
+"""The finished parts of a sweep, in a folder.
+
+A part is whole or absent, whenever the process is killed.
+"""
 
 import contextlib
 import hashlib
@@ -16,11 +19,12 @@ import numpy as np
 
 from ..errors import ComputationError, InputError, listing
 from ..notes import warn
-from .ladder import Measured
+from .measured import Measured
+from .sizes import Range
 
 _FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
-_PART = re.compile(r"(\d{9})-(\d{9})\.npz")
+_PART = re.compile(r"(?P<first>\d{9})-(?P<last>\d{9})\.npz")
 _UNFINISHED = ".writing-"
 
 
@@ -28,8 +32,9 @@ class Store:
     """Parts named by their range of scenarios, beside a manifest of what they belong to."""
 
     def __init__(self, folder: Path, identity: dict[str, str]) -> None:
-        self.folder, self.manifest = folder, {"format_version": _FORMAT_VERSION} | identity
-        self._claimed = False
+        self.folder = folder
+        self.manifest = {"format_version": _FORMAT_VERSION} | identity
+        self._is_claimed = False
         # Each part bears it too, since two sweeps may start in one empty folder at the same time.
         self._stamp = hashlib.sha256(json.dumps(self.manifest).encode()).hexdigest()
         if os.path.lexists(folder) and not folder.is_dir():
@@ -49,24 +54,25 @@ class Store:
 
     def _check_manifest(self) -> None:
         stored = self._stored_manifest()
-        if changed := [name for name, value in self.manifest.items() if stored.get(name) != value]:
+        changed = [name for name, value in self.manifest.items() if stored.get(name) != value]
+        if changed:
             raise self._refusal(f"of another sweep (it differs in: {listing(changed)})")
 
     def _set_aside(self) -> None:
-        """A manifest of format 1 can be the same for two models, so its parts are kept but never served."""
+        """Two models can share a manifest of format 1, so its parts are kept but never served."""
         aside = self.folder / "format-1"
         try:
             aside.mkdir(exist_ok=True)
             shutil.copy(self.folder / _MANIFEST, aside)
-            for ends in self._ranges():
-                os.replace(self._path(*ends), aside / self._path(*ends).name)
+            for path in self._paths():
+                os.replace(path, aside / path.name)
         except OSError as error:
             raise ComputationError(
                 f"Cannot move the older parts in {self.folder}: {error.strerror}."
             ) from None
         warn(
-            f"{self.folder} held parts in an older format, which cannot show that they are this sweep's. "
-            f"They are kept in {aside}, and the sweep is solved again."
+            f"{self.folder} held parts in an older format, which cannot show that they are this "
+            f"sweep's. They are kept in {aside}, and the sweep is solved again."
         )
 
     def _refusal(self, reason: str) -> InputError:
@@ -75,68 +81,72 @@ class Store:
             "elsewhere, or delete that folder to start again."
         )
 
-    def _ranges(self) -> list[tuple[int, int]]:
-        found = (_PART.fullmatch(path.name) for path in self.folder.glob("*.npz"))
-        return sorted((int(match[1]), int(match[2])) for match in found if match)
+    def _ranges(self) -> list[Range]:
+        matches = (_PART.fullmatch(path.name) for path in self.folder.glob("*.npz"))
+        return sorted((int(match["first"]), int(match["last"])) for match in matches if match)
+
+    def _paths(self) -> list[Path]:
+        return [self._path(first, last) for first, last in self._ranges()]
 
     def _path(self, first: int, last: int) -> Path:
         return self.folder / f"{first:09}-{last:09}.npz"
 
     def parts(self) -> Iterator[tuple[int, Measured]]:
-        """Each part with its first scenario, in order. One that is damaged, or overlaps another, is removed."""
+        """Each part with its first scenario, in order.
+
+        One that is damaged, or overlaps another, is removed.
+        """
         reached = 0
         for first, last in self._ranges():
-            if first >= reached and (part := self._read(first, last)) is not None:
+            part = self._read(first, last) if first >= reached else None
+            if part is None:
+                self._path(first, last).unlink(missing_ok=True)
+            else:
                 reached = last
                 yield first, part
-            else:
-                self._path(first, last).unlink(missing_ok=True)
 
     def _read(self, first: int, last: int) -> Measured | None:
+        """`None` if it is damaged."""
+        path = self._path(first, last)
         try:
-            with (
-                self._path(first, last).open("rb") as stream,
-                np.load(stream, allow_pickle=False) as arrays,
-            ):
-                part = Measured(
-                    tuple(arrays["names"].tolist()),
-                    *(arrays[name] for name in Measured._fields[1:]),
-                )
+            with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+                names = tuple(arrays["names"].tolist())
+                part = Measured(names, arrays["values"], arrays["error"], arrays["status"])
                 stamp = str(arrays["stamp"]) if "stamp" in arrays else None
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError):
             return None
         except OSError as error:
-            raise ComputationError(
-                f"Cannot read {self._path(first, last)}: {error.strerror}."
-            ) from None
+            raise ComputationError(f"Cannot read {path}: {error.strerror}.") from None
         if stamp != self._stamp:
-            raise self._refusal(f"of another sweep (such as {self._path(first, last).name})")
+            raise self._refusal(f"of another sweep (such as {path.name})")
         return part if part.values.shape == (len(part.names), last - first) else None
 
     def put(self, first: int, part: Measured) -> None:
+        path = self._path(first, first + len(part.error))
         try:
-            if not self._claimed:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                if self._ranges():
-                    self._check_manifest()
-                else:
-                    self._write(
-                        self.folder / _MANIFEST,
-                        lambda stream: stream.write(json.dumps(self.manifest).encode()),
-                    )
-                self._claimed = True
-            path = self._path(first, first + len(part.error))
+            if not self._is_claimed:
+                self._claim()
             self._write(path, lambda stream: np.savez(stream, stamp=self._stamp, **part._asdict()))
         except OSError as error:
             raise ComputationError(
-                f"Cannot store the sweep in {self.folder}: {error.strerror}. The {len(self._ranges()):,} part(s) "
-                "stored so far are kept: make room, and run the same command to go on."
+                f"Cannot store the sweep in {self.folder}: {error.strerror}. "
+                f"The {len(self._ranges()):,} part(s) stored so far are kept: make room, and run "
+                "the same command to go on."
             ) from None
 
+    def _claim(self) -> None:
+        """Write the manifest; or check it, if there are parts by now."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if self._ranges():
+            self._check_manifest()
+        else:
+            manifest = json.dumps(self.manifest).encode()
+            self._write(self.folder / _MANIFEST, lambda stream: stream.write(manifest))
+        self._is_claimed = True
+
     def _write(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
-        staged = (
-            self.folder / f"{_UNFINISHED}{uuid.uuid4().hex}"
-        )  # `tempfile` would make it private, whatever the umask
+        # `tempfile` would make it private, whatever the umask.
+        staged = self.folder / f"{_UNFINISHED}{uuid.uuid4().hex}"
         try:
             with staged.open("xb") as stream:
                 write(stream)
@@ -148,8 +158,8 @@ class Store:
 
     def remove(self) -> None:
         """Delete the store's own files, and the folder if nothing else is in it."""
-        parts = [self._path(*ends) for ends in self._ranges()]
-        for path in [*parts, *self.folder.glob(f"{_UNFINISHED}*"), self.folder / _MANIFEST]:
+        unfinished = self.folder.glob(f"{_UNFINISHED}*")
+        for path in [*self._paths(), *unfinished, self.folder / _MANIFEST]:
             path.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self.folder.rmdir()

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from ..aliases import NumbersLike
 from ..config import warn_if_float32
 from ..errors import one_of
 from ..parallel.workers import working
@@ -14,19 +15,23 @@ from ..simulation.status import NAMES
 from ..study.study import Study
 from .design import Columns, Grid
 from .kernels import Measure
-from .ladder import Measured
+from .measured import Measured
+from .plan import DEFAULTS as DEFAULTS
 from .plan import Plan
 from .store import Store
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from distributed import Client
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """What `sweep` returns. `result["cost"]` has an axis for each key of a grid, and else one axis of scenarios.
+    """What `sweep` returns.
+
+    `result["cost"]` has an axis for each key of a grid, and else one axis of scenarios.
 
     Attributes:
         design: `"grid"`, `"lhs"`, `"sobol"` or `"rows"`.
@@ -45,38 +50,44 @@ class Sweep:
         return self.measures[one_of("measure", measure, self.measures)]
 
     def __repr__(self) -> str:
-        return f"Sweep({self.error.size:,} scenarios over {list(self.axes)}, measures {list(self.measures)})"
+        scenarios = f"{self.error.size:,} scenarios over {list(self.axes)}"
+        return f"Sweep({scenarios}, measures {list(self.measures)})"
 
     @property
     def status(self) -> np.ndarray:
-        """`"ok"`; `"inaccurate"` or `"negative"` if in doubt; `"stalled"` or `"not finite"` if it failed."""
+        """How each scenario ended.
+
+        `"ok"`; `"inaccurate"` or `"negative"` if in doubt; `"stalled"` or `"not finite"` if it
+        failed.
+        """
         return np.array(NAMES, object)[self._status]
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row a scenario: the varied keys, the measures, `error` and `status`."""
-        columns = (
-            Grid(self.axes).columns(0, self.error.size) if self.design == "grid" else self.axes
-        )
+        columns = self.axes
+        if self.design == "grid":
+            columns = Grid(self.axes).columns(0, self.error.size)
         return sweep_table(columns, self.measures, self.error, self._status)
 
     def to_xarray(self) -> "xr.Dataset":
         """The same along each key of a grid, and else along `scenario`."""
         import xarray as xr
 
-        along = list(self.axes) if self.design == "grid" else ["scenario"]
-        data = self.measures | {"error": self.error, "status": self.status}
-        keys = (
-            self.axes
-            if self.design == "grid"
-            else {key: (along, values) for key, values in self.axes.items()}
-        )
-        return xr.Dataset({name: (along, values) for name, values in data.items()}, keys)
+        if self.design == "grid":
+            dimensions = list(self.axes)
+            coordinates = self.axes
+        else:
+            dimensions = ["scenario"]
+            coordinates = {key: (dimensions, values) for key, values in self.axes.items()}
+        arrays = self.measures | {"error": self.error, "status": self.status}
+        variables = {name: (dimensions, values) for name, values in arrays.items()}
+        return xr.Dataset(variables, coordinates)
 
     def plot(self) -> "Figure":
         """Each measure over one key, or as a heat map or coloured points over the first two."""
         from .plots import plot_sweep
 
-        return plot_sweep(self)
+        return plot_sweep(self.design, self.axes, self.measures)
 
 
 def sweep_table(
@@ -85,26 +96,30 @@ def sweep_table(
     import pandas as pd
 
     found = measures | {"error": error, "status": np.array(NAMES, object)[status]}
-    return pd.DataFrame(
-        columns | {name: values.ravel() for name, values in found.items()}, copy=False
-    )
+    flat = {name: values.ravel() for name, values in found.items()}
+    return pd.DataFrame(columns | flat, copy=False)
 
 
 class Gathered:
     """Fills in the results of some scenarios, or of all, as their parts arrive in any order."""
 
     def __init__(self, size: int, rows: np.ndarray | None = None) -> None:
-        self.rows, self.size = rows, size
+        self.rows = rows
+        self.size = size
         self.measures: Columns = {}
-        self.error, self.status = np.empty(size), np.empty(size, np.int8)
+        self.error = np.empty(size)
+        self.status = np.empty(size, np.int8)
 
     def add(self, first: int, part: Measured) -> None:
         last = first + len(part.error)
-        target, source = slice(first, last), slice(None)
-        if self.rows is not None:
+        if self.rows is None:
+            target = slice(first, last)
+            source = slice(None)
+        else:
             target = np.flatnonzero((first <= self.rows) & (self.rows < last))
             source = self.rows[target] - first
-        self.error[target], self.status[target] = part.error[source], part.status[source]
+        self.error[target] = part.error[source]
+        self.status[target] = part.status[source]
         for name, values in part.by_name().items():
             if name not in self.measures:
                 self.measures[name] = np.empty(self.size)
@@ -117,7 +132,7 @@ class Gathered:
 
 def sweep(
     study: Study,
-    vary: "Mapping[str, Any] | pd.DataFrame | None" = None,
+    vary: "Mapping[str, NumbersLike] | pd.DataFrame | None" = None,
     *,
     design: Literal["grid", "lhs", "sobol", "rows"] | None = None,
     samples: int | None = None,
@@ -128,45 +143,54 @@ def sweep(
     chunk: int | None = None,
     store: str | Path | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     progress: bool | None = None,
 ) -> Sweep:
     """Run the study for many values of its keys, and keep a few numbers from each run.
 
-    An argument that is left out comes from the study file's `[sweep]` table, or has the default below.
+    An argument that is left out comes from the study file's `[sweep]` table, or has the default
+    below.
 
     Args:
         study: The base scenario. Its seed also places the points of a sampled design.
         vary: Values by study key. For a grid, a list or the text `"LO:HI:N"`. For a sampled design,
-            `(lower, upper)` or `"LO:HI"`. Or a DataFrame with a row a scenario, and perhaps a column `name`.
-            `KEY.*` varies each entry of a list by itself.
-        design: `"grid"`, every combination; `"lhs"`, a Latin hypercube; `"sobol"`, a scrambled Sobol
-            sequence; or `"rows"`, which reads lists of one length as the columns of a table.
+            `(lower, upper)` or `"LO:HI"`. Or a DataFrame with a row a scenario, and perhaps a
+            column `name`. `KEY.*` varies each entry of a list by itself.
+        design: `"grid"`, every combination; `"lhs"`, a Latin hypercube; `"sobol"`, a scrambled
+            Sobol sequence; or `"rows"`, which reads lists of one length as the columns of a table.
         samples: How many scenarios a sampled design has. Sobol's is most even at a power of two.
-        measure: A function from a `Result` to a dict of numbers; `Result.measures` by default. It is
-            also called with every other recorded time, so write it in terms of `result.times`.
-        rtol: The relative error allowed in each measure, 1e-4. A scenario that misses it is solved again.
+        measure: A function from a `Result` to a dict of numbers; `Result.measures` by default. It
+            is also called with every other recorded time, so write it in terms of `result.times`.
+        rtol: The relative error allowed in each measure, 1e-4. A scenario that misses it is solved
+            again.
         atol: The absolute error allowed on top of that, 1e-9.
-        precision: `"float32"` makes the first solve of each scenario faster, and is held to the same tolerance.
-        chunk: Scenarios in one batch; chosen from the model's size and the kind of device by default.
-        store: A folder that keeps each part as it finishes. The same call goes on from what it holds.
+        precision: `"float32"` makes the first solve of each scenario faster, and is held to the
+            same tolerance.
+        chunk: Scenarios in one batch; chosen from the model's size and the kind of device by
+            default.
+        store: A folder that keeps each part as it finishes. The same call goes on from what it
+            holds.
         workers: Threads; one a core by default.
         client: A Dask client, or the address of a scheduler, to run on instead.
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
-    options = {
-        "measure": measure,
-        "rtol": rtol,
-        "atol": atol,
-        "precision": precision,
-        "chunk": chunk,
-    }
-    plan = Plan(study, vary=vary, design=design, samples=samples, **options)
+    plan = Plan(
+        study,
+        vary=vary,
+        design=design,
+        samples=samples,
+        measure=measure,
+        rtol=rtol,
+        atol=atol,
+        precision=precision,
+        chunk=chunk,
+    )
     warn_if_float32()
-    chosen, gathered = plan.design, Gathered(plan.design.size)
-    kept = None if store is None else Store(Path(store).expanduser(), plan.identity())
+    scenarios = plan.design
+    gathered = Gathered(scenarios.size)
+    stored = None if store is None else Store(Path(store).expanduser(), plan.identity())
     with working(workers, client) as pool:
-        for first, part in plan.run(pool, kept, progress):
+        for first, part in plan.run(pool, stored, progress):
             gathered.add(first, part)
-    axes = chosen.given if chosen.name == "grid" else chosen.columns(0, chosen.size)
-    return gathered.result(chosen.name, axes, chosen.shape)
+    axes = scenarios.given if scenarios.name == "grid" else scenarios.columns(0, scenarios.size)
+    return gathered.result(scenarios.name, axes, scenarios.shape)

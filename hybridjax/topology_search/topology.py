@@ -3,85 +3,44 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Options
 from ..arrays import whole
 from ..config import warn_if_float32
 from ..errors import ComputationError, InputError, one_of
-from ..notes import warn
-from ..parallel.workers import Workers, working
+from ..parallel.workers import working
 from ..progress import progress_bar
-from ..simulation.diagnosis import is_negative, negative_compartment
 from ..simulation.result import MEASURES
 from ..simulation.simulate import check_study, rerun_of
-from ..simulation.status import Status
 from ..study.options import options_for
 from ..study.review import review
 from ..study.study import Study
-from ..sweeps.ladder import Accuracy, Ladder
+from .gradients import best_mobility
 from .links import Links
-from .relaxation import best_mobility, network_measures, relaxed_search
+from .relaxation import RelaxedSearch
+from .scorer import WEIGHTS_KEY, Scorer, network_measures
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.figure import Figure
 
-_FEASIBLE_EDGES = 18
+DEFAULTS: Options = {
+    "method": "auto",
+    "measure": "mean_infected",
+    "keep": (),
+    "connected": False,
+    "min_traffic": 0.0,
+    "samples": 1000,
+    "starts": 4,
+}
+
+_AUTO_EXHAUSTIVE_EDGES = 18
 _MOST_EXHAUSTIVE_EDGES = 22
 _MOST_EDGES = 2000
-_BLOCK = 131_072
-
-
-class _Scorer:
-    """Solves topologies on the sweep's path, each once."""
-
-    def __init__(self, study: Study, measure: str, workers: Workers | None = None) -> None:
-        assert study.network is not None
-        self.weights, self.measure = np.asarray(study.network.weights), measure
-        self.ladder = Ladder(study, ("network.weights",), network_measures, True, Accuracy())
-        self.workers = workers or Workers.local()
-        self.known: dict[bytes, float] = {}
-        self.statuses: set[int] = set()
-
-    def solve(self, shares: np.ndarray, bar: Any = None) -> np.ndarray:
-        """The measure for each row of factors on the weights; NaN where the solve fails."""
-        values = np.empty(len(shares))
-        parts = (
-            slice(*ends) for ends in self.ladder.sizes.cut([(0, len(shares))], self.workers.count)
-        )
-        for rows, part in self.workers.map(
-            self.ladder, ((rows, (shares[rows] * self.weights).T) for rows in parts)
-        ):
-            values[rows] = part.by_name()[self.measure]
-            self.statuses.update(np.unique(part.status).tolist())
-            if bar is not None:
-                bar.update(len(part.error))
-        return values
-
-    def warn_of_troubles(self, best: Study) -> None:
-        if self.statuses & {Status.STALLED, Status.NOT_FINITE, Status.INACCURATE}:
-            warn(
-                "Some topologies could not be solved, or not to the tolerance, so a better one may have been missed."
-            )
-        if Status.PEAK_MISSED in self.statuses and self.measure == "peak_infected":
-            warn(
-                "In some topologies the recorded times miss the peak by over 1%. Use a smaller timeline.resolution."
-            )
-        if Status.NEGATIVE in self.statuses:
-            rerun = rerun_of(best)
-            cause = (
-                f" In the best, {negative_compartment(run, rerun)}"
-                if is_negative(run := rerun(None))
-                else ""
-            )
-            warn(f"In some topologies a compartment goes below zero.{cause}")
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        new = {row.tobytes(): row for row in rows if row.tobytes() not in self.known}
-        self.known |= zip(new, self.solve(np.array(list(new.values()))), strict=True)
-        return np.nan_to_num([self.known[row.tobytes()] for row in rows], nan=np.inf)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +49,8 @@ class Topologies:
 
     Attributes:
         method: The one that was used.
-        rows: Each topology that was solved and meets the constraints: a boolean for each edge, best first.
+        rows: Each topology that was solved and meets the constraints: a boolean for each edge,
+            best first.
         values: The measure of each. It is NaN where the solve failed.
         empty: The measure with no edge open, whatever the constraints; `complete`, with all.
         simulations: The topologies solved, and the gradients taken, in the search.
@@ -117,7 +77,8 @@ class Topologies:
         return float(np.nanmax(self.values))
 
     def __repr__(self) -> str:
-        return f"Topologies({len(self.rows):,} by {self.method} search, best {self.measure} {self.best:.6g})"
+        tried = f"{len(self.rows):,} by {self.method} search"
+        return f"Topologies({tried}, best {self.measure} {self.best:.6g})"
 
     def edges(self, rank: int = 0) -> list[tuple[str, str]]:
         """The `(from, to)` pairs of the topology of this rank."""
@@ -126,67 +87,64 @@ class Topologies:
     @cached_property
     def study(self) -> Study:
         """The study on the best topology."""
-        return self.base.set({"network.weights": self.base.get("network.weights") * self.rows[0]})
+        return self.base.set({WEIGHTS_KEY: self.base.get(WEIGHTS_KEY) * self.rows[0]})
 
     def to_pandas(self) -> pd.DataFrame:
-        """A row a topology: the measure, its number of `edges`, its share of the `traffic`, and its `links`."""
-        names = np.array(
-            [f"{a}>{b}" for a, b in self._links.pairs(np.ones(self.rows.shape[1], bool))], object
-        )
+        """A row a topology: the measure, how many `edges`, its share of `traffic`, and `links`."""
+        pairs = self._links.pairs(self._links.complete)
+        names = np.array([f"{source}>{target}" for source, target in pairs], object)
         columns = {
             self.measure: self.values,
             "edges": self.rows.sum(axis=1),
             "traffic": self.rows @ self._links.traffic,
+            "links": ["; ".join(names[row]) for row in self.rows],
         }
-        return pd.DataFrame(columns | {"links": ["; ".join(names[row]) for row in self.rows]})
+        return pd.DataFrame(columns)
 
     def edge_effects(self) -> pd.DataFrame:
         """How much opening each edge changes the measure: `alone`, `in_best` and `in_complete`."""
-        single, scorer = np.eye(self.rows.shape[1], dtype=bool), _Scorer(self.base, self.measure)
-        everything = np.ones(len(single), bool)
-        table = pd.DataFrame(self._links.pairs(everything), columns=["from", "to"]).assign(
-            chosen=self.rows[0]
-        )
-        for name, row in {
-            "alone": ~everything,
-            "in_best": self.rows[0],
-            "in_complete": everything,
-        }.items():
-            table[name] = scorer.solve(row | single) - scorer.solve(row & ~single)
+        scorer = Scorer(self.base, self.measure)
+        complete = self._links.complete
+        each_edge = np.eye(len(complete), dtype=bool)
+        table = pd.DataFrame(self._links.pairs(complete), columns=["from", "to"])
+        table["chosen"] = self.rows[0]
+        surroundings = {"alone": ~complete, "in_best": self.rows[0], "in_complete": complete}
+        for name, row in surroundings.items():
+            table[name] = scorer.solve(row | each_edge) - scorer.solve(row & ~each_edge)
         return table
 
     def coupling_curve(self, factors: Sequence[float] | None = None) -> pd.DataFrame:
-        """The measure of the `best`, `worst` and `complete` topologies with all mobility times each `factor`."""
+        """The measure with all mobility times each `factor`.
+
+        There is a column for each of the `best`, `worst` and `complete` topologies.
+        """
         scales = np.geomspace(0.01, 10, 19) if factors is None else np.asarray(factors, float)
         rows = {
             "best": self.rows[0],
             "worst": self.rows[np.nanargmax(self.values)],
-            "complete": self.rows[0] | True,
+            "complete": self._links.complete,
         }
-        scorer = _Scorer(self.base, self.measure)
-        return pd.DataFrame(
-            {"factor": scales}
-            | {name: scorer.solve(scales[:, None] * row) for name, row in rows.items()}
-        )
+        scorer = Scorer(self.base, self.measure)
+        curves = {name: scorer.solve(scales[:, None] * row) for name, row in rows.items()}
+        return pd.DataFrame({"factor": scales} | curves)
 
     def best_mobility(self, most: float | None = None) -> tuple[dict[str, float], float]:
-        """On the best topology: the best mobility of each compartment, and the measure that it gives.
+        """On the best topology: the best mobility of each compartment, and the measure it gives.
 
         `most` is the highest mobility allowed; by default, the highest that the study has.
         """
-        own = max(map(float, self.base._mobility().values()), default=0.0)
-        mobility, _ = best_mobility(self.study, self.measure, most or own or 1.0)
-        return mobility, float(
-            network_measures(rerun_of(self.study.set({"network.mobility": mobility}))(None))[
-                self.measure
-            ]
-        )
+        highest = max(map(float, self.base._mobility().values()), default=0.0)
+        mobility = best_mobility(self.study, self.measure, most or highest or 1.0)
+        # The descent's own value is under smoothed rules.
+        rerun = rerun_of(self.study.set({"network.mobility": mobility}))
+        measures = network_measures(rerun(None))
+        return mobility, float(measures[self.measure])
 
     def plot(self) -> "Figure":
         """The best and the worst network, above the measure against the number of edges."""
         from .plots import plot_topologies
 
-        return plot_topologies(self)
+        return plot_topologies(self._links, self.rows, self.values, self.measure, self.empty)
 
 
 def topology(
@@ -200,18 +158,20 @@ def topology(
     samples: int | None = None,
     starts: int | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     progress: bool | None = None,
 ) -> Topologies:
     """Search the subsets of the network's directed edges for the one that makes a measure lowest.
 
-    An argument that is left out comes from the study file's `[topology]` table, or has the default below.
+    An argument that is left out comes from the study file's `[topology]` table, or has the default
+    below.
 
     Args:
         study: Its network holds the candidate edges.
-        method: `"auto"` is `"exhaustive"` up to 18 free edges, and `"gradient"` beyond. `"random"` draws
-            the number of edges uniformly, and then which.
-        measure: One of `Result.measures`, or `"daily_infected"`, the mean over whole days; `"mean_infected"`.
+        method: `"auto"` is `"exhaustive"` up to 18 free edges, and `"gradient"` beyond. `"random"`
+            draws the number of edges uniformly, and then which.
+        measure: One of `Result.measures`, or `"daily_infected"`, the mean over whole days;
+            `"mean_infected"`.
         keep: `(from, to)` edges that must stay.
         connected: Every region must be reachable from every other.
         min_traffic: The share of the initial travellers whose edges must stay.
@@ -223,7 +183,7 @@ def topology(
     """
     check_study(study)
     warn_if_float32()
-    options = options_for(
+    options = DEFAULTS | options_for(
         study,
         "topology",
         method=method,
@@ -234,79 +194,57 @@ def topology(
         samples=samples,
         starts=starts,
     )
-    chosen = one_of(
-        "method", options.pop("method", "auto"), ["auto", "exhaustive", "random", "gradient"]
-    )
-    measure = one_of(
-        "measure", options.pop("measure", "mean_infected"), [*MEASURES, "daily_infected"]
-    )
-    samples, starts = (
-        whole("samples", options.pop("samples", 1000), 1, 10**6),
-        whole("starts", options.pop("starts", 4), 1, 100),
-    )
-    links = Links.checked(study, **options)
+    asked = one_of("method", options["method"], ["auto", "exhaustive", "random", "gradient"])
+    measure = one_of("measure", options["measure"], [*MEASURES, "daily_infected"])
+    samples = whole("samples", options["samples"], 1, 10**6)
+    starts = whole("starts", options["starts"], 1, 100)
+    links = Links.checked(study, options["keep"], options["connected"], options["min_traffic"])
     review(study)
-    free, size = len(links.free), len(links.kept)
-    if chosen == "auto":
-        chosen = "exhaustive" if free <= _FEASIBLE_EDGES else "gradient"
-    if size > _MOST_EDGES or (chosen == "exhaustive" and free > _MOST_EXHAUSTIVE_EDGES):
-        raise InputError(
-            f"The network has {size:,} edges, {free:,} of them free. A search takes {_MOST_EDGES:,}, and an "
-            f"exhaustive one {_MOST_EXHAUSTIVE_EDGES} free ones."
-        )
+    chosen = _feasible_method(asked, links)
 
     with working(workers, client) as pool:
-        scorer = _Scorer(study, measure, pool)
+        scorer = Scorer(study, measure, pool)
         if chosen == "gradient":
-            gradients = relaxed_search(study, links, measure, scorer, starts)
-            rows, values = (
-                np.array([np.frombuffer(key, bool) for key in scorer.known]),
-                np.array(list(scorer.known.values())),
-            )
+            search = RelaxedSearch(study, links, measure, scorer.score)
+            search.run(starts)
+            rows, values = scorer.scored()
+            simulations = len(rows) + search.gradients_taken
         else:
-            rows, gradients = (
-                _every(links)
-                if chosen == "exhaustive"
-                else _random(links, samples, int(study.seed)),
-                0,
-            )
+            if chosen == "exhaustive":
+                rows = links.every_topology()
+            else:
+                rows = links.random_topologies(samples, int(study.seed))
             with progress_bar(len(rows), "topologies", progress) as bar:
-                values = scorer.solve(rows, bar)
-        empty, complete = scorer.solve(np.outer([0.0, 1.0], np.ones(size))).tolist()
+                values = scorer.solve(rows, bar.update)
+            simulations = len(rows)
+        empty, complete = scorer.solve(np.array([~links.complete, links.complete])).tolist()
     if np.isnan(values).all():
         raise ComputationError("The model could not be solved on any topology.")
     order = np.argsort(values, kind="stable")
     found = Topologies(
-        study,
-        measure,
-        chosen,
-        rows[order],
-        values[order],
-        empty,
-        complete,
-        len(rows) + gradients,
-        links,
+        base=study,
+        measure=measure,
+        method=chosen,
+        rows=rows[order],
+        values=values[order],
+        empty=empty,
+        complete=complete,
+        simulations=simulations,
+        _links=links,
     )
-    scorer.warn_of_troubles(found.study)
+    scorer.warn_of_statuses(found.study)
     return found
 
 
-def _every(links: Links) -> np.ndarray:
-    blocks = []
-    for first in range(0, 2 ** len(links.free), _BLOCK):
-        numbers = np.arange(first, min(first + _BLOCK, 2 ** len(links.free)))
-        rows = np.tile(links.kept, (len(numbers), 1))
-        rows[:, links.free] = numbers[:, None] >> np.arange(len(links.free)) & 1
-        blocks.append(rows[links.allowed(rows)])
-    return np.concatenate(blocks)
-
-
-def _random(links: Links, samples: int, seed: int) -> np.ndarray:
-    random, rows = np.random.default_rng(seed), np.tile(links.kept, (samples, 1))
-    for row in rows:
-        row[random.permutation(links.free)[: random.integers(1, max(len(links.free), 1) + 1)]] = (
-            True
+def _feasible_method(method: str, links: Links) -> str:
+    """The method, with `"auto"` settled; or an error if the network is too large for it."""
+    edges = len(links.kept)
+    free = len(links.free)
+    if method == "auto":
+        method = "exhaustive" if free <= _AUTO_EXHAUSTIVE_EDGES else "gradient"
+    if edges > _MOST_EDGES or (method == "exhaustive" and free > _MOST_EXHAUSTIVE_EDGES):
+        raise InputError(
+            f"The network has {edges:,} edges, {free:,} of them free. A search takes "
+            f"{_MOST_EDGES:,}, and an exhaustive one {_MOST_EXHAUSTIVE_EDGES} free ones."
         )
-    for at in np.flatnonzero(~links.allowed(rows)):
-        rows[at] = links.repaired(rows[at], random.uniform(size=rows.shape[1]))
-    return rows
+    return method

@@ -1,0 +1,67 @@
+"""What a worker does with a part of a design."""
+
+import numpy as np
+
+from ..simulation.result import Result
+from ..study.keys import shapes_the_run
+from ..study.study import Study
+from .accuracy import Accuracy
+from .design import Columns
+from .kernels import Measure
+from .measured import Measured, joined
+from .refinement import Refiner, Scenarios
+
+
+class SweepJob:
+    """A `Job` that measures scenarios, batching those that share their times.
+
+    Attributes:
+        time_keys: The keys that move the times at which the solver stops.
+        batched_keys: The others, whose values may differ within a batch.
+        refiner: For the study's own times.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        keys: tuple[str, ...],
+        measure: Measure,
+        accuracy: Accuracy,
+        chunk: int | None,
+    ) -> None:
+        self.study = study
+        self.time_keys = tuple(key for key in keys if shapes_the_run(key))
+        self.batched_keys = tuple(key for key in keys if key not in self.time_keys)
+        self.measure = measure
+        self.accuracy = accuracy
+        self.chunk = chunk
+        self.refiner = self._refiner_for(study)
+
+    def __call__(self, columns: Columns, platform: str) -> Measured:
+        values = self._batched_values(columns)
+        if not self.time_keys:
+            return self.refiner(values, platform)
+        times = [columns[key] for key in self.time_keys]
+        distinct_times, groups = np.unique(times, axis=1, return_inverse=True)
+        groups = groups.ravel()
+        parts = [
+            self.refiner_at(own_times)(values[:, groups == group], platform)
+            for group, own_times in enumerate(distinct_times.T)
+        ]
+        solved_order = np.argsort(groups, kind="stable")
+        return joined(parts, order=np.argsort(solved_order))
+
+    def refiner_at(self, times: np.ndarray) -> Refiner:
+        """For the study with these values of `time_keys`."""
+        return self._refiner_for(self.study.set(dict(zip(self.time_keys, times, strict=True))))
+
+    def _refiner_for(self, study: Study) -> Refiner:
+        # Only the built-in measures are known to need no more than totals over the regions.
+        pooled = self.measure is Result.measures
+        return Refiner(study, self.batched_keys, self.measure, pooled, self.accuracy, self.chunk)
+
+    def _batched_values(self, columns: Columns) -> Scenarios:
+        if self.batched_keys:
+            return np.array([columns[key] for key in self.batched_keys])
+        # A kernel needs a row from which to count the scenarios.
+        return np.zeros((1, len(columns[self.time_keys[0]])))

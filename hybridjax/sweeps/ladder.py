@@ -1,0 +1,3 @@
+"""Where the command line imports `Measured` from."""
+
+from .measured import Measured as Measured
