@@ -19,9 +19,8 @@ def plot_ensemble(
     (line,) = axis.plot(dates, median, color=BLUE)
     inner = band(axis, dates, low, high, alpha=0.4)
     outer = band(axis, dates, lowest, highest)
-    legend(
-        axis, [(line, f"median of {len(infected):,} runs"), (inner, "50% of runs"), (outer, "90%")]
-    )
+    median_label = f"median of {len(infected):,} runs"
+    legend(axis, [(line, median_label), (inner, "50% of runs"), (outer, "90%")])
     axis.set_ylabel("Infected (people)")
     time_axis(axis, dates, timeline.unit)
     return figure
