@@ -9,9 +9,9 @@ from scipy.linalg import null_space
 from .frozen import Frozen
 
 _ZERO = 1e-11
-"""An eigenvalue this small, beside the largest, belongs to a conserved total or a line of equilibria."""
+"""Beside the largest eigenvalue. One so small is from a conserved total or line of equilibria."""
 _MOST_FOLLOWED = 100
-"""Following an outbreak takes eigenvalues at every step, which is too slow for more compartments than this."""
+"""Following an outbreak takes eigenvalues at every step, which is too slow in more compartments."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,11 @@ class Equilibrium:
         return self.eigenvalues[np.abs(self.eigenvalues) > _ZERO * np.abs(self.eigenvalues).max()]
 
     @property
+    def _growth(self) -> float:
+        """The largest real part among those, or minus infinity if there are none."""
+        return np.real(self.moving).max(initial=-np.inf)
+
+    @property
     def stable(self) -> bool:
         """Whether every eigenvalue that is not zero has a negative real part."""
         if self._stable is not None:
@@ -44,11 +49,12 @@ class Equilibrium:
 
         By the Routh–Hurwitz criterion, the equilibrium is stable exactly if all are positive.
         """
-        coefficients, degree = np.atleast_1d(np.poly(self.moving)).real, len(self.moving)
-        index = 2 * np.arange(degree) + 1 - np.arange(degree)[:, None]
-        matrix = np.where(
-            (index >= 0) & (index <= degree), coefficients[index.clip(0, degree)], 0.0
-        )
+        coefficients = np.atleast_1d(np.poly(self.moving)).real
+        degree = len(self.moving)
+        row, column = np.indices((degree, degree))
+        index = 2 * column + 1 - row
+        has_coefficient = (index >= 0) & (index <= degree)
+        matrix = np.where(has_coefficient, coefficients[index.clip(0, degree)], 0.0)
         return np.array([np.linalg.det(matrix[:size, :size]) for size in range(1, degree + 1)])
 
 
@@ -59,7 +65,7 @@ def eigenvalues_of(jacobian: np.ndarray) -> np.ndarray:
 
 
 def disease_free_state(field: Frozen) -> np.ndarray | None:
-    """Where the population settles without the disease; `None` if it never does, or if a host dies out."""
+    """Where the population settles without the disease; `None` if never, or if a host dies out."""
     flat = _settled(field, field.healthy, ~field.is_carrier)
     if flat is None:
         return None
@@ -73,17 +79,18 @@ def disease_free_state(field: Frozen) -> np.ndarray | None:
 def _settled(field: Frozen, start: np.ndarray, free: np.ndarray) -> np.ndarray | None:
     """Where the `free` entries come to rest from `start`, or `None`.
 
-    Implicit Euler steps that double in length keep every conserved total, and become Newton's method.
+    Implicit Euler steps that double in length keep every conserved total, and become Newton's
+    method.
     """
     flat = start.copy()
     if not free.any():
         return flat
-    shortest = step = 0.1 / (np.abs(np.diag(field(flat)[1])).max() or 1.0)
+    fastest_rate = np.abs(np.diag(field(flat).jacobian)).max() or 1.0
+    shortest = step = 0.1 / fastest_rate
     for _ in range(400):
         slope, jacobian = field(flat)
-        if not np.isfinite(jacobian[np.ix_(free, free)]).all() or flat.max() > 1e15 * max(
-            start.max(), 1.0
-        ):
+        has_blown_up = flat.max() > 1e15 * max(start.max(), 1.0)
+        if has_blown_up or not np.isfinite(jacobian[np.ix_(free, free)]).all():
             return None
         # An empty compartment that nothing enters, such as an absent species, stays empty.
         active = free & ((flat > 0) | (np.abs(slope) > 1e-30 * flat.max()))
@@ -124,57 +131,81 @@ def _longest_step(jacobian: np.ndarray) -> float:
 def _at_rest(field: Frozen, flat: np.ndarray, among: np.ndarray) -> bool:
     slope, jacobian = field(flat)
     traffic = np.abs(jacobian) @ np.abs(flat)
-    # Births and deaths that balance leave no mark on the Jacobian, but their difference is rounded all the same.
+    # Births and deaths that balance leave no mark on the Jacobian, but their difference is rounded
+    # all the same.
     rounding = 1e-15 * max(traffic.max(), np.abs(np.diag(jacobian)).max() * flat.max())
     allowed = 1e-9 * traffic + rounding
     return bool((np.abs(slope) <= allowed)[among].all())
 
 
 def endemic_equilibrium(field: Frozen, disease_free: Equilibrium) -> Equilibrium | None:
-    """An equilibrium with carriers, at the same conserved totals; `None` if there seems to be none."""
+    """One with carriers, at the same conserved totals; `None` if there seems to be none."""
     rest = field.flat(disease_free.state)
     flat = _endemic_by_newton(field, rest)
     if flat is None and not disease_free.stable and len(rest) <= _MOST_FOLLOWED:
         flat = _endemic_by_invasion(field, rest)
-    return None if flat is None else Equilibrium(field.state(flat), eigenvalues_of(field(flat)[1]))
+    if flat is None:
+        return None
+    return Equilibrium(field.state(flat), eigenvalues_of(field(flat).jacobian))
 
 
 def _endemic_by_newton(field: Frozen, rest: np.ndarray) -> np.ndarray | None:
-    """The carriers' equations are divided by their number, which removes the disease-free root."""
-    total, carrier = rest.sum() or 1.0, field.is_carrier
-    probes = np.random.default_rng(0).uniform(0.5, 1.5, (3, len(carrier))) * total / len(carrier)
-    jacobians = np.vstack([field(probe)[1].T for probe in probes])
-    conserved = null_space(np.nan_to_num(jacobians), rcond=1e-12).T
+    """From starts with fewer and fewer carriers."""
+    total = rest.sum() or 1.0
+    is_carrier = field.is_carrier
+    conserved = _conserved_totals(field, total)
     for share in (0.1, 1e-3, 1e-5):
-        flat = np.where(
-            carrier, share * total / carrier.sum(), np.maximum(rest / 2, share * total / 100)
-        )
-        for _ in range(80):
-            slope, jacobian = field(flat)
-            carriers = flat[carrier].sum()
-            if not np.isfinite(jacobian).all() or not 1e-12 * total < carriers < 1e30 * total:
-                break
-            deflated = jacobian - np.outer(slope * carrier, carrier) / carriers
-            system = np.vstack([deflated, conserved]) * flat.clip(1e-12 * total)
-            residual = np.append(slope, conserved @ (flat - rest))
-            size = np.abs(system).max(axis=1)
-            size[size < 1e-100 * total] = (
-                total  # nothing changes this equation, so there is nothing to scale
-            )
-            shift = -_solved(system / size[:, None], residual / size) * flat.clip(1e-12 * total)
-            flat = np.maximum(flat + shift, 0.1 * flat)
-            if (
-                np.abs(shift).max() <= 1e-12 * total
-                and np.abs(shift[carrier]).max() <= 1e-11 * carriers
-            ):
-                flat[flat < 1e-11 * carriers] = 0.0
-                if _at_rest(field, flat, np.ones_like(carrier)):
-                    return flat
+        each_carrier = share * total / is_carrier.sum()
+        others = np.maximum(rest / 2, share * total / 100)
+        flat = _newton(field, np.where(is_carrier, each_carrier, others), rest, conserved)
+        if flat is not None:
+            return flat
+    return None
+
+
+def _conserved_totals(field: Frozen, total: float) -> np.ndarray:
+    """A row of weights for each conserved total, found from the Jacobian at a few random states."""
+    size = len(field.is_carrier)
+    states = np.random.default_rng(0).uniform(0.5, 1.5, (3, size)) * total / size
+    jacobians = np.vstack([field(state).jacobian.T for state in states])
+    return null_space(np.nan_to_num(jacobians), rcond=1e-12).T
+
+
+def _newton(
+    field: Frozen, flat: np.ndarray, rest: np.ndarray, conserved: np.ndarray
+) -> np.ndarray | None:
+    """The carriers' equations are divided by their number, which removes the disease-free root."""
+    total = rest.sum() or 1.0
+    is_carrier = field.is_carrier
+    for _ in range(80):
+        slope, jacobian = field(flat)
+        carriers = flat[is_carrier].sum()
+        if not np.isfinite(jacobian).all() or not 1e-12 * total < carriers < 1e30 * total:
+            return None
+        deflated = jacobian - np.outer(slope * is_carrier, is_carrier) / carriers
+        residual = np.append(slope, conserved @ (flat - rest))
+        # Each unknown is scaled by its own size, and each equation by its largest term.
+        unknown_sizes = flat.clip(1e-12 * total)
+        system = np.vstack([deflated, conserved]) * unknown_sizes
+        equation_sizes = np.abs(system).max(axis=1)
+        # Where nothing changes an equation, there is nothing to scale.
+        equation_sizes[equation_sizes < 1e-100 * total] = total
+        scaled_shift = _solved(system / equation_sizes[:, None], residual / equation_sizes)
+        shift = -scaled_shift * unknown_sizes
+        flat = np.maximum(flat + shift, 0.1 * flat)
+        are_carriers_still = np.abs(shift[is_carrier]).max() <= 1e-11 * carriers
+        if are_carriers_still and np.abs(shift).max() <= 1e-12 * total:
+            flat[flat < 1e-11 * carriers] = 0.0
+            if _at_rest(field, flat, np.ones_like(is_carrier)):
+                return flat
     return None
 
 
 def _endemic_by_invasion(field: Frozen, rest: np.ndarray) -> np.ndarray | None:
-    """Follow a few cases until all is at rest. This is slower, but suits compartments of very different sizes."""
+    """Follow a few cases until all is at rest.
+
+    This is slower than Newton's method, but suits compartments of very different sizes.
+    """
     state = field.state(rest.copy())
     for carrier, home in field.transmission.homes.items():
         state[carrier] = 1e-4 * state[home]

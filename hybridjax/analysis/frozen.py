@@ -1,7 +1,8 @@
 """A study's vector field at one time, as a function of one vector."""
 
+from typing import NamedTuple
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,16 +10,24 @@ from jaxtyping import Array
 from ..aliases import Numbers
 from ..models.infection import Transmission
 from ..models.model import Model
-from ..models.probes import Probe, Sample
+from ..models.probes import Probe
 from ..models.variants import without_imports
+from ..optimisers.derivatives import value_and_jacobian
 from ..simulation.problem import Problem
 from ..study.study import Study
-from .reproduction import generation_matrices, study_transmission, trace_amount
+from .reproduction import generation_matrices, sample_at, study_transmission, trace_amount
+
+
+class Linearisation(NamedTuple):
+    slope: np.ndarray
+    """The time derivative."""
+    jacobian: np.ndarray
 
 
 def _as_state(problem: Problem, names: tuple[str, ...], flat: Numbers) -> dict[str, Array]:
     shape = problem.initial[names[0]].shape
-    return problem.initial | dict(zip(names, jnp.reshape(flat, (len(names), *shape)), strict=True))
+    people = jnp.reshape(flat, (len(names), *shape))
+    return problem.initial | dict(zip(names, people, strict=True))
 
 
 @eqx.filter_jit
@@ -27,14 +36,11 @@ def _linearised(
 ) -> tuple[Array, Array]:
     problem = Problem(study)
 
-    def slope_twice(flat: Numbers) -> tuple[Array, Array]:
-        """Once to be differentiated, and once to be kept."""
+    def slope(flat: Array) -> Array:
         change = problem.slope(jnp.asarray(time), _as_state(problem, names, flat), {})
-        slope = jnp.stack([change[name] for name in names]).ravel()
-        return slope, slope
+        return jnp.stack([change[name] for name in names]).ravel()
 
-    jacobian, slope = jax.jacfwd(slope_twice, has_aux=True)(flat)
-    return slope, jacobian
+    return value_and_jacobian(slope, flat)
 
 
 @eqx.filter_jit
@@ -51,29 +57,24 @@ def _generations(
 
 
 def _dynamic(study: Study, time: float, carriers: tuple[str, ...]) -> tuple[str, ...]:
-    """The living, the carriers, and whatever acts on them. A mere tally, as of the dead, never comes to rest."""
+    """The living, the carriers, and whatever acts on them.
+
+    A mere tally, as of the dead, is left out, since it never comes to rest.
+    """
     model: Model = study.model
     names = {*model.living, *carriers}
     if len(names) == len(model.compartments):
         return model.compartments
-    shapes = study._parameter_shapes()
-    sample = Sample(
-        time,
-        {
-            name: np.broadcast_to(v, shapes[name])
-            for name, v in study._starting_parameters().items()
-        },
-    )
-    reads = [Probe(model, flow, study.shape, None, [sample]).reads for flow in model.flows]
+    samples = [sample_at(study, time, {})]
+    probes = [Probe(model, flow, study.shape, None, samples) for flow in model.flows]
     while True:
-        acting = [
-            read
-            for flow, read in zip(model.flows, reads, strict=True)
-            if names & {flow.source, flow.target}
-        ]
-        if names.issuperset(more := frozenset().union(*acting)):
+        acting = set()
+        for probe in probes:
+            if names & {probe.flow.source, probe.flow.target}:
+                acting |= probe.reads
+        if acting <= names:
             return tuple(name for name in model.compartments if name in names)
-        names |= more
+        names |= acting
 
 
 class Frozen:
@@ -89,9 +90,9 @@ class Frozen:
     def __init__(self, study: Study, time: float) -> None:
         self.time = np.asarray(float(time))
         self.transmission = roles = study_transmission(study, [float(time)], {})
-        self.study = (
-            study.replace(model=without_imports(study.model, roles)) if roles.imports else study
-        )
+        self.study = study
+        if roles.imports:
+            self.study = study.replace(model=without_imports(study.model, roles))
         self.names = _dynamic(study, float(time), roles.carriers)
         self.is_carrier = self.among(roles.carriers)
         people = {name: np.broadcast_to(study.initial[name], study.shape) for name in self.names}
@@ -110,13 +111,13 @@ class Frozen:
     def state(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.names, flat.reshape(-1, *self.study.shape), strict=True))
 
-    def __call__(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The time derivative and its Jacobian."""
+    def __call__(self, flat: np.ndarray) -> Linearisation:
         trace = np.where(self.is_carrier & (flat == 0), trace_amount(), 0.0)
-        found = _linearised(self.study, self.names, self.time, flat + trace)
-        slope, jacobian = (np.asarray(part, float) for part in found)
+        slope, jacobian = _linearised(self.study, self.names, self.time, flat + trace)
+        jacobian = np.asarray(jacobian, float)
         # The trace is there for the Jacobian's sake, so its effect on the derivative is taken back.
-        return slope - np.nan_to_num(jacobian) @ trace, jacobian
+        slope = np.asarray(slope, float) - np.nan_to_num(jacobian) @ trace
+        return Linearisation(slope, jacobian)
 
     def generations(self, flat: np.ndarray, trace: float) -> np.ndarray:
         """F and V, stacked, with this trace of each carrier."""

@@ -1,21 +1,23 @@
 """Plots of equilibria and of the way to them."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from .. import notes
+from ..aliases import Numbers
 from ..models.variants import at_time
-from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles, time_axis
+from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles
 from ..simulation.result import Result
 from ..simulation.simulate import simulate
+from ..study.study import Study
 from ..study.timeline import Timeline
+from .equilibria import Equilibrium
 from .frozen import Frozen
-
-if TYPE_CHECKING:
-    from .analyze import Analysis
 
 _STARTS = [
     (0.999, 0.001),
@@ -29,119 +31,136 @@ _STARTS = [
 """The shares of the population that are susceptible and infected."""
 
 
-def _field(analysis: "Analysis") -> Frozen:
+class Analysed(Protocol):
+    """What the plots need of an `Analysis`."""
+
+    @property
+    def study(self) -> Study: ...
+    @property
+    def r0(self) -> float: ...
+    @property
+    def disease_free(self) -> Equilibrium | None: ...
+    @property
+    def endemic(self) -> Equilibrium | None: ...
+    @property
+    def _field(self) -> Frozen | None: ...
+
+
+class _Marked(NamedTuple):
+    """An equilibrium, and how it is drawn."""
+
+    equilibrium: Equilibrium
+    name: str
+    colour: str
+    marker: str
+
+    def draw(self, axis: Axes, x: Numbers, y: Numbers, alpha: float | None = None) -> Line2D:
+        (points,) = axis.plot(
+            x, y, color=self.colour, marker=self.marker, linestyle="", alpha=alpha
+        )
+        return points
+
+
+def _marked(analysis: Analysed) -> list[_Marked]:
+    marked = []
+    if analysis.disease_free is not None:
+        marked.append(_Marked(analysis.disease_free, "disease-free", BLUE, "o"))
+    if analysis.endemic is not None:
+        marked.append(_Marked(analysis.endemic, "endemic", ORANGE, "s"))
+    return marked
+
+
+def _field(analysis: Analysed) -> Frozen:
     return analysis._field or Frozen(analysis.study, float(analysis.study.timeline.start))
 
 
-def _marked(analysis: "Analysis") -> list[tuple[str, Any, dict[str, Any]]]:
-    kinds = [
-        ("disease-free", analysis.disease_free, BLUE, "o"),
-        ("endemic", analysis.endemic, ORANGE, "s"),
-    ]
-    return [
-        (name, found, {"color": c, "marker": m, "linestyle": ""})
-        for name, found, c, m in kinds
-        if found
-    ]
-
-
-def _long_run(analysis: "Analysis", initial: dict[str, Any]) -> Result:
+def long_run(analysis: Analysed, initial: Mapping[str, Numbers]) -> Result:
     """Long enough to come near the stable equilibrium, within 200 times the study's own length."""
     field = _field(analysis)
     study = field.study
     span = float(study.timeline.end - study.timeline.start)
-    slowest = [
-        -found.moving.real.max()
-        for _, found, _ in _marked(analysis)
-        if found.stable and len(found.moving)
+    decay_rates = [
+        -rest._growth
+        for rest in (analysis.disease_free, analysis.endemic)
+        if rest is not None and rest.stable and len(rest.moving)
     ]
-    end = min(6 / min(slowest), 200 * span) if slowest else span
-    times = end * np.linspace(0, 1, 600) ** 2
+    end = min(6 / min(decay_rates), 200 * span) if decay_rates else span
+    times = end * np.linspace(0, 1, 600) ** 2  # closest at first, when the state moves fastest
     model = at_time(study.model, float(field.time))
     with notes.silenced():
-        return simulate(
-            study.replace(model=model, initial=initial, timeline=Timeline(end=end)),
-            times=times,
-            rtol=1e-6,
-        )
+        study = study.replace(model=model, initial=initial, timeline=Timeline(end=end))
+        return simulate(study, times=times, rtol=1e-6)
 
 
-def plot_analysis(analysis: "Analysis") -> Figure:
+def plot_analysis(analysis: Analysed) -> Figure:
     figure, (spectrum, phases) = tiles(2, 3.4)
-    entries = [
-        (spectrum.plot(e.eigenvalues.real, e.eigenvalues.imag, **s, alpha=0.7)[0], n)
-        for n, e, s in _marked(analysis)
-    ]
-    spectrum.axvline(0, color=INK, linewidth=0.8)
-    spectrum.set(xlabel="Eigenvalue, real part", ylabel="Imaginary part")
-    spectrum.margins(0.08)
-    if entries:
-        legend(spectrum, entries)
-    else:
-        spectrum.set_title("No equilibrium")
-
+    _draw_eigenvalues(spectrum, analysis)
     _draw_phases(phases, analysis)
     return figure
 
 
-def _draw_phases(axis: Axes, analysis: "Analysis") -> None:
+def _draw_eigenvalues(axis: Axes, analysis: Analysed) -> None:
+    entries = []
+    for marked in _marked(analysis):
+        eigenvalues = marked.equilibrium.eigenvalues
+        points = marked.draw(axis, np.real(eigenvalues), np.imag(eigenvalues), alpha=0.7)
+        entries.append((points, marked.name))
+    axis.axvline(0, color=INK, linewidth=0.8)
+    axis.set(xlabel="Eigenvalue, real part", ylabel="Imaginary part")
+    axis.margins(0.08)
+    if entries:
+        legend(axis, entries)
+    else:
+        axis.set_title("No equilibrium")
+
+
+def _draw_phases(axis: Axes, analysis: Analysed) -> None:
     """Paths from several starts, as the infected against the susceptible of the same population."""
     field = _field(analysis)
-    model, homes = field.study.model, field.transmission.homes
-    # Vectors and other hosts start as they are without the disease.
-    seeded = next((name for name in model.infected if name in homes), None) or next(
-        iter(homes), None
-    )
-    if seeded is None:
+    model = field.study.model
+    homes = field.transmission.homes
+    if not homes:
         axis.set_axis_off()  # no compartment holds the susceptible
         return
+    # The first cases are in a compartment that counts as infected, if any of them is a carrier.
+    seeded = next(name for name in (*model.infected, *homes) if name in homes)
     susceptible = homes[seeded]
-    rest = field.state(field.healthy) | (
-        analysis.disease_free.state if analysis.disease_free else {}
-    )
-    hosts = [name for name in field.transmission.population(susceptible) if name in field.names]
-    hosts = [name for name in hosts if (name in model.outside) == (susceptible in model.outside)]
-    people = sum(rest[name] for name in hosts)
-    others = field.study.initial | rest | dict.fromkeys(hosts, 0.0)
-    # All paths share one population, so the remainder are recovered; or infected, where no one recovers for good.
-    remainder = next((name for name in hosts if name in field.transmission.recovered), seeded)
-    for healthy, ill in _STARTS:
-        start = others | {susceptible: healthy * people, seeded: ill * people}
-        start[remainder] = start[remainder] + max(1 - healthy - ill, 0.0) * people
-        run = _long_run(analysis, start)
+    for start in _starts(field, analysis.disease_free, susceptible, seeded):
+        run = long_run(analysis, start)
         axis.plot(
             run.total(susceptible), run.total(), color=SKY, linewidth=1, marker=".", markevery=[0]
         )
-    for _, found, style in _marked(analysis):
-        infected = sum(found.state[name].sum() for name in model.infected if name in found.state)
-        axis.plot(found.state[susceptible].sum(), infected, **style)
+    for marked in _marked(analysis):
+        state = marked.equilibrium.state
+        infected = sum(state[name].sum() for name in model.infected if name in state)
+        marked.draw(axis, state[susceptible].sum(), infected)
     axis.set(xlabel=literal(f"{susceptible} (people)"), ylabel="Infected (people)")
     axis.margins(0.04)
     axis.locator_params(axis="x", nbins=5)
 
 
-def plot_sairp(analysis: "Analysis") -> Figure:
-    """R0 over p and u, beside the Lyapunov function along a run that starts at the population Λ/μ."""
-    figure, (surface, descent) = tiles(2, 3.4)
-    shares, values = np.linspace(0, 1, 101), analysis.study.parameters
-    r0 = analysis.r0_surface(shares, shares).T
-    filled = surface.contourf(
-        shares, shares, np.log10(r0.clip(0.1, 100)), levels=12, cmap="viridis"
-    )
-    figure.colorbar(filled, label="R0", format=lambda level, _: f"{10**level:.2g}")
-    if r0.min() < 1 < r0.max():
-        surface.contour(shares, shares, r0, levels=[1], colors="white")
-    surface.plot(
-        values["p"], values["u"], "o", color=ORANGE, markeredgecolor="white", clip_on=False
-    )
-    surface.set(xlabel="Protection p", ylabel="Opposition u")
-    people = values["Lambda"] / values["mu"]
-    run = _long_run(
-        analysis, {"S": 0.8 * people, "A": 0.01 * people, "I": 0.01 * people, "P": 0.18 * people}
-    )
-    descent.semilogy(
-        run.times, np.maximum(analysis.lyapunov(run.states), 1e-9 * people), color=BLUE
-    )
-    descent.set_ylabel(f"Lyapunov function {'L' if analysis.r0 < 1 else 'V'}")
-    time_axis(descent, run.times, analysis.study.timeline.unit)
-    return figure
+def _starts(
+    field: Frozen, disease_free: Equilibrium | None, susceptible: str, seeded: str
+) -> list[dict[str, Numbers]]:
+    """An initial state for each of `_STARTS`."""
+    outside = field.study.model.outside
+    rest = field.state(field.healthy)
+    if disease_free is not None:
+        rest |= disease_free.state
+    hosts = [
+        name
+        for name in field.transmission.population(susceptible)
+        if name in field.names and (name in outside) == (susceptible in outside)
+    ]
+    people = sum(rest[name] for name in hosts)
+    # Vectors and other hosts start as they are without the disease.
+    others = field.study.initial | rest | dict.fromkeys(hosts, 0.0)
+    # All paths share one population, so the remainder are recovered; or infected, where no one
+    # recovers for good.
+    remainder = next((name for name in hosts if name in field.transmission.recovered), seeded)
+    starts = []
+    for healthy, ill in _STARTS:
+        start = others | {susceptible: healthy * people, seeded: ill * people}
+        start[remainder] = start[remainder] + max(1 - healthy - ill, 0.0) * people
+        starts.append(start)
+    return starts

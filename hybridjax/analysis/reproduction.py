@@ -1,6 +1,10 @@
-"""Reproduction numbers by the next-generation matrix (van den Driessche & Watmough 2002), for any model."""
+"""Reproduction numbers for any model, by the next-generation matrix.
+
+The method is that of van den Driessche & Watmough 2002.
+"""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -37,20 +41,21 @@ def trace_amount() -> float:
     return tiny() ** 1.3
 
 
+def sample_at(study: Study, time: float, changed: Mapping[str, ArrayLike]) -> Sample:
+    """`changed` holds what rules have set by then."""
+    shapes = study._parameter_shapes()
+    values = study._starting_parameters() | dict(changed)
+    return Sample(time, {name: np.broadcast_to(values[name], shapes[name]) for name in values})
+
+
 def study_transmission(
     study: Study, times: Sequence[float], changed: Mapping[str, ArrayLike]
 ) -> Transmission:
-    """The study's transmission at these times. `changed` holds what rules have set by each of them."""
-    shapes, samples = study._parameter_shapes(), []
+    """The study's transmission at these times. `changed` holds what rules have set by each."""
+    samples = []
     for row, time in enumerate(times):
-        values = study._starting_parameters() | {
-            name: np.asarray(rows)[row] for name, rows in changed.items()
-        }
-        samples.append(
-            Sample(
-                time, {name: np.broadcast_to(value, shapes[name]) for name, value in values.items()}
-            )
-        )
+        changed_then = {name: np.asarray(rows)[row] for name, rows in changed.items()}
+        samples.append(sample_at(study, time, changed_then))
     contacts = None if study.strata is None else np.asarray(study.strata.contacts)
     found = transmission(study.model, study.shape, contacts, samples)
     for caution in found.cautions:
@@ -68,10 +73,13 @@ def generation_matrices(
 ) -> tuple[Matrix, Matrix]:
     """F, the new infections that each carrier causes, and V, the rates at which carriers move on.
 
-    Both are per head: (F − V) times the carriers is their rate of change, even where a rate saturates. So R is
-    above 1 exactly when the disease would grow. With no carriers, they are the usual Jacobians.
+    Both are per head: (F − V) times the carriers is their rate of change, even where a rate
+    saturates. So R is above 1 exactly when the disease would grow. With no carriers, they are the
+    usual Jacobians.
     """
-    field, parameters, carriers = problem.field, problem.parameters | dict(changed), roles.carriers
+    field = problem.field
+    parameters = problem.parameters | dict(changed)
+    carriers = roles.carriers
     flows = without_imports(field.model, roles).flows
     places = [
         place
@@ -84,9 +92,8 @@ def generation_matrices(
     object.__setattr__(travel_only, "model", field.model._with_flows([]))
 
     def view(people: Array) -> Compartments:
-        x = field.view(
-            t, dict(state) | dict(zip(carriers, people.reshape(-1, *shape), strict=True))
-        )
+        by_carrier = dict(zip(carriers, people.reshape(-1, *shape), strict=True))
+        x = field.view(t, dict(state) | by_carrier)
         x.N = field.view(t, state).N  # one more case is not one more resident
         return x
 
@@ -104,7 +111,8 @@ def generation_matrices(
     cells = len(people) // len(carriers)
     rows = {name: slice(index * cells, (index + 1) * cells) for index, name in enumerate(carriers)}
     slopes = jax.jacfwd(rates)((people + 1) * trace)
-    new, moving = jnp.zeros((len(people), len(people))), -jax.jacfwd(travel)(people)
+    new = jnp.zeros((len(people), len(people)))
+    moving = -jax.jacfwd(travel)(people)
     one_at_a_time = jnp.repeat(jnp.eye(len(carriers)), cells, axis=1) * people
     routes = jax.vmap(rates, out_axes=2)(one_at_a_time)
     for place, rate, slope, by_route in zip(places, rates(people), slopes, routes, strict=True):
@@ -122,7 +130,7 @@ def generation_matrices(
 
 
 def _charged_to_source(slope: Array, rate: Array, people: Array, source: slice) -> Array:
-    """The slope of a flow out of a carrier, with the rest of its rate spread over those who can leave."""
+    """The slope of a flow out of a carrier, with the rest of its rate spread over its source."""
     leaving = people[source]
     rest = jnp.where(leaving > tiny(), (rate - slope @ people) / jnp.maximum(leaving, tiny()), 0.0)
     return slope.at[:, source].add(jnp.diag(rest))
@@ -131,10 +139,11 @@ def _charged_to_source(slope: Array, rate: Array, people: Array, source: slice) 
 def _shared_among_drivers(
     slope: Array, rate: Array, by_route: Float[Array, "cell carrier"], people: Array
 ) -> Array:
-    """The slope of a flow that adds carriers, scaled to give its actual rate. NaN if no carrier explains that.
+    """The slope of a flow that adds carriers, scaled to give its actual rate.
 
-    `by_route` is the rate with each carrier alone. Where these add up, as infection by contact and by water do,
-    each route is scaled apart, since one may saturate when the other does not.
+    It is NaN if no carrier explains that rate. `by_route` is the rate with each carrier alone.
+    Where these add up, as infection by contact and by water do, each route is scaled apart, since
+    one may saturate when the other does not.
     """
     parts = (slope * people).reshape(*by_route.shape, -1)
     adds_up = jnp.abs(by_route.sum(axis=1) - rate) <= 1e-9 * jnp.abs(rate)
@@ -155,16 +164,17 @@ def _ratio(actual: Array, terms: Array) -> Array:
 def spectral_radius(new: Matrices, moving: Matrices) -> np.ndarray:
     """The largest eigenvalue of F V⁻¹ at each time.
 
-    It is infinite where carriers infect for ever, and NaN where it has no meaning: where they multiply without
-    new infections, or cause a negative number of them.
+    It is infinite where carriers infect for ever, and NaN where it has no meaning: where they
+    multiply without new infections, or cause a negative number of them.
     """
     is_finite = np.asarray(np.isfinite(new + moving).all(axis=(1, 2)))
-    new, moving = (np.where(is_finite[:, None, None], matrix, 0.0) for matrix in (new, moving))
+    new = np.where(is_finite[:, None, None], new, 0.0)
+    moving = np.where(is_finite[:, None, None], moving, 0.0)
     radius = np.where(is_finite, 0.0, np.nan)
-    # Each cycle of transmission is taken alone, so that a carrier outside it cannot make its V singular.
-    count, labels = connected_components(
-        ((new != 0) | (moving != 0)).any(axis=0), connection="strong"
-    )
+    # Each cycle of transmission is taken alone, so that a carrier outside it cannot make its V
+    # singular.
+    is_linked = ((new != 0) | (moving != 0)).any(axis=0)
+    count, labels = connected_components(is_linked, connection="strong")
     for label in range(count):
         block = np.ix_(range(len(new)), labels == label, labels == label)
         radius = np.maximum(radius, _radius_of_cycle(new[block], moving[block]))
@@ -180,7 +190,8 @@ def _radius_of_cycle(new: Matrices, moving: Matrices) -> np.ndarray:
     radius = np.abs(eigenvalues).max(axis=1)
     is_meaningless = (slowest < -rounding) | (eigenvalues.real.max(axis=1) < (1 - 1e-6) * radius)
     endless = np.where(new.any(axis=(1, 2)), np.inf, 0.0)
-    return np.where(is_meaningless, np.nan, np.where(ends, radius, endless))
+    radius = np.where(ends, radius, endless)
+    return np.where(is_meaningless, np.nan, radius)
 
 
 @eqx.filter_jit
@@ -196,16 +207,17 @@ def _matrices_along(result: Result, roles: Transmission) -> tuple[Array, Array]:
 
 
 class EffectiveReproduction:
-    """R at each recorded time of a run: the cases that one case would cause if all stayed as it then is.
+    """R at each recorded time: the cases that one case would cause if all stayed as it then is.
 
-    It is built from one run, and then serves any run of that study with values near by. Where R cannot be found
-    it is NaN, with one warning.
+    It is built from one run, and then serves any run of that study with values near by. Where R
+    cannot be found it is NaN, with one warning.
     """
 
     def __init__(self, result: Result) -> None:
         self.roles: Transmission | None = None
         self.has_warned = False
-        study, times = result.study, np.asarray(result.times)
+        study = result.study
+        times = np.asarray(result.times)
         times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_SAMPLES).astype(int))]
         rows = np.searchsorted(np.asarray(result.decision_times), times, side="right") - 1
         changed = {name: np.asarray(values)[rows] for name, values in result.decisions.items()}
@@ -214,10 +226,11 @@ class EffectiveReproduction:
         except InputError as error:
             warn(f"The effective R is left empty. {error}")
             return
-        if (size := len(roles.carriers) * int(np.prod(study.shape))) > _MOST_CARRIERS:
+        size = len(roles.carriers) * math.prod(study.shape)
+        if size > _MOST_CARRIERS:
             warn(
-                f"The effective R is left empty: the study has {size:,} infected compartments over all regions, "
-                f"and the limit is {_MOST_CARRIERS}."
+                f"The effective R is left empty: the study has {size:,} infected compartments over "
+                f"all regions, and the limit is {_MOST_CARRIERS}."
             )
             return
         if roles.imports:
@@ -234,8 +247,9 @@ class EffectiveReproduction:
         if not np.isfinite(radius).all() and not self.has_warned:
             self.has_warned = True
             warn(
-                "The effective R is left empty at times when it has no finite value. Check that the infectious "
-                "recover or die, and that the model's `infections` lists every flow by which they multiply."
+                "The effective R is left empty at times when it has no finite value. Check that "
+                "the infectious recover or die, and that the model's `infections` lists every flow "
+                "by which they multiply."
             )
         return np.where(np.isfinite(radius), radius, np.nan)
 

@@ -13,8 +13,8 @@ _NOTABLE_SHARE = 0.01
 """Of a population that starts as recovered. Fewer change R0 too little for a warning."""
 
 _DECLARE = (
-    "List every flow by which the infected multiply in the model's `infections`, and the uninfected who can be "
-    "infected in its `susceptible`."
+    "List every flow by which the infected multiply in the model's `infections`, and the "
+    "uninfected who can be infected in its `susceptible`."
 )
 
 
@@ -28,18 +28,19 @@ def threshold(field: Frozen) -> tuple[float, Equilibrium | None]:
     r0 = float(spectral_radius(new[None], moving[None])[0])
     if np.isnan(r0):
         raise InputError(
-            "R0 has no meaning here: the infected multiply without new infections, as in an environment where the "
-            f"pathogen grows, or a rate of infection is negative. {_DECLARE}"
+            "R0 has no meaning here: the infected multiply without new infections, as in an "
+            f"environment where the pathogen grows, or a rate of infection is negative. {_DECLARE}"
         )
-    # With no carriers the Jacobian is block triangular: the disease and the demography have eigenvalues apart.
+    # With no carriers the Jacobian is block triangular: the disease and the demography have
+    # eigenvalues apart.
     disease = jacobian[np.ix_(field.is_carrier, field.is_carrier)]
     demography = jacobian[np.ix_(~field.is_carrier, ~field.is_carrier)]
     _check_agreement(r0, new - moving, disease)
     _warn_about_reading(field, r0, flat)
     if rest is None:
         warn(
-            "There is no disease-free equilibrium: without the disease, a population grows without end, dies out "
-            "or keeps changing. R0 is for the initial population."
+            "There is no disease-free equilibrium: without the disease, a population grows without "
+            "end, dies out or keeps changing. R0 is for the initial population."
         )
         return r0, None
     # What the trace of carriers adds to the Jacobian is no growth.
@@ -48,8 +49,9 @@ def threshold(field: Frozen) -> tuple[float, Equilibrium | None]:
     is_settled = bool((np.real(own) <= _rounding() * np.abs(own).max(initial=0.0)).all())
     if not is_settled:
         warn(
-            "The disease-free equilibrium is unstable even without the disease: the population moves away from "
-            "it. So R0 does not decide its stability. Start from the state in which the population settles."
+            "The disease-free equilibrium is unstable even without the disease: the population "
+            "moves away from it. So R0 does not decide its stability. Start from the state in "
+            "which the population settles."
         )
     eigenvalues = np.concatenate([eigenvalues_of(disease), own])
     eigenvalues = eigenvalues[np.argsort(-np.real(eigenvalues))]
@@ -62,16 +64,17 @@ def _rounding() -> float:
 
 
 def _generations(field: Frozen, flat: np.ndarray) -> np.ndarray:
-    """F and V in the limit of no carriers, which shows in how they change between two traces of them."""
-    few, fewer = (field.generations(flat, trace_amount() ** power) for power in (1.0, 1.2))
-    if (
-        not np.isfinite(few + fewer).all()
-        or (np.abs(fewer) > 1.01 * np.abs(few) + np.sqrt(trace_amount())).any()
-    ):
+    """F and V in the limit of no carriers, from how they change between two traces of them."""
+    few = field.generations(flat, trace_amount())
+    fewer = field.generations(flat, trace_amount() ** 1.2)
+    diverges = (np.abs(fewer) > 1.01 * np.abs(few) + np.sqrt(trace_amount())).any()
+    if diverges or not np.isfinite(few + fewer).all():
         raise InputError(
-            "R0 is not defined: a rate has no finite slope when no one is infected, as with I^0.5 or 0/0. "
-            "Make each rate proportional to the infected when they are few, and give every population some members."
+            "R0 is not defined: a rate has no finite slope when no one is infected, as with I^0.5 "
+            "or 0/0. Make each rate proportional to the infected when they are few, and give every "
+            "population some members."
         )
+    # An entry that shrinks with the trace is 0 in the limit.
     return np.where(np.abs(fewer) < 0.5 * np.abs(few), 0.0, fewer)
 
 
@@ -82,8 +85,9 @@ def _check_disease_stays_away(
     if changing.any():
         names = listing(name for name, cells in field.state(changing).items() if cells.any())
         raise InputError(
-            f"R0 needs a state without the disease, but {names} changes even when no one is infected. Make each flow "
-            "out of it vanish when it is empty, and write imported cases as a flow of their own."
+            f"R0 needs a state without the disease, but {names} changes even when no one is "
+            "infected. Make each flow out of it vanish when it is empty, and write imported cases "
+            "as a flow of their own."
         )
     if not np.isfinite(jacobian).all():
         raise InputError(
@@ -106,27 +110,30 @@ def _check_agreement(r0: float, expected: np.ndarray, disease: np.ndarray) -> No
     is_same_system = (np.abs(expected - disease) <= 1e-3 * scale + 100 * _rounding()).all()
     if (is_opposed and not is_near_one) or not is_same_system:
         raise InputError(
-            f"The flows taken as new infections give R0 = {r0:.6g}, which does not fit the rate at which a few "
-            f"cases grow, {growth:.6g}. {_DECLARE} Write the infected in a rate by name, not as N less the others."
+            f"The flows taken as new infections give R0 = {r0:.6g}, which does not fit the rate at "
+            f"which a few cases grow, {growth:.6g}. {_DECLARE} Write the infected in a rate by "
+            "name, not as N less the others."
         )
 
 
 def _warn_about_reading(field: Frozen, r0: float, flat: np.ndarray) -> None:
     roles = field.transmission
     if roles.imports:
+        flows = imported_flows(field.study, roles)
         warn(
-            f"R0 and the equilibria leave out the imported cases of {imported_flows(field.study, roles)}: "
-            "with them, the population is never free of the disease."
+            f"R0 and the equilibria leave out the imported cases of {flows}: with them, the "
+            "population is never free of the disease."
         )
     if np.isinf(r0):
         warn(
-            "R0 is infinite: some of the infectious never recover or die. Give them a flow out, if they should."
+            "R0 is infinite: some of the infectious never recover or die. "
+            "Give them a flow out, if they should."
         )
     for population in roles.populations:
         names = tuple(name for name in population if name in roles.recovered)
         stays = np.minimum(flat, field.healthy)[field.among(names)].sum()
         if stays > _NOTABLE_SHARE * flat[field.among(population)].sum():
             warn(
-                f"R0 is for the population as it starts, with some already in {listing(names)}. For R0 in a wholly "
-                "susceptible population, start them as susceptible."
+                f"R0 is for the population as it starts, with some already in {listing(names)}. "
+                "For R0 in a wholly susceptible population, start them as susceptible."
             )

@@ -1,6 +1,6 @@
 """Count and measure the waves of a run. It can be traced, so it serves as a sweep's measure."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,52 +9,80 @@ from jaxtyping import Array
 from ..simulation.result import Result
 
 
+class _SoFar(NamedTuple):
+    """What is known of the curve up to some time."""
+
+    is_rising: Array
+    peak: Array
+    """The highest value of the latest wave."""
+    peak_time: Array
+    trough_before: Array
+    """The lowest value before that wave."""
+    trough: Array
+    """The lowest value since the curve last turned down."""
+    waves: Array
+    first_peak_time: Array
+    last_peak_time: Array
+    amplitudes: Array
+    """Their sum, over the waves that another rise has followed."""
+
+    @property
+    def latest_amplitude(self) -> Array:
+        return self.peak - jnp.maximum(self.trough, self.trough_before)
+
+
 def waves(result: Result, prominence: float = 0.05) -> dict[str, Array]:
     """The number of `waves` in the total infected, their mean `period` and their mean `amplitude`.
 
-    A wave is a rise and then a fall, each by at least `prominence` of the curve's highest value. Its
-    amplitude is its height above the higher of the troughs on either side. The period is the mean time
-    between peaks, and 0 with fewer than two.
+    A wave is a rise and then a fall, each by at least `prominence` of the curve's highest value.
+    Its amplitude is its height above the higher of the troughs on either side. The period is the
+    mean time between peaks, and 0 with fewer than two.
     """
-    infected, times = result.total(), result.times
-    least = prominence * infected.max()
+    infected = result.total()
+    least_change = prominence * infected.max()
 
-    def step(state: dict[str, Array], point: Any) -> tuple[dict[str, Array], None]:
+    def step(so_far: _SoFar, point: tuple[Array, Array]) -> tuple[_SoFar, None]:
         time, value = point
-        rising, peak, trough = state["rising"], state["peak"], state["trough"]
-        turns_down, turns_up = rising & (value < peak - least), ~rising & (value > trough + least)
-        higher = turns_up | (rising & (value > peak))
-        finished = turns_up & (state["count"] > 0)
-        return {
-            "rising": (rising | turns_up) & ~turns_down,
-            "peak": jnp.where(higher, value, peak),
-            "peak_time": jnp.where(higher, time, state["peak_time"]),
-            "trough": jnp.where(
-                turns_down, value, jnp.where(rising, trough, jnp.minimum(trough, value))
-            ),
-            "before": jnp.where(turns_up, trough, state["before"]),
-            "count": state["count"] + jnp.where(turns_down, 1.0, 0.0),
-            "first": jnp.where(
-                turns_down & (state["count"] == 0), state["peak_time"], state["first"]
-            ),
-            "last": jnp.where(turns_down, state["peak_time"], state["last"]),
-            "heights": state["heights"]
-            + jnp.where(finished, peak - jnp.maximum(trough, state["before"]), 0.0),
-        }, None
+        return _advanced(so_far, time, value, least_change), None
 
-    start = dict.fromkeys(
-        ["peak_time", "count", "first", "last", "heights"], jnp.zeros((), infected.dtype)
+    zero = jnp.zeros((), infected.dtype)
+    start = _SoFar(
+        is_rising=jnp.asarray(False),
+        peak=infected[0],
+        peak_time=zero,
+        trough_before=infected[0],
+        trough=infected[0],
+        waves=zero,
+        first_peak_time=zero,
+        last_peak_time=zero,
+        amplitudes=zero,
     )
-    start |= dict.fromkeys(["peak", "trough", "before"], infected[0]) | {
-        "rising": jnp.asarray(False)
-    }
-    end = jax.lax.scan(step, start, (times, infected))[0]
-    count = end["count"]
-    unfinished = jnp.where(
-        ~end["rising"] & (count > 0), end["peak"] - jnp.maximum(end["trough"], end["before"]), 0.0
-    )
+    end, _ = jax.lax.scan(step, start, (result.times, infected))
+    ends_in_a_fall = ~end.is_rising & (end.waves > 0)
+    amplitudes = end.amplitudes + jnp.where(ends_in_a_fall, end.latest_amplitude, 0.0)
     return {
-        "waves": count,
-        "period": (end["last"] - end["first"]) / jnp.maximum(count - 1, 1.0),
-        "amplitude": (end["heights"] + unfinished) / jnp.maximum(count, 1.0),
+        "waves": end.waves,
+        "period": (end.last_peak_time - end.first_peak_time) / jnp.maximum(end.waves - 1, 1.0),
+        "amplitude": amplitudes / jnp.maximum(end.waves, 1.0),
     }
+
+
+def _advanced(so_far: _SoFar, time: Array, value: Array, least_change: Array) -> _SoFar:
+    was_rising = so_far.is_rising
+    turns_down = was_rising & (value < so_far.peak - least_change)
+    turns_up = ~was_rising & (value > so_far.trough + least_change)
+    is_new_peak = turns_up | (was_rising & (value > so_far.peak))
+    is_first_wave = turns_down & (so_far.waves == 0)
+    completes_a_wave = turns_up & (so_far.waves > 0)
+    trough = jnp.where(was_rising, so_far.trough, jnp.minimum(so_far.trough, value))
+    return _SoFar(
+        is_rising=(was_rising | turns_up) & ~turns_down,
+        peak=jnp.where(is_new_peak, value, so_far.peak),
+        peak_time=jnp.where(is_new_peak, time, so_far.peak_time),
+        trough_before=jnp.where(turns_up, so_far.trough, so_far.trough_before),
+        trough=jnp.where(turns_down, value, trough),
+        waves=so_far.waves + jnp.where(turns_down, 1.0, 0.0),
+        first_peak_time=jnp.where(is_first_wave, so_far.peak_time, so_far.first_peak_time),
+        last_peak_time=jnp.where(turns_down, so_far.peak_time, so_far.last_peak_time),
+        amplitudes=so_far.amplitudes + jnp.where(completes_a_wave, so_far.latest_amplitude, 0.0),
+    )

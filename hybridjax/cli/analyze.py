@@ -7,7 +7,7 @@ import jax
 import pandas as pd
 
 from ..analysis.analyze import Analysis, analyze
-from ..analysis.plots import plot_sairp
+from ..analysis.sairp_plots import plot_sairp
 from ..analysis.waves import waves
 from ..report import page
 from .job import Job, Outcome, finish
