@@ -1,11 +1,11 @@
 """One binomial leap of a model's flows: whole people, and never more than a compartment holds."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import zip_longest
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..arrays import tiny
 from .model import Flow
@@ -20,50 +20,71 @@ def binomial(key: PRNGKeyArray, count: Array, probability: Array) -> Array:
 
 def flow_rates(flows: Sequence[Flow], x: Compartments, p: Parameters) -> list[Array]:
     """Each flow's rate, which is zero while its source has nobody."""
-    shape, rates = jnp.shape(x.N), []
+    shape = jnp.shape(x.N)
+    rates = []
     for flow in flows:
         rate = jnp.broadcast_to(jnp.maximum(flow.rate(x, p), 0.0), shape)
-        rates.append(rate if flow.source is None else jnp.where(x[flow.source] >= 1, rate, 0.0))
+        if flow.source is not None:
+            rate = jnp.where(x[flow.source] >= 1, rate, 0.0)
+        rates.append(rate)
     return rates
 
 
 def leap(
-    flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArray, length: Any
+    flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArray, length: ArrayLike
 ) -> dict[str, Array]:
-    """The state `length` later. Each person leaves with the probability that the rates, held still, give."""
-    rates, state = flow_rates(flows, x, p), dict(x)
-    exits = {name: [i for i, flow in enumerate(flows) if flow.source == name] for name in x}
-    exits = {name: numbers for name, numbers in exits.items() if numbers}
-    moved: dict[int, Array] = {}
-    if exits:
-        ranks, nothing = range(max(map(len, exits.values()))), jnp.zeros_like(x.N)
-        table = jnp.array(
-            [
-                [rates[own[rank]] if own[rank:] else nothing for own in exits.values()]
-                for rank in ranks
-            ]
-        )
-        people, total = jnp.floor(jnp.array([x[name] for name in exits])), table.sum(axis=0)
-        chances = table / (total + tiny()) * -jnp.expm1(-total / jnp.maximum(people, 1.0) * length)
-
-        def competing(left: tuple[Array, Array], exit_: tuple[Array, Array]) -> Any:
-            (staying, mass), (chance, key) = left, exit_
-            leaving = binomial(key, staying, chance / (mass + tiny()))
-            return (staying - leaving, mass - chance), leaving
-
-        drawn = jax.lax.scan(
-            competing, (people, jnp.ones_like(people)), (chances, jax.random.split(key, len(ranks)))
-        )[1]
-        moved = {
-            i: drawn[rank, column]
-            for column, own in enumerate(exits.values())
-            for rank, i in enumerate(own)
-        }
-    for number, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
+    """The state `length` later. Each person leaves with the probability that fixed rates give."""
+    rates = flow_rates(flows, x, p)
+    leavers = _leavers(flows, rates, x, key, length)
+    state = dict(x)
+    for place, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
         if flow.source is None:
-            moved[number] = poisson(jax.random.fold_in(key, 2**20 + number), rate * length)
+            # The offset keeps this key apart from those that the leavers split off.
+            moved = poisson(jax.random.fold_in(key, 2**20 + place), rate * length)
         else:
-            state[flow.source] -= moved[number]
+            moved = leavers[place]
+            state[flow.source] -= moved
         if flow.target is not None:
-            state[flow.target] += moved[number]
+            state[flow.target] += moved
     return state
+
+
+def _leavers(
+    flows: Sequence[Flow], rates: list[Array], x: Compartments, key: PRNGKeyArray, length: ArrayLike
+) -> dict[int, Array]:
+    """How many take each flow that has a source, by its place among the flows."""
+    exits = {name: [at for at, flow in enumerate(flows) if flow.source == name] for name in x}
+    exits = {name: places for name, places in exits.items() if places}
+    if not exits:
+        return {}
+    # All the sources draw together: first for their first exits, then their second, and so on.
+    nothing = jnp.zeros_like(x.N)
+    by_source = [[rates[place] for place in places] for places in exits.values()]
+    table = jnp.array(list(zip_longest(*by_source, fillvalue=nothing)))
+    people = jnp.floor(jnp.array([x[name] for name in exits]))
+    total = table.sum(axis=0)
+    chance_of_leaving = -jnp.expm1(-total / jnp.maximum(people, 1.0) * length)
+    drawn = _multinomial(key, people, table / (total + tiny()) * chance_of_leaving)
+    return {
+        place: drawn[rank, source]
+        for source, places in enumerate(exits.values())
+        for rank, place in enumerate(places)
+    }
+
+
+def _multinomial(
+    key: PRNGKeyArray, people: Float[Array, "source ..."], chances: Float[Array, "exit source ..."]
+) -> Float[Array, "exit source ..."]:
+    """How many take each exit: a binomial draw among those who took none of the earlier ones."""
+
+    def take_exit(
+        remaining: tuple[Array, Array], exit_: tuple[Array, PRNGKeyArray]
+    ) -> tuple[tuple[Array, Array], Array]:
+        staying, chance_left = remaining
+        chance, key = exit_
+        leaving = binomial(key, staying, chance / (chance_left + tiny()))
+        return (staying - leaving, chance_left - chance), leaving
+
+    keys = jax.random.split(key, len(chances))
+    _, drawn = jax.lax.scan(take_exit, (people, jnp.ones_like(people)), (chances, keys))
+    return drawn

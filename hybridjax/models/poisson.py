@@ -1,10 +1,11 @@
 """Poisson draws that are right at every mean.
 
-`jax.random.poisson` works in float32 whatever it is given. Its variance is a fifth too low at a mean of 1e7,
-and it never draws an event at a mean of 1e-8.
+`jax.random.poisson` works in float32 whatever it is given. Its variance is a fifth too low at a
+mean of 1e7, and it never draws an event at a mean of 1e-8.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +16,41 @@ _LARGE_MEAN = 10.0
 _STIRLING_FROM = 30.0
 
 
+class _Arrivals(NamedTuple):
+    key: PRNGKeyArray
+    time: Array
+    arrived: Array
+
+
+class _Proposals(NamedTuple):
+    key: PRNGKeyArray
+    waiting: Array
+    """Whether no proposal has been accepted yet."""
+    drawn: Array
+
+
 def poisson(key: PRNGKeyArray, mean: Array) -> Array:
-    """Whole numbers, in the floating type of `mean`. A mean that is NaN or infinite comes back as it is."""
+    """Whole numbers, in the floating type of `mean`. A NaN or infinite mean comes back as it is."""
     fixed = jax.lax.stop_gradient(mean)
-    finite, large = jnp.isfinite(fixed), fixed >= _LARGE_MEAN
+    finite = jnp.isfinite(fixed)
+    large = fixed >= _LARGE_MEAN
     few = _by_arrivals(key, jnp.where(finite & ~large, fixed, 0.0))
     many = _by_rejection(key, jnp.where(finite & large, fixed, _LARGE_MEAN), wanted=finite & large)
-    return jnp.where(finite, jnp.where(large, many, few), fixed)
+    drawn = jnp.where(large, many, few)
+    return jnp.where(finite, drawn, fixed)
 
 
 def _by_arrivals(key: PRNGKeyArray, mean: Array) -> Array:
     """Count the arrivals of a process of rate 1 before the time `mean`."""
 
-    def arrive(state: tuple[PRNGKeyArray, Array, Array]) -> tuple[PRNGKeyArray, Array, Array]:
-        key, time, count = state
-        key, own = jax.random.split(key)
-        time += jax.random.exponential(own, mean.shape, mean.dtype)
-        return key, time, jnp.where(time < mean, count + 1, count)
+    def arrive(state: _Arrivals) -> _Arrivals:
+        key, own = jax.random.split(state.key)
+        time = state.time + jax.random.exponential(own, mean.shape, mean.dtype)
+        return _Arrivals(key, time, jnp.where(time < mean, state.arrived + 1, state.arrived))
 
     zeros = jnp.zeros(mean.shape, mean.dtype)
-    return jax.lax.while_loop(lambda state: (state[1] < mean).any(), arrive, (key, zeros, zeros))[2]
+    start = _Arrivals(key, time=zeros, arrived=zeros)
+    return jax.lax.while_loop(lambda state: (state.time < mean).any(), arrive, start).arrived
 
 
 def _by_rejection(key: PRNGKeyArray, mean: Array, wanted: Array) -> Array:
@@ -44,7 +60,7 @@ def _by_rejection(key: PRNGKeyArray, mean: Array, wanted: Array) -> Array:
     inverse_alpha = 1.1239 + 1.1328 / (b - 3.4)
     whole = jnp.floor(mean)
 
-    def propose(state: tuple[PRNGKeyArray, Array, Array]) -> tuple[PRNGKeyArray, Array, Array]:
+    def propose(state: _Proposals) -> _Proposals:
         key, waiting, drawn = state
         key, own = jax.random.split(key)
         u, v = jax.random.uniform(own, (2, *mean.shape), mean.dtype)
@@ -54,14 +70,14 @@ def _by_rejection(key: PRNGKeyArray, mean: Array, wanted: Array) -> Array:
         count = whole + jnp.floor((2 * a / to_edge + b) * u + (mean - whole) + 0.43)
         height = jnp.log(v * inverse_alpha / (a / to_edge**2 + b))
         accepted = (count >= 0) & (height < _log_probability(count, mean))
-        return key, waiting & ~accepted, jnp.where(waiting, count, drawn)
+        return _Proposals(key, waiting & ~accepted, jnp.where(waiting, count, drawn))
 
-    start = (key, wanted, jnp.zeros(mean.shape, mean.dtype))
-    return jax.lax.while_loop(lambda state: state[1].any(), propose, start)[2]
+    start = _Proposals(key, waiting=wanted, drawn=jnp.zeros(mean.shape, mean.dtype))
+    return jax.lax.while_loop(lambda state: state.waiting.any(), propose, start).drawn
 
 
 def _log_probability(count: Array, mean: Array) -> Array:
-    """At a large count, the usual three terms cancel to nothing but rounding. Stirling's series avoids that."""
+    """By Stirling's series at a large count, where the usual three terms cancel to rounding."""
     usual = count * jnp.log(mean) - mean - gammaln(count + 1)
     gap = count - mean
     # Half the deviance is count * log(count / mean) - gap, which has a series in `ratio`.

@@ -12,7 +12,10 @@ from .model import Flow, Model
 from .views import Parameters
 
 _SIZES = (0.3, 1e3, 1e7)
-"""People in each compartment. A model may count in shares, and a rate may have a threshold or a ceiling."""
+"""People in each compartment.
+
+A model may count in shares, and a rate may have a threshold or a ceiling.
+"""
 
 
 class Sample(NamedTuple):
@@ -58,7 +61,8 @@ class _Watched(Mapping[str, ArrayLike]):
 class Probe:
     """One flow's rate, tried at each sample and at several sizes of population.
 
-    `x.N` is held still throughout, so a compartment does not drive a flow merely by being counted in it.
+    `x.N` is held still throughout, so a compartment does not drive a flow merely by being counted
+    in it.
 
     Attributes:
         reads: The compartments that the rate reads.
@@ -72,17 +76,14 @@ class Probe:
         contacts: ArrayLike | None,
         samples: Sequence[Sample],
     ) -> None:
-        self.model, self.flow, self.shape, self.contacts, self.samples = (
-            model,
-            flow,
-            shape,
-            contacts,
-            samples,
-        )
+        self.model = model
+        self.flow = flow
+        self.shape = shape
+        self.contacts = contacts
+        self.samples = samples
         # Unequal, so that no difference of two compartments is zero by chance.
-        self._weights = dict(
-            zip(model.compartments, np.linspace(1, 0.6, len(model.compartments)), strict=True)
-        )
+        weights = np.linspace(1, 0.6, len(model.compartments))
+        self._weights = dict(zip(model.compartments, weights, strict=True))
         self._tried: dict[frozenset[tuple[str, float]], np.ndarray] = {}
         watched = _Watched({name: np.ones(shape) for name in model.compartments})
         self._rate(watched, samples[0], 1.0)
@@ -105,16 +106,17 @@ class Probe:
         return np.broadcast_to(found, self.shape)
 
     def _rates(self, factors: Mapping[str, ArrayLike], hold_n: bool = True) -> np.ndarray:
-        """With axes (trial, cell), when some compartments are scaled by `factors`. 0/0 counts as no flow."""
+        """With axes (trial, cell), when some compartments are scaled by `factors`.
+
+        0/0 counts as no flow.
+        """
+        nobody = np.zeros(self.shape)
         rates = []
         for size in _SIZES:
-            state: dict[str, ArrayLike] = dict.fromkeys(
-                self.model.compartments, np.zeros(self.shape)
-            )
+            state: dict[str, ArrayLike] = dict.fromkeys(self.model.compartments, nobody)
             for name in self.reads:
-                state[name] = np.full(self.shape, size * self._weights[name]) * factors.get(
-                    name, 1.0
-                )
+                people = np.full(self.shape, size * self._weights[name])
+                state[name] = people * factors.get(name, 1.0)
             total = 3 * size if hold_n else None
             rates += [self._rate(state, sample, total).ravel() for sample in self.samples]
         return np.where(np.isfinite(rates), rates, 0.0)
@@ -127,7 +129,7 @@ class Probe:
         return self._tried[key]
 
     def _changes(self, name: str, empty: Collection[str], sign: int = 1) -> bool:
-        """Whether filling `name`, a little or fully, raises the rate; or lowers it, if `sign` is -1."""
+        """Whether filling `name`, a little or fully, raises the rate; with `sign` -1, lowers it."""
         before = self._without({*empty, name})
         filled = (self._without(empty, **{name: factor}) for factor in (1.0, 1e-3))
         return any((sign * (after - before) > 1e-6 * np.abs(before)).any() for after in filled)
@@ -144,7 +146,7 @@ class Probe:
         return Response(alone or raising, spontaneous, joint=bool(raising and not alone))
 
     def runs_only_through_n(self, empty: Collection[str]) -> bool:
-        """Whether a flow that runs without `empty` stops once N is the true sum, as `N - S - R` does."""
+        """Whether it runs without `empty` only until N is the true sum, as `N - S - R` does."""
         if not self.reads.intersection(self.model.living).difference(empty):
             return False  # nothing is taken from N
         with_true_n = self._rates(dict.fromkeys(empty, 0.0), hold_n=False)
@@ -154,7 +156,8 @@ class Probe:
         target = self.flow.target
         if target is None or target not in self.reads:
             return False
-        # Unlike a decay such as `- d * W`, a shrinking pool of susceptibles does nothing without a driver.
+        # Unlike a decay such as `- d * W`, a shrinking pool of susceptibles does nothing without a
+        # driver.
         return self._changes(target, (), sign=-1) and not self._without(self.reads - {target}).any()
 
     def crosses_cells(self) -> bool:
@@ -170,16 +173,16 @@ class Probe:
 
 def made_up_samples(model: Model, samples: Sequence[Sample]) -> list[Sample]:
     """Other times and parameters, for when the study's own switch transmission off."""
-    random, found = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    found = []
     first = samples[0]
     for delay, scale in [(0.0, 0.01), (0.4, 0.5), (30.0, 0.1), (400.0, 0.5), (1e5, 0.01)]:
         # Filling in only the zeros keeps capacities and thresholds at their real sizes.
         filled, drawn = {}, {}
         for name, (lower, upper) in model._ranges(first.parameters).items():
             given = first.parameters[name]
-            drawn[name] = np.full(
-                given.shape, np.clip(scale * random.uniform(0.5, 1.5), lower, upper)
-            )
+            value = np.clip(scale * random.uniform(0.5, 1.5), lower, upper)
+            drawn[name] = np.full(given.shape, value)
             filled[name] = np.where(given == 0, drawn[name], given)
         found += [Sample(first.time + delay, filled), Sample(first.time + delay, drawn)]
     return found

@@ -1,4 +1,4 @@
-"""A model as the analysis needs it: without its imported cases, with its clock stopped, or in one region."""
+"""A model as the analysis needs it: without imports, with its clock stopped, or in one region."""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,10 @@ from .views import Compartments, Parameters
 
 @dataclass(frozen=True)
 class _Local:
-    """The part of a rate that `drivers` cause. With no drivers it is zero, and still reads its parameters."""
+    """The part of a rate that `drivers` cause.
+
+    With no drivers it is zero, and still reads its parameters.
+    """
 
     rate: Rate
     drivers: tuple[str, ...]
@@ -79,7 +82,10 @@ class _Widened(Mapping[str, Array]):
 
 
 def in_region(model: Model, shape: tuple[int, ...], region: int) -> Model:
-    """The model for one region alone. It needs rewriting if a rate is a function that may hold values by region."""
+    """The model for one region alone.
+
+    It needs rewriting if a rate is a function that may hold values by region.
+    """
     if all(_is_ours(flow.rate) for flow in model.flows):
         return model
     return model._with_flows(
