@@ -288,3 +288,19 @@ def test_a_rate_may_still_read_confinement():
     model = hj.Model(["I"], [hj.Flow("I", None, "confined * I")])
     run = hj.simulate(study({"I": 1}, {}, hj.Confinement(0.5), model))
     assert run.total()[:: len(run.times) // 4][:3].tolist() == pytest.approx([1, 1, np.exp(-1)])
+
+
+@pytest.mark.parametrize("name", ["p", "arrivals", "on", "values", "self"])
+def test_a_parameters_name_changes_no_cost_sweep_or_fit(name):
+    def results(name):
+        model = hj.Model(list("SIR"), [hj.Flow("S", "I", f"{name} * S * I / N"), hj.Flow("I", "R", "0.1 * I")])
+        free = hj.Study(model, {"S": 1e6, "I": 100}, {name: 0.3}, hj.Timeline(end=56, steps=8))
+        ruled = free.replace(policy=hj.When("I / N", 0.01, name, 0.3), cost=hj.Cost(confinement=0.1))
+        run = hj.simulate(ruled, times=np.arange(57), substeps=2)
+        fit = hj.fit(free, np.asarray(run.total()), {name: hj.Free(piecewise=True)}, breakpoints=[28], starts=1)
+        grid = hj.sweep(ruled, {f"parameters.{name}": [0.2, 0.3]})
+        return [*run.cost_terms().values(), *fit.estimates["estimate"], *grid["cost"]]
+
+    found = results(name)
+    np.testing.assert_array_equal(found, results("beta"))
+    np.testing.assert_allclose(found[1:5], [0, 0.5, 0.3, 0.09], rtol=1e-3)

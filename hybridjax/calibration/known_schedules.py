@@ -25,7 +25,7 @@ def rules_beside(policy: Policy, piecewise: Collection[str]) -> dict[str, Abstra
             continue
         kept = {key: rows for key, rows in rule.values.items() if key not in piecewise}
         if kept:
-            rules[name] = Schedule(rule.times, region=rule.region, **kept)
+            rules[name] = Schedule(rule.times, region=rule.region, _values=kept)
     return rules
 
 
@@ -40,7 +40,7 @@ def plans_after(policy: Policy, piecewise: Collection[str], end: float) -> dict[
         # If the schedule sets other parameters too, what is left of it keeps the name.
         is_whole = len(values) == len(schedule.values)
         plan_name = name if is_whole else f"{name}_after"
-        plans[plan_name] = Schedule(schedule.times[is_later], region=schedule.region, **values)
+        plans[plan_name] = Schedule(schedule.times[is_later], region=schedule.region, _values=values)
     return plans
 
 

@@ -102,7 +102,7 @@ class Unknowns(eqx.Module):
             return study
         times = xp.concatenate([xp.asarray(study.timeline.start)[None], point.breaks])
         pieces = {unknown.name: values[unknown.key] for unknown in self.piecewise}
-        fitted = {FITTED: Schedule(times, **pieces)}
+        fitted = {FITTED: Schedule(times, _values=pieces)}
         others = rules_beside(study.policy, self.piecewise_names)
         return study.replace(policy=Policy(**fitted, **others))
 

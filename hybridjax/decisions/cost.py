@@ -80,6 +80,10 @@ class Cost(eqx.Module):
     def _weighs_restriction(self) -> bool:
         return bool(self.protection or self.confinement)
 
+    @property
+    def _weighs_confinement(self) -> bool:
+        return is_traced(self) or bool(self.confinement)
+
     def _reads(self, parameter: str) -> bool:
         return parameter == PROTECTED and (is_traced(self) or bool(self.protection))
 

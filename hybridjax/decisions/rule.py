@@ -143,7 +143,7 @@ class AbstractRule(AbstractSwitchable):
 
     # The rest is what a study asks of its rules. A user's own rule needs none of it.
 
-    def _replaced(self, **changes: PlaceValue) -> "AbstractRule":
+    def _replaced(self, /, **changes: PlaceValue) -> "AbstractRule":
         """A copy with other values at its study keys."""
         return dataclasses.replace(self, **changes)
 

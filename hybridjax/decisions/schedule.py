@@ -1,6 +1,6 @@
 """Piecewise constant parameters: a rule that reads the clock."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,8 +35,14 @@ class Schedule(AbstractRule):
     values: dict[str, Numbers]
 
     def __init__(
-        self, times: NumbersLike, *, region: str | None = None, **values: PlaceValue
+        self,
+        times: NumbersLike,
+        *,
+        region: str | None = None,
+        _values: Mapping[str, PlaceValue] | None = None,
+        **values: PlaceValue,
     ) -> None:
+        values = {**(_values or {}), **values}  # `self` or `cls` could not be a keyword
         self.region = None if region is None else str(region)
         self.times = increasing("policy.schedule.times", times)
         if not values:
@@ -58,9 +64,10 @@ class Schedule(AbstractRule):
     def own_times(self) -> Numbers:
         return self.times
 
-    def _replaced(self, **changes: PlaceValue) -> "Schedule":
-        arguments = {"times": self.times, "region": self.region} | self.values | changes
-        return Schedule(**arguments)
+    def _replaced(self, /, **changes: PlaceValue) -> "Schedule":
+        times = changes.pop("times", self.times)
+        region = changes.pop("region", self.region)
+        return Schedule(times, region=region, _values=self.values | changes)
 
     def _placed(self) -> dict[str, Placed]:
         return {name: Placed(rows, by_time=True) for name, rows in self.values.items()}

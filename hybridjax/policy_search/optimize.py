@@ -19,7 +19,7 @@ from ..notes import silenced, warn
 from ..simulation.diagnosis import diagnose
 from ..simulation.simulate import check_study, rerun_of, simulate
 from ..study.options import options_for
-from ..study.study import Cost, Study
+from ..study.study import Study
 from .box import Box, Points
 from .descent import NARROWEST, Iterates
 from .scores import (
@@ -210,7 +210,7 @@ def pareto(
     warn_if_float32()
     options = DEFAULTS | options_for(study, "optimize", vary=vary)
     cap = float(options.get("peak_cap", math.inf))
-    if not _weighs_restriction(study.cost):
+    if not study.cost._weighs_restriction:
         keys = " or ".join(f"cost.{name}" for name in restriction_names())
         raise InputError(f"A trade-off needs restriction to cost something: set {keys}.")
     search = Search(study, None, options)
@@ -231,10 +231,6 @@ def pareto(
     }
     table = pd.DataFrame(columns | _value_columns(search.box, points))
     return _undominated(table.loc[scores.peak <= cap].dropna())
-
-
-def _weighs_restriction(cost: Cost) -> bool:
-    return bool(cost.protection or cost.confinement)
 
 
 def _range_of(term: np.ndarray) -> float:

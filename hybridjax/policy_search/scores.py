@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers, NumbersLike
+from ..decisions.cost import Cost
 from ..decisions.switches import AbstractSwitch, Hard
 from ..simulation.result import Result
 from ..simulation.simulate import solve
 from ..simulation.steppers import AbstractStepper
-from ..study.study import Cost, Study
+from ..study.study import Study
 from .box import Box, Points
 
 CostFunction = Callable[[Result], NumbersLike]
@@ -36,7 +37,7 @@ def scores_of(result: Result, cost: CostFunction | None, weights: Weights | None
     """The cost is the user's function; or else the mixture by `weights`; or else the study's."""
     terms = result.cost_terms()
     measures = result.measures()
-    restriction = _restriction(result.study.cost, terms)
+    restriction = result.study.cost._restriction(terms)
     if cost is not None:
         total = jnp.asarray(cost(result), float)
     elif weights is not None:
@@ -47,10 +48,6 @@ def scores_of(result: Result, cost: CostFunction | None, weights: Weights | None
     return Scores(total, measures["peak_infected"], terms["infection"], restriction)
 
 
-def _restriction(cost: Cost, terms: dict[str, Array]) -> Array:
-    return cost.protection * terms["protection"] + cost.confinement * terms["confinement"]
-
-
 def restriction_names() -> list[str]:
     """The terms of a cost other than infection, for messages and labels."""
     names = [field.name for field in dataclasses.fields(Cost)]
@@ -58,7 +55,7 @@ def restriction_names() -> list[str]:
 
 
 def with_switch(study: Study, switch: AbstractSwitch) -> Study:
-    return study.replace(policy=study.policy.switched(switch))
+    return study.replace(policy=study.policy._annealed(switch))
 
 
 class Scorer(eqx.Module):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..aliases import Numbers
 from ..arrays import numbers
 from ..config import warn_if_float32
+from ..decisions.switches import Sigmoid
 from ..errors import InputError, reporting_memory
 from ..optimisers.derivatives import value_and_jacobian
 from ..simulation.jumps import warn_of_jumps
@@ -46,7 +47,7 @@ def sensitivities(
     review(study)
     warn_of_jumps(study, keys)
     values = [numbers(key, unambiguous(study, key), -np.inf) for key in keys]
-    smooth = bare(study.replace(policy=study.policy.smoothed(width)))
+    smooth = bare(study.replace(policy=study.policy._annealed(Sigmoid(width))))
     stepper = search_stepper([study], 1e-4)
     measures, jacobian = jax.device_get(_measures_and_jacobian(smooth, keys, values, stepper))
     rows = []

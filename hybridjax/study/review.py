@@ -68,7 +68,7 @@ def _concerns(study: Study) -> Iterator[str]:
     if study._has_compartments:
         yield from _hidden_parameters(study)
         yield from study.cost._concerns(study.parameters)
-    if study._has_travel:
+    if study._has_travel or study.cost._weighs_confinement:
         yield from study._travel.concerns(study.parameters, study._read)
 
 

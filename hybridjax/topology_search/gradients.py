@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers, NumbersLike
+from ..decisions.switches import Sigmoid
 from ..optimisers.adam import SHORT_MEMORY, Points, adam
 from ..optimisers.derivatives import prefers_forward_mode, value_and_gradient
 from ..simulation.simulate import bare, solve
@@ -33,7 +34,7 @@ def smoothed_objective(
 
     The solver's steps are chosen for `stiffest`, which is the study itself unless given.
     """
-    smooth = bare(study.replace(policy=study.policy.smoothed(_SIGMOID_WIDTH)))
+    smooth = bare(study.replace(policy=study.policy._annealed(Sigmoid(_SIGMOID_WIDTH))))
     inputs = np.size(study.get(WEIGHTS_KEY)) if keys == (WEIGHTS_KEY,) else len(keys)
     stepper = search_stepper([stiffest or study], adjoint=_adjoint_for(inputs))
 
