@@ -1,8 +1,8 @@
 """Differentiable hybrid epidemic models: network ODEs with a decision layer, in JAX.
 
-The names in `__init__.pyi` are the whole public interface; the modules that hold them are private, and so is
-any member whose name starts with an underscore. They are imported on first use, so that the command line can
-answer `--help` without loading JAX.
+The names in `__init__.pyi` are the whole public interface; the modules that hold them are private,
+and so is any member whose name starts with an underscore. They are imported on first use, so that
+the command line can answer `--help` without loading JAX.
 """
 
 import lazy_loader as _lazy_loader

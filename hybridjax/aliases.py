@@ -1,7 +1,7 @@
 """Names for the kinds of value that pass between packages.
 
-Those that are `Any` underneath are for what no checker can follow: a pytree of the user's choosing, or code that
-must take NumPy's arrays and JAX's alike.
+Those that are `Any` underneath are for what no checker can follow: a pytree of the user's choosing,
+or code that must take NumPy's arrays and JAX's alike.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ PyTree: TypeAlias = Any
 """Any nest of containers with arrays for leaves."""
 
 State: TypeAlias = Any
-"""What the ODE carries: people by compartment for a `Model`, and any pytree for a plain vector field."""
+"""What the ODE carries: people by compartment for a `Model`; any pytree for a vector field."""
 
 Memory: TypeAlias = Any
 """A pytree that a rule or a stepper keeps from one call to the next."""

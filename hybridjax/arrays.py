@@ -1,21 +1,22 @@
 """Checked numeric input.
 
-Concrete input is kept as NumPy float64, so building a study neither starts JAX's backend nor loses
-precision. Traced input has no values to check, and passes through.
+Concrete input is kept as NumPy float64, so building a study neither starts JAX's backend nor
+loses precision. Traced input has no values to check, and passes through.
 """
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .aliases import Numbers
+from .aliases import Numbers, NumbersLike, PyTree
 from .errors import InputError, brief
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     if isinstance(tree, np.ndarray | float):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
@@ -26,7 +27,7 @@ def tiny() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
 
 
-def numbers(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> Numbers:
+def numbers(name: str, value: NumbersLike, lower: float = 0.0, upper: float = math.inf) -> Numbers:
     """`value` as an array of finite floats within the bounds, or an error that names it."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -37,19 +38,28 @@ def numbers(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) 
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise InputError(f"{name} must be a number or a list of numbers; got {brief(value)}.")
     array = array.astype(np.float64)
-    least, most = float(array.min()), float(array.max())
+    _check_range(name, array, lower, upper)
+    return array
+
+
+def _check_range(name: str, array: np.ndarray, lower: float, upper: float) -> None:
+    least = float(array.min())
+    most = float(array.max())
     if not (math.isfinite(least) and math.isfinite(most)):
         bad = "NaN" if np.isnan(array).any() else "infinity"
         raise InputError(f"{name} must be finite; got {bad}.")
     if least < lower or most > upper:
-        rule = f"lie in [{lower:g}, {upper:g}]"
-        if upper == math.inf:
-            rule = "not be negative" if lower == 0 else f"be at least {lower:g}"
-        raise InputError(f"{name} must {rule}; got {least if least < lower else most:g}.")
-    return array
+        outlier = least if least < lower else most
+        raise InputError(f"{name} must {_range_in_words(lower, upper)}; got {outlier:g}.")
 
 
-def number(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -> Numbers:
+def _range_in_words(lower: float, upper: float) -> str:
+    if upper != math.inf:
+        return f"lie in [{lower:g}, {upper:g}]"
+    return "not be negative" if lower == 0 else f"be at least {lower:g}"
+
+
+def number(name: str, value: NumbersLike, lower: float = 0.0, upper: float = math.inf) -> Numbers:
     """Like `numbers`, for a single one."""
     array = numbers(name, value, lower, upper)
     if array.ndim:
@@ -57,27 +67,27 @@ def number(name: str, value: Any, lower: float = 0.0, upper: float = math.inf) -
     return array
 
 
-def positive(name: str, value: Any) -> Numbers:
+def positive(name: str, value: NumbersLike) -> Numbers:
     array = number(name, value, -math.inf)
     if not is_traced(array) and array <= 0:
         raise InputError(f"{name} must be above 0; got {array:g}.")
     return array
 
 
-def whole(name: str, value: Any, lower: int = 1, upper: int = 2**31 - 1) -> int:
+def whole(name: str, value: NumbersLike, lower: int = 1, upper: int = 2**31 - 1) -> int:
     checked = float(number(name, value, lower, upper))
     if not checked.is_integer():
         raise InputError(f"{name} must be a whole number; got {checked:g}.")
     return int(checked)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false; got {brief(value)}.")
     return bool(value)
 
 
-def increasing(name: str, value: Any, at_least: int = 1) -> Numbers:
+def increasing(name: str, value: NumbersLike, at_least: int = 1) -> Numbers:
     """A strictly increasing list of times."""
     times = numbers(name, value, -math.inf)
     if times.ndim != 1 or len(times) < at_least:
@@ -90,26 +100,26 @@ def increasing(name: str, value: Any, at_least: int = 1) -> Numbers:
     return times
 
 
-def distinct_names(kind: str, names: Any) -> tuple[str, ...]:
-    if isinstance(names, str) or not hasattr(names, "__iter__"):
+def distinct_names(kind: str, names: object) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"{kind} must be a list of names; got {brief(names)}.")
     texts = tuple(str(name) for name in names)
     if not texts:
         raise InputError(f"{kind} is empty.")
     if len(set(texts)) < len(texts):
-        ordered = sorted(texts)
-        twice = next(a for a, b in zip(ordered, ordered[1:], strict=False) if a == b)  # noqa: RUF007
+        twice = next(a for a, b in pairwise(sorted(texts)) if a == b)
         raise InputError(f"{kind} names {brief(twice)} twice.")
     return texts
 
 
-def interval(name: str, given: Any) -> tuple[float, float]:
+def interval(name: str, given: str | NumbersLike) -> tuple[float, float]:
     """A pair of numbers, or the text `LO:HI`."""
+    message = f"The range of {name} must be LO:HI with LO below HI; got {brief(given)}."
     try:
         ends = [float(part) for part in given.split(":")] if isinstance(given, str) else given
         lower, upper = numbers(name, ends, -math.inf)
     except (ValueError, TypeError):
-        lower = upper = np.zeros(())
+        raise InputError(message) from None
     if np.ndim(lower) or not lower < upper:
-        raise InputError(f"The range of {name} must be LO:HI with LO below HI; got {brief(given)}.")
+        raise InputError(message)
     return float(lower), float(upper)

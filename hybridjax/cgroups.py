@@ -1,4 +1,4 @@
-"""The limits that a container or a batch system sets on this process, through Linux's control groups."""
+"""The limits that a container or a batch system sets on this process, by Linux control groups."""
 
 import math
 from collections.abc import Iterator
@@ -9,12 +9,11 @@ PROCESS = Path("/proc/self")
 
 def memory_limit() -> float:
     """In bytes; infinite if there is none."""
-    files = [
-        group / name
-        for group in _groups("memory")
-        for name in ("memory.max", "memory.limit_in_bytes")
-    ]
-    return min((limit for file in files for limit in _numbers(file)), default=math.inf)
+    limits = [math.inf]
+    for group in _groups("memory"):
+        limits += _numbers(group / "memory.max")
+        limits += _numbers(group / "memory.limit_in_bytes")  # version 1
+    return min(limits)
 
 
 def cpu_quota() -> float:
@@ -30,7 +29,22 @@ def cpu_quota() -> float:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folder of this process's group and of each group above it, since all their limits apply."""
+    """The folder of this process's group and of each group above it, as all their limits apply."""
+    own = _own_groups(controller)
+    for line in _text(PROCESS / "mountinfo").splitlines():
+        mount, _, filesystem = line.partition(" - ")
+        kind, *_, options = filesystem.split()
+        if kind not in own or (kind == "cgroup" and controller not in options.split(",")):
+            continue
+        # A container sees only its own branch of the tree, which starts at `root`.
+        _id, _parent, _device, root, mount_point, *_ = mount.split()
+        inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else PurePosixPath()
+        for group in [inside, *inside.parents]:
+            yield Path(mount_point) / group
+
+
+def _own_groups(controller: str) -> dict[str, PurePosixPath]:
+    """This process's group, by the kind of filesystem: `cgroup` is version 1."""
     own = {}
     for line in _text(PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
@@ -38,15 +52,7 @@ def _groups(controller: str) -> Iterator[Path]:
             own["cgroup2"] = PurePosixPath(path)
         elif controller in controllers.split(","):
             own["cgroup"] = PurePosixPath(path)
-    for line in _text(PROCESS / "mountinfo").splitlines():
-        mount, _, filesystem = (half.split() for half in line.partition(" - "))
-        kind, options = filesystem[0], filesystem[-1].split(",")
-        if kind not in own or (kind == "cgroup" and controller not in options):
-            continue
-        # A container sees only its own branch of the tree, which starts at `root`.
-        root, mount_point = mount[3], Path(mount[4])
-        inside = own[kind].relative_to(root) if own[kind].is_relative_to(root) else PurePosixPath()
-        yield from (mount_point / group for group in [inside, *inside.parents])
+    return own
 
 
 def _numbers(file: Path) -> list[int]:

@@ -1,4 +1,7 @@
-"""The process: the cores and memory that it may use, and two JAX settings, which importing leaves alone."""
+"""The process: the cores and memory that it may use, and two JAX settings.
+
+Importing the package leaves those settings alone.
+"""
 
 import contextlib
 import functools
@@ -64,14 +67,14 @@ def cache_folder() -> Path:
 
 def cores() -> int:
     """The number of cores that this process may use."""
-    allowed = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    allowed = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        allowed = len(os.sched_getaffinity(0))
     return math.ceil(min(allowed, cgroups.cpu_quota()))
 
 
 def memory() -> float:
-    """The bytes that this process may still take, at most; infinite where the system does not say."""
+    """The most bytes that this process may still take; infinite if the system does not say."""
     held = _held_bytes()
     room = [cgroups.memory_limit() - held.get("RssAnon", 0)]
     with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -80,8 +83,9 @@ def memory() -> float:
         import resource
 
         for kind, counted in [(resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")]:
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                room.append(limit - held.get(counted, 0))
+            soft_limit, _ = resource.getrlimit(kind)
+            if soft_limit != resource.RLIM_INFINITY:
+                room.append(soft_limit - held.get(counted, 0))
     return max(min(room), 0)
 
 
@@ -91,21 +95,32 @@ def _held_bytes() -> dict[str, int]:
         lines = (cgroups.PROCESS / "status").read_text(errors="replace").splitlines()
     except OSError:
         return {}
-    sizes = [line.split() for line in lines if line.endswith(" kB")]
-    return {words[0].removesuffix(":"): 1024 * int(words[-2]) for words in sizes}
+    held = {}
+    for line in lines:
+        name, _, size = line.partition(":")
+        if size.endswith(" kB"):
+            held[name] = 1024 * int(size.removesuffix(" kB"))
+    return held
 
 
 def check_memory(numbers: int, task: str, advice: str) -> None:
-    """Refuse a task whose floats cannot fit. The system would kill the process, with no word of why."""
+    """Refuse a task whose floats cannot fit. The system would kill the process without a word."""
     needed = numbers * (8 if uses_float64() else 4)
-    if needed > _SMALL_BYTES and needed > (room := memory()):
+    if needed <= _SMALL_BYTES:
+        return
+    room = memory()
+    if needed > room:
         raise TooLarge(
-            f"{task} takes {needed / 1e9:,.2f} GB of memory, and this process may use {room / 1e9:,.2f} GB. {advice}"
+            f"{task} takes {needed / 1e9:,.2f} GB of memory, "
+            f"and this process may use {room / 1e9:,.2f} GB. {advice}"
         )
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """For work that alternates small matrices with XLA: BLAS threads that spin between calls starve it."""
+    """For work that alternates small matrices with XLA.
+
+    BLAS threads spin between calls, which starves XLA.
+    """
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:

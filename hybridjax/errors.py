@@ -28,7 +28,7 @@ class TooLarge(OutOfMemory, InputError):
 
 @contextlib.contextmanager
 def reporting_memory() -> Iterator[None]:
-    """Turn each library's way of running out of memory into `OutOfMemory`. It also serves as a decorator."""
+    """Turn each library's way of running out of memory into `OutOfMemory`. Also a decorator."""
     try:
         yield
     except (InputError, ComputationError):
@@ -37,8 +37,8 @@ def reporting_memory() -> Iterator[None]:
         if not _is_out_of_memory(error):
             raise
         raise OutOfMemory(
-            "The computation ran out of memory. Use fewer regions, recorded times, scenarios or workers, "
-            "or let the process have more memory."
+            "The computation ran out of memory. Use fewer regions, recorded times, scenarios or "
+            "workers, or let the process have more memory."
         ) from error
 
 
@@ -47,11 +47,13 @@ def _is_out_of_memory(error: Exception) -> bool:
         return error.errno == errno.ENOMEM
     if isinstance(error, ImportError):
         return "failed to map segment" in str(error)
-    # XLA has no class for it, and changes the status code when the failure surfaces in a later computation.
-    said_so = isinstance(error, RuntimeError | ValueError) and any(
-        sign in str(error) for sign in _SIGNS_OF_NO_MEMORY
-    )
-    return said_so or isinstance(error, MemoryError)
+    if isinstance(error, MemoryError):
+        return True
+    # XLA has no class for it, and changes the status code when the failure surfaces in a later
+    # computation.
+    if isinstance(error, RuntimeError | ValueError):
+        return any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
+    return False
 
 
 def brief(value: object, limit: int = 80) -> str:
@@ -86,5 +88,6 @@ def one_of(kind: str, name: object, known: Iterable[str], prefix: str = "") -> s
 def needs_extra(module: str, extra: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
         raise InputError(
-            f"{purpose} needs the extra {extra!r}. In the hybridjax folder, run: pip install '.[{extra}]'"
+            f"{purpose} needs the extra {extra!r}. In the hybridjax folder, run: "
+            f"pip install '.[{extra}]'"
         )

@@ -1,4 +1,7 @@
-"""Warnings about a study or a result. The command line also puts each one in the summary and the report."""
+"""Warnings about a study or a result.
+
+The command line also puts each one in the summary and the report.
+"""
 
 import contextlib
 import sys
@@ -17,14 +20,17 @@ def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     if _silent.get():
         return
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back is not None and _is_library(frame.f_globals.get("__name__", "")):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, ResultWarning, stacklevel=level)
 
 
 def _is_library(module: str) -> bool:
-    return module.partition(".")[0] in {"hybridjax", "equinox", "jax", "dataclasses", "contextlib"}
+    package, _, _ = module.partition(".")
+    return package in {"hybridjax", "equinox", "jax", "dataclasses", "contextlib"}
 
 
 @contextlib.contextmanager

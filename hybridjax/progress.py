@@ -1,10 +1,13 @@
 """The progress bar of long computations."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
-def progress_bar(total: int, unit: str, shown: bool | None) -> Any:
+def progress_bar(total: int, unit: str, shown: bool | None) -> "tqdm":
     """Unless told, it shows in a terminal or a notebook, and not in a log file."""
     from tqdm import tqdm
 
