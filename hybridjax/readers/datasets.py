@@ -1,4 +1,4 @@
-"""Public datasets by name: found locally, or downloaded once and checked against a pinned SHA-256."""
+"""Public datasets by name: found locally, or downloaded once, and checked by a pinned SHA-256."""
 
 import hashlib
 import os
@@ -46,14 +46,15 @@ DATASETS = {
         ),
         Dataset(
             "france-hospitals",
-            f"{_RAW}/Alex-bzh/covidep/1c94fe2ed65a4e8a4584147de335c18f08f92ed6/scripts/donnees-hospitalieres.csv",
+            f"{_RAW}/Alex-bzh/covidep/1c94fe2ed65a4e8a4584147de335c18f08f92ed6/scripts/"
+            "donnees-hospitalieres.csv",
             "79b2e82b83491b1ee754aa970a5fe65967cb41d6027576cedece57ec5826363f",
             "Santé publique France (a third party's copy)",
         ),
         Dataset(
             "italy-national",
-            f"{_RAW}/pcm-dpc/COVID-19/fc82987b9ebda01fe8e5b59d5667e3e00721edb9/dati-andamento-nazionale/"
-            "dpc-covid19-ita-andamento-nazionale.csv",
+            f"{_RAW}/pcm-dpc/COVID-19/fc82987b9ebda01fe8e5b59d5667e3e00721edb9/"
+            "dati-andamento-nazionale/dpc-covid19-ita-andamento-nazionale.csv",
             "30f6a1bd3aa3d99d9072af0e9be8ab23c7cab78e09651e1017b37ae0b97a050b",
             "Dipartimento della Protezione Civile; CC BY 4.0",
         ),
@@ -73,11 +74,13 @@ def _is_intact(path: Path, dataset: Dataset) -> bool:
 def local_copy(dataset: Dataset) -> Path | None:
     """The file in `HYBRIDJAX_DATA`, or else in the cache."""
     folder = os.environ.get("HYBRIDJAX_DATA")
-    if folder and (path := Path(folder).expanduser() / dataset.file).is_file():
+    path = Path(folder).expanduser() / dataset.file if folder else None
+    if path is not None and path.is_file():
         if not _is_intact(path, dataset):
             raise InputError(
-                f"{path} is not the dataset {dataset.name}: its SHA-256 should be {dataset.sha256}. "
-                f"Replace it with {dataset.url}, or fit it as a file of your own with --data."
+                f"{path} is not the dataset {dataset.name}: its SHA-256 should be "
+                f"{dataset.sha256}. Replace it with {dataset.url}, or fit it as a file of your own "
+                "with --data."
             )
         return path
     cached = cache_folder() / dataset.file
@@ -88,16 +91,20 @@ def fetch(dataset: Dataset) -> Path:
     """The path of the dataset's file. A download that fails leaves nothing behind."""
     if path := local_copy(dataset):
         return path
-    cause = "HYBRIDJAX_OFFLINE forbids a download"
-    if os.environ.get("HYBRIDJAX_OFFLINE", "0") in {"", "0"}:
-        from .download import DownloadFailed, download  # Requests is slow to import
+    if os.environ.get("HYBRIDJAX_OFFLINE", "0") not in {"", "0"}:
+        raise _unavailable(dataset, "HYBRIDJAX_OFFLINE forbids a download")
+    from .download import DownloadFailed, download  # Requests is slow to import
 
-        try:
-            download(dataset.url, dataset.sha256, cached := cache_folder() / dataset.file)
-            return cached.absolute()
-        except DownloadFailed as error:
-            cause = f"the download failed ({error})"
-    raise DataUnavailable(
-        f"The dataset {dataset.name} is not on this machine, and {cause}. Download {dataset.url}, save it as "
-        f"{dataset.file} in any folder, and set HYBRIDJAX_DATA to that folder."
+    cached = cache_folder() / dataset.file
+    try:
+        download(dataset.url, dataset.sha256, cached)
+    except DownloadFailed as error:
+        raise _unavailable(dataset, f"the download failed ({error})") from None
+    return cached.absolute()
+
+
+def _unavailable(dataset: Dataset, cause: str) -> DataUnavailable:
+    return DataUnavailable(
+        f"The dataset {dataset.name} is not on this machine, and {cause}. Download {dataset.url}, "
+        f"save it as {dataset.file} in any folder, and set HYBRIDJAX_DATA to that folder."
     )

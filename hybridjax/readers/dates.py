@@ -1,9 +1,12 @@
-"""Dates as people write them. The order of day and month is settled for a whole column, never guessed."""
+"""Dates as people write them.
+
+The order of day and month is settled for a whole column, never guessed.
+"""
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from ..errors import InputError, one_of
@@ -43,61 +46,100 @@ def readings(cell: str) -> Readings:
     """Empty if the cell is no date."""
     if not 6 <= len(cell) <= 60:
         return {}
-    text = "".join(
-        c for c in unicodedata.normalize("NFKD", cell).lower() if not unicodedata.combining(c)
-    )
-    text = re.sub("[\u2010-\u2015\u2212年月]", "-", text).strip("'=\"*日 ")
-    text = _WEEKDAY.sub("", _TIME.sub("", text))
+    text = _normalised(cell)
     if match := _NUMERIC.fullmatch(text):
-        first, second, third = match[1], match[3], match[4]
-        if len(first) == 4:
-            return _real(any=(first, second, third))
-        options = {"dmy": (third, second, first), "mdy": (third, first, second)}
-        return _real(
-            **options, **({"ymd": (first, second, third)} if len(first) == 2 >= len(third) else {})
-        )
+        first, _separator, second, third = match.groups()
+        return _numeric(first, second, third)
     if match := _COMPACT.fullmatch(text):
-        return _real(any=match.groups())
+        year, month, day = match.groups()
+        return _in_plain_order(year, month, day)
     if match := _MONTH.fullmatch(text):
-        return _real(any=(match[1], match[2], "1"))
+        year, month = match.groups()
+        return _in_plain_order(year, month, "1")
     if match := _WEEK.fullmatch(text):
-        try:
-            return {
-                "any": datetime.date.fromisocalendar(
-                    int(match[1]), int(match[2]), int(match[3] or 1)
-                )
-            }
-        except ValueError:
-            return {}
+        year, week, weekday = match.groups(default="1")
+        return _iso_week(year, week, weekday)
     return _with_month_name(text)
 
 
+def _normalised(cell: str) -> str:
+    """In lower case with plain hyphens, and without accents, quotes, weekday or time of day."""
+    decomposed = unicodedata.normalize("NFKD", cell).lower()
+    text = "".join(letter for letter in decomposed if not unicodedata.combining(letter))
+    text = re.sub("[\u2010-\u2015\u2212年月]", "-", text)
+    text = text.strip("'=\"*日 ")
+    text = _TIME.sub("", text)
+    return _WEEKDAY.sub("", text)
+
+
+def _numeric(first: str, second: str, third: str) -> Readings:
+    if len(first) == 4:
+        return _in_plain_order(year=first, month=second, day=third)
+    by_order = {
+        "dmy": _date(day=first, month=second, year=third),
+        "mdy": _date(month=first, day=second, year=third),
+    }
+    if len(first) == 2 and len(third) <= 2:
+        by_order["ymd"] = _date(year=first, month=second, day=third)
+    return {order: date for order, date in by_order.items() if date is not None}
+
+
+def _iso_week(year: str, week: str, weekday: str) -> Readings:
+    try:
+        return {"any": datetime.date.fromisocalendar(int(year), int(week), int(weekday))}
+    except ValueError:
+        return {}
+
+
 def _with_month_name(text: str) -> Readings:
+    """As in "2nd of March 2020", "2020 mar 2" or "março de 2020"."""
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er|o)\b|\b(?:de|of)\b", " ", text)
-    words, digits = re.findall(r"[^\W\d_]+", text), re.findall(r"[0-9]+", text)
-    if len(words) != 1 or len(words[0]) < 3 or not 1 <= len(digits) <= 2:
+    words = re.findall(r"[^\W\d_]+", text)
+    numbers = re.findall(r"[0-9]+", text)
+    if len(words) != 1 or len(numbers) not in {1, 2}:
         return {}
-    months = [
-        str(n)
-        for n, names in enumerate(_MONTHS, 1)
-        if any(name.startswith(words[0]) for name in names.split())
+    year_is_first = len(numbers[0]) == 4
+    if len(numbers) == 2 and year_is_first:
+        year, day = numbers
+    elif len(numbers) == 2:
+        day, year = numbers
+    elif year_is_first:
+        year = numbers[0]
+        day = "1"
+    else:
+        return {}
+    month = _month_number(words[0])
+    return {} if month is None else _in_plain_order(year, str(month), day)
+
+
+def _month_number(word: str) -> int | None:
+    """That of the only month whose name starts with these three letters or more."""
+    if len(word) < 3:
+        return None
+    matching = [
+        number
+        for number, names in enumerate(_MONTHS, 1)
+        if any(name.startswith(word) for name in names.split())
     ]
-    if len(months) != 1 or (len(digits) == 1 and len(digits[0]) != 4):
-        return {}
-    year, day = (*digits, "1")[:2] if len(digits[0]) == 4 else digits[::-1]
-    return _real(any=(year, months[0], day))
+    return matching[0] if len(matching) == 1 else None
 
 
-def _real(**options: tuple[str, ...]) -> Readings:
-    found = {}
-    for order, (year, month, day) in options.items():
-        full = int(year) + (0 if len(year) != 2 else 2000 if int(year) < 69 else 1900)
-        if 1000 <= full <= 2200 and len(day) <= 2 and len(month) <= 2:
-            try:
-                found[order] = datetime.date(full, int(month), int(day))
-            except ValueError:
-                continue
-    return found
+def _in_plain_order(year: str, month: str, day: str) -> Readings:
+    date = _date(year, month, day)
+    return {} if date is None else {"any": date}
+
+
+def _date(year: str, month: str, day: str) -> datetime.date | None:
+    """`None` if there is no such day."""
+    full_year = int(year)
+    if len(year) == 2:
+        full_year += 2000 if full_year < 69 else 1900  # as in POSIX
+    if not 1000 <= full_year <= 2200 or len(month) > 2 or len(day) > 2:
+        return None
+    try:
+        return datetime.date(full_year, int(month), int(day))
+    except ValueError:
+        return None
 
 
 def from_serial(number: float) -> datetime.date:
@@ -106,39 +148,53 @@ def from_serial(number: float) -> datetime.date:
 
 
 def resolve(cells: Iterable[str], order: str | None, source: str) -> dict[str, datetime.date]:
-    """The date of each cell, all in one order: the given one, or the only one that suits them all."""
+    """The date of each cell, all in one order: the given one, or the only one that suits all."""
     found = {cell: readings(cell) for cell in dict.fromkeys(cells)}
-    open_ = {cell: options for cell, options in found.items() if "any" not in options}
-    if order is not None:
-        one_of("date order", order, ORDERS)
-    misfits = {
-        o: next((cell for cell in open_ if o not in open_[cell]), None)
-        for o in ([order] if order else ORDERS)
-    }
-    possible = [o for o, misfit in misfits.items() if misfit is None]
-    if not possible:
-        causes = " and ".join(
-            f"{cell!r} is not {o}" for o, cell in misfits.items() if o != "ymd" or order
-        )
-        raise InputError(f"{source}: no order of day and month suits every date: {causes}.")
+    unsettled = {cell: dates for cell, dates in found.items() if "any" not in dates}
+    orders = _possible_orders(unsettled, order, source)
+    if unsettled and _year_first_scatters(list(unsettled.values()), orders):
+        orders.remove("ymd")
+    _refuse_ambiguity(unsettled, orders, source)
+    return {cell: dates.get("any") or dates[orders[0]] for cell, dates in found.items()}
 
-    def span(o: str) -> datetime.timedelta:
-        dates = [options[o] for options in open_.values()]
+
+def _possible_orders(unsettled: dict[str, Readings], given: str | None, source: str) -> list[str]:
+    """Those under which every cell is a date."""
+    candidates = ORDERS if given is None else [one_of("date order", given, ORDERS)]
+    possible = []
+    causes = []
+    for order in candidates:
+        misfit = next((cell for cell, dates in unsettled.items() if order not in dates), None)
+        if misfit is None:
+            possible.append(order)
+        elif order != "ymd" or given:  # too rare to mention, unless it was asked for
+            causes.append(f"{misfit!r} is not {order}")
+    if not possible:
+        raise InputError(
+            f"{source}: no order of day and month suits every date: {' and '.join(causes)}."
+        )
+    return possible
+
+
+def _year_first_scatters(column: Sequence[Readings], orders: list[str]) -> bool:
+    """Most dates with a two-digit year can be read year first, but then they span decades."""
+    others = [order for order in orders if order != "ymd"]
+    if "ymd" not in orders or not others:
+        return False
+
+    def span(order: str) -> datetime.timedelta:
+        dates = [by_order[order] for by_order in column]
         return max(dates) - min(dates)
 
-    # Most dates with a two-digit year can be read year first, but then they scatter over decades.
-    if (
-        open_
-        and "ymd" in possible
-        and len(possible) > 1
-        and span("ymd") > min(map(span, possible[:-1]))
-    ):
-        possible.remove("ymd")
-    for cell, options in open_.items():
-        if len({options[o] for o in possible}) > 1:
-            ways = " or ".join(f"{options[o]} ({o})" for o in possible)
+    return span("ymd") > min(map(span, others))
+
+
+def _refuse_ambiguity(unsettled: dict[str, Readings], orders: list[str], source: str) -> None:
+    for cell, dates in unsettled.items():
+        if len({dates[order] for order in orders}) > 1:
+            ways = " or ".join(f"{dates[order]} ({order})" for order in orders)
+            flags = " or ".join(f"--date-order {order}" for order in orders)
             raise InputError(
-                f"{source}: the dates are ambiguous, as day or month may come first: {cell!r} could be {ways}. "
-                f"Settle it with {' or '.join(f'--date-order {o}' for o in possible)}."
+                f"{source}: the dates are ambiguous, as day or month may come first: "
+                f"{cell!r} could be {ways}. Settle it with {flags}."
             )
-    return {cell: options.get("any") or options[possible[0]] for cell, options in found.items()}

@@ -3,38 +3,28 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from ..errors import InputError, brief, one_of
 from .cells import Cells, Exact
 
 _MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n/d",
-    "n.d.",
-    "#n/a",
-    "missing",
-    "?",
-    ":",
-    "…",
-}
-_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019_](?=\d{3}(?!\d))")
-_WIDE = str.maketrans("０１２３４５６７８９，．－", "0123456789,.-")
+    "", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n/d", "n.d.", "#n/a", "missing",
+    "?", ":", "…",
+}  # fmt: skip
+_THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019_](?=\d{3}(?!\d))")
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９，．－", "0123456789,.-")
 _NUMBER = re.compile(r"[+-]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
-_GROUPED = {
+_FORM_BY_MARK = {
     ".": re.compile(
-        r"[+-]?(?:[0-9]*|[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3})(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?"
+        r"[+-]?(?:[0-9]*|[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3})"  # India groups digits in twos
+        r"(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?"
     ),
     ",": re.compile(
         r"[+-]?(?:[0-9]*|[1-9][0-9]{0,2}(?:\.[0-9]{3})+)(?:,[0-9]*)?(?:[eE][+-]?[0-9]+)?"
     ),
 }
+"""A number with each decimal mark, and perhaps the other mark between its thousands."""
 
 
 def is_missing(cell: str) -> bool:
@@ -42,33 +32,39 @@ def is_missing(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
-    """Without footnote marks, spaces between thousands, or a spreadsheet's ways to write a minus or text."""
-    text = (
-        _SPACES.sub("", cell.translate(_WIDE).strip("*†‡'=\" "))
-        .replace("\u2212", "-")
-        .replace("\u2013", "-")
-    )
+    """Without footnote marks, spaces between thousands, or a spreadsheet's marks for text.
+
+    Each way to write a minus becomes a hyphen in front.
+    """
+    text = cell.translate(_FULL_WIDTH).strip("*†‡'=\" ")
+    text = _THOUSANDS_SPACE.sub("", text)
+    text = text.replace("\u2212", "-").replace("\u2013", "-")
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1]
-    return "-" + text[:-1] if text.endswith("-") else text
+    if text.endswith("-"):
+        return "-" + text[:-1]
+    return text
 
 
-def marks(cell: str) -> set[str]:
-    """The decimal marks under which the cell is a number."""
+def decimal_marks(cell: str) -> set[str]:
+    """Those under which the cell is a number."""
     text = _bare(cell)
     if len(text) > 60 or not _NUMBER.fullmatch(text):
         return set()
-    return (
-        {".", ","}
-        if type(cell) is Exact
-        else {mark for mark, form in _GROUPED.items() if form.fullmatch(text)}
-    )
+    if type(cell) is Exact:
+        return {".", ","}
+    return {mark for mark, form in _FORM_BY_MARK.items() if form.fullmatch(text)}
+
+
+def is_number(cell: str) -> bool:
+    return bool(decimal_marks(cell))
 
 
 def _value(cell: str, decimal: str) -> float:
     if type(cell) is Exact:
         return float(cell)
-    return float(_bare(cell).replace("," if decimal == "." else ".", "").replace(",", "."))
+    thousands = "," if decimal == "." else "."
+    return float(_bare(cell).replace(thousands, "").replace(",", "."))
 
 
 def parsed(
@@ -78,42 +74,60 @@ def parsed(
     decimal: str | None,
     cells: Cells,
 ) -> list[float]:
-    """The numbers of one column. `others` are more cells of the same file, which may settle the decimal mark."""
-    allowed = {one_of("decimal mark", decimal, ".,")} if decimal is not None else {".", ","}
+    """The numbers of one column.
+
+    `others` are more cells of the same file, which may settle the decimal mark.
+    """
+    allowed = {".", ","} if decimal is None else {one_of("decimal mark", decimal, ".,")}
     for text in dict.fromkeys(texts):
-        if not marks(text) & allowed or not math.isfinite(_value(text, min(marks(text)))):
-            raise InputError(
-                f"{cells.name}, line {lines[texts.index(text)]}: cannot read {brief(text)} as a number."
-            )
+        marks = decimal_marks(text)
+        if not marks & allowed or not math.isfinite(_value(text, min(marks))):
+            line = lines[texts.index(text)]
+            raise InputError(f"{cells.name}, line {line}: cannot read {brief(text)} as a number.")
     decimal = decimal or _decimal_mark(texts, others, cells.separator, cells.name)
     return [_value(text, decimal) for text in texts]
 
 
 def _decimal_mark(
-    cells: Sequence[str], others: Iterable[str], separator: str | None, source: str
+    column: Sequence[str], others: Iterable[str], separator: str | None, source: str
 ) -> str:
-    only = {next(iter(found)): cell for cell in set(cells) if len(found := marks(cell)) == 1}
-    if len(only) > 1:
-        raise InputError(f"{source} mixes decimal marks: {only['.']!r} and {only[',']!r}.")
-    doubtful = next(
-        (cell for cell in cells if not only and _value(cell, ".") != _value(cell, ",")), None
-    )
+    """By the column's own cells, else its smoothness, else the rest of the file."""
+    proven = _proven_marks(set(column))
+    if len(proven) > 1:
+        raise InputError(f"{source} mixes decimal marks: {proven['.']!r} and {proven[',']!r}.")
+    if proven:
+        return next(iter(proven))
+    doubtful = next((cell for cell in column if _value(cell, ".") != _value(cell, ",")), None)
     if doubtful is None:
-        return next(iter(only), ".")
+        return "."  # either gives the same numbers
 
-    # A series that passes 1,000 is smooth under one reading, and jumps a thousandfold under the other.
-    def jumps(mark: str) -> int:
-        logs = [math.log10(abs(number)) for cell in cells if (number := _value(cell, mark))]
-        return sum(abs(b - a) > 1.5 for a, b in zip(logs, logs[1:], strict=False))  # noqa: RUF007
-
-    if (jumps(".") == 0) != (jumps(",") == 0):
-        return min(".,", key=jumps)
-    elsewhere = {next(iter(found)) for cell in others if len(found := marks(cell)) == 1}
+    # A series that passes 1,000 is smooth under one mark, and jumps a thousandfold under the other.
+    smooth = [mark for mark in ".," if _is_smooth(column, mark)]
+    if len(smooth) == 1:
+        return smooth[0]
+    elsewhere = _proven_marks(others)
     if len(elsewhere) == 1:
-        return elsewhere.pop()
-    if separator == "," and "." in doubtful and jumps(".") == 0:
+        return next(iter(elsewhere))
+    if separator == "," and "." in doubtful and "." in smooth:
         return "."
     raise InputError(
-        f"{source}: {doubtful!r} is ambiguous: it could be {_value(doubtful, '.'):g} or {_value(doubtful, ','):g}. "
-        "Name the decimal mark with --decimal . or --decimal ,"
+        f"{source}: {doubtful!r} is ambiguous: it could be {_value(doubtful, '.'):g} or "
+        f"{_value(doubtful, ','):g}. Name the decimal mark with --decimal . or --decimal ,"
     )
+
+
+def _proven_marks(cells: Iterable[str]) -> dict[str, str]:
+    """Each mark that some cell needs in order to be a number, with such a cell."""
+    proven = {}
+    for cell in cells:
+        marks = decimal_marks(cell)
+        if len(marks) == 1:
+            proven[marks.pop()] = cell
+    return proven
+
+
+def _is_smooth(column: Sequence[str], decimal: str) -> bool:
+    """Whether no value is over some thirty times its neighbour, zeros aside."""
+    values = (_value(cell, decimal) for cell in column)
+    logs = [math.log10(abs(value)) for value in values if value]
+    return not any(abs(after - before) > 1.5 for before, after in pairwise(logs))

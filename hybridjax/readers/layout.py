@@ -1,33 +1,26 @@
-"""Find the table among a file's rows: its header, its times, and whether they run down or across."""
+"""Find the table among a file's rows: its header, and its times, which run down or across."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 from ..errors import InputError, unknown
-from .cells import Cells, folded
+from .cells import Cells, NumberedRow, Row, filled, padded, too_many_cells
 from .dates import from_serial, readings
-from .figures import marks
+from .figures import is_number
+from .text import folded
 
-_SAMPLE = 300
-_PLAIN = re.compile(r"(?:(?:day|week|t|x) ?)?(-?[0-9]{1,9}(?:[.,][0-9]+)?)", re.IGNORECASE)
+HEADER_ROWS = 50
+"""How far down a file a header is looked for."""
+_SAMPLE_ROWS = 300
+_PLAIN_TIME = re.compile(r"(?:(?:day|week|t|x) ?)?(-?[0-9]{1,9}(?:[.,][0-9]+)?)", re.IGNORECASE)
 _DATE_NAMES = {"date", "data", "fecha", "datum", "daterep", "jour", "day", "dia"}
 _TIME_NAMES = _DATE_NAMES | {
-    "t",
-    "time",
-    "days",
-    "día",
-    "giorno",
-    "tag",
-    "week",
-    "semaine",
-    "year",
-    "ano",
-    "año",
-    "année",
-    "jahr",
-    "anno",
-}
+    "t", "time", "days", "día", "giorno", "tag", "week", "semaine",
+    "year", "ano", "año", "année", "jahr", "anno",
+}  # fmt: skip
 _TOTALS = re.compile(
     r"(?:(?:sub|grand )?total[es]?|totaal|sum|gesamt|mean|average)\b", re.IGNORECASE
 )
@@ -37,226 +30,268 @@ _TOTALS = re.compile(
 class Table:
     """A header and the rows under it.
 
-    In a long table `times` has one for each row. In a wide one it has one for each of `time_columns`.
+    In a long table `times` has one for each row. In a wide one it has one for each of
+    `time_columns`.
     """
 
     source: str
-    header: list[str]
-    rows: list[list[str]]
+    header: Row
+    rows: list[Row]
     lines: list[int]
     times: list[str]
     time_columns: list[int]
     wide: bool
-    strays: list[tuple[int, list[str], bool]] = field(default_factory=list)
-    """Rows whose time cannot be read: the line, the row, and whether it is plainly a total or a footnote."""
+    undated: list[NumberedRow] = field(default_factory=list)
+    """Rows whose time cannot be read."""
 
     def column(self, name: str) -> int:
         return find_column(self.header, name, self.source, self.time_columns if self.wide else [])
 
+    def other_columns(self) -> list[int]:
+        """Those that are not for times."""
+        return sorted(set(range(len(self.header))) - set(self.time_columns))
+
 
 def plain_time(cell: str) -> float | None:
     """A year or a day number."""
-    match = _PLAIN.fullmatch(cell)
-    return float(match[1].replace(",", ".")) if match else None
+    match = _PLAIN_TIME.fullmatch(cell)
+    return float(match.group(1).replace(",", ".")) if match else None
 
 
-def is_aside(row: list[str]) -> bool:
+def is_total_or_note(row: Row) -> bool:
     """Whether the row is plainly a total or a footnote."""
     return any(_TOTALS.match(cell) for cell in row) or row[0].startswith(("#", "*"))
 
 
-def _key(name: str) -> str:
+def _squeezed(name: str) -> str:
     return re.sub(r"[ _-]+", "", folded(name))
 
 
-def find_column(header: list[str], name: str, source: str, skipped: list[int]) -> int:
+def find_column(header: Row, name: str, source: str, skipped: list[int]) -> int:
+    """By its exact name, or else by ever looser matches."""
     columns = sorted(set(range(len(header))) - set(skipped))
-    for same in (str, folded, _key):
-        found = [index for index in columns if same(header[index]) == same(name)]
+    for spelling in (str, folded, _squeezed):
+        found = [column for column in columns if spelling(header[column]) == spelling(name)]
         if len(found) > 1:
             raise InputError(
                 f"{source} has {len(found)} columns named {name!r}. Rename all but one."
             )
         if found:
             return found[0]
-    raise unknown(
-        f"column in {source}:", name, [header[index] for index in columns if header[index]]
-    )
+    titles = [header[column] for column in columns if header[column]]
+    raise unknown(f"column in {source}:", name, titles)
 
 
 def find_table(cells: Cells, date_column: str | None, names: list[str]) -> Table:
-    """`names` are columns that the header should have."""
-    width = max(map(len, cells.rows[:_SAMPLE]))
-    rows = [row + [""] * (width - len(row)) if len(row) < width else row for row in cells.rows]
-    if date_column is None and (wide := _wide(cells, rows, dated=True)):
-        return wide
-    head = rows[:_SAMPLE]
-    dated = Counter(
-        index
-        for row in head
-        if _filled(row) > 1
-        for index, cell in enumerate(row)
-        if readings(cell)
-    )
-    dated = Counter(
-        {index: count for index, count in dated.items() if _mostly_dates(head, index, count)}
-    )
-    if not dated and date_column is None and (wide := _wide(cells, rows, dated=False)):
-        return wide
+    """`names` are columns that the header should have.
 
-    def is_data(row: list[str]) -> bool:
-        if dated:
-            return _filled(row) > 1 and any(readings(row[index]) for index in dated)
-        return sum(bool(marks(cell)) or plain_time(cell) is not None for cell in row) > 1
+    Dates are surer signs than plain numbers, so the order of search is: dates along a row, dates
+    down a column, numbers along a row, numbers down a column.
+    """
+    width = max(map(len, cells.rows[:_SAMPLE_ROWS]))
+    cells = replace(cells, rows=[padded(row, width) for row in cells.rows])
+    may_be_wide = date_column is None
+    if may_be_wide and (table := _wide_by_dates(cells)):
+        return table
+    head = cells.rows[:_SAMPLE_ROWS]
+    date_counts = _date_counts(head)
+    if may_be_wide and not date_counts and (table := _wide_by_numbers(cells)):
+        return table
 
-    starts = [at for at, row in enumerate(head) if is_data(row)]
-    if not starts:
-        raise InputError(f"{cells.name} has no table of dates and values: no row holds both.")
-    # A title may hold a date, but then a header follows it, and no number does.
-    first = next((at for at in starts if at + 1 in starts and any(map(marks, head[at]))), starts[0])
-    while first > 0 and _continues(head[first - 1], head[first], dated):
-        first -= 1
+    first = _first_data_row(cells.name, head, date_counts)
     header = _header(head[:first], names, width)
-    columns = _time_columns(cells.name, header, head[first:], dated, date_column)
-    return _long(cells, rows, first, header, columns, bool(set(columns) & set(dated)))
+    if date_column is not None:
+        columns = [find_column(header, date_column, cells.name, [])]
+    elif date_counts:
+        columns = [_date_column(header, head[first:], date_counts)]
+    else:
+        columns = _plain_time_columns(cells.name, header, head[first:])
+    dated = any(column in date_counts for column in columns)
+    return _long_table(cells, first, header, columns, dated)
 
 
-def _filled(row: list[str]) -> int:
-    return len(row) - row.count("")
+def _date_counts(head: list[Row]) -> dict[int, int]:
+    """How many dates there are in each column that holds mostly dates."""
+    rows = [row for row in head if filled(row) > 1]
+    counts = Counter(column for row in rows for column, cell in enumerate(row) if readings(cell))
+
+    def with_digits(column: int) -> int:
+        return sum(bool(re.search(r"\d", row[column])) for row in rows)
+
+    # A column of counts may hold a few that look like 20200302.
+    return {column: count for column, count in counts.items() if count >= 0.5 * with_digits(column)}
 
 
-def _continues(above: list[str], row: list[str], dated: Counter[int]) -> bool:
-    """Whether the row above the first full one is data too, with a value missing or a date mistyped."""
-    if any(readings(above[index]) for index in dated):
+def _first_data_row(source: str, head: list[Row], date_columns: Collection[int]) -> int:
+    candidates = [at for at, row in enumerate(head) if _is_data(row, date_columns)]
+    if not candidates:
+        raise InputError(f"{source} has no table of dates and values: no row holds both.")
+    # A title may hold a date, but then a header follows it, and no number does.
+    sure = (at for at in candidates if at + 1 in candidates and any(map(is_number, head[at])))
+    first = next(sure, candidates[0])
+    while first > 0 and _is_flawed_data(head[first - 1], head[first], date_columns):
+        first -= 1
+    return first
+
+
+def _is_data(row: Row, date_columns: Collection[int]) -> bool:
+    if date_columns:
+        return filled(row) > 1 and any(readings(row[column]) for column in date_columns)
+    return sum(is_number(cell) or plain_time(cell) is not None for cell in row) > 1
+
+
+def _is_flawed_data(row: Row, below: Row, date_columns: Collection[int]) -> bool:
+    """Whether a row above the data is data too, with a value missing or a date mistyped."""
+    if any(readings(row[column]) for column in date_columns):
         return True
-    numeric = [a for a, b in zip(above, row, strict=False) if a and marks(b)]
-    return (
-        bool(numeric)
-        and all(map(marks, numeric))
-        and any(re.match(r"\d+\W\d+\W\d", above[i]) for i in dated)
-    )
+    values = [cell for cell, under in zip(row, below, strict=False) if cell and is_number(under)]
+    if not values or not all(map(is_number, values)):
+        return False
+    return any(re.match(r"\d+\W\d+\W\d", row[column]) for column in date_columns)
 
 
-def _mostly_dates(head: list[list[str]], index: int, count: int) -> bool:
-    """A column of counts may hold a few that look like 20200302."""
-    return count >= 0.5 * sum(
-        bool(re.search(r"\d", row[index])) for row in head if _filled(row) > 1
-    )
-
-
-def _header(above: list[list[str]], names: list[str], width: int) -> list[str]:
+def _header(above: list[Row], names: list[str], width: int) -> Row:
+    """The row with most of the names, then the fullest, then the nearest to the data."""
     if not above:
         return [str(position) for position in range(1, width + 1)]
-    wanted = {_key(name) for name in names}
-    header = max(reversed(above), key=lambda row: (len(wanted & set(map(_key, row))), _filled(row)))
-    return [header[0].removeprefix("#").strip(), *header[1:]]
+    wanted = set(map(_squeezed, names))
+
+    def merit(row: Row) -> tuple[int, int]:
+        return len(wanted.intersection(map(_squeezed, row))), filled(row)
+
+    first, *rest = max(reversed(above), key=merit)
+    return [first.removeprefix("#").strip(), *rest]
 
 
-def _time_columns(
-    source: str, header: list[str], body: list[list[str]], dated: Counter[int], name: str | None
-) -> list[int]:
-    if name is not None:
-        return [find_column(header, name, source, [])]
+def _date_column(header: Row, body: list[Row], date_counts: dict[int, int]) -> int:
+    """Among the fullest columns of dates, prefer one that varies, and then one named as a date."""
+
+    def varies(column: int) -> bool:
+        return len({row[column] for row in body if readings(row[column])}) > 1
+
+    most = max(date_counts.values())
+    full = [column for column in sorted(date_counts) if date_counts[column] >= 0.9 * most]
+    candidates = [column for column in full if varies(column)] or full
+    named = (column for column in candidates if folded(header[column]) in _DATE_NAMES)
+    return next(named, candidates[0])
+
+
+def _plain_time_columns(source: str, header: Row, body: list[Row]) -> list[int]:
+    """Year, month and day; or a column named as a time; or the first, if it is evenly spaced."""
     titles = [folded(title) for title in header]
-    if dated:
-        full = [index for index in sorted(dated) if dated[index] >= 0.9 * max(dated.values())]
-        varied = [
-            index for index in full if len({row[index] for row in body if readings(row[index])}) > 1
-        ] or full
-        return [next((index for index in varied if titles[index] in _DATE_NAMES), varied[0])]
     if {"year", "month", "day"} <= set(titles):
         return [titles.index(part) for part in ("year", "month", "day")]
-    named = [
-        index for index, title in enumerate(titles) if re.split(r"[ _(]", title)[0] in _TIME_NAMES
-    ]
-    for index in named or [0]:
-        times = [time for row in body if (time := plain_time(row[index])) is not None]
-        steady = len({b - a for a, b in zip(times, times[1:], strict=False)}) == 1  # noqa: RUF007
-        if len(times) >= len(body) / 2 and (named or steady):
-            return [index]
+    first_words = [re.split(r"[ _(]", title)[0] for title in titles]
+    named = [column for column, word in enumerate(first_words) if word in _TIME_NAMES]
+    for column in named or [0]:
+        times = _plain_times(row[column] for row in body)
+        if len(times) >= len(body) / 2 and (named or len(_steps(times)) == 1):
+            return [column]
     example = f" The first row has {body[0][named[0]]!r} there." if named else ""
     raise InputError(
-        f"{source} has no column of dates, years or day numbers that can be read.{example} Name it with --date-column."
+        f"{source} has no column of dates, years or day numbers that can be read.{example} "
+        "Name it with --date-column."
     )
 
 
-def _long(
-    cells: Cells,
-    rows: list[list[str]],
-    first: int,
-    header: list[str],
-    columns: list[int],
-    dated: bool,
-) -> Table:
-    table = Table(cells.name, header, [], [], [], columns, wide=False)
-    serials = len(columns) == 1 and folded(header[columns[0]]).startswith(("dat", "fecha"))
-    used = max((index + 1 for index, title in enumerate(header) if title), default=len(header))
-    for line, row in zip(cells.lines[first:], rows[first:], strict=True):
-        time = row[columns[0]] if len(columns) == 1 else "-".join(row[index] for index in columns)
-        number = None if readings(time) else plain_time(time)
-        if serials and number is not None and 20_000 < number < 80_000:
-            time = from_serial(number).isoformat()
-        if readings(time) or (number is not None and not dated):
-            if cells.separator and any(row[used:]) and not any(rows[first][used:]):
-                raise InputError(
-                    f"{cells.name}, line {line}: more cells than the header has. Is a separator unquoted?"
-                )
-            table.rows.append(row)
-            table.lines.append(line)
-            table.times.append(time)
-        else:
-            table.strays.append((line, row, is_aside(row)))
+def _plain_times(cells: Iterable[str]) -> list[float]:
+    return [time for time in map(plain_time, cells) if time is not None]
+
+
+def _steps(times: list[float]) -> set[float]:
+    return {after - before for before, after in pairwise(times)}
+
+
+def _long_table(cells: Cells, first: int, header: Row, columns: list[int], dated: bool) -> Table:
+    """A table with a time on each row from `first` on. If `dated`, a plain number is no time."""
+    table = Table(cells.name, header, rows=[], lines=[], times=[], time_columns=columns, wide=False)
+    time_title = header[columns[0]]
+    may_be_serial = len(columns) == 1 and folded(time_title).startswith(("dat", "fecha"))
+    width = max((count for count, title in enumerate(header, 1) if title), default=len(header))
+
+    def overflows(row: Row) -> bool:
+        return cells.separator is not None and any(row[width:])
+
+    for line, row in zip(cells.lines[first:], cells.rows[first:], strict=True):
+        text = "-".join([row[column] for column in columns])
+        time = _readable_time(text, dated, may_be_serial)
+        if time is None:
+            table.undated.append(NumberedRow(line, row))
+            continue
+        if overflows(row) and not overflows(cells.rows[first]):
+            raise too_many_cells(cells.name, line)
+        table.rows.append(row)
+        table.lines.append(line)
+        table.times.append(time)
     if not table.rows:
         raise InputError(
-            f"{cells.name}: the column {header[columns[0]]!r} holds no dates, years or day numbers."
+            f"{cells.name}: the column {time_title!r} holds no dates, years or day numbers."
         )
-    if cells.separator and all(any(row[used:]) for row in table.rows[:1]):
-        raise InputError(
-            f"{cells.name}, line {table.lines[0]}: more cells than the header has. Is a separator unquoted?"
-        )
+    if overflows(table.rows[0]):
+        raise too_many_cells(cells.name, table.lines[0])
     return table
 
 
-def _wide(cells: Cells, rows: list[list[str]], dated: bool) -> Table | None:
-    """A table whose header holds the times: dates, or else evenly spaced years or day numbers."""
-    for at, row in enumerate(rows[: min(50, len(rows) - 1)]):
-        columns = [
-            i
-            for i, cell in enumerate(row)
-            if (readings(cell) if dated else plain_time(cell) is not None)
-        ]
-        if len(columns) < (2 if dated else 3) or len(columns) < 0.25 * _filled(row):
+def _readable_time(text: str, dated: bool, may_be_serial: bool) -> str | None:
+    """The text if it is a time, with a spreadsheet's day number written as a date."""
+    if readings(text):
+        return text
+    number = plain_time(text)
+    if number is None:
+        return None
+    if may_be_serial and 20_000 < number < 80_000:  # the years 1954 to 2119
+        return from_serial(number).isoformat()
+    return None if dated else text
+
+
+def _wide_by_dates(cells: Cells) -> Table | None:
+    """A table with dates along its header, and numbers under them."""
+    for at, row in _possible_headers(cells):
+        columns = [column for column, cell in enumerate(row) if readings(cell)]
+        if len(columns) < max(2, 0.25 * filled(row)):
             continue
-        if dated:
-            below = [other[index] for other in rows[at + 1 : at + 4] for index in columns]
-            fits = sum(bool(readings(cell)) for cell in below) < 0.3 * len(below) and any(
-                map(marks, below)
-            )
-            if not fits or any(marks(cell) and not readings(cell) for cell in row):
-                continue
-        else:
-            times = [plain_time(row[index]) or 0.0 for index in columns]
-            steps = {b - a for a, b in zip(times, times[1:], strict=False)}  # noqa: RUF007
-            if (
-                len(steps) != 1
-                or steps == {0}
-                or any(_filled(above) >= _filled(row) for above in rows[:at])
-            ):
-                return None
-        for index in range(columns[0], columns[-1]):
-            if row[index] and index not in columns and re.match(r"\d", row[index]):
-                raise InputError(
-                    f"{cells.name}, line {cells.lines[at]}: cannot read {row[index]!r} as a date."
-                )
-        body = [n for n in range(at + 1, len(rows)) if any(rows[n][index] for index in columns)]
-        times = [row[index] for index in columns]
-        return Table(
-            cells.name,
-            row,
-            [rows[n] for n in body],
-            [cells.lines[n] for n in body],
-            times,
-            columns,
-            wide=True,
-        )
+        below = [other[column] for other in cells.rows[at + 1 : at + 4] for column in columns]
+        dates_below = sum(bool(readings(cell)) for cell in below)
+        heads_numbers = dates_below < 0.3 * len(below) and any(map(is_number, below))
+        holds_values = any(is_number(cell) and not readings(cell) for cell in row)
+        if heads_numbers and not holds_values:
+            return _wide_table(cells, at, columns)
     return None
+
+
+def _wide_by_numbers(cells: Cells) -> Table | None:
+    """A table with evenly spaced years or day numbers along its header."""
+    for at, row in _possible_headers(cells):
+        columns = [column for column, cell in enumerate(row) if plain_time(cell) is not None]
+        if len(columns) < max(3, 0.25 * filled(row)):
+            continue
+        # Only the first row of numbers can be the header, and only if none above is as full.
+        steps = _steps(_plain_times(row))
+        evenly_spaced = len(steps) == 1 and steps != {0}
+        fullest = all(filled(above) < filled(row) for above in cells.rows[:at])
+        return _wide_table(cells, at, columns) if evenly_spaced and fullest else None
+    return None
+
+
+def _possible_headers(cells: Cells) -> Iterable[tuple[int, Row]]:
+    """The first rows with their positions, but for the very last, which has nothing under it."""
+    count = min(HEADER_ROWS, len(cells.rows) - 1)
+    return enumerate(cells.rows[:count])
+
+
+def _wide_table(cells: Cells, at: int, columns: list[int]) -> Table:
+    header = cells.rows[at]
+    for column in range(columns[0], columns[-1]):
+        if column not in columns and re.match(r"\d", header[column]):
+            raise InputError(
+                f"{cells.name}, line {cells.lines[at]}: cannot read {header[column]!r} as a date."
+            )
+    times = [header[column] for column in columns]
+    table = Table(
+        cells.name, header, rows=[], lines=[], times=times, time_columns=columns, wide=True
+    )
+    for line, row in cells.below(at):
+        if any(row[column] for column in columns):
+            table.rows.append(row)
+            table.lines.append(line)
+    return table

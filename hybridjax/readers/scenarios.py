@@ -5,57 +5,84 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, brief
-from ..sweeps.design import LABEL, Columns
 from . import figures
-from .cells import Cells, folded, read_cells
-from .layout import is_aside
+from .cells import Cells, NumberedRow, padded, read_cells, too_many_cells
+from .layout import HEADER_ROWS, is_total_or_note
+from .text import folded
+
+_NAME_TITLES = {"name", "scenario"}
+"""Either may head the scenarios' names, which `sweep` takes as the column `name`."""
 
 
-def read_scenarios(path: str | Path) -> tuple[Columns, dict[str, str]]:
-    """The columns by key, and the file's hash by its name. Titles above the header, and footnotes, are skipped."""
+def read_scenarios(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The columns by key, and the file's hash by its name.
+
+    Titles above the header, and footnotes, are skipped.
+    """
     cells = read_cells(path)
-    at = next((n for n, row in enumerate(cells.rows[:50]) if any(map(_is_key, row))), 0)
-    header = [LABEL if folded(cell) in {LABEL, "scenario"} else cell for cell in cells.rows[at]]
-    body = [
-        (line, row + [""] * (len(header) - len(row)))
-        for line, row in zip(cells.lines[at + 1 :], cells.rows[at + 1 :], strict=True)
-        if row != cells.rows[at] and not (is_aside(row) and not any(map(figures.marks, row)))
-    ]
-    if not body:
-        raise InputError(
-            f"{cells.name} has no scenarios. It needs a row of study keys, then a row for each."
-        )
-    for line, row in body:
-        if any(row[len(header) :]):
-            raise InputError(
-                f"{cells.name}, line {line}: more cells than the header has. Is a separator unquoted?"
-            )
-    lines, columns = [line for line, _ in body], {}
+    at = _header_row(cells)
+    header = ["name" if folded(title) in _NAME_TITLES else title for title in cells.rows[at]]
+    body = _scenario_rows(cells, at)
+    lines = [line for line, _ in body]
+    columns = {}
     for position, key in enumerate(header):
         texts = [row[position] for _, row in body]
         if key in columns:
             raise InputError(f"{cells.name} has the column {brief(key)} twice.")
-        if key == LABEL:
+        if key == "name":
             columns[key] = np.array(texts, object)
-        elif key and not _is_key(key) and not any(map(figures.marks, texts)):
-            continue  # remarks. Numbers under a mistyped key are refused with that key
-        elif key:
+        elif not key:
+            if position > 0 and any(texts):  # a first column without a name is pandas's index
+                raise InputError(
+                    f"{cells.name}: column {position + 1} has values, but no study key above them."
+                )
+        elif not _holds_remarks(key, texts):
             columns[key] = _numbers(key, texts, lines, cells)
-        elif any(texts) and position:  # a first column without a name is pandas's index
-            raise InputError(
-                f"{cells.name}: column {position + 1} has values, but no study key above them."
-            )
     return columns, {cells.name: str(cells.sha256)}
 
 
+def _header_row(cells: Cells) -> int:
+    """The first with a study key in it, or else the very first."""
+    for at, row in enumerate(cells.rows[:HEADER_ROWS]):
+        if any(map(_is_key, row)):
+            return at
+    return 0
+
+
 def _is_key(cell: str) -> bool:
-    return (cell == "seed" or "." in cell) and cell.split(".")[0].isidentifier()
+    table, dot, _ = cell.partition(".")
+    return cell == "seed" or (bool(dot) and table.isidentifier())
+
+
+def _holds_remarks(title: str, texts: list[str]) -> bool:
+    """Numbers under a mistyped key are no remarks: they are kept, to be refused with that key."""
+    return not _is_key(title) and not any(map(figures.is_number, texts))
+
+
+def _scenario_rows(cells: Cells, at: int) -> list[NumberedRow]:
+    header = cells.rows[at]
+    body = []
+    for line, row in cells.below(at):
+        # A scenario may well be named "mean" or "total".
+        is_note = is_total_or_note(row) and not any(map(figures.is_number, row))
+        if is_note or row == header:
+            continue
+        if any(row[len(header) :]):
+            raise too_many_cells(cells.name, line)
+        body.append(NumberedRow(line, padded(row, len(header))))
+    if not body:
+        raise InputError(
+            f"{cells.name} has no scenarios. It needs a row of study keys, then a row for each."
+        )
+    return body
 
 
 def _numbers(key: str, texts: list[str], lines: list[int], cells: Cells) -> np.ndarray:
     if "" in texts:
-        raise InputError(f"{cells.name}, line {lines[texts.index('')]}: {brief(key)} has no value.")
-    others = (cell for row in cells.rows[:200] for cell in row)
-    # Scenarios are no smooth series, so their jumps say nothing of the mark. A program's CSV has points.
-    decimal = "." if cells.separator == "," and not any("," in text for text in texts) else None
-    return np.array(figures.parsed(texts, lines, others, decimal, cells))
+        line = lines[texts.index("")]
+        raise InputError(f"{cells.name}, line {line}: {brief(key)} has no value.")
+    # Scenarios are no smooth series, so their jumps say nothing of the decimal mark. A program's
+    # CSV has points.
+    has_points = cells.separator == "," and not any("," in text for text in texts)
+    decimal = "." if has_points else None
+    return np.array(figures.parsed(texts, lines, cells.sample(), decimal, cells))

@@ -1,31 +1,35 @@
 """One time series out of a table as someone saved it."""
 
+import datetime
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from itertools import chain, pairwise
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ..errors import InputError, brief, listing, unknown
+from ..errors import InputError, brief, listing
 from . import dates, figures
-from .cells import Cells, folded, read_cells
+from .cells import Cells, Source, read_cells
 from .layout import Table, find_table, plain_time
+from .selection import Entry, matching_rows, select_long, select_wide, spread_sample
 
+Time: TypeAlias = Any
+"""A `datetime.date`, or a float for a year or a day number.
 
-class _Entry(NamedTuple):
-    time: str
-    cell: str
-    row: int
-    column: int
+The times of one table are all of one kind, so they can be compared, which no checker can follow.
+"""
+_Times: TypeAlias = Mapping[str, Time]
+"""The time that each cell of a table's times stands for."""
 
 
 def read_series(
-    source: Any,
+    source: Source,
     column: str | Sequence[str] | None = None,
     *,
-    where: Mapping[str, Any] | None = None,
-    start: Any = None,
-    end: Any = None,
+    where: Mapping[str, object] | None = None,
+    start: str | datetime.date | float | None = None,
+    end: str | datetime.date | float | None = None,
     sum_rows: bool = False,
     date_column: str | None = None,
     date_order: str | None = None,
@@ -49,94 +53,107 @@ def read_series(
         sheet: The sheet of a workbook that has several tables.
 
     Returns:
-        Values by ascending date, or by number for years and day numbers. Missing values are left out.
-        `attrs["notes"]` reports them, along with negative corrections and rows that were passed over.
+        Values by ascending date, or by number for years and day numbers. Missing values are left
+        out. `attrs["notes"]` reports them, along with negative corrections and rows that were
+        passed over.
     """
-    columns = (
-        []
-        if column is None
-        else [str(c) for c in column]
-        if isinstance(column, list | tuple)
-        else [str(column)]
-    )
+    columns = [] if column is None else _as_texts(column)
     if not isinstance(where, Mapping | None):
         raise InputError(f"where must give a value for each column; got {brief(where)}.")
-    filters = {
-        str(name): [str(v) for v in (wanted if isinstance(wanted, list | tuple) else [wanted])]
-        for name, wanted in (where or {}).items()
-    }
-    cells = read_cells(
-        source, encoding, sheet, [*columns, *filters, *(v for vs in filters.values() for v in vs)]
-    )
-    table = find_table(
-        cells, date_column, [*columns, *filters, *([date_column] if date_column else [])]
-    )
-    clock = _clock(table, date_order)
-    kept = list(range(len(table.rows)))
-    for name, wanted in filters.items():
-        kept = _matching(table, kept, name, wanted)
+    filters = {str(title): _as_texts(wanted) for title, wanted in (where or {}).items()}
+    titles = [*columns, *filters]
+    cells = read_cells(source, encoding, sheet, expected=[*titles, *chain(*filters.values())])
+    table = find_table(cells, date_column, [*titles, date_column] if date_column else titles)
+    times = _read_times(table, date_order)
 
-    notes: list[str] = []
-    name, entries = (
-        _wide_entries(table, kept, columns)
-        if table.wide
-        else _long_entries(table, kept, columns, notes)
-    )
-    first, last = (_limit(label, given, clock) for label, given in (("start", start), ("end", end)))
-    entries = [
-        e
-        for e in entries
-        if (first is None or clock[e.time] >= first) and (last is None or clock[e.time] <= last)
-    ]
+    rows = list(range(len(table.rows)))
+    for title, wanted in filters.items():
+        rows = matching_rows(table, rows, title, wanted)
+    if table.wide:
+        selection = select_wide(table, rows, columns)
+    else:
+        selection = select_long(table, rows, columns)
+    entries = _between(selection.entries, times, start, end)
     if not sum_rows:
-        _refuse_repeats(table, entries, clock)
-    totals = _totals(table, entries, clock, decimal, cells, notes)
+        _refuse_repeats(table, entries, times)
+    totals = _totals(table, entries, times, decimal, cells)
     if not totals:
         between = "" if start is None and end is None else " between start and end"
-        raise InputError(f"{table.source} has no value for {name}{between}.")
+        raise InputError(f"{table.source} has no value for {selection.name}{between}.")
 
-    times = sorted(totals)
-    index = (
-        pd.Index(times, name="date")
-        if isinstance(times[0], float)
-        else pd.DatetimeIndex(times, name="date")
-    )
-    series = pd.Series([totals[time] for time in times], index, name=name)
-    notes += _corrections(times, [totals[time] for time in times])
-    series.attrs = {"notes": tuple(f"{name}: {note}" for note in notes), "sha256": {}}
-    if cells.sha256:
-        series.attrs["sha256"] = {cells.name: cells.sha256}
+    series = pd.Series(list(totals.values()), _index(list(totals)), name=selection.name)
+    notes = [*selection.notes, *_gaps(entries, times, totals), *_corrections(totals)]
+    series.attrs = {
+        "notes": tuple(f"{selection.name}: {note}" for note in notes),
+        "sha256": {cells.name: cells.sha256} if cells.sha256 else {},
+    }
     return series
 
 
-def format_time(time: Any) -> str:
+def format_time(time: object) -> str:
     return format_number(time) if isinstance(time, float) else str(time)[:10]
 
 
 def format_number(number: float) -> str:
-    return (
-        str(int(number))
-        if float(number).is_integer() and abs(number) < 1e15
-        else repr(float(number))
-    )
+    if float(number).is_integer() and abs(number) < 1e15:
+        return str(int(number))
+    return repr(float(number))
 
 
-def _clock(table: Table, order: str | None) -> dict[str, Any]:
-    """The date or number of each time cell. The whole table decides the order, not just the rows kept."""
+def looks_cumulative(values: Sequence[float]) -> bool:
+    """Whether the series only rises, but for rare and small corrections."""
+    steps = [after - before for before, after in pairwise(values)]
+    if len(steps) < 2:
+        return False
+    falls = [-step for step in steps if step < 0]
+    rare = len(falls) <= max(0.05 * len(steps), 1)
+    small = sum(falls) <= 0.1 * (values[-1] - values[0])
+    return rare and small
+
+
+def _as_texts(given: object) -> list[str]:
+    """One value, or a list of them."""
+    values = given if isinstance(given, list | tuple) else [given]
+    return [str(value) for value in values]
+
+
+def _index(times: list[Time]) -> pd.Index:
+    if isinstance(times[0], float):
+        return pd.Index(times, name="date")
+    return pd.DatetimeIndex(times, name="date")
+
+
+def _read_times(table: Table, order: str | None) -> _Times:
+    """The whole table decides the order of day and month, not just the rows that are kept."""
     cells = dict.fromkeys(table.times)
     if all(map(dates.readings, cells)):
         return dates.resolve(cells, order, table.source)
-    numbers = {cell: plain_time(cell) for cell in cells}
-    if None in numbers.values():
-        raise InputError(f"{table.source} mixes dates and plain numbers in its column of times.")
+    numbers = {}
+    for cell in cells:
+        numbers[cell] = plain_time(cell)
+        if numbers[cell] is None:
+            raise InputError(
+                f"{table.source} mixes dates and plain numbers in its column of times."
+            )
     return numbers
 
 
-def _limit(label: str, given: Any, clock: dict[str, Any]) -> Any:
-    if given is None:
-        return None
-    if isinstance(next(iter(clock.values())), float):
-        if (number := plain_time(str(given))) is None:
+def _between(entries: list[Entry], times: _Times, start: object, end: object) -> list[Entry]:
+    if start is not None:
+        first = _limit("start", start, times)
+        entries = [entry for entry in entries if times[entry.time] >= first]
+    if end is not None:
+        last = _limit("end", end, times)
+        entries = [entry for entry in entries if times[entry.time] <= last]
+    return entries
+
+
+def _limit(label: str, given: object, times: _Times) -> Time:
+    """`given` as a time of the same kind as the table's."""
+    example = next(iter(times.values()))
+    if isinstance(example, float):
+        number = plain_time(str(given))
+        if number is None:
             raise InputError(
                 f"{label} must be a number, like the file's times; got {brief(given)}."
             )
@@ -147,167 +164,87 @@ def _limit(label: str, given: Any, clock: dict[str, Any]) -> Any:
     return options.pop()
 
 
-def _matching(table: Table, rows: list[int], name: str, wanted: list[str]) -> list[int]:
-    """Text is compared as text, so `NA` and `01` are themselves. Only if none matches is `1` taken for `01`."""
-    column = table.column(name)
-    present = dict.fromkeys(table.rows[row][column] for row in rows)
-    chosen: set[str] = set()
-    for text in wanted:
-        found = [cell for cell in present if folded(cell.strip("'=\"")) == folded(text)]
-        if not found and (number := plain_time(text)) is not None:
-            found = [cell for cell in present if plain_time(cell) == number]
-        if not found:
-            raise unknown(f"value of {name} in {table.source}:", text, filter(None, present))
-        chosen.update(found)
-    return [row for row in rows if table.rows[row][column] in chosen]
-
-
-def _wide_entries(table: Table, rows: list[int], names: list[str]) -> tuple[str, list[_Entry]]:
-    labels = sorted(set(range(len(table.header))) - set(table.time_columns))
-    present = {table.rows[row][column] for row in rows for column in labels}
-    for name in names:
-        if folded(name) not in map(folded, present):
-            raise unknown(
-                f"row in {table.source} (its dates run along the header):",
-                name,
-                sorted(filter(None, present)),
-            )
-    if names:
-        wanted = set(map(folded, names))
-        rows = [
-            row
-            for row in rows
-            if any(folded(table.rows[row][column]) in wanted for column in labels)
-        ]
-    pairs = list(zip(table.times, table.time_columns, strict=True))
-    shared = [
-        cell
-        for c in labels
-        if rows and all(table.rows[r][c] == (cell := table.rows[rows[0]][c]) for r in rows)
-    ]
-    name = " + ".join(names) or next(
-        (cell for cell in shared if cell and not figures.marks(cell)), "value"
-    )
-    return name, [
-        _Entry(time, table.rows[row][column], row, 0) for row in rows for time, column in pairs
-    ]
-
-
-def _long_entries(
-    table: Table, rows: list[int], names: list[str], notes: list[str]
-) -> tuple[str, list[_Entry]]:
-    if names:
-        columns = [table.column(name) for name in names]
-    else:
-        sample = [table.rows[row] for row in rows[:: max(len(rows) // 200, 1)]]
-        columns = [
-            index
-            for index in range(len(table.header))
-            if index not in table.time_columns and any(figures.marks(row[index]) for row in sample)
-        ]
-        columns = [index for index in columns if table.header[index]] or columns
-        if len(columns) != 1:
-            raise InputError(
-                f"{table.source} has {len(columns)} columns of numbers. Choose one with --column: "
-                f"{listing(table.header[index] for index in columns or range(len(table.header)))}."
-            )
-    for line, row, aside in table.strays:
-        if any(figures.marks(row[column]) for column in columns):
-            time = " ".join(row[index] for index in table.time_columns)
-            footer = line > table.lines[-1] and not time[:1].isdigit()
-            if not (aside or footer):
-                raise InputError(
-                    f"{table.source}, line {line}: cannot read {brief(time)} as a date."
-                )
-            notes.append(f"line {line} has no date and was passed over.")
-    name = " + ".join(table.header[column] or "value" for column in columns)
-    return name, [
-        _Entry(table.times[row], table.rows[row][c], row, c) for row in rows for c in columns
-    ]
-
-
-def _refuse_repeats(table: Table, entries: list[_Entry], clock: dict[str, Any]) -> None:
-    seen: dict[tuple[Any, int], _Entry] = {}
+def _refuse_repeats(table: Table, entries: list[Entry], times: _Times) -> None:
+    seen: dict[tuple[Time, int], Entry] = {}
     for entry in entries:
-        other = seen.setdefault((clock[entry.time], entry.column), entry)
-        if other is not entry:
-            pairs = zip(table.header, table.rows[other.row], table.rows[entry.row], strict=False)
-            differing = [
-                (bool(figures.marks(b)), f'--where "{title}={a}"')
-                for index, (title, a, b) in enumerate(pairs)
-                if a != b
-                and index not in table.time_columns
-                and (table.wide or index != entry.column)
-            ]
-            advice = (
-                f"Choose rows, as with {min(differing, key=lambda d: d[0])[1]}"
-                if differing
-                else "Remove one"
-            )
+        time = times[entry.time]
+        earlier = seen.setdefault((time, entry.column), entry)
+        if earlier is not entry:
             raise InputError(
-                f"{table.source}: the date {format_time(clock[entry.time])} is repeated (lines "
-                f"{table.lines[other.row]} and {table.lines[entry.row]}). {advice}, or add them up with --sum."
+                f"{table.source}: the date {format_time(time)} is repeated (lines "
+                f"{table.lines[earlier.row]} and {table.lines[entry.row]}). "
+                f"{_advice_on_repeat(table, earlier, entry)}, or add them up with --sum."
             )
+
+
+def _advice_on_repeat(table: Table, earlier: Entry, later: Entry) -> str:
+    """Suggest a filter that tells the two rows apart: by a label, if one differs."""
+    first = table.rows[earlier.row]
+    second = table.rows[later.row]
+    differing = [
+        column
+        for column in table.other_columns()
+        if column < min(len(first), len(second)) and first[column] != second[column]
+    ]
+    if not table.wide and later.column in differing:
+        differing.remove(later.column)
+    if not differing:
+        return "Remove one"
+    labels = (column for column in differing if not figures.is_number(second[column]))
+    column = next(labels, differing[0])
+    return f'Choose rows, as with --where "{table.header[column]}={first[column]}"'
 
 
 def _totals(
-    table: Table,
-    entries: list[_Entry],
-    clock: dict[str, Any],
-    decimal: str | None,
-    cells: Cells,
-    notes: list[str],
-) -> dict[Any, float]:
-    present = sorted(
-        (e for e in entries if not figures.is_missing(e.cell)), key=lambda e: (e.column, e.row)
-    )
-    others = (
-        cell
-        for row in table.rows[:: max(len(table.rows) // 100, 1)]
-        for cell in row
-        if not dates.readings(cell)
-    )
-    values = figures.parsed(
-        [e.cell for e in present], [table.lines[e.row] for e in present], others, decimal, cells
-    )
-    totals: dict[Any, float] = defaultdict(float)
+    table: Table, entries: list[Entry], times: _Times, decimal: str | None, cells: Cells
+) -> dict[Time, float]:
+    """The sum of the values at each time, in order of time."""
+    present = [entry for entry in entries if not figures.is_missing(entry.cell)]
+    # One column after another, since the decimal mark may be told by how smooth the values are.
+    present.sort(key=lambda entry: (entry.column, entry.row))
+    texts = [entry.cell for entry in present]
+    lines = [table.lines[entry.row] for entry in present]
+    sample = chain.from_iterable(spread_sample(table.rows, 100))
+    others = (cell for cell in sample if not dates.readings(cell))
+    values = figures.parsed(texts, lines, others, decimal, cells)
+    totals: dict[Time, float] = defaultdict(float)
     for entry, value in zip(present, values, strict=True):
-        totals[clock[entry.time]] += value
-    gaps = {clock[entry.time] for entry in entries if figures.is_missing(entry.cell)}
-    if empty := gaps - set(totals):
-        notes.append(f"{len(empty)} date(s) have no value, from {format_time(min(empty))}.")
-    if partial := gaps & set(totals):
-        notes.append(
-            f"on {len(partial)} date(s) a part of the sum is missing and counts as 0, from {format_time(min(partial))}."
-        )
-    return totals
+        totals[times[entry.time]] += value
+    return dict(sorted(totals.items()))
 
 
-def _corrections(times: list[Any], values: list[float]) -> list[str]:
-    def listed(positions: list[int]) -> str:
-        return listing(
-            (f"{format_time(times[i])} ({format_number(values[i])})" for i in positions), 5
-        )
-
+def _gaps(entries: list[Entry], times: _Times, totals: dict[Time, float]) -> list[str]:
+    """Notes on missing values."""
+    gaps = {times[entry.time] for entry in entries if figures.is_missing(entry.cell)}
     notes = []
-    if negative := [index for index, number in enumerate(values) if number < 0]:
+    if empty := gaps.difference(totals):
+        notes.append(f"{len(empty)} date(s) have no value, from {format_time(min(empty))}.")
+    if partial := gaps.intersection(totals):
         notes.append(
-            f"{len(negative)} negative value(s), probably corrections, are kept: {listed(negative)}."
-        )
-    falls = [index for index in range(1, len(values)) if values[index] < values[index - 1]]
-    if falls and looks_cumulative(values):
-        notes.append(
-            f"the running total falls {len(falls)} time(s); these negative corrections are kept: {listed(falls)}."
+            f"on {len(partial)} date(s) a part of the sum is missing and counts as 0, "
+            f"from {format_time(min(partial))}."
         )
     return notes
 
 
-def looks_cumulative(values: Sequence[float]) -> bool:
-    """Whether the series only rises, but for rare and small corrections."""
-    steps = [b - a for a, b in zip(values, values[1:], strict=False)]  # noqa: RUF007
-    falls = [-step for step in steps if step < 0]
-    return (
-        len(steps) > 1
-        and len(falls) <= max(0.05 * len(steps), 1)
-        and sum(falls) <= 0.1 * (values[-1] - values[0])
-    )
+def _corrections(totals: dict[Time, float]) -> list[str]:
+    """Notes on negative values, and on falls of a running total."""
+
+    def listed(times: list[Time]) -> str:
+        texts = (f"{format_time(time)} ({format_number(totals[time])})" for time in times)
+        return listing(texts, 5)
+
+    notes = []
+    negative = [time for time, value in totals.items() if value < 0]
+    if negative:
+        notes.append(
+            f"{len(negative)} negative value(s), probably corrections, are kept: "
+            f"{listed(negative)}."
+        )
+    falls = [time for before, time in pairwise(totals) if totals[time] < totals[before]]
+    if falls and looks_cumulative(list(totals.values())):
+        notes.append(
+            f"the running total falls {len(falls)} time(s); "
+            f"these negative corrections are kept: {listed(falls)}."
+        )
+    return notes

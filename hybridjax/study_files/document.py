@@ -3,14 +3,14 @@
 import copy
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from importlib import resources
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import InputError, brief, unknown
-from ..readers.cells import decode, read_limited
+from ..readers.text import decode, read_limited
 
 FORMAT_VERSION = 1
 MAX_BYTES = 20_000_000
@@ -26,30 +26,43 @@ _DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{_MAX_DEPTH}}}")
 _HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \t_]*+$", re.MULTILINE)
 _FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("fit", "free")}
 """Tables whose own keys are dotted study keys."""
-_OTHER_ARRAYS = (["network", "mobility"], ["strata", "contacts"])
+_FREE_FIELDS = {"start", "lower", "upper", "piecewise", "by", "prior_sd"}
+"""The keys of an entry of `fit.free`."""
+_TABLES_WITH_FILES = {"network", "sweep", "fit"}
+"""Elsewhere `file` could only be a name of the user's own."""
 
-Document = dict[str, Any]
+TomlValue: TypeAlias = Any
+"""Text, a number, a date, a list or a table, not yet checked."""
+Document: TypeAlias = dict[str, TomlValue]
+
+
+class Overridden(NamedTuple):
+    document: Document
+    inside: dict[str, TomlValue]
+    """The overrides that reach inside a value. They need the built study, and are not yet set."""
 
 
 def bundled() -> dict[str, str]:
     """The text of each bundled study, by name."""
-    files = sorted(
-        (resources.files("hybridjax") / "studies").iterdir(), key=lambda file: file.name[:-5]
-    )
-    return {
-        file.name[:-5]: file.read_text("utf-8") for file in files if file.name.endswith(".toml")
+    texts = {
+        file.name.removesuffix(".toml"): file.read_text("utf-8")
+        for file in (resources.files("hybridjax") / "studies").iterdir()
+        if file.name.endswith(".toml")
     }
+    return dict(sorted(texts.items()))
 
 
 def study_text(source: str | Path) -> tuple[str, Path | None]:
-    """The text of a bundled study or a file, and the folder that its relative paths start from."""
+    """The text of a bundled study or a file, and the folder where its relative paths start."""
     studies = bundled()
     if isinstance(source, str) and source in studies:
         return studies[source], None
     if not isinstance(source, str | Path):
         raise InputError(f"A study is a bundled name or a path; got {brief(source)}.")
     path = Path(source).expanduser()
-    if not path.suffix and len(path.parts) <= 1 and (len(path.name) > 200 or not path.is_file()):
+    is_bare_name = not path.suffix and len(path.parts) <= 1
+    too_long_for_a_file = len(path.name) > 200
+    if is_bare_name and (too_long_for_a_file or not path.is_file()):
         raise unknown("study", source, studies)
     return decode(path.name, read_limited(path, MAX_BYTES)), path.parent
 
@@ -60,54 +73,65 @@ def read_document(source: str | Path) -> Document:
     version = document.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(
-            f"{source} has format_version {brief(version)}, and this hybridjax reads {FORMAT_VERSION}. "
-            "A newer file needs a newer hybridjax."
+            f"{source} has format_version {brief(version)}, and this hybridjax reads "
+            f"{FORMAT_VERSION}. A newer file needs a newer hybridjax."
         )
     return anchored(document, folder) if folder else document
 
 
 def _parsed(text: str, name: str) -> Document:
-    # tomllib takes time and memory in the square of a key's length, so the shape is checked before it reads.
-    skeleton = _STRING_OR_COMMENT.sub("_", text)
-    if _DEEP_KEY.search(skeleton):
-        raise InputError(f"{name} is nested more than {_MAX_DEPTH} deep.")
-    if skeleton.count("=") > _MAX_KEYS or next(
-        islice(_HEADER.finditer(skeleton), _MAX_KEYS, None), None
-    ):
-        raise InputError(f"{name} has over {_MAX_KEYS:,} keys or tables, which is the limit.")
+    _check_shape(text, name)
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, ValueError) as error:
         raise InputError(f"{name} is not valid TOML: {str(error)[:200]}.") from None
     except RecursionError:
-        raise InputError(f"{name} is nested more than {_MAX_DEPTH} deep.") from None
-    level: list[Any] = [document]
+        raise _too_deep(name) from None
+    _check_depth(document, name)
+    return document
+
+
+def _check_shape(text: str, name: str) -> None:
+    """tomllib takes time and memory in the square of a key's length, so this comes before it."""
+    skeleton = _STRING_OR_COMMENT.sub("_", text)
+    if _DEEP_KEY.search(skeleton):
+        raise _too_deep(name)
+    headers_over_limit = islice(_HEADER.finditer(skeleton), _MAX_KEYS, None)
+    if skeleton.count("=") > _MAX_KEYS or any(headers_over_limit):
+        raise InputError(f"{name} has over {_MAX_KEYS:,} keys or tables, which is the limit.")
+
+
+def _check_depth(document: Document, name: str) -> None:
+    level: list[dict | list] = [document]
     for _ in range(_MAX_DEPTH):
         children = (node.values() if isinstance(node, dict) else node for node in level)
         level = [child for group in children for child in group if isinstance(child, dict | list)]
     if level:
-        raise InputError(f"{name} is nested more than {_MAX_DEPTH} deep.")
-    return document
+        raise _too_deep(name)
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(f"{name} is nested more than {_MAX_DEPTH} deep.")
 
 
 def anchored(document: Document, folder: Path) -> Document:
     """With each `file` made absolute, so that the resolved study runs from anywhere."""
 
-    def with_paths(node: Any) -> Any:
-        if not isinstance(node, dict):
-            return node
-        return {
-            key: str((folder / value).absolute())
-            if key == "file" and isinstance(value, str)
-            else with_paths(value)
-            for key, value in node.items()
-        }
+    def with_paths(key: str, value: TomlValue) -> TomlValue:
+        if isinstance(value, dict):
+            return {name: with_paths(name, entry) for name, entry in value.items()}
+        if key == "file" and isinstance(value, str):
+            return str((folder / value).absolute())
+        return value
 
-    # Elsewhere `file` could only be a name of the user's own.
     return {
-        name: with_paths(table) if name in {"network", "sweep", "fit"} else table
+        name: with_paths(name, table) if name in _TABLES_WITH_FILES else table
         for name, table in document.items()
     }
+
+
+def without(table: Document, keys: Collection[str]) -> Document:
+    return {key: value for key, value in table.items() if key not in keys}
 
 
 def parse_assignment(text: str, flag: str = "--set") -> tuple[str, str]:
@@ -117,7 +141,7 @@ def parse_assignment(text: str, flag: str = "--set") -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> TomlValue:
     """A TOML value, or else the bare word itself."""
     try:
         return _parsed(f"value = {text}", "A value")["value"]
@@ -127,60 +151,73 @@ def parse_value(text: str) -> Any:
         return text
 
 
-def overridden(document: Document, values: Mapping[str, Any]) -> tuple[Document, dict[str, Any]]:
-    """A copy with these keys set, and the keys that reach inside a value, which need the built study."""
-    given, document, inside = document, copy.deepcopy(document), {}
+def overridden(document: Document, values: Mapping[str, object]) -> Overridden:
+    """A copy with these keys set, as far as that can be done without building the study."""
+    changed = copy.deepcopy(document)
+    inside = {}
     for key, value in values.items():
-        parts = str(key).split(".")
-        if len(parts) > _MAX_DEPTH:
-            raise InputError(f"The key {brief(key)} is nested more than {_MAX_DEPTH} deep.")
-        if tuple(parts[:2]) in _FLAT_TABLES and len(parts) > 3:
-            parts = _flat_path(parts)
-        if _reaches_inside(given, str(key)):
+        *parents, name = _path(key)
+        table = None if _reaches_inside(document, str(key)) else _table_at(changed, parents)
+        if table is None:
             inside[key] = value
-            continue
-        node = document
-        for part in parts[:-1]:
-            node = node.setdefault(part, {}) if isinstance(node, dict) else None
-        if isinstance(node, dict):
-            node[parts[-1]] = value.tolist() if hasattr(value, "tolist") else value
         else:
-            inside[key] = value
-    return document, inside
+            table[name] = _without_array(value)
+    return Overridden(changed, inside)
+
+
+def _without_array(value: TomlValue) -> TomlValue:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _path(key: str) -> list[str]:
+    """The tables that lead to a key, and then its own name."""
+    parts = str(key).split(".")
+    if len(parts) > _MAX_DEPTH:
+        raise _too_deep(f"The key {brief(key)}")
+    if tuple(parts[:2]) not in _FLAT_TABLES or len(parts) <= 3:
+        return parts
+    task, table, *study_key = parts
+    if task == "fit" and study_key[-1] in _FREE_FIELDS:
+        # `fit.free.initial.I.start` is the key `start` of the entry `initial.I`.
+        field = study_key.pop()
+        return [task, table, ".".join(study_key), field]
+    return [task, table, ".".join(study_key)]
+
+
+def _table_at(document: Document, path: list[str]) -> Document | None:
+    """It is made if it is missing. `None` if a value stands in the way."""
+    table = document
+    for name in path:
+        table = table.setdefault(name, {})
+        if not isinstance(table, dict):
+            return None
+    return table
 
 
 def value_key(key: str) -> str | None:
     """The key of the whole value, if `key` goes on into one."""
-    parts = key.split(".")
-    is_array = parts[0] in {"parameters", "initial", "policy"} or parts[:2] in _OTHER_ARRAYS
-    length = 3 if parts[0] == "policy" else 2
-    return ".".join(parts[:length]) if is_array and len(parts) > length else None
+    match key.split("."):
+        case ["policy", rule, name, _, *_]:
+            return f"policy.{rule}.{name}"
+        case ["parameters" | "initial" as table, name, _, *_]:
+            return f"{table}.{name}"
+        case ["network", "mobility", _, *_]:
+            return "network.mobility"
+        case ["strata", "contacts", _, *_]:
+            return "strata.contacts"
+    return None
 
 
 def _reaches_inside(document: Document, key: str) -> bool:
     """Whether the key picks from a value that the study already has, in the file or by default."""
-    if (whole := value_key(key)) is None:
+    whole_key = value_key(key)
+    if whole_key is None:
         return False
-    node: Any = document
-    for part in whole.split("."):
-        node = node.get(part) if isinstance(node, dict) else None
-    if whole == "network.mobility":  # a compartment that is left out stays put
-        return key.endswith(".*")
-    return node is not None or key.startswith("initial.") or key.endswith(".*")
-
-
-def _flat_path(parts: list[str]) -> list[str]:
-    """`fit.free.initial.I.start` is the key `start` of the entry `initial.I`."""
-    has_field = parts[0] == "fit" and parts[-1] in {
-        "start",
-        "lower",
-        "upper",
-        "piecewise",
-        "by",
-        "prior_sd",
-    }
-    return (
-        [*parts[:2], ".".join(parts[2:-1]), parts[-1]]
-        if has_field
-        else [*parts[:2], ".".join(parts[2:])]
-    )
+    if key.endswith(".*") or key.startswith("initial."):
+        return True
+    if whole_key == "network.mobility":  # a compartment that is left out stays put
+        return False
+    node: TomlValue = document
+    for name in whole_key.split("."):
+        node = node.get(name) if isinstance(node, dict) else None
+    return node is not None

@@ -1,0 +1,131 @@
+"""Which cells of a table make up the series that was asked for."""
+
+from typing import NamedTuple, TypeVar
+
+from ..errors import InputError, brief, listing, unknown
+from .figures import is_number
+from .layout import Table, is_total_or_note, plain_time
+from .text import folded
+
+T = TypeVar("T")
+
+
+class Entry(NamedTuple):
+    """One value, and its time, as they are written."""
+
+    time: str
+    cell: str
+    row: int
+    column: int
+    """Always 0 in a wide table, where a row is one series."""
+
+
+class Selection(NamedTuple):
+    name: str
+    entries: list[Entry]
+    notes: list[str]
+
+
+def spread_sample(items: list[T], size: int) -> list[T]:
+    """Evenly spaced items: all of them, or from `size` to twice as many."""
+    stride = max(len(items) // size, 1)
+    return items[::stride]
+
+
+def matching_rows(table: Table, rows: list[int], title: str, wanted: list[str]) -> list[int]:
+    """Those of `rows` that have one of the wanted values in a column.
+
+    Text is compared as text, so `NA` and `01` are themselves. Only if none matches is `1` taken
+    for `01`.
+    """
+    column = table.column(title)
+    present = dict.fromkeys(table.rows[row][column] for row in rows)
+    chosen: set[str] = set()
+    for text in wanted:
+        found = [cell for cell in present if folded(cell.strip("'=\"")) == folded(text)]
+        number = plain_time(text)
+        if not found and number is not None:
+            found = [cell for cell in present if plain_time(cell) == number]
+        if not found:
+            raise unknown(f"value of {title} in {table.source}:", text, filter(None, present))
+        chosen.update(found)
+    return [row for row in rows if table.rows[row][column] in chosen]
+
+
+def select_wide(table: Table, rows: list[int], names: list[str]) -> Selection:
+    """The values along those of `rows` that bear one of the names, or else along all of them."""
+    if names:
+        rows = _rows_named(table, rows, names)
+    entries = [
+        Entry(time, table.rows[row][column], row, column=0)
+        for row in rows
+        for time, column in zip(table.times, table.time_columns, strict=True)
+    ]
+    name = " + ".join(names) or _shared_label(table, rows) or "value"
+    return Selection(name, entries, notes=[])
+
+
+def _rows_named(table: Table, rows: list[int], names: list[str]) -> list[int]:
+    columns = table.other_columns()
+    labels = {row: [table.rows[row][column] for column in columns] for row in rows}
+    present = set().union(*labels.values())
+    for name in names:
+        if folded(name) not in map(folded, present):
+            kind = f"row in {table.source} (its dates run along the header):"
+            raise unknown(kind, name, sorted(filter(None, present)))
+    wanted = set(map(folded, names))
+    return [row for row in rows if wanted.intersection(map(folded, labels[row]))]
+
+
+def _shared_label(table: Table, rows: list[int]) -> str | None:
+    """The first text, other than a number, that all the rows have in the same column."""
+    for column in table.other_columns():
+        labels = {table.rows[row][column] for row in rows}
+        if len(labels) == 1:
+            label = labels.pop()
+            if label and not is_number(label):
+                return label
+    return None
+
+
+def select_long(table: Table, rows: list[int], names: list[str]) -> Selection:
+    """The values of `rows` in the named columns, or else in the only column of numbers."""
+    columns = [table.column(name) for name in names] or [_only_numeric_column(table, rows)]
+    notes = _undated_notes(table, columns)
+    entries = [
+        Entry(table.times[row], table.rows[row][column], row, column)
+        for row in rows
+        for column in columns
+    ]
+    name = " + ".join(table.header[column] or "value" for column in columns)
+    return Selection(name, entries, notes)
+
+
+def _only_numeric_column(table: Table, rows: list[int]) -> int:
+    sample = [table.rows[row] for row in spread_sample(rows, 200)]
+    numeric = [
+        column for column in table.other_columns() if any(is_number(row[column]) for row in sample)
+    ]
+    titled = [column for column in numeric if table.header[column]]
+    columns = titled or numeric
+    if len(columns) != 1:
+        choices = [table.header[column] for column in columns] or table.header
+        raise InputError(
+            f"{table.source} has {len(columns)} columns of numbers. "
+            f"Choose one with --column: {listing(choices)}."
+        )
+    return columns[0]
+
+
+def _undated_notes(table: Table, columns: list[int]) -> list[str]:
+    """A row with a value and no time is passed over if it is a total or a footer, else refused."""
+    notes = []
+    for line, row in table.undated:
+        if not any(is_number(row[column]) for column in columns):
+            continue
+        time = " ".join(row[column] for column in table.time_columns)
+        is_footer = line > table.lines[-1] and not time[:1].isdigit()
+        if not (is_footer or is_total_or_note(row)):
+            raise InputError(f"{table.source}, line {line}: cannot read {brief(time)} as a date.")
+        notes.append(f"line {line} has no date and was passed over.")
+    return notes
