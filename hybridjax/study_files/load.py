@@ -2,74 +2,116 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..agents.flights import Flights, calibrated_day
+from ..aliases import KeyValues, PlaceValue
 from ..errors import InputError
+from ..models.strata import Strata
 from ..study.keys import unambiguous
 from ..study.options import TaskOptions
-from ..study.study import Study
-from . import problem_tables
-from .document import FORMAT_VERSION, Document, anchored, overridden, read_document, value_key
+from ..study.study import Cost, Study
+from ..study.timeline import Timeline
+from .document import (
+    FORMAT_VERSION,
+    Document,
+    TomlValue,
+    anchored,
+    overridden,
+    read_document,
+    value_key,
+    without,
+)
+from .model_table import read_model
+from .network_table import read_network_table
+from .policy_table import read_policy
 from .schema import Reader, anything, each, numeric, read, text, texts
 from .task_tables import TASKS
+
+_REPLACED_TIMES = {
+    "timeline.times": {"start", "end", "steps", "every"},
+    "timeline.steps": {"every"},
+    "timeline.every": {"steps"},
+}
+"""An override that spaces the timeline in one way takes the place of the file's other ways."""
+
+
+def _timeline(key: str, value: object) -> Timeline:
+    readers = dict.fromkeys(["end", "steps", "every", "start", "times", "resolution"], numeric)
+    return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
+
+
+def _strata(key: str, value: object) -> Strata:
+    readers = {"names": texts, "contacts": numeric}
+    return Strata(**read(key, value, readers, required=("names", "contacts")))
+
+
+def _cost(key: str, value: object) -> Cost:
+    readers = dict.fromkeys(["infection", "protection", "confinement"], numeric)
+    return Cost(**read(key, value, readers))
+
 
 _READERS: dict[str, Reader] = {
     "format_version": anything,
     "title": text,
-    "model": problem_tables.model,
+    "model": read_model,
     "regions": texts,
     "seed": numeric,
-    "timeline": problem_tables.timeline,
+    "timeline": _timeline,
     "parameters": each(numeric),
     "initial": each(numeric),
-    "network": anything,
-    "strata": problem_tables.strata,
-    "policy": problem_tables.policy,
-    "cost": problem_tables.cost,
+    "network": anything,  # it is read once the regions are known
+    "strata": _strata,
+    "policy": read_policy,
+    "cost": _cost,
     **TASKS,
 }
 
 
-def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study:
+def load(study: str | Path, overrides: KeyValues | None = None) -> Study:
     """Build a bundled study, or the one in a TOML file.
 
     Args:
         study: A bundled name, such as `"scenario-1"`, or a path.
         overrides: Values by key, as with the command line's `--set`.
     """
-    return resolve(read_document(study), overrides or {})[0]
+    built, _ = resolve(read_document(study), overrides or {})
+    return built
 
 
-def resolve(document: Document, overrides: Mapping[str, Any]) -> tuple[Study, Document]:
+def resolve(document: Document, overrides: KeyValues) -> tuple[Study, Document]:
     """The study, and the document that builds it with no overrides."""
-    document, inside = overridden(_without_other_times(document, overrides), overrides)
+    document = _without_replaced_times(document, overrides)
+    document, inside = overridden(document, overrides)
     for key, value in inside.items():
-        if (whole := value_key(key)) is None:
-            raise InputError(f"Cannot set {key}: {key.rpartition('.')[0]} is a value, not a table.")
-        changed = unambiguous(build(document).set({key: numeric(key, value)}), whole)
-        document = overridden(document, {whole: plain(changed)})[0]
+        document = _with_part_set(document, key, value)
     document = anchored({"format_version": FORMAT_VERSION} | document, Path.cwd())
     return build(document), document
 
 
-def _without_other_times(document: Document, overrides: Mapping[str, Any]) -> Document:
-    """An override that spaces the timeline in one way takes the place of the file's other ways."""
-    table = document.get("timeline")
-    if not isinstance(table, dict):
+def _without_replaced_times(document: Document, overrides: KeyValues) -> Document:
+    timeline = document.get("timeline")
+    if not isinstance(timeline, dict):
         return document
-    replaces = {"times": {"start", "end", "steps", "every"}, "steps": {"every"}, "every": {"steps"}}
-    dropped = {
-        old for new, olds in replaces.items() if f"timeline.{new}" in overrides for old in olds
-    }
-    return document | {
-        "timeline": {key: value for key, value in table.items() if key not in dropped}
-    }
+    for key, replaced in _REPLACED_TIMES.items():
+        if key in overrides:
+            timeline = without(timeline, replaced)
+    return document | {"timeline": timeline}
 
 
-def plain(value: Any) -> Any:
+def _with_part_set(document: Document, key: str, value: object) -> Document:
+    """Set a part of a value, such as one region's, in the built study, and write the whole back."""
+    whole_key = value_key(key)
+    if whole_key is None:
+        parent, _, _ = key.rpartition(".")
+        raise InputError(f"Cannot set {key}: {parent} is a value, not a table.")
+    study = build(document).set({key: numeric(key, value)})
+    whole = plain(unambiguous(study, whole_key))
+    return overridden(document, {whole_key: whole}).document
+
+
+def plain(value: PlaceValue) -> TomlValue:
     """Arrays as the lists and numbers that TOML holds."""
     if isinstance(value, Mapping):
         return {name: plain(entry) for name, entry in value.items()}
@@ -77,25 +119,22 @@ def plain(value: Any) -> Any:
 
 
 def build(document: Document) -> Study:
-    given = read("", document, _READERS, ("model", "timeline", "initial"))
+    given = read("", document, _READERS, required=("model", "timeline", "initial"))
     if "network" in given:
-        given["network"] = problem_tables.network("network", given["network"], given.get("regions"))
+        given["network"] = read_network_table("network", given["network"], given.get("regions"))
     tasks = {name: given.pop(name) for name in TASKS if name in given}
-    defaults = TaskOptions(repr({name: document[name] for name in tasks}), tasks)
-    arguments = {
-        name: value for name, value in given.items() if name not in {"format_version", "title"}
-    }
+    as_written = repr({name: document[name] for name in tasks})
+    arguments = without(given, {"format_version", "title"})
     arguments.setdefault("parameters", {})
-    study = Study(**arguments, _options=defaults)
+    study = Study(**arguments, _options=TaskOptions(as_written, tasks))
+    return _with_calibrated_flights(study, document)
+
+
+def _with_calibrated_flights(study: Study, document: Document) -> Study:
+    """Turn the key `epidemic_days` into the rule's `day`."""
     for name in study.policy.names:
-        if (days := document["policy"][name].get("epidemic_days")) is not None and isinstance(
-            study.policy[name], Flights
-        ):
-            study = study.set(
-                {
-                    f"policy.{name}.day": calibrated_day(
-                        study, numeric(f"policy.{name}.epidemic_days", days)
-                    )
-                }
-            )
+        days = document["policy"][name].get("epidemic_days")
+        if days is not None and isinstance(study.policy[name], Flights):
+            day = calibrated_day(study, numeric(f"policy.{name}.epidemic_days", days))
+            study = study.set({f"policy.{name}.day": day})
     return study

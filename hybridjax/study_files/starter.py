@@ -1,10 +1,11 @@
-"""A study for a series that comes with none: a bundled model, and first guesses scaled to the data."""
+"""A study for a series that comes with none: a bundled model, with guesses scaled to the data."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import NumbersLike, Options
 from ..arrays import positive
 from ..calibration.observations import spacing
 from ..errors import InputError, one_of
@@ -23,60 +24,87 @@ _RECOVERY = {"sairp": "delta", "sir": "gamma", "seir": "gamma", "sird": "gamma"}
 
 
 def starter_study(
-    series: pd.Series, observation: dict[str, Any], population: Any, model: str
+    series: pd.Series, observation: Options, population: NumbersLike, model: str
 ) -> Document:
     """`observation` is the study's entry for the series: where it is read from, and its `kind`."""
-    model, kind = one_of("model", model.lower(), _RATES), observation["kind"]
+    model = one_of("model", model.lower(), _RATES)
+    kind = observation["kind"]
     population = float(positive("population", population))
+    _check_series(series, population)
+    times = _times(series)
+    period = spacing(times)
+    lead = period if kind == "daily" else 0.0  # the first count covers the period before it
+    # An outbreak of two weeks, or of decades, needs rates on its own scale.
+    pace = float(np.clip(1.0, 60 / np.ptp(times), 1500 / np.ptp(times)))
+    cases_per_infected = 0.1 * pace * period
+    name = str(series.name).replace(".", " ")  # a dot would split its key
+    return {
+        "title": f"{series.name}: {model.upper()} fitted to {kind} counts",
+        "model": model,
+        "timeline": _timeline(series, times, lead),
+        "parameters": _parameters(model, pace),
+        "initial": _initial(model, kind, series.to_numpy(), population, cases_per_infected),
+        "fit": {
+            "observations": {name: {"loss": "auto"} | observation},
+            "free": _free(model, kind, population),
+        },
+    }
+
+
+def _check_series(series: pd.Series, population: float) -> None:
     if len(series) < 4 or not (series > 0).any():
         raise InputError(
             f"{series.name} needs at least 4 values, and one above zero, to be fitted."
         )
     if series.max() > population:
         raise InputError(f"population is {population:g}, but the series reaches {series.max():g}.")
-    dated = isinstance(series.index, pd.DatetimeIndex)
-    times = np.asarray((series.index - series.index[0]).days if dated else series.index, float)  # pyright: ignore[reportAttributeAccessIssue]
-    period = spacing(times)
-    lead = period if kind == "daily" else 0.0  # the first count covers the period before it
-    timeline: dict[str, Any] = {"start": times[0] - lead, "end": times[-1]}
-    if dated:
-        timeline = {
-            "end": times[-1] + lead,
-            "date": (series.index[0] - pd.Timedelta(days=lead)).date(),
-        }  # pyright: ignore[reportAttributeAccessIssue, reportOperatorIssue]
 
-    # An outbreak of two weeks, or of decades, needs rates on its own scale.
-    pace = float(np.clip(1.0, 60 / np.ptp(times), 1500 / np.ptp(times)))
+
+def _times(series: pd.Series) -> np.ndarray:
+    """Dates count in days from the first."""
+    if isinstance(series.index, pd.DatetimeIndex):
+        elapsed = series.index.to_numpy() - series.index.to_numpy()[0]
+        return (elapsed // np.timedelta64(1, "D")).astype(float)
+    return np.asarray(series.index, float)
+
+
+def _timeline(series: pd.Series, times: np.ndarray, lead: float) -> Document:
+    """It starts `lead` before the first value."""
+    if isinstance(series.index, pd.DatetimeIndex):
+        start = cast(pd.Timestamp, series.index[0]) - pd.Timedelta(days=lead)
+        return {"end": float(times[-1] + lead), "date": start.date()}
+    return {"start": float(times[0] - lead), "end": float(times[-1])}
+
+
+def _parameters(model: str, pace: float) -> dict[str, float]:
     parameters = {name: rate * pace for name, rate in _RATES[model].items()}
-    free: dict[str, Any] = {"beta": {"piecewise": True}}
     if model == "sairp":
         parameters |= {"p": 0.5, "f": 0.5, "phi": pace / 12, "w": pace / 45}
+    return parameters
+
+
+def _initial(
+    model: str, kind: str, values: np.ndarray, population: float, cases_per_infected: float
+) -> dict[str, float]:
+    """`cases_per_infected` is a guess at the new cases that each causes between two counts."""
+    if kind == "active":
+        infected = values[0]
+    else:
+        new_cases = np.diff(values[:8]) if kind == "cumulative" else values[:7]
+        infected = new_cases.mean() / cases_per_infected
+    fewest = min(1.0, values.max() / 100)
+    infected = min(max(infected, fewest), population / 4)
+    past_cases = values[0] if kind == "cumulative" else 0
+    susceptible = max(population - infected - past_cases, population / 100)
+    return {"S": float(susceptible)} | dict.fromkeys(_SEEDED[model], float(infected))
+
+
+def _free(model: str, kind: str, population: float) -> Document:
+    free: Document = {"beta": {"piecewise": True}}
+    if model == "sairp":
         free |= {"p": {"piecewise": True}, "f": {"piecewise": True}, "nu": {"prior_sd": 1.0}}
     if model in _RECOVERY:  # counts of new cases say little about how long people stay infected
         free[_RECOVERY[model]] = {"prior_sd": 1.0 if kind == "active" else 0.3}
-
-    values = series.to_numpy()
-    early = np.diff(values[:8]) if kind == "cumulative" else values[: 1 if kind == "active" else 7]
-    seed = max(
-        float(early.mean()) / (1 if kind == "active" else 0.1 * pace * period),
-        min(1.0, values.max() / 100),
-    )
-    seed = min(seed, population / 4)
-    initial = {
-        "S": max(population - seed - (values[0] if kind == "cumulative" else 0), population / 100)
-    }
-    initial |= dict.fromkeys(_SEEDED[model], seed)
-    free |= {f"initial.{name}": {"upper": population} for name in _SEEDED[model]}
-    return {
-        "title": f"{series.name}: {model.upper()} fitted to {kind} counts",
-        "model": model,
-        "timeline": {
-            name: value if name == "date" else float(value) for name, value in timeline.items()
-        },
-        "parameters": parameters,
-        "initial": {name: float(people) for name, people in initial.items()},
-        "fit": {
-            "observations": {str(series.name).replace(".", " "): {"loss": "auto"} | observation},
-            "free": free,
-        },
-    }
+    for name in _SEEDED[model]:
+        free[f"initial.{name}"] = {"upper": population}
+    return free

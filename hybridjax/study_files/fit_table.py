@@ -1,0 +1,133 @@
+"""The table `[fit]` of a study file: what is observed, and what is free.
+
+The fitting code is imported only for a study that has this table, and data are read only for a fit.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..aliases import NumbersLike, Options
+from ..errors import InputError
+from ..readers import datasets
+from .schema import Reader, anything, dotted, each, flag, numeric, read, table, text, texts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..calibration.free import Free
+    from ..calibration.observations import Observation
+
+_SERIES_OPTIONS: dict[str, Reader] = {
+    "column": texts,
+    "where": each(texts),
+    "start": anything,
+    "end": anything,
+    "sum_rows": flag,
+    "date_column": text,
+    "date_order": text,
+    "decimal": text,
+    "encoding": text,
+    "sheet": text,
+}
+"""The arguments of `read_series`."""
+_FREE: dict[str, Reader] = {
+    "piecewise": flag,
+    "by": text,
+    "start": numeric,
+    "lower": numeric,
+    "upper": numeric,
+    "prior_sd": numeric,
+}
+
+
+def read_fit(key: str, value: object) -> Options:
+    readers: dict[str, Reader] = {
+        "observations": _observations,
+        "free": _free_values,
+        "segments": anything,
+        "move_breakpoints": flag,
+        "prior": flag,
+        "uncertainty": text,
+        "reference": text,
+        "breakpoints": numeric,
+        "window": numeric,
+        "starts": numeric,
+        "max_steps": numeric,
+        "level": numeric,
+        "draws": numeric,
+    }
+    return read(key, value, readers)
+
+
+def _free_values(key: str, value: object) -> dict[str, "Free"]:
+    """One that is set to `false` is left out."""
+    entries = dotted(key, value, is_entry=_has_no_tables)
+    return {
+        name: _free(f"{key}.{name}", entry) for name, entry in entries.items() if entry is not False
+    }
+
+
+def _has_no_tables(entry: Mapping[str, object]) -> bool:
+    return not any(isinstance(value, Mapping) for value in entry.values())
+
+
+def _free(key: str, value: object) -> "Free":
+    from ..calibration.free import Free
+
+    return Free() if value is True else Free(**read(key, value, _FREE))
+
+
+def _observations(key: str, value: object) -> dict[str, "Observation"]:
+    """One that is empty, or set to `false`, is left out."""
+    entries = table(key, value)
+    return {name: _observation(f"{key}.{name}", entry) for name, entry in entries.items() if entry}
+
+
+def _observation(key: str, value: object) -> "Observation":
+    from ..calibration.observations import Observation
+
+    readers = _SERIES_OPTIONS | {
+        "dataset": text,
+        "file": text,
+        "kind": text,
+        "region": text,
+        "stratum": text,
+        "loss": text,
+        "of": texts,
+        "reporting": _reporting,
+        "subtract": texts,
+    }
+    given = read(key, value, readers)
+    dataset = given.pop("dataset", None)
+    file = given.pop("file", None)
+    subtract = given.pop("subtract", None)
+    options = {name: given.pop(name) for name in _SERIES_OPTIONS if name in given}
+    if dataset is None and file is None:
+        raise InputError(f"{key} needs a dataset or a file.")
+    public = None if file else datasets.named(str(dataset))
+
+    def load() -> "pd.Series":
+        if public is None:
+            return _series(file, options, subtract)
+        series = _series(datasets.fetch(public), options, subtract)
+        series.attrs["notes"] += (f"Data: {public.credit}.",)
+        return series
+
+    return Observation(load, **given)
+
+
+def _reporting(key: str, value: object) -> "Free | NumbersLike":
+    return _free(key, value) if isinstance(value, Mapping) else numeric(key, value)
+
+
+def _series(path: str | Path, options: Options, subtract: list[str] | None) -> "pd.Series":
+    from ..readers.series import read_series
+
+    series = read_series(path, **options)
+    if not subtract:
+        return series
+    other_columns: Options = options | {"column": subtract}
+    difference = series - read_series(path, **other_columns)
+    difference.attrs = series.attrs
+    return difference
