@@ -1,9 +1,10 @@
-"""A synthetic town: who lives, works and meets where. Every value here is an assumption of ours."""
+"""A synthetic town: who lives, works and meets where. Every value is an assumption of ours."""
 
 import equinox as eqx
 import numpy as np
 
-TICKS = 144
+TICKS_AN_HOUR = 6
+TICKS = 24 * TICKS_AN_HOUR
 """Ten-minute steps in a day."""
 CHILD, ADULT, RETIRED = range(3)
 HOME, OFFICE, SCHOOL, SHOP, RESTAURANT = range(5)
@@ -20,8 +21,12 @@ INTENSITY = {HOME: 0.25, OFFICE: 1 / 20, SCHOOL: 1 / 25, SHOP: 1 / 20, RESTAURAN
 FRIENDS = 4
 
 
+def tick_at(hour: int, minute: int = 0) -> int:
+    return hour * TICKS_AN_HOUR + minute // 10
+
+
 class Residents(eqx.Module):
-    """Arrays by resident, but for `kind` and `intensity`, by building, and `haunt` and `host`, by circle of friends."""
+    """Arrays by resident, unless they say otherwise."""
 
     age: np.ndarray
     home: np.ndarray
@@ -32,59 +37,86 @@ class Residents(eqx.Module):
     shop: np.ndarray
     shops_early: np.ndarray
     circle: np.ndarray
+    """Of friends."""
     reluctance: np.ndarray
     """A resident complies if this is below the parameter `compliance`."""
-    haunt: np.ndarray
+    restaurant: np.ndarray
+    """By circle: where it meets."""
     host: np.ndarray
+    """By circle: the home in which it meets if that is closed."""
     kind: np.ndarray
+    """By building."""
     intensity: np.ndarray
+    """By building."""
 
 
 def settle(count: int, seed: int) -> Residents:
+    """The town that a seed gives depends on the order of the random draws."""
     random = np.random.default_rng(seed)
-    children, retired = (round(AGE_SHARES[group] * count) for group in (CHILD, RETIRED))
+    children = round(AGE_SHARES[CHILD] * count)
+    retired = round(AGE_SHARES[RETIRED] * count)
     adults = count - children - retired
     age = np.repeat([CHILD, ADULT, RETIRED], [children, adults, retired])
-
-    def households(people: int) -> np.ndarray:  # one in three lives alone, and the rest in pairs
-        return np.repeat(np.arange(people), random.choice([1, 2], people, p=[1 / 3, 2 / 3]))[
-            :people
-        ]
-
-    working, elderly = households(adults), households(retired)
-    families = random.choice(working[-1] + 1, max((working[-1] + 1) * 2 // 5, 1), replace=False)
-    home = np.concatenate([random.choice(families, children), working, working[-1] + 1 + elderly])
+    home = _homes(random, children, adults, retired)
     public = [np.full(max(count // size, 1), kind) for kind, size in RESIDENTS_A_BUILDING.items()]
     kind = np.concatenate([np.full(home.max() + 1, HOME), *public])
 
     def any_of(wanted: int, size: int) -> np.ndarray:
         return random.choice(np.flatnonzero(kind == wanted), size)
 
-    job = np.select(
-        [age == CHILD, age == ADULT],
-        [SCHOOL, random.choice(list(JOB_SHARES), count, p=list(JOB_SHARES.values()))],
-        HOME,
-    )
-    workplace = np.select(
-        [job == kind_ for kind_ in RESIDENTS_A_BUILDING],
-        [any_of(k, count) for k in RESIDENTS_A_BUILDING],
-        home,
-    )
-    begins = np.where(job == SCHOOL, 51, random.integers(45, 55, count)) + 36 * (job == RESTAURANT)
-    circle = np.empty(count, int)
-    circle[np.lexsort((random.uniform(size=count), age))] = np.arange(count) // FRIENDS
+    adult_job = random.choice(list(JOB_SHARES), count, p=list(JOB_SHARES.values()))
+    job = np.select([age == CHILD, age == ADULT], [SCHOOL, adult_job], HOME)
+    workplace = home
+    for employer in RESIDENTS_A_BUILDING:
+        workplace = np.where(job == employer, any_of(employer, count), workplace)
+    work_hours = _work_hours(random, job)
+    circle = _circles(random, age)
+    _, first_of_circle = np.unique(circle, return_index=True)
     return Residents(
         age=age,
         home=home,
         workplace=workplace,
-        work_hours=np.stack([begins, begins + 48]),
+        work_hours=work_hours,
         can_work_remotely=(job == OFFICE) & (random.uniform(size=count) < CAN_WORK_REMOTELY),
         shop=any_of(SHOP, count),
         shops_early=random.uniform(size=count) < 0.5,
         circle=circle,
         reluctance=random.uniform(size=count),
-        haunt=any_of(RESTAURANT, circle.max() + 1),
-        host=home[np.unique(circle, return_index=True)[1]],
+        restaurant=any_of(RESTAURANT, circle.max() + 1),
+        host=home[first_of_circle],
         kind=kind,
-        intensity=np.array([INTENSITY[k] for k in range(5)])[kind],
+        intensity=np.array([INTENSITY[each] for each in sorted(INTENSITY)])[kind],
     )
+
+
+def _homes(random: np.random.Generator, children: int, adults: int, retired: int) -> np.ndarray:
+    """Children live in two fifths of the adults' homes, and the retired in homes of their own."""
+    of_adults = _households(random, adults)
+    of_retired = _households(random, retired)
+    adult_homes = of_adults[-1] + 1
+    families = random.choice(adult_homes, max(adult_homes * 2 // 5, 1), replace=False)
+    of_children = random.choice(families, children)
+    return np.concatenate([of_children, of_adults, adult_homes + of_retired])
+
+
+def _households(random: np.random.Generator, people: int) -> np.ndarray:
+    """Each person's household, from 0. One household in three is single, and the rest are pairs."""
+    sizes = random.choice([1, 2], people, p=[1 / 3, 2 / 3])
+    return np.repeat(np.arange(people), sizes)[:people]
+
+
+def _work_hours(random: np.random.Generator, job: np.ndarray) -> np.ndarray:
+    """Eight hours from the morning, or from six hours later in a restaurant."""
+    morning = random.integers(tick_at(7, 30), tick_at(9), len(job), endpoint=True)
+    begins = np.where(job == SCHOOL, tick_at(8, 30), morning)
+    begins = np.where(job == RESTAURANT, begins + 6 * TICKS_AN_HOUR, begins)
+    return np.stack([begins, begins + 8 * TICKS_AN_HOUR])
+
+
+def _circles(random: np.random.Generator, age: np.ndarray) -> np.ndarray:
+    """Friends are drawn at random from the same age group."""
+    count = len(age)
+    shuffled_within_ages = np.lexsort((random.uniform(size=count), age))
+    circle = np.empty(count, int)
+    circle[shuffled_within_ages] = np.arange(count) // FRIENDS
+    return circle
