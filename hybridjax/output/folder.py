@@ -1,4 +1,4 @@
-"""A folder of results. It holds those of one command, whole, beside any files of the user's own."""
+"""A folder of results: those of one command, whole, beside any files of the user's own."""
 
 import json
 import math
@@ -8,19 +8,20 @@ import tempfile
 from collections.abc import Callable, Collection, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
 import tomli_w
 
 from .. import __version__
+from ..aliases import PyTree
 from ..errors import ComputationError, InputError
 from ..study_files.document import FORMAT_VERSION, Document
 from .inventory import SUMMARY, earlier_tables, record_files
 from .swap import recover, swapping
 
-Content = str | pd.DataFrame | Callable[[Path], Any]
+Content = str | pd.DataFrame | Callable[[Path], object]
 """Text, a table, or a function that writes a file at the path it is given."""
 
 _PACKAGES = ["jax", "diffrax", "equinox", "optax", "numpy", "scipy"]
@@ -40,17 +41,18 @@ def check_writable(folder: Path) -> None:
 
 
 def summary_text(
-    command: str, seed: int, data_hashes: Mapping[str, str], summary: Mapping[str, Any]
+    command: str, seed: int, data_hashes: Mapping[str, str], summary: Mapping[str, object]
 ) -> str:
     versions = {"hybridjax": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _PACKAGES}
-    header = {
+    whole = {
         "format_version": FORMAT_VERSION,
         "command": command,
         "versions": versions,
         "seed": seed,
+        "data_hash": dict(data_hashes) or None,
+        **summary,
     }
-    whole = header | {"data_hash": dict(data_hashes) or None} | dict(summary)
     return json.dumps(_for_json(whole), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
@@ -58,51 +60,62 @@ def study_file(document: Document) -> str:
     return tomli_w.dumps(document)
 
 
-def _for_json(value: Any) -> Any:
+def _for_json(value: PyTree) -> object:
+    """With lists for arrays, and `None` for numbers that are not finite."""
     if isinstance(value, Mapping):
         return {str(key): _for_json(entry) for key, entry in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return [_for_json(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula, with the apostrophe that keeps it text."""
-    return (
-        f"'{cell}"
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-        else cell
-    )
+def _escape_formula(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
 
 
-def write_csv(table: pd.DataFrame, target: Any, header: bool = True) -> None:
+def write_csv(table: pd.DataFrame, target: Path | TextIO, header: bool = True) -> None:
     table = table.copy(deep=False)
-    for name in table.columns[[dtype.kind == "O" or dtype == np.float64 for dtype in table.dtypes]]:
-        # Each distinct value is formatted once, and by `repr`, which is twice as fast as pandas.
-        codes, values = pd.factorize(table[name])
-        cells = map(repr if values.dtype.kind == "f" else _inert, values.tolist())
-        table[name] = pd.Series(np.array([*cells, ""], object)[codes], table.index, object)
-    table.rename(columns=_inert).to_csv(target, index=False, header=header, lineterminator="\n")
+    for name, column in table.items():
+        if column.dtype.kind == "O" or column.dtype == np.float64:
+            table[name] = _formatted(column)
+    table = table.rename(columns=_escape_formula)
+    table.to_csv(target, index=False, header=header, lineterminator="\n")
+
+
+def _formatted(column: pd.Series) -> pd.Series:
+    """Each distinct value is formatted once, and by `repr`, which is twice as fast as pandas."""
+    codes, values = pd.factorize(column)
+    format_value = repr if values.dtype.kind == "f" else _escape_formula
+    cells = [format_value(value) for value in values.tolist()]
+    cells.append("")  # for missing values, whose code is -1
+    return pd.Series(np.array(cells, object)[codes], column.index, object)
 
 
 def write_folder(folder: Path, files: Mapping[str, Content], inputs: Collection[Path] = ()) -> None:
-    """Write all of `files`, or none. They take their places in order, so put a summary after what it describes.
+    """Write all of `files`, or none.
 
-    An earlier command's tables go, unless they are among the `inputs` of this one.
+    They take their places in order, so put a summary after what it describes. An earlier command's
+    tables go, unless they are among the `inputs` of this one.
     """
     try:
         with swapping(folder) as swap:
             written: list[Path] = []
             for name, content in files.items():
-                _write(path := swap.staged(name), content)
+                path = swap.staged(name)
+                _write(path, content)
                 if path.name == SUMMARY:
                     record_files(path.parent, written)
                 with path.open("rb+") as stream:
                     os.fsync(stream)
                 written.append(path)
-            leaving = dict.fromkeys([*reversed(list(files)), *_outdated(folder, files, inputs)])
-            swap.commit(list(leaving), list(files))
+            entering = list(files)
+            leaving = [*reversed(entering), *_outdated(folder, files, inputs)]  # the summary first
+            swap.commit(list(dict.fromkeys(leaving)), entering)
     except OSError as error:
         raise ComputationError(
             f"Cannot write results to {folder}: {error.strerror}. What it held is kept."

@@ -1,10 +1,13 @@
-"""Which files of an output folder a command wrote. Its summary lists them, so the next can clear them away."""
+"""Which files of an output folder a command wrote.
+
+Its summary lists them, so that the next command can clear them away.
+"""
 
 import hashlib
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from .swap import is_inside
 
@@ -33,29 +36,34 @@ _UNLISTED = {
 """The tables of each command, for a summary from a version that did not list them."""
 _CLOCK_SLACK_SECONDS = 2
 
+_Summary: TypeAlias = dict[str, Any]
+"""As it is read from JSON."""
+
 
 def record_files(folder: Path, files: Iterable[Path]) -> None:
     """Add to the folder's summary the SHA-256 of each table among `files` that lies under it."""
-    if (summary := _summary(folder)) is None:
+    summary = _summary(folder)
+    if summary is None:
         return
     names = [path.relative_to(folder).as_posix() for path in files if path.is_relative_to(folder)]
     summary["files"] = {name: _sha256(folder / name) for name in names if name not in _ALWAYS}
-    (folder / SUMMARY).write_text(
-        json.dumps(summary, indent=2, ensure_ascii=False) + "\n", encoding="utf-8"
-    )
+    text = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
+    (folder / SUMMARY).write_text(text, encoding="utf-8")
 
 
 def earlier_tables(folder: Path) -> list[Path]:
-    """The tables that the last command wrote. One that has been edited since is the user's, and is left out."""
-    if (summary := _summary(folder)) is None:
+    """The tables that the last command wrote, less any edited since, which are the user's."""
+    summary = _summary(folder)
+    if summary is None:
         return []
-    if not isinstance(listed := summary.get("files"), dict):
+    listed = summary.get("files")
+    if not isinstance(listed, dict):
         return _unlisted_tables(folder, summary)
     present = [name for name in listed if is_inside(name) and (folder / name).is_file()]
     return [folder / name for name in present if _sha256(folder / name) == listed[name]]
 
 
-def _unlisted_tables(folder: Path, summary: dict[str, Any]) -> list[Path]:
+def _unlisted_tables(folder: Path, summary: _Summary) -> list[Path]:
     tables = [folder / name for name in _UNLISTED.get(summary["command"], [])]
     if "ensemble" in summary:
         tables += [folder / "ensemble.csv", folder / "replicates.csv"]
@@ -66,7 +74,7 @@ def _unlisted_tables(folder: Path, summary: dict[str, Any]) -> list[Path]:
     return [path for path in tables if path.is_file() and path.stat().st_mtime <= written]
 
 
-def _summary(folder: Path) -> dict[str, Any] | None:
+def _summary(folder: Path) -> _Summary | None:
     """The folder's summary, if it is one of hybridjax's."""
     try:
         summary = json.loads((folder / SUMMARY).read_text("utf-8"))

@@ -1,7 +1,8 @@
 """Replace some files of a folder, all or none, and leave the others alone.
 
-New files are written in a hidden folder. Then every old file moves out before any new one moves in, so old and
-new are never side by side, even if the process is killed. A journal says what to move back.
+New files are written in a hidden folder. Then every old file moves out before any new one moves in,
+so old and new are never side by side, even if the process is killed. A journal says what to move
+back.
 """
 
 import contextlib
@@ -20,11 +21,16 @@ _JOURNAL = "journal.json"
 
 
 class Swap:
-    """Names are relative to the folder. The first to leave and the last to enter mark a set as whole."""
+    """Names are relative to the folder.
+
+    The first to leave and the last to enter mark a set as whole.
+    """
 
     def __init__(self, folder: Path, hidden: Path) -> None:
-        self.folder, self.hidden = folder, hidden
-        self.new, self.old = hidden / "new", hidden / "old"
+        self.folder = folder
+        self.hidden = hidden
+        self.new = hidden / "new"
+        self.old = hidden / "old"
 
     def staged(self, name: str) -> Path:
         """Where to write a new file."""
@@ -59,8 +65,9 @@ class Swap:
             (self.hidden / _JOURNAL).unlink(missing_ok=True)
         except OSError as error:
             raise ComputationError(
-                f"Cannot put the earlier results back in {self.folder}: {error.strerror}. They are kept in "
-                f"{self.old}, and the next command that writes to this folder restores them."
+                f"Cannot put the earlier results back in {self.folder}: {error.strerror}. They are "
+                f"kept in {self.old}, and the next command that writes to this folder restores "
+                "them."
             ) from None
         self._remove_emptied(entering)
         shutil.rmtree(self.hidden, ignore_errors=True)

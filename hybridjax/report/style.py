@@ -3,27 +3,35 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import dates as mdates
 from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from ..aliases import NumbersLike, Options
+
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#B8A800",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+YELLOW = "#B8A800"
 COLOURS = [BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW, "#000000"]
-INK, SHADE = "#333333", "#E4E4E4"
+INK = "#333333"
+SHADE = "#E4E4E4"
 DASHES = ["-", "--", "-.", ":"]
 WIDTH = 8.0
+_LEGEND_CHARACTERS = 110
+"""How many fit across a figure."""
+
+Handle = Artist | tuple[Artist, ...]
+"""What a legend shows beside a label: one mark, or several on top of each other."""
 
 
 class Plot(Figure):
@@ -35,14 +43,14 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def panels(heights: Sequence[float], share_x: bool = True) -> tuple[Figure, list[Any]]:
+def panels(heights: Sequence[float], share_x: bool = True) -> tuple[Figure, list[Axes]]:
     """Axes one above the other, each of this height in inches."""
     figure = Plot((WIDTH, sum(heights) + 0.6), layout="constrained")
-    axes = figure.subplots(len(heights), sharex=share_x, height_ratios=heights, squeeze=False)[:, 0]
-    return figure, [styled(axis) for axis in axes]
+    axes = figure.subplots(len(heights), sharex=share_x, height_ratios=heights, squeeze=False)
+    return figure, [styled(axis) for axis in axes.flat]
 
 
-def tiles(count: int, height: float = 3.0, columns: int = 2) -> tuple[Figure, list[Any]]:
+def tiles(count: int, height: float = 3.0, columns: int = 2) -> tuple[Figure, list[Axes]]:
     """Axes side by side, in as many rows as it takes."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
@@ -50,42 +58,56 @@ def tiles(count: int, height: float = 3.0, columns: int = 2) -> tuple[Figure, li
     return figure, [styled(figure.add_subplot(rows, columns, index + 1)) for index in range(count)]
 
 
-def styled(axis: Any) -> Any:
+def styled(axis: Axes) -> Axes:
     axis.spines[["top", "right"]].set_visible(False)
     axis.grid(color="#EEEEEE")
     axis.set_axisbelow(True)
     axis.tick_params(labelsize=9)
     axis.margins(x=0.01)
-    axis.yaxis.set_major_formatter(
-        ticker.FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
-    )
+    axis.yaxis.set_major_formatter(ticker.FuncFormatter(_tick_label))
     return axis
+
+
+def _tick_label(value: float, _position: int | None) -> str:
+    """With commas between thousands, and a true minus sign."""
+    return f"{value:,.10g}".replace("-", "−")
 
 
 def literal(text: object, limit: int = 60) -> str:
     """A user's name for something, safe from being read as mathematics."""
     text = str(text)
-    return (text if len(text) <= limit else text[: limit - 1] + "…").replace("$", r"\$")
+    if len(text) > limit:
+        text = text[: limit - 1] + "…"
+    return text.replace("$", r"\$")
 
 
 def measure_label(name: str) -> str:
-    return name.replace("_", " ").capitalize() + (" (people)" if name.endswith("_infected") else "")
+    label = name.replace("_", " ").capitalize()
+    return f"{label} (people)" if name.endswith("_infected") else label
 
 
-def legend(axis: Any, entries: Sequence[tuple[Any, object]], title: str | None = None) -> None:
+def legend(axis: Axes, entries: Sequence[tuple[Handle, object]], title: str | None = None) -> None:
     """Above the axis, where it hides nothing."""
-    handles, labels = (
-        [handle for handle, _ in entries],
-        [literal(label, 36) for _, label in entries],
-    )
-    columns = max(min(len(entries), 110 // (max(map(len, labels)) + 5)), 1)
+    handles = [handle for handle, _ in entries]
+    labels = [literal(label, 36) for _, label in entries]
+    entry_width = max(map(len, labels)) + 5  # with its handle
+    columns = max(min(len(entries), _LEGEND_CHARACTERS // entry_width), 1)
     axis.legend(
-        handles, labels, title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9,
-        title_fontsize=9, alignment="left", borderaxespad=0.1,
-    )  # fmt: skip
+        handles,
+        labels,
+        title=title,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        title_fontsize=9,
+        alignment="left",
+        borderaxespad=0.1,
+    )
 
 
-def time_axis(axis: Any, times: Any, unit: str | None = None) -> None:
+def time_axis(axis: Axes, times: NumbersLike, unit: str | None = None) -> None:
     if np.asarray(times).dtype.kind == "M":
         locator = mdates.AutoDateLocator(maxticks=9)
         axis.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
@@ -94,7 +116,8 @@ def time_axis(axis: Any, times: Any, unit: str | None = None) -> None:
         axis.set_xlabel("Time" if unit is None else literal(f"Time ({unit})"))
 
 
-def band(axis: Any, times: Any, lower: Any, upper: Any, **style: Any) -> Any:
-    return axis.fill_between(
-        times, lower, upper, **{"color": BLUE, "alpha": 0.22, "linewidth": 0} | style
-    )
+def band(
+    axis: Axes, times: NumbersLike, lower: NumbersLike, upper: NumbersLike, **style: object
+) -> PolyCollection:
+    options: Options = {"color": BLUE, "alpha": 0.22, "linewidth": 0} | style
+    return axis.fill_between(times, lower, upper, **options)
