@@ -1,4 +1,4 @@
-"""The command line keeps what XLA compiles, so that a second command of the same shape starts at once."""
+"""Keep what XLA compiles, so that a second command of the same shape starts at once."""
 
 import contextlib
 import os
@@ -16,17 +16,16 @@ def _folder() -> Path:
 
 
 def use_compilation_cache() -> None:
-    """JAX's own settings, if there are any, come first. A folder that cannot be written is done without."""
+    """JAX's own settings come first. A folder that cannot be written is done without."""
     import jax
 
-    if (
-        jax.config.values["jax_compilation_cache_dir"]
-        or not jax.config.values["jax_enable_compilation_cache"]
-    ):
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return
     with contextlib.suppress(OSError):
+        folder = _folder()
         # Entries are machine code, so nobody else may write there.
-        (folder := _folder()).mkdir(0o700, parents=True, exist_ok=True)
+        folder.mkdir(0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             _trim(folder)
             jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -34,17 +33,20 @@ def use_compilation_cache() -> None:
 
 
 def _trim(folder: Path) -> None:
-    """JAX can do this too, but it then locks and scans the folder at each write."""
-    kept = 0
-    for entry in sorted(os.scandir(folder), key=lambda entry: -entry.stat().st_mtime):
-        if (kept := kept + entry.stat().st_size) > _MOST_BYTES:
+    """Keep the newest entries. JAX can too, but then locks and scans the folder at each write."""
+    total = 0
+    for entry in sorted(os.scandir(folder), key=lambda entry: entry.stat().st_mtime, reverse=True):
+        total += entry.stat().st_size
+        if total > _MOST_BYTES:
             os.unlink(entry)
 
 
-def mends(warning: str) -> bool:
-    """Whether it is JAX's warning of a damaged entry. JAX never replaces one, so it is removed here."""
-    if failed := _FAILED.match(warning):
-        with contextlib.suppress(OSError):
-            for path in _folder().glob(f"{failed[1]}-*"):
-                path.unlink()
-    return bool(failed)
+def remove_damaged_entry(warning: str) -> bool:
+    """Whether it is JAX's warning of a damaged entry. JAX never replaces one, so it is removed."""
+    failed = _FAILED.match(warning)
+    if failed is None:
+        return False
+    with contextlib.suppress(OSError):
+        for path in _folder().glob(f"{failed.group(1)}-*"):
+            path.unlink()
+    return True

@@ -1,110 +1,64 @@
 """`hybridjax fit`."""
 
 from argparse import Namespace
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
 
 import pandas as pd
 
 from ..calibration.fit import fit
 from ..calibration.result import Fit, root_mean_square
 from ..decisions.schedule import Schedule
-from ..errors import InputError, listing
+from ..errors import listing
 from ..output.folder import Content, study_file
-from ..readers.series import looks_cumulative, read_series
 from ..report import page
 from ..study.keys import unambiguous
-from ..study_files.document import Document, overridden, parse_value, read_document
+from ..study.timeline import Timeline
+from ..study_files.document import Document, overridden, parse_value, without
 from ..study_files.load import plain
-from ..study_files.starter import starter_study
 from .job import Job, Outcome, finish
-from .listings import reading_options
+from .observations import document_with_data
+
+_INTERVAL_KEYS = ("breakpoints", "segments", "window")
+"""The ways to divide time. One that is given on the command line replaces all of the file's."""
 
 
 def run(options: Namespace) -> None:
     document = document_with_data(options)
+    if _divides_time(options) and isinstance(document.get("fit"), dict):
+        document["fit"] = without(document["fit"], _INTERVAL_KEYS)
     flags = {
-        f"fit.{name}": getattr(options, name)
-        for name in ["move_breakpoints", "prior", "uncertainty"]
+        "fit.move_breakpoints": options.move_breakpoints,
+        "fit.prior": options.prior,
+        "fit.uncertainty": options.uncertainty,
+        "fit.segments": options.segments and parse_value(options.segments),
     }
-    flags["fit.segments"] = options.segments and parse_value(options.segments)
-    placing = {"fit.breakpoints", "fit.segments", "fit.window"}
-    if (
-        options.segments or placing & {text.partition("=")[0].strip() for text in options.set}
-    ) and isinstance(document.get("fit"), dict):
-        document["fit"] = {
-            key: value for key, value in document["fit"].items() if f"fit.{key}" not in placing
-        }
-    job = Job.of(options, document, **flags)
+    job = Job.of(options, flags, document)
     finish(job, outcome(job, fit(job.study)))
 
 
-def document_with_data(options: Namespace) -> Document:
-    """The study, with what the flags say of the data. Without a study, one is made for the data."""
-    given = reading_options(options)
-    described = {
-        name: value
-        for name, value in {"kind": options.observe, "loss": options.loss}.items()
-        if value
-    }
-    if options.study is not None:
-        if options.population is not None or options.model is not None:
-            raise InputError(
-                "--population and --model are for use without a study. With one, use --set."
-            )
-        return _with_data(read_document(options.study), options.file, given | described)
-    if options.file is None or options.population is None:
-        raise InputError(f"{options.command} needs a STUDY, or --data FILE with --population N.")
-    series = read_series(options.file, **given)
-    if "kind" not in described:
-        described["kind"] = (
-            "cumulative" if looks_cumulative(series.tolist()) and len(series) > 30 else "active"
-        )
-        print(
-            f"Reading {series.name} as {described['kind']} cases. If they are not, say so with --observe."
-        )
-    if series.iloc[0] <= 0 < series.max():  # no ODE waits at zero and then sets off
-        first = series.index[int((series.to_numpy() > 0).argmax())]
-        given["start"] = first.date() if isinstance(first, pd.Timestamp) else float(first)  # pyright: ignore[reportArgumentType]
-        series = series.loc[first:]
-        print(f"Starting at the first case, on {given['start']}.")
-    return starter_study(
-        series,
-        {"file": options.file} | given | described,
-        options.population,
-        options.model or "sairp",
-    )
-
-
-def _with_data(document: Document, file: str | None, given: dict[str, Any]) -> Document:
-    if file is None and not given:
-        return document
-    section = document.setdefault("fit", {})
-    table = section.get("observations", {}) if isinstance(section, dict) else None
-    if not isinstance(table, dict):
-        raise InputError(
-            "fit.observations must be a table of tables, as in [fit.observations.cases]."
-        )
-    entries = {name: entry for name, entry in table.items() if isinstance(entry, dict)} or {
-        "observed": {}
-    }
-    if file is not None and len(entries) > 1:
-        raise InputError(
-            "The study observes several series. Give each its file with --set fit.observations.NAME.file=..."
-        )
-    if file is not None:  # what is observed stays; how the old file was read does not
-        meaning = {"of", "kind", "region", "stratum", "reporting", "loss"}
-        entries = {
-            name: {k: entry[k] for k in entry if k in meaning} | {"file": file}
-            for name, entry in entries.items()
-        }
-    document["fit"]["observations"] = {name: entry | given for name, entry in entries.items()}
-    return document
+def _divides_time(options: Namespace) -> bool:
+    assigned = {assignment.partition("=")[0].strip() for assignment in options.set}
+    return bool(options.segments) or any(f"fit.{key}" in assigned for key in _INTERVAL_KEYS)
 
 
 def outcome(job: Job, result: Fit, notes: tuple[str, ...] = ()) -> Outcome:
-    curves, estimates = result.curves, result.estimates
+    all_notes = [*notes, *result.notes]
+    return Outcome(
+        summary=_summary(result, all_notes),
+        headline=_headline(result),
+        files=lambda: _files(job, result),
+        sections=lambda: _sections(result),
+        notes=all_notes,
+        data_hashes=result.data_hashes,
+    )
+
+
+def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
+    curves = result.curves
+    estimates = result.estimates
     errors = (curves["fitted"] - curves["observed"]).groupby(curves["series"], sort=False)
-    summary: dict[str, Any] = {
+    summary = {
         "rmse": result.rmse,
         "rmse_by_series": {name: root_mean_square(rows) for name, rows in errors},
         "converged": result.converged,
@@ -112,127 +66,140 @@ def outcome(job: Job, result: Fit, notes: tuple[str, ...] = ()) -> Outcome:
         "losses": result.losses,
         "level": result.level,
         "not_identified": list(dict.fromkeys(estimates["name"][~estimates["identified"]])),
-        "notes": [*notes, *result.notes],
-    }
-    headline: dict[str, Any] = {
-        "RMSE": result.rmse,
-        "Share of the peak": f"{result.rmse / curves['observed'].max():.1%}",
+        "notes": notes,
     }
     if result.reference is not None:
-        summary["reference_rmse"] = root_mean_square(curves["reference"] - curves["observed"])
-        headline[f"RMSE of {result.reference}"] = summary["reference_rmse"]
-    headline |= {"Intervals": len(result.parameters), "Converged": result.converged}
+        summary["reference_rmse"] = _reference_rmse(result)
     if result.directions is not None:
-        summary |= {
-            "identified_directions": result.directions[0],
-            "directions": result.directions[1],
-        }
-        headline["Directions identified"] = "{} of {}".format(*result.directions)
+        summary["identified_directions"], summary["directions"] = result.directions
     if result.criteria:
         summary["criteria"] = result.criteria
-
-    def files() -> dict[str, Content]:
-        found: dict[str, Content] = {
-            "fit.csv": curves,
-            "parameters.csv": result.parameters,
-            "estimates.csv": estimates,
-        }
-        found |= {
-            "reproduction.csv": result.reproduction,
-            "fitted.toml": study_file(_fitted_document(job, result)),
-        }
-        if result.posterior is not None:
-            found["posterior.nc"] = lambda path: result.posterior.to_netcdf(
-                path, group="posterior", engine="h5netcdf"
-            )
-        return found
-
-    return Outcome(
-        summary, headline, files, lambda: _sections(result), summary["notes"], result.data_hashes
-    )
+    return summary
 
 
-def _schedule_table(rule: Schedule) -> Document:
-    return plain({"times": rule.times} | rule.values) | (
-        {} if rule.region is None else {"region": rule.region}
-    )
+def _headline(result: Fit) -> dict[str, object]:
+    peak = result.curves["observed"].max()
+    headline = {"RMSE": result.rmse, "Share of the peak": f"{result.rmse / peak:.1%}"}
+    if result.reference is not None:
+        headline[f"RMSE of {result.reference}"] = _reference_rmse(result)
+    headline["Intervals"] = len(result.parameters)
+    headline["Converged"] = result.converged
+    if result.directions is not None:
+        identified, count = result.directions
+        headline["Directions identified"] = f"{identified} of {count}"
+    return headline
+
+
+def _reference_rmse(result: Fit) -> float:
+    return root_mean_square(result.curves["reference"] - result.curves["observed"])
+
+
+def _files(job: Job, result: Fit) -> dict[str, Content]:
+    files: dict[str, Content] = {
+        "fit.csv": result.curves,
+        "parameters.csv": result.parameters,
+        "estimates.csv": result.estimates,
+        "reproduction.csv": result.reproduction,
+        "fitted.toml": study_file(_fitted_document(job, result)),
+    }
+    if result.posterior is not None:
+        files["posterior.nc"] = partial(
+            result.posterior.to_netcdf, group="posterior", engine="h5netcdf"
+        )
+    return files
 
 
 def _fitted_document(job: Job, result: Fit) -> Document:
     """The study file with the fitted values in it, for `simulate` and `sweep`."""
-    document = {
-        key: value
-        for key, value in job.document.items()
-        if key not in {"fit", "forecast", "backtest"}
-    }
+    document = without(job.document, {"fit", "forecast", "backtest"})
     study = result.study
     policy = {
-        n: _schedule_table(r) if isinstance(r, Schedule) else document["policy"][n]
-        for n, r in study.policy.items()
+        name: _schedule_table(rule) if isinstance(rule, Schedule) else document["policy"][name]
+        for name, rule in study.policy.items()
     }
-    own = study.timeline
-    timeline = (
-        {"times": own.times}
-        if own.every is None
-        else {"start": own.start, "end": own.end, "every": own.every}
-    )
-    timeline = plain(timeline) | {"resolution": own.resolution, "date": own.date, "unit": own.unit}
     values = {
         "policy": policy,
-        "timeline": {key: value for key, value in timeline.items() if value is not None},
+        "timeline": _timeline_table(study.timeline),
+        "parameters": plain(study.parameters),
+        "initial": plain(study.initial),
     }
-    values |= {"parameters": plain(study.parameters), "initial": plain(study.initial)}
-    for name in dict.fromkeys(result.estimates["name"].str.partition("[")[0]):
+    for label in dict.fromkeys(result.estimates["name"]):
+        name, _, _place = label.partition("[")
         if name.startswith(("policy.", "network.", "strata.", "cost.")):
-            key = ".".join(name.split(".")[: 3 if name.startswith("policy.") else 2])
-            values[key] = plain(unambiguous(study, key))
-    return overridden(document, values)[0]
+            length = 3 if name.startswith("policy.") else 2  # of the key of the whole value
+            key = ".".join(name.split(".")[:length])
+            if key not in values:
+                values[key] = plain(unambiguous(study, key))
+    return overridden(document, values).document
 
 
-def _sections(result: Fit) -> list[Any]:
+def _schedule_table(rule: Schedule) -> Document:
+    table = plain({"times": rule.times} | rule.values)
+    if rule.region is not None:
+        table["region"] = rule.region
+    return table
+
+
+def _timeline_table(timeline: Timeline) -> Document:
+    if timeline.every is None:
+        table = plain({"times": timeline.times})
+    else:
+        table = plain({"start": timeline.start, "end": timeline.end, "every": timeline.every})
+    table |= {"resolution": timeline.resolution, "date": timeline.date, "unit": timeline.unit}
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _sections(result: Fit) -> list[page.Html]:
     from ..calibration.plots import plot_estimates
 
-    estimates, calendar, level = (
-        result.estimates.copy(),
-        result.study.timeline._calendar,
-        f"{result.level:.0%}",
-    )
-    vague = estimates[~estimates["identified"]].groupby("name", sort=False).size()
-    totals = estimates["name"].value_counts().to_dict()
-    names = [
-        str(name) if totals[name] == 1 else f"{name} ({count} of {totals[name]})"
-        for name, count in vague.items()
-    ]
-    verdict = "The data identify every fitted value."
-    if names:
-        verdict = f"The data cannot identify these on their own, so do not interpret them: {listing(names, 30)}."
-    if result.directions is not None and names:
-        known, count = result.directions
-        verdict += f" They inform {known} of the {count} independent combinations of the values."
+    estimates = result.estimates.copy()
     for column in ("start", "end"):
-        estimates[column] = calendar.dates(estimates[column])
+        estimates[column] = result.study.timeline._calendar.dates(estimates[column])
+    intervals = f"with {result.level:.0%} intervals"
+    losses = "; ".join(f"{loss} for {name}" for name, loss in result.losses.items())
     blocks = [
         page.picture(
             result.plot(),
             "The data and the fitted curve, above the residuals. Dotted lines are breakpoints.",
         ),
         page.heading("What the data identify"),
-        page.paragraph(verdict),
+        page.paragraph(_identifiability(result)),
         page.picture(
             plot_estimates(result),
-            f"The effective reproduction number and piecewise values, with {level} intervals.",
+            f"The effective reproduction number and piecewise values, {intervals}.",
         ),
-        page.heading(f"Estimates, with {level} intervals"),
-        page.paragraph(
-            "Loss: " + "; ".join(f"{loss} for {name}" for name, loss in result.losses.items()) + "."
-        ),
+        page.heading(f"Estimates, {intervals}"),
+        page.paragraph(f"Loss: {losses}."),
         page.table(estimates),
     ]
     if result.criteria:
-        lowest = min(result.criteria.values())
-        rows = [(count, value - lowest) for count, value in result.criteria.items()]
-        table = pd.DataFrame(
-            sorted(rows, key=lambda row: row[1])[:6], columns=["intervals", "BIC above the best"]
-        )
-        blocks += [page.heading("How many intervals"), page.table(table)]
+        blocks += [page.heading("How many intervals"), page.table(_best_counts(result.criteria))]
     return blocks
+
+
+def _identifiability(result: Fit) -> str:
+    estimates = result.estimates
+    unidentified = estimates[~estimates["identified"]].groupby("name", sort=False).size()
+    if unidentified.empty:
+        return "The data identify every fitted value."
+    totals = estimates["name"].value_counts().to_dict()
+    names = [
+        str(name) if totals[name] == 1 else f"{name} ({count} of {totals[name]})"
+        for name, count in unidentified.items()
+    ]
+    text = (
+        "The data cannot identify these on their own, so do not interpret them: "
+        f"{listing(names, 30)}."
+    )
+    if result.directions is not None:
+        identified, count = result.directions
+        text += f" They inform {identified} of the {count} independent combinations of the values."
+    return text
+
+
+def _best_counts(criteria: Mapping[int, float]) -> pd.DataFrame:
+    """The six numbers of intervals with the lowest BIC."""
+    lowest = min(criteria.values())
+    best = sorted(criteria, key=lambda count: criteria[count])[:6]
+    rows = [(count, criteria[count] - lowest) for count in best]
+    return pd.DataFrame(rows, columns=["intervals", "BIC above the best"])

@@ -1,59 +1,65 @@
 """`hybridjax forecast` and `hybridjax backtest`."""
 
 from argparse import Namespace
-from typing import Any
 
 from ..forecasting.backtest import backtest
 from ..forecasting.forecast import forecast
 from ..report import page
-from .fit import document_with_data
 from .job import Job, Outcome, finish
+from .observations import document_with_data
 
 
 def run(options: Namespace) -> None:
-    job = Job.of(options, document_with_data(options), **{"forecast.horizon": options.horizon})
+    job = Job.of(options, {"forecast.horizon": options.horizon}, document_with_data(options))
     result = forecast(job.study)
-    last = result.table.groupby("series", sort=False).tail(1).to_dict("records")
-    headline = {
-        f"{row['series']} on {page.shown(row['date'])}": "{} ({} to {})".format(
-            *(page.shown(row[column]) for column in ("median", "lower", "upper"))
-        )
-        for row in last
+    last_rows = result.table.groupby("series", sort=False).tail(1).to_dict("records")
+    headline = {}
+    for row in last_rows:
+        label = f"{row['series']} on {page.shown(row['date'])}"
+        headline[label] = page.shown_with_range(row["median"], row["lower"], row["upper"])
+    summary = {
+        "level": result.level,
+        "converged": result.converged,
+        "notes": result.notes,
+        "last": [row | {"date": str(row["date"])[:10]} for row in last_rows],
     }
-    summary = {"level": result.level, "converged": result.converged, "notes": result.notes}
-    summary["last"] = [row | {"date": str(row["date"])[:10]} for row in last]
 
-    def sections() -> list[Any]:
+    def sections() -> list[page.Html]:
         caption = f"The forecast, with the {result.level:.0%} interval of the reported value."
         return [page.picture(result.plot(), caption), page.table(result.table)]
 
-    files = {"forecast.csv": result.table, "history.csv": result.history}
-    finish(
-        job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes)
+    outcome = Outcome(
+        summary=summary,
+        headline=headline,
+        files=lambda: {"forecast.csv": result.table, "history.csv": result.history},
+        sections=sections,
+        notes=result.notes,
+        data_hashes=result.data_hashes,
     )
+    finish(job, outcome)
 
 
 def run_backtest(options: Namespace) -> None:
-    horizons = options.horizon and sorted(set(options.horizon))
-    job = Job.of(options, document_with_data(options), **{"backtest.horizons": horizons})
+    horizons = sorted(set(options.horizon)) if options.horizon else None
+    job = Job.of(options, {"backtest.horizons": horizons}, document_with_data(options))
     result = backtest(job.study)
     print(result.scores.to_string(index=False, float_format=page.shown))
 
-    def sections() -> list[Any]:
+    def sections() -> list[page.Html]:
+        key = "Lower is better for mean absolute error (mae) and the weighted interval score (wis)."
+        caption = "Each forecast on the date it was for, made with only the data up to its origin."
         return [
-            page.paragraph(
-                "Lower is better for mean absolute error (mae) and the weighted interval score (wis)."
-            ),
+            page.paragraph(key),
             page.table(result.scores),
-            page.picture(
-                result.plot(),
-                "Each forecast on the date it was for, made with only the data up to its origin.",
-            ),
+            page.picture(result.plot(), caption),
         ]
 
-    summary = {"scores": result.scores.to_dict("records"), "notes": result.notes}
-    headline = {"Origins": len(set(result.forecasts["origin"]))}
-    files = {"scores.csv": result.scores, "forecasts.csv": result.forecasts}
-    finish(
-        job, Outcome(summary, headline, lambda: files, sections, result.notes, result.data_hashes)
+    outcome = Outcome(
+        summary={"scores": result.scores.to_dict("records"), "notes": result.notes},
+        headline={"Origins": len(set(result.forecasts["origin"]))},
+        files=lambda: {"scores.csv": result.scores, "forecasts.csv": result.forecasts},
+        sections=sections,
+        notes=result.notes,
+        data_hashes=result.data_hashes,
     )
+    finish(job, outcome)

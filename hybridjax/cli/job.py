@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from ..config import configure
 from ..output.folder import Content, check_writable, study_file, summary_text, write_folder
@@ -27,21 +27,44 @@ class Job:
     """The study's file or name, as it was given."""
 
     @classmethod
-    def of(cls, options: Namespace, document: Document | None = None, **flags: Any) -> "Job":
-        """`flags` are study keys that the command's own flags set, unless they are `None`."""
+    def of(
+        cls,
+        options: Namespace,
+        flags: Mapping[str, object] | None = None,
+        document: Document | None = None,
+    ) -> "Job":
+        """The job that a command line asks for.
+
+        Args:
+            options: The parsed command line.
+            flags: Study keys that the command's own flags set, unless they are `None`.
+            document: The study, if it is not simply the one that `options` names.
+        """
         configure()
         use_compilation_cache()
         if options.out is not None:
             check_writable(options.out)
         overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}
-        overrides |= {key: value for key, value in flags.items() if value is not None}
+        overrides |= {key: value for key, value in (flags or {}).items() if value is not None}
         study, resolved = resolve(document or read_document(options.study), overrides)
         return cls(options.command, study, resolved, options.out, options.study)
+
+    @classmethod
+    def bundled(
+        cls,
+        command: str,
+        study: str,
+        keys: Mapping[str, object] | None = None,
+        document: Document | None = None,
+        out: Path | None = None,
+    ) -> "Job":
+        """A job on a bundled study, for a command that chooses its own."""
+        return cls.of(Namespace(command=command, study=study, set=[], out=out), keys, document)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A result, ready to be told.
+    """A result, ready to be printed and saved.
 
     Attributes:
         summary: For `summary.json`.
@@ -51,16 +74,23 @@ class Outcome:
         title: For a report that is about more than the job's study.
     """
 
-    summary: Mapping[str, Any]
-    headline: Mapping[str, Any]
+    summary: Mapping[str, object]
+    headline: Mapping[str, object]
     files: Callable[[], Mapping[str, Content]]
-    sections: Callable[[], Sequence[Any]]
+    sections: Callable[[], Sequence[page.Html]]
     notes: Sequence[str] = ()
     data_hashes: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
 
 
-def tell(outcome: Outcome) -> None:
+class Contents(NamedTuple):
+    files: dict[str, Content]
+    """Of the output folder."""
+    preview: list[page.Html]
+    """The top of the report: the headline, the notes, and the first section."""
+
+
+def print_outcome(outcome: Outcome) -> None:
     width = max(map(len, outcome.headline)) + 2
     for name, value in outcome.headline.items():
         print(f"{name:<{width}}{page.shown(value)}")
@@ -70,11 +100,11 @@ def tell(outcome: Outcome) -> None:
 
 
 def finish(job: Job, outcome: Outcome) -> None:
-    tell(outcome)
+    print_outcome(outcome)
     if job.out is None:
         print("Add --out DIR to keep the tables and a report.")
         return
-    files, _ = contents(job, outcome)
+    files = contents(job, outcome).files
     write_folder(job.out, files, inputs=_named_files([job.source, job.document]))
     print(f"Report: {job.out / 'report.html'}")
 
@@ -88,20 +118,22 @@ def _named_files(value: object) -> list[Path]:
     return [Path(value)] if isinstance(value, str) and os.path.isfile(value) else []
 
 
-def contents(job: Job, outcome: Outcome) -> tuple[dict[str, Content], list[Any]]:
-    """The files of the output folder, and the report's body."""
+def contents(job: Job, outcome: Outcome) -> Contents:
     resolved = study_file(job.document)
-    files, sections = outcome.files(), outcome.sections()  # either may still warn
+    # Either of these may still warn, so the notes are gathered after them.
+    files = dict(outcome.files())
+    sections = outcome.sections()
     notes = list(dict.fromkeys([*outcome.notes, *warned.so_far()]))
-    blocks = [page.facts(outcome.headline), page.notes(notes), *sections]
-    if outcome.title is None:
-        again = page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved)
-        report = page.page(
-            str(job.document.get("title", f"hybridjax {job.command}")), [*blocks, again]
-        )
-    else:
-        report = page.page(outcome.title, blocks)
-    summary = summary_text(
-        job.command, int(job.study.seed), outcome.data_hashes, {**outcome.summary, "notes": notes}
-    )
-    return {**files, "study.toml": resolved, "report.html": report, "summary.json": summary}, blocks
+
+    top = [page.facts(outcome.headline), page.notes(notes)]
+    blocks = [*top, *sections]
+    title = outcome.title
+    if title is None:
+        title = str(job.document.get("title", f"hybridjax {job.command}"))
+        blocks.append(page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved))
+    summary = {**outcome.summary, "notes": notes}
+    seed = int(job.study.seed)
+    files["study.toml"] = resolved
+    files["report.html"] = page.page(title, blocks)
+    files["summary.json"] = summary_text(job.command, seed, outcome.data_hashes, summary)
+    return Contents(files, preview=[*top, *sections[:1]])

@@ -3,8 +3,8 @@
 import sys
 import tomllib
 from argparse import Namespace
-from typing import Any
 
+from ..aliases import Options
 from ..errors import InputError, one_of
 from ..readers import datasets as registry
 from ..study_files.document import bundled, parse_assignment
@@ -27,38 +27,36 @@ def datasets(options: Namespace) -> None:
     if names:
         return
     for dataset in registry.DATASETS.values():
-        try:
-            place = (
-                registry.local_copy(dataset)
-                or f"not here yet; get it with: hybridjax datasets {dataset.name}"
-            )
-        except InputError as error:
-            place = error
-        print(f"{dataset.name}\n  {dataset.credit}\n  {place}")
+        print(f"{dataset.name}\n  {dataset.credit}\n  {_whereabouts(dataset)}")
 
 
-def reading_options(options: Namespace) -> dict[str, Any]:
+def _whereabouts(dataset: registry.Dataset) -> str:
+    try:
+        path = registry.local_copy(dataset)
+    except InputError as error:
+        return str(error)
+    return str(path) if path else f"not here yet; get it with: hybridjax datasets {dataset.name}"
+
+
+def reading_options(options: Namespace) -> Options:
     """The arguments of `read_series` that were given."""
     where: dict[str, list[str]] = {}
     for assignment in options.where:
         column, value = parse_assignment(assignment, "--where")
         where.setdefault(column, []).append(value)
-    names = [
-        "column",
-        "start",
-        "end",
-        "sum_rows",
-        "date_column",
-        "date_order",
-        "decimal",
-        "encoding",
-        "sheet",
-    ]
-    return {
-        name: value
-        for name, value in ({n: getattr(options, n) for n in names} | {"where": where}).items()
-        if value
+    arguments = {
+        "column": options.column,
+        "start": options.start,
+        "end": options.end,
+        "sum_rows": options.sum_rows,
+        "date_column": options.date_column,
+        "date_order": options.date_order,
+        "decimal": options.decimal,
+        "encoding": options.encoding,
+        "sheet": options.sheet,
+        "where": where,
     }
+    return {name: value for name, value in arguments.items() if value}
 
 
 def data(options: Namespace) -> None:
@@ -67,8 +65,6 @@ def data(options: Namespace) -> None:
     series = read_series(options.file, **reading_options(options))
     for note in series.attrs["notes"]:
         print(f"note: {note}", file=sys.stderr)
-    print(
-        "date,value",
-        *(f"{format_time(time)},{format_number(value)}" for time, value in series.items()),
-        sep="\n",
-    )
+    print("date,value")
+    for time, value in series.items():
+        print(f"{format_time(time)},{format_number(value)}")

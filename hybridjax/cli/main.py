@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -14,8 +15,8 @@ from .parser import build_parser
 
 def program() -> NoReturn:
     """The command as a process of its own."""
-    # Importing and tracing make millions of lasting objects. Searching them for cycles, as they are made
-    # and again at exit, takes a sixth of a short command.
+    # Importing and tracing make millions of lasting objects. Searching them for cycles, as they are
+    # made and again at exit, takes a sixth of a short command.
     gc.set_threshold(1_000_000)
     status = main()
     gc.freeze()
@@ -25,12 +26,11 @@ def program() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> int:
     """0 when done, 2 for bad input, and 1 when the computation failed."""
     options = build_parser().parse_args(arguments)
-    module, _, function = options.run.partition(".")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     try:
         with warned.listening(), reporting_memory():
-            getattr(import_module(f"{__package__}.{module}"), function)(options)
+            _run(options)
         sys.stdout.flush()
     except (InputError, ComputationError) as error:
         print(f"hybridjax: error: {error}", file=sys.stderr)
@@ -41,3 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as when piped into `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def _run(options: Namespace) -> None:
+    """Only the chosen command's module is imported."""
+    module_name, _, function_name = options.run.partition(".")
+    module = import_module(f"{__package__}.{module_name}")
+    getattr(module, function_name)(options)

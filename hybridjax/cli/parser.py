@@ -2,39 +2,65 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 from .. import __version__
+from .shared_flags import (
+    add_data_flags,
+    add_reading_flags,
+    add_repeated,
+    add_study_flags,
+    add_worker_flags,
+)
 
 SOURCES = ("cantin2022", "silva2021", "banos2015", "silva2022", "doussin2021")
 
 
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(
-            *args, allow_abbrev=False, **kwargs
-        )  # a new flag must never break an abbreviation
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
+
+class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"hybridjax: error: {message}. See '{self.prog} --help'.\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="hybridjax", description="Simulate, sweep and fit epidemics that people respond to."
+        prog="hybridjax",
+        description="Simulate, sweep and fit epidemics that people respond to.",
+        allow_abbrev=False,  # a new flag must never break an abbreviation
     )
     parser.add_argument("--version", action="version", version=f"hybridjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    _add_demo(commands)
+    _add_simulate(commands)
+    _add_sweep(commands)
+    _add_optimize(commands)
+    _add_topology(commands)
+    _add_analyze(commands)
+    _add_fit(commands)
+    _add_forecast(commands)
+    _add_backtest(commands)
+    _add_project(commands)
+    _add_reproduce(commands)
+    _add_data(commands)
+    _add_studies(commands)
+    _add_datasets(commands)
+    _add_init(commands)
+    return parser
 
-    def command(name: str, run: str, purpose: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
-        )
-        sub.set_defaults(run=run, command=name)
-        return sub
 
-    sub = command("demo", "demo.run", "take a short tour")
-    sub.add_argument(
+def _command(commands: _Commands, name: str, run: str, purpose: str) -> argparse.ArgumentParser:
+    """`run` names a module of this package and its function, which `main` imports and calls."""
+    sentence = f"{purpose[0].upper()}{purpose[1:]}."
+    parser = commands.add_parser(name, help=purpose, description=sentence, allow_abbrev=False)
+    parser.set_defaults(run=run, command=name)
+    return parser
+
+
+def _add_demo(commands: _Commands) -> None:
+    parser = _command(commands, "demo", "demo.run", "take a short tour")
+    parser.add_argument(
         "--out",
         type=Path,
         default=Path("out/demo"),
@@ -42,192 +68,174 @@ def build_parser() -> argparse.ArgumentParser:
         help="where to write (out/demo)",
     )
 
-    sub = _study_flags(command("simulate", "simulate.run", "run a study"))
-    sub.add_argument(
+
+def _add_simulate(commands: _Commands) -> None:
+    parser = _command(commands, "simulate", "simulate.run", "run a study")
+    add_study_flags(parser)
+    parser.add_argument(
         "--replicates", type=int, metavar="N", help="also run N seeds, for quantile bands"
     )
-    _worker_flags(sub)
+    add_worker_flags(parser)
 
-    sub = _study_flags(
-        command("sweep", "sweep.run", "run a study over a grid, a sample or a table of values")
+
+def _add_sweep(commands: _Commands) -> None:
+    parser = _command(
+        commands, "sweep", "sweep.run", "run a study over a grid, a sample or a table of values"
     )
-    _repeated(sub, "--vary", "KEY=LO:HI:N", "N even values of a key, or a list as KEY=A,B,C")
-    sub.add_argument(
+    add_study_flags(parser)
+    add_repeated(parser, "--vary", "KEY=LO:HI:N", "N even values of a key, or a list as KEY=A,B,C")
+    parser.add_argument(
         "--design", choices=["grid", "lhs", "sobol"], help="lhs and sobol sample --vary KEY=LO:HI"
     )
-    sub.add_argument("--samples", type=int, metavar="N", help="how many scenarios they take")
-    sub.add_argument(
+    parser.add_argument("--samples", type=int, metavar="N", help="how many scenarios they take")
+    parser.add_argument(
         "--scenarios",
         metavar="FILE",
         help="a CSV, TSV or xlsx file: a column a key, a row a scenario",
     )
-    sub.add_argument(
+    parser.add_argument(
         "--precision",
         choices=["float64", "float32"],
         help="of each scenario's first solve (float64)",
     )
-    _worker_flags(sub)
+    add_worker_flags(parser)
 
-    sub = _study_flags(
-        command("optimize", "optimize.run", "find the thresholds and steps of lowest cost")
+
+def _add_optimize(commands: _Commands) -> None:
+    parser = _command(
+        commands, "optimize", "optimize.run", "find the thresholds and steps of lowest cost"
     )
-    _repeated(sub, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for one value a region")
-    sub.add_argument(
+    add_study_flags(parser)
+    add_repeated(parser, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for one value a region")
+    parser.add_argument(
         "--peak-cap", type=float, metavar="N", help="the most infected allowed at once"
     )
 
-    sub = _study_flags(
-        command("topology", "topology.run", "find which edges of a network to keep open")
+
+def _add_topology(commands: _Commands) -> None:
+    parser = _command(
+        commands, "topology", "topology.run", "find which edges of a network to keep open"
     )
-    sub.add_argument(
+    add_study_flags(parser)
+    parser.add_argument(
         "--method",
         choices=["auto", "exhaustive", "random", "gradient"],
         help="exhaustive where feasible",
     )
-    sub.add_argument("--samples", type=int, metavar="N", help="how many random topologies (1000)")
-    _repeated(sub, "--keep", "'FROM>TO'", "an edge that must stay")
-    sub.add_argument(
+    parser.add_argument(
+        "--samples", type=int, metavar="N", help="how many random topologies (1000)"
+    )
+    add_repeated(parser, "--keep", "'FROM>TO'", "an edge that must stay")
+    parser.add_argument(
         "--connected", action="store_true", default=None, help="every region must stay reachable"
     )
-    sub.add_argument(
+    parser.add_argument(
         "--min-traffic", type=float, metavar="SHARE", help="the share of travellers to keep"
     )
-    _worker_flags(sub)
+    add_worker_flags(parser)
 
-    sub = _study_flags(
-        command("analyze", "analyze.run", "find R0, equilibria, stability and waves")
+
+def _add_analyze(commands: _Commands) -> None:
+    parser = _command(
+        commands, "analyze", "analyze.run", "find R0, equilibria, stability and waves"
     )
-    sub.add_argument(
+    add_study_flags(parser)
+    parser.add_argument(
         "--time", type=float, metavar="T", help="hold the parameters as they are then (the start)"
     )
 
-    sub = _data_flags(command("fit", "fit.run", "fit a study, or a bundled model, to data"))
-    sub.add_argument(
+
+def _add_fit(commands: _Commands) -> None:
+    parser = _command(commands, "fit", "fit.run", "fit a study, or a bundled model, to data")
+    add_data_flags(parser)
+    parser.add_argument(
         "--segments",
         metavar="K",
         help="how many intervals to place, or auto (the default with --data)",
     )
-    sub.add_argument(
+    parser.add_argument(
         "--move-breakpoints",
         action="store_true",
         default=None,
         help="fit the study's breakpoints too",
     )
-    sub.add_argument(
+    parser.add_argument(
         "--no-prior",
         dest="prior",
         action="store_false",
         default=None,
         help="turn the weak prior off",
     )
-    sub.add_argument(
+    parser.add_argument(
         "--uncertainty", choices=["laplace", "nuts"], help="how intervals are found (laplace)"
     )
 
-    sub = _data_flags(
-        command("forecast", "forecast.run", "forecast observed series, with intervals")
-    )
-    sub.add_argument("--horizon", type=float, metavar="DAYS", help="how far ahead (14)")
 
-    sub = _data_flags(
-        command("backtest", "forecast.run_backtest", "score forecasts from past origins")
+def _add_forecast(commands: _Commands) -> None:
+    parser = _command(
+        commands, "forecast", "forecast.run", "forecast observed series, with intervals"
     )
-    sub.add_argument(
+    add_data_flags(parser)
+    parser.add_argument("--horizon", type=float, metavar="DAYS", help="how far ahead (14)")
+
+
+def _add_backtest(commands: _Commands) -> None:
+    parser = _command(
+        commands, "backtest", "forecast.run_backtest", "score forecasts from past origins"
+    )
+    add_data_flags(parser)
+    parser.add_argument(
         "--horizon", type=float, action="append", metavar="DAYS", help="repeatable (7 and 14)"
     )
 
-    _study_flags(
-        command(
-            "project", "project.run", "calibrate a town to a region, and project the region from it"
-        )
-    )
 
-    sub = command(
+def _add_project(commands: _Commands) -> None:
+    parser = _command(
+        commands,
+        "project",
+        "project.run",
+        "calibrate a town to a region, and project the region from it",
+    )
+    add_study_flags(parser)
+
+
+def _add_reproduce(commands: _Commands) -> None:
+    parser = _command(
+        commands,
         "reproduce",
         "reproduce.run",
         "recompute the claims of the source papers, with a verdict on each",
     )
-    sub.add_argument("--source", action="append", choices=SOURCES, help="only this one; repeatable")
-    sub.add_argument(
+    parser.add_argument(
+        "--source", action="append", choices=SOURCES, help="only this one; repeatable"
+    )
+    parser.add_argument(
         "--replicates", type=int, default=50, metavar="N", help="of each MicMac experiment (50)"
     )
-    sub.add_argument(
+    parser.add_argument(
         "--out", type=Path, default=Path("out/reproduce"), metavar="DIR", help="(out/reproduce)"
     )
 
-    sub = command("data", "listings.data", "print a series as it is read from a file")
-    sub.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file")
-    _reading_flags(sub)
 
-    command("studies", "listings.studies", "list the bundled studies")
-    sub = command("datasets", "listings.datasets", "list the public datasets, or download some")
-    sub.add_argument("names", nargs="*", metavar="NAME", help="datasets to download, or all")
-    sub = command("init", "listings.init", "print a commented study file to start from")
-    sub.add_argument("study", metavar="STUDY", help="a bundled study")
-    return parser
+def _add_data(commands: _Commands) -> None:
+    parser = _command(commands, "data", "listings.data", "print a series as it is read from a file")
+    parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file")
+    add_reading_flags(parser)
 
 
-def _repeated(parser: Any, flag: str, metavar: str, purpose: str) -> None:
-    parser.add_argument(
-        flag, action="append", default=[], metavar=metavar, help=f"{purpose}; repeatable"
+def _add_studies(commands: _Commands) -> None:
+    _command(commands, "studies", "listings.studies", "list the bundled studies")
+
+
+def _add_datasets(commands: _Commands) -> None:
+    parser = _command(
+        commands, "datasets", "listings.datasets", "list the public datasets, or download some"
     )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="datasets to download, or all")
 
 
-def _study_flags(parser: argparse.ArgumentParser, nargs: Any = None) -> argparse.ArgumentParser:
-    parser.add_argument(
-        "study",
-        nargs=nargs,
-        metavar="STUDY",
-        help="a TOML file, or a name from 'hybridjax studies'",
+def _add_init(commands: _Commands) -> None:
+    parser = _command(
+        commands, "init", "listings.init", "print a commented study file to start from"
     )
-    _repeated(parser, "--set", "KEY=VALUE", "override a key of the study")
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="write tables, summary.json and report.html here"
-    )
-    return parser
-
-
-def _worker_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_mutually_exclusive_group()
-    group.add_argument("--workers", type=int, metavar="N", help="threads (one a core)")
-    group.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://head:8786"
-    )
-
-
-def _data_flags(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    _study_flags(parser, "?")
-    group = parser.add_argument_group("your own data, with or without a study")
-    group.add_argument("--data", dest="file", metavar="FILE", help="a CSV, TSV or xlsx file")
-    group.add_argument("--population", type=float, metavar="N", help="needed without a study")
-    group.add_argument(
-        "--model", help="without a study: sairp (the default), sir, seir, sird or hospital"
-    )
-    group.add_argument(
-        "--observe", choices=["active", "daily", "cumulative"], help="what the series counts"
-    )
-    group.add_argument(
-        "--loss", choices=["auto", "squared", "log", "poisson", "negative-binomial"], help="(auto)"
-    )
-    _reading_flags(parser)
-    return parser
-
-
-def _reading_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the file")
-    _repeated(group, "--column", "C", "the column of values; several are added up")
-    _repeated(group, "--where", "COLUMN=VALUE", "keep only these rows")
-    group.add_argument("--start", metavar="DATE", help="the first date to keep")
-    group.add_argument("--end", metavar="DATE", help="the last date to keep")
-    group.add_argument(
-        "--sum", dest="sum_rows", action="store_true", help="add up rows that share a date"
-    )
-    group.add_argument("--date-column", metavar="C", help="the column of dates, if it is not found")
-    group.add_argument(
-        "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2020"
-    )
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help=". or , for numbers such as 1.234"
-    )
-    group.add_argument("--encoding", help="such as cp1250, if names come out wrong")
-    group.add_argument("--sheet", help="the sheet of a workbook")
+    parser.add_argument("study", metavar="STUDY", help="a bundled study")

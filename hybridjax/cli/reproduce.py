@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections import Counter
 from importlib import import_module
-from typing import Any
 
 import pandas as pd
 
@@ -14,48 +13,53 @@ from .job import Job, Outcome, finish
 from .parser import SOURCES
 
 _METHOD = (
-    "Each verdict is computed. A number is reproduced if ours is within one unit of its last printed digit. A claim "
-    "in words names its test, which is ours. Where the source as printed gives another result, or leaves a value "
-    "open, every reading that was tried is shown. No constant was tuned to agree."
+    "Each verdict is computed. A number is reproduced if ours is within one unit of its last "
+    "printed digit. A claim in words names its test, which is ours. Where the source as printed "
+    "gives another result, or leaves a value open, every reading that was tried is shown. No "
+    "constant was tuned to agree."
 )
 
 
 def run(options: Namespace) -> None:
-    job = Job.of(Namespace(command="reproduce", study="scenario-1", set=[], out=options.out))
-    replicates, chapters = whole("--replicates", options.replicates, 2, 10_000), []
-    for name in dict.fromkeys(options.source or SOURCES):
-        chapter: Chapter = import_module(f"..papers.{name}", __package__).chapter(replicates)
-        print(f"{chapter.source}: {len(chapter.claims)} claims", flush=True)
-        chapters.append(chapter)
-    table = pd.concat(
-        [pd.DataFrame(chapter.claims).assign(source=chapter.source) for chapter in chapters]
-    )
-    counts = Counter(table["verdict"])
-    verdicts = {
-        verdict: counts[verdict]
-        for verdict in VERDICTS
-        if counts[verdict] or verdict != NOT_CHECKED
-    }
+    job = Job.bundled("reproduce", "scenario-1", out=options.out)
+    replicates = whole("--replicates", options.replicates, 2, 10_000)
+    chapters = [_chapter(name, replicates) for name in dict.fromkeys(options.source or SOURCES)]
+    claims = [claim for chapter in chapters for claim in chapter.claims]
+    tables = [pd.DataFrame(chapter.claims).assign(source=chapter.source) for chapter in chapters]
 
-    def sections() -> list[Any]:
-        blocks = [page.paragraph(_METHOD)]
-        for chapter in chapters:
-            blocks += [
-                page.heading(f"{chapter.source}: {chapter.subject}"),
-                page.paragraph(chapter.method),
-            ]
-            blocks += [page.verdicts(chapter.claims, VERDICTS)]
-            blocks += [page.picture(figure, caption) for figure, caption in chapter.figures]
-        return blocks
-
+    counts = Counter(claim.verdict for claim in claims)
+    verdicts = {verdict: counts[verdict] for verdict in VERDICTS}
+    if not verdicts[NOT_CHECKED]:
+        del verdicts[NOT_CHECKED]
+    headline = {"Claims": len(claims)}
+    headline |= {verdict.capitalize(): count for verdict, count in verdicts.items()}
+    missing_data = [claim.reading for claim in claims if claim.verdict == NOT_CHECKED]
+    hashes = {}
+    for chapter in chapters:
+        hashes |= chapter.data_hashes
     outcome = Outcome(
-        {"claims": len(table), "verdicts": verdicts, "replicates": replicates},
-        {"Claims": len(table)}
-        | {verdict.capitalize(): count for verdict, count in verdicts.items()},
-        lambda: {"claims.csv": table},
-        sections,
-        list(dict.fromkeys(table["reading"][table["verdict"] == NOT_CHECKED])),
-        {name: digest for chapter in chapters for name, digest in chapter.data_hashes.items()},
-        "What reproduces of the sources",
+        summary={"claims": len(claims), "verdicts": verdicts, "replicates": replicates},
+        headline=headline,
+        files=lambda: {"claims.csv": pd.concat(tables)},
+        sections=lambda: _sections(chapters),
+        notes=list(dict.fromkeys(missing_data)),
+        data_hashes=hashes,
+        title="What reproduces of the sources",
     )
     finish(job, outcome)
+
+
+def _chapter(source: str, replicates: int) -> Chapter:
+    chapter: Chapter = import_module(f"..papers.{source}", __package__).chapter(replicates)
+    print(f"{chapter.source}: {len(chapter.claims)} claims", flush=True)
+    return chapter
+
+
+def _sections(chapters: list[Chapter]) -> list[page.Html]:
+    blocks = [page.paragraph(_METHOD)]
+    for chapter in chapters:
+        blocks.append(page.heading(f"{chapter.source}: {chapter.subject}"))
+        blocks.append(page.paragraph(chapter.method))
+        blocks.append(page.verdicts(chapter.claims, VERDICTS))
+        blocks += [page.picture(figure, caption) for figure, caption in chapter.figures]
+    return blocks

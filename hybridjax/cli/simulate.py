@@ -9,6 +9,7 @@ import jax
 
 from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
+from ..output.folder import Content
 from ..report import page
 from ..simulation.plots import plot_compartments
 from ..simulation.result import INDICATORS, MEASURES, Result
@@ -19,23 +20,22 @@ from .job import Job, Outcome, finish
 
 
 def run(options: Namespace) -> None:
-    job = Job.of(options, **{"ensemble.replicates": options.replicates})
+    job = Job.of(options, {"ensemble.replicates": options.replicates})
     replicated = bool(options_for(job.study, "ensemble"))
     if options.scheduler is not None and not replicated:
         raise InputError("One run cannot use a cluster: --scheduler goes with --replicates N.")
     found = outcome(job)
     if replicated:
-        found = _with_ensemble(
-            found, ensemble(job.study, workers=options.workers, client=options.scheduler)
-        )
+        runs = ensemble(job.study, workers=options.workers, client=options.scheduler)
+        found = _with_ensemble(found, runs)
     finish(job, found)
 
 
 def finished_run(job: Job) -> Result:
+    """A run that fails is an error here, and not the warning that it is in Python."""
+    any_advice = "|".join(re.escape(advice) for advice in ADVICE if advice)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "|".join(map(re.escape, ADVICE[1:]))
-        )  # here it is an error
+        warnings.filterwarnings("ignore", any_advice)
         result = simulate(job.study)
     if not result.ok:
         raise ComputationError(result.advice)
@@ -43,16 +43,21 @@ def finished_run(job: Job) -> Result:
 
 
 def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
-    table: Any = runs.to_pandas()
-    spread = table[table["status"] == "ok"][list(runs.measures)].quantile([0.05, 0.5, 0.95])
-    low, middle, high = spread["peak_infected"]
+    table = runs.to_pandas()
+    finished = table.loc[table["status"] == "ok"]
+    spread = finished[list(runs.measures)].quantile([0.05, 0.5, 0.95])
     summary = {
         "replicates": len(table),
-        "failed": int((table["status"] != "ok").sum()),
+        "failed": len(table) - len(finished),
         "quantiles": spread.to_dict(),
     }
+    lower, median, upper = spread["peak_infected"]
+    peak = {f"Peak, median of {len(table):,} runs": page.shown_with_range(median, lower, upper)}
 
-    def sections() -> list[Any]:
+    def files() -> dict[str, Content]:
+        return {**single.files(), "ensemble.csv": runs.quantiles(), "replicates.csv": table}
+
+    def sections() -> list[page.Html]:
         return [
             page.picture(runs.plot(), "The infected over all regions, across seeds."),
             page.table(spread.rename_axis("quantile").reset_index()),
@@ -60,16 +65,8 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
             *single.sections(),
         ]
 
-    peaks = {
-        f"Peak, median of {len(table):,} runs": "{} ({} to {})".format(
-            *map(page.shown, (middle, low, high))
-        )
-    }
     return Outcome(
-        {**single.summary, "ensemble": summary},
-        {**single.headline, **peaks},
-        lambda: {**single.files(), "ensemble.csv": runs.quantiles(), "replicates.csv": table},
-        sections,
+        {**single.summary, "ensemble": summary}, {**single.headline, **peak}, files, sections
     )
 
 
@@ -109,6 +106,6 @@ def outcome(job: Job) -> Outcome:
 
 
 def measured(result: Result) -> dict[str, float]:
-    """The measures in their usual order, from one compilation where each operation would take its own."""
+    """The measures in their usual order, from one compilation and not one for each operation."""
     found = jax.jit(lambda run: run.measures() | run.indicators())(result)
     return {name: float(found[name]) for name in MEASURES + INDICATORS}

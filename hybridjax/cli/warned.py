@@ -1,13 +1,12 @@
-"""The warnings of the running command: shown once on standard error, and kept for its summary and report."""
+"""A command's warnings: shown once on standard error, and kept for its summary and report."""
 
 import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from ..notes import ResultWarning
-from .cache import mends
+from .cache import remove_damaged_entry
 
 _messages: list[str] = []
 
@@ -29,9 +28,9 @@ def forget() -> None:
     _messages.clear()
 
 
-def _show(warning: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show(warning: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
     message = str(warning)
-    if mends(message) or message in _messages:
+    if remove_damaged_entry(message) or message in _messages:
         return
     print(f"hybridjax: warning: {message}", file=sys.stderr)
     if issubclass(category, ResultWarning):
