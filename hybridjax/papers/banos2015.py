@@ -1,32 +1,45 @@
 """Banos et al. 2015: MetaPop against MicMac, and what topology and containment do to each."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..ensembles.ensemble import ensemble
 from ..models.classic import SIR
+from ..simulation.result import Result
 from ..simulation.simulate import simulate
 from ..simulation.stochastic import Gillespie
 from ..study.study import Study
 from ..study_files.load import load
 from . import plots
-from .claims import AS_PRINTED, Chapter, Finding
+from .claims import Chapter, Finding
 
-_CLOCK, _THIRTY, _LEVEL, _SEEDED = "our flights", "30 cities", "our levels", "one case"
+_OUR_FLIGHTS = "our flights"
+_THIRTY_CITIES = "30 cities"
+_OUR_LEVELS = "our levels"
+_ONE_CASE = "one case"
 _READINGS = {
-    _CLOCK: "Planes fly at 800 km an hour and the epidemic lasts 140 real days; neither is printed.",
-    _THIRTY: "There are 30 cities, not 100.",
-    _LEVEL: "Closures start at a prevalence of 0.0001; under risk culture a tenth of the infected travel.",
-    _SEEDED: "Each population starts with one case. The ODE matches if it lies between the replicates' quartiles.",
+    _OUR_FLIGHTS: (
+        "Planes fly at 800 km an hour and the epidemic lasts 140 real days; neither is printed."
+    ),
+    _THIRTY_CITIES: "There are 30 cities, not 100.",
+    _OUR_LEVELS: (
+        "Closures start at a prevalence of 0.0001; under risk culture a tenth of the infected "
+        "travel."
+    ),
+    _ONE_CASE: (
+        "Each population starts with one case. The ODE matches if it lies between the replicates' "
+        "quartiles."
+    ),
 }
 _SLIGHT = 0.02
 _METHOD = (
-    "The paper gives directions, not numbers. A direction holds if the change exceeds three standard errors, "
-    "however slight. Far higher needs 2% too. Unchanged holds unless a change exceeds both."
+    "The paper gives directions, not numbers. A direction holds if the change exceeds three "
+    "standard errors, however slight. Far higher needs 2% too. Unchanged holds unless a change "
+    "exceeds both."
 )
-_SETTINGS: dict[str, dict[str, Any]] = {
+_SETTINGS: dict[str, dict[str, object]] = {
     "Table 1": {},
     "a case in each city": {"initial.S": 39_999, "initial.I": 1},
     "twice the territory": {"policy.flights.territory": 560},
@@ -47,39 +60,146 @@ _NAMES = {
     "duration": "duration",
     "reach_time": "time to reach every city",
 }
-_WORDS = {"+": "Higher", "++": "Far higher", "-": "Lower", "=": "Unchanged"}
+
+_Direction = Literal["lower", "unchanged", "higher", "far higher"]
+_Measures = dict[str, np.ndarray]
+"""By name, with a value for each replicate."""
+
+
+class _Run(NamedTuple):
+    model: str
+    setting: str
+
+    def __str__(self) -> str:
+        return f"{self.model} with {self.setting}"
 
 
 class _Comparison(NamedTuple):
-    changed: tuple[str, str]
-    base: tuple[str, str]
+    """How the paper says that each measure of one run differs from another's, where it says so."""
+
+    run: _Run
+    against: _Run
     reading: str
-    published: str
-    """A key of `_WORDS`, or a dot for no claim, for each of `_NAMES`."""
+    peak: _Direction | None = None
+    peak_time: _Direction | None = None
+    duration: _Direction | None = None
+    reach_time: _Direction | None = None
 
-
-def _against(model: str, setting: str, base: str, reading: str, published: str) -> _Comparison:
-    return _Comparison((model, setting), (model, base), reading, published)
+    def by_measure(self) -> dict[str, _Direction | None]:
+        return {
+            "peak_infected": self.peak,
+            "peak_time": self.peak_time,
+            "duration": self.duration,
+            "reach_time": self.reach_time,
+        }
 
 
 _COMPARISONS = [
     _Comparison(
-        ("MicMac", "a case in each city"), ("MetaPop", "a case in each city"), _CLOCK, "= = = ."
+        _Run("MicMac", "a case in each city"),
+        against=_Run("MetaPop", "a case in each city"),
+        reading=_OUR_FLIGHTS,
+        peak="unchanged",
+        peak_time="unchanged",
+        duration="unchanged",
     ),
-    _Comparison(("MicMac", "Table 1"), ("MetaPop", "Table 1"), _CLOCK, "- + + ."),
-    _against("MicMac", "twice the territory", "Table 1", _CLOCK, "= = = ."),
-    _against("MicMac", "no contagion on board", "Table 1", _CLOCK, "= = . ."),
-    *(
-        _against(m, s, "a ring", _THIRTY, "+ - - .")
-        for s in ("Table 1", "a small world")
-        for m in ("MetaPop", "MicMac")
+    _Comparison(
+        _Run("MicMac", "Table 1"),
+        against=_Run("MetaPop", "Table 1"),
+        reading=_OUR_FLIGHTS,
+        peak="lower",
+        peak_time="higher",
+        duration="higher",
     ),
-    _against("MetaPop", "quarantine", "Table 1", _LEVEL, "= . . ."),
-    _against("MicMac", "quarantine", "Table 1", _LEVEL, "- . . +"),
-    _against("MetaPop", "avoidance", "Table 1", _LEVEL, "= . ++ ."),
-    _against("MicMac", "avoidance", "Table 1", _LEVEL, "- . . ="),
-    _against("MetaPop", "risk culture", "Table 1", _LEVEL, "= = = ."),
-    _against("MicMac", "risk culture", "Table 1", _LEVEL, "- . + ."),
+    _Comparison(
+        _Run("MicMac", "twice the territory"),
+        against=_Run("MicMac", "Table 1"),
+        reading=_OUR_FLIGHTS,
+        peak="unchanged",
+        peak_time="unchanged",
+        duration="unchanged",
+    ),
+    _Comparison(
+        _Run("MicMac", "no contagion on board"),
+        against=_Run("MicMac", "Table 1"),
+        reading=_OUR_FLIGHTS,
+        peak="unchanged",
+        peak_time="unchanged",
+    ),
+    _Comparison(
+        _Run("MetaPop", "Table 1"),
+        against=_Run("MetaPop", "a ring"),
+        reading=_THIRTY_CITIES,
+        peak="higher",
+        peak_time="lower",
+        duration="lower",
+    ),
+    _Comparison(
+        _Run("MicMac", "Table 1"),
+        against=_Run("MicMac", "a ring"),
+        reading=_THIRTY_CITIES,
+        peak="higher",
+        peak_time="lower",
+        duration="lower",
+    ),
+    _Comparison(
+        _Run("MetaPop", "a small world"),
+        against=_Run("MetaPop", "a ring"),
+        reading=_THIRTY_CITIES,
+        peak="higher",
+        peak_time="lower",
+        duration="lower",
+    ),
+    _Comparison(
+        _Run("MicMac", "a small world"),
+        against=_Run("MicMac", "a ring"),
+        reading=_THIRTY_CITIES,
+        peak="higher",
+        peak_time="lower",
+        duration="lower",
+    ),
+    _Comparison(
+        _Run("MetaPop", "quarantine"),
+        against=_Run("MetaPop", "Table 1"),
+        reading=_OUR_LEVELS,
+        peak="unchanged",
+    ),
+    _Comparison(
+        _Run("MicMac", "quarantine"),
+        against=_Run("MicMac", "Table 1"),
+        reading=_OUR_LEVELS,
+        peak="lower",
+        reach_time="higher",
+    ),
+    _Comparison(
+        _Run("MetaPop", "avoidance"),
+        against=_Run("MetaPop", "Table 1"),
+        reading=_OUR_LEVELS,
+        peak="unchanged",
+        duration="far higher",
+    ),
+    _Comparison(
+        _Run("MicMac", "avoidance"),
+        against=_Run("MicMac", "Table 1"),
+        reading=_OUR_LEVELS,
+        peak="lower",
+        reach_time="unchanged",
+    ),
+    _Comparison(
+        _Run("MetaPop", "risk culture"),
+        against=_Run("MetaPop", "Table 1"),
+        reading=_OUR_LEVELS,
+        peak="unchanged",
+        peak_time="unchanged",
+        duration="unchanged",
+    ),
+    _Comparison(
+        _Run("MicMac", "risk culture"),
+        against=_Run("MicMac", "Table 1"),
+        reading=_OUR_LEVELS,
+        peak="lower",
+        duration="higher",
+    ),
 ]
 
 
@@ -89,82 +209,90 @@ def chapter(replicates: int) -> Chapter:
     )
 
     @cache
-    def measured(model: str, setting: str) -> dict[str, np.ndarray]:
-        study = load(f"cities-{model.lower()}", _SETTINGS[setting])
-        if model == "MicMac":
+    def measured(run: _Run) -> _Measures:
+        study = load(f"cities-{run.model.lower()}", _SETTINGS[run.setting])
+        if run.model == "MicMac":
             return ensemble(study, replicates, progress=False).measures
-        run = simulate(study, substeps=1)
-        return {
-            name: np.array([value]) for name, value in (run.measures() | run.indicators()).items()
-        }
+        return _as_one_replicate(simulate(study, substeps=1))
 
-    everyone, susceptible, r0 = 1_200_000, 1_199_970, 2.5
-    formula = everyone - everyone / r0 * (1 + np.log(r0 * susceptible / everyone))
-    ours = measured("MetaPop", "a case in each city")["peak_infected"][0]
-    equal = Finding(f"{ours:,.1f} against {formula:,.1f}", abs(ours / formula - 1) < 1e-5)
-    found.check(
-        "MetaPop with a case in each city has the peak of SIR's closed form",
-        "Equal",
-        {AS_PRINTED: equal},
-    )
+    _closed_form(found, measured(_Run("MetaPop", "a case in each city")))
+    for comparison in _COMPARISONS:
+        _compare(found, comparison, measured(comparison.run), measured(comparison.against))
 
-    for changed, base, reading, published in _COMPARISONS:
-        for name, sign in zip(_NAMES, published.split(), strict=True):
-            if sign != ".":
-                claim = (
-                    "{} with {}, against {} with {}: the ".format(*changed, *base) + _NAMES[name]
-                )
-                found.check(
-                    claim,
-                    _WORDS[sign],
-                    {reading: _change(measured(*changed)[name], measured(*base)[name], sign)},
-                )
-    flown = {setting: measured("MicMac", setting) for setting in _SETTINGS}
-    flowed = {
-        s: measured("MetaPop", s) for s, keys in _SETTINGS.items() if "flights" not in "".join(keys)
+    micmac = {setting: measured(_Run("MicMac", setting)) for setting in _SETTINGS}
+    metapop = {
+        setting: measured(_Run("MetaPop", setting))
+        for setting, keys in _SETTINGS.items()
+        if not any(key.startswith("policy.flights.") for key in keys)
     }
-    caption = f"Figures 5, 7 and 9 to 14, at one level of each setting: {replicates} MicMac replicates, and MetaPop."
-    found.figures.append(
-        (plots.plot_indicators(flown, flowed, list(_NAMES), ("MicMac", "MetaPop")), caption)
+    found.show(
+        plots.plot_indicators(micmac, metapop, list(_NAMES), ("MicMac", "MetaPop")),
+        "Figures 5, 7 and 9 to 14, at one level of each setting: "
+        f"{replicates} MicMac replicates, and MetaPop.",
     )
     _small_populations(found)
     return found
 
 
-def _change(after: np.ndarray, before: np.ndarray, published: str) -> Finding:
-    change = after.mean() / before.mean() - 1
-    error = np.sqrt(after.var() / len(after) + before.var() / len(before)) / before.mean()
-    clear, large = abs(change) > 3 * error, abs(change) > _SLIGHT
-    holds = {"=": not (clear and large), "-": clear and change < 0, "+": clear and change > 0}
-    holds["++"] = holds["+"] and large
-    ours = f"{abs(change):.2%} {'higher' if change > 0 else 'lower'}" + (
-        f", ± {error:.3%}" if error else ""
+def _as_one_replicate(run: Result) -> _Measures:
+    return {name: np.array([value]) for name, value in (run.measures() | run.indicators()).items()}
+
+
+def _closed_form(found: Chapter, measures: _Measures) -> None:
+    everyone = 1_200_000
+    susceptible = 1_199_970
+    r0 = 2.5
+    formula = everyone - everyone / r0 * (1 + np.log(r0 * susceptible / everyone))
+    ours = measures["peak_infected"].item()
+    equal = Finding(f"{ours:,.1f} against {formula:,.1f}", abs(ours / formula - 1) < 1e-5)
+    found.check(
+        "MetaPop with a case in each city has the peak of SIR's closed form", "Equal", equal
     )
-    return Finding(ours + (", slight" if published != "=" and not large else ""), holds[published])
+
+
+def _compare(found: Chapter, comparison: _Comparison, after: _Measures, before: _Measures) -> None:
+    for name, published in comparison.by_measure().items():
+        if published is not None:
+            claim = f"{comparison.run}, against {comparison.against}: the {_NAMES[name]}"
+            finding = _change(after[name], before[name], published)
+            found.check(claim, published.capitalize(), {comparison.reading: finding})
+
+
+def _change(after: np.ndarray, before: np.ndarray, published: _Direction) -> Finding:
+    change = after.mean() / before.mean() - 1
+    standard_error = np.sqrt(after.var() / len(after) + before.var() / len(before)) / before.mean()
+    significant = abs(change) > 3 * standard_error
+    large = abs(change) > _SLIGHT
+    holds = {
+        "lower": significant and change < 0,
+        "unchanged": not (significant and large),
+        "higher": significant and change > 0,
+        "far higher": significant and large and change > 0,
+    }
+    ours = f"{abs(change):.2%} {'higher' if change > 0 else 'lower'}"
+    if standard_error:
+        ours += f", ± {standard_error:.3%}"
+    if published != "unchanged" and not large:
+        ours += ", slight"
+    return Finding(ours, holds[published])
 
 
 def _small_populations(found: Chapter) -> None:
-    drawn, solved = {}, {}
+    gillespie = {}
+    ode = {}
     for size in (5, 20, 100, 500, 1000):
         study = Study(SIR, {"S": size - 1, "I": 1}, {"beta": 0.5, "gamma": 0.2}, [0, 100])
-        run = simulate(study)
-        drawn[f"{size:,} people"] = ensemble(
-            study, 200, solver=Gillespie(), progress=False
-        ).measures
-        solved[f"{size:,} people"] = {
-            name: np.array([value]) for name, value in (run.measures() | run.indicators()).items()
-        }
+        label = f"{size:,} people"
+        ode[label] = _as_one_replicate(simulate(study))
+        gillespie[label] = ensemble(study, 200, solver=Gillespie(), progress=False).measures
     names = ["peak_infected", "peak_time"]
     for name in names:
-        quartiles = {size: np.quantile(drawn[size][name], [0.25, 0.75]) for size in drawn}
-        within = [low <= solved[size][name][0] <= high for size, (low, high) in quartiles.items()]
+        within = []
+        for label in ode:
+            lower, upper = np.quantile(gillespie[label][name], [0.25, 0.75])
+            within.append(lower <= ode[label][name].item() <= upper)
+        claim = f"The ODE matches Gillespie's method for 5 to 1,000 people: the {_NAMES[name]}"
         finding = Finding(f"For {sum(within)} of {len(within)} sizes", all(within))
-        found.check(
-            f"The ODE matches Gillespie's method for 5 to 1,000 people: the {_NAMES[name]}",
-            "Matches",
-            {_SEEDED: finding},
-        )
-    caption = "Figure 6: 200 replicates of Gillespie's method, and the ODE."
-    found.figures.append(
-        (plots.plot_indicators(drawn, solved, names, ("Gillespie", "ODE")), caption)
-    )
+        found.check(claim, "Matches", {_ONE_CASE: finding})
+    figure = plots.plot_indicators(gillespie, ode, names, ("Gillespie", "ODE"))
+    found.show(figure, "Figure 6: 200 replicates of Gillespie's method, and the ODE.")

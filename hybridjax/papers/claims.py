@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
+
+from ..aliases import Numbers
 
 REPRODUCED = "reproduced"
 UNDER_A_READING = "reproduced under a stated reading"
@@ -19,7 +22,7 @@ AS_PRINTED = "as printed"
 
 class Finding(NamedTuple):
     ours: str
-    holds: Any
+    holds: bool | np.bool_
 
 
 class Claim(NamedTuple):
@@ -30,12 +33,12 @@ class Claim(NamedTuple):
     reading: str = ""
 
 
-def agreement(published: str, ours: Any) -> Finding:
+def agreement(published: str, ours: Numbers) -> Finding:
     """Whether a number is within one unit of the last digit that was printed."""
-    digits = len(published.partition(".")[2])
-    return Finding(
-        f"{ours:,.{digits}f}", abs(ours - float(published.replace(",", ""))) <= 10**-digits
-    )
+    _, _, decimals = published.partition(".")
+    digits = len(decimals)
+    gap = abs(ours - float(published.replace(",", "")))
+    return Finding(f"{ours:,.{digits}f}", gap <= 10**-digits)
 
 
 @dataclass
@@ -51,32 +54,36 @@ class Chapter:
     data_hashes: dict[str, str] = field(default_factory=dict)
 
     def check(self, claim: str, published: str, findings: Finding | Mapping[str, Finding]) -> None:
-        """`findings` is that for the source as printed, or one for each reading, in order of preference."""
-        findings = {AS_PRINTED: findings} if isinstance(findings, Finding) else findings
-        reading = next((name for name, finding in findings.items() if finding.holds), None)
-        verdict = (
-            NOT_REPRODUCED
-            if reading is None
-            else REPRODUCED
-            if reading == AS_PRINTED
-            else UNDER_A_READING
-        )
-        ours = [
-            finding.ours + (f" ({name})" if len(findings) > 1 else "")
-            for name, finding in findings.items()
-        ]
-        tried = [reading] if reading else findings
-        stated = " ".join(self.readings[name] for name in tried if name != AS_PRINTED)
-        self.claims.append(Claim(claim, published, "; ".join(ours), verdict, stated))
+        """Record a claim, with the verdict that follows.
 
-    def number(self, claim: str, published: str, ours: Any) -> None:
+        `findings` is that for the source as printed, or one for each reading, in order of
+        preference.
+        """
+        if isinstance(findings, Finding):
+            findings = {AS_PRINTED: findings}
+        holding = [name for name, finding in findings.items() if finding.holds]
+        if holding:
+            preferred = holding[0]
+            verdict = REPRODUCED if preferred == AS_PRINTED else UNDER_A_READING
+            to_state = [preferred]
+        else:
+            verdict = NOT_REPRODUCED
+            to_state = list(findings)
+        ours = "; ".join(
+            f"{finding.ours} ({name})" if len(findings) > 1 else finding.ours
+            for name, finding in findings.items()
+        )
+        stated = " ".join(self.readings[name] for name in to_state if name != AS_PRINTED)
+        self.claims.append(Claim(claim, published, ours, verdict, stated))
+
+    def number(self, claim: str, published: str, ours: Numbers | Mapping[str, Numbers]) -> None:
         """`ours` is a number, or one for each reading."""
         by_reading = ours if isinstance(ours, Mapping) else {AS_PRINTED: ours}
-        self.check(
-            claim,
-            published,
-            {name: agreement(published, value) for name, value in by_reading.items()},
-        )
+        findings = {name: agreement(published, value) for name, value in by_reading.items()}
+        self.check(claim, published, findings)
+
+    def show(self, figure: Figure | None, caption: str) -> None:
+        self.figures.append((figure, caption))
 
     def lacking(self, claim: str, published: str, ours: str, missing: str) -> None:
         self.claims.append(Claim(claim, published, ours, LACKS_DATA, missing))

@@ -23,6 +23,7 @@ from ..simulation.result import Result
 from ..study.calendar import Calendar
 
 Measures = Mapping[str, Mapping[str, np.ndarray]]
+"""By setting, and then by measure: a value for each replicate."""
 
 
 def plot_against_data(
@@ -32,7 +33,8 @@ def plot_against_data(
     dates = Calendar(origin).dates(np.arange(len(observed)))
     entries = [(dots(axis, dates, observed), "data")]
     for (name, curve), colour, dash in zip(curves.items(), COLOURS, DASHES, strict=False):
-        entries.append((axis.plot(dates, curve, dash, color=colour)[0], f"model, {name}"))
+        (line,) = axis.plot(dates, curve, dash, color=colour)
+        entries.append((line, f"model, {name}"))
     legend(axis, entries)
     axis.set_ylabel("Active cases (people)")
     time_axis(axis, dates)
@@ -55,54 +57,49 @@ def plot_by_region(runs: Mapping[str, Result]) -> Figure:
     figure, axes = tiles(len(study.regions), 2.0)
     for at, (axis, region) in enumerate(zip(axes, study.regions, strict=True)):
         for index, (name, run) in enumerate(runs.items()):
-            axis.plot(
-                run.times,
-                run["I"][:, at],
-                DASHES[index % len(DASHES)],
-                color=COLOURS[index],
-                label=name,
-            )
+            dash = DASHES[index % len(DASHES)]
+            axis.plot(run.times, run["I"][:, at], dash, color=COLOURS[index], label=name)
         axis.set_title(f"Region {region}" if region.isdigit() else region, fontsize=10, loc="left")
         axis.set_ylabel("Infected (people)")
         time_axis(axis, study.timeline.times, study.timeline.unit)
     if len(runs) > 1:
-        figure.legend(
-            *axes[0].get_legend_handles_labels(),
-            loc="outside upper left",
-            ncols=5,
-            frameon=False,
-            fontsize=9,
-        )
+        handles, labels = axes[0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper left", ncols=5, frameon=False, fontsize=9)
     return figure
 
 
 def plot_indicators(
-    drawn: Measures, solved: Measures, names: Sequence[str], labels: tuple[str, str]
+    stochastic: Measures, deterministic: Measures, names: Sequence[str], labels: tuple[str, str]
 ) -> Figure:
-    """For each setting, a box of the random model's replicates and a mark for the deterministic one."""
-    figure, axes = tiles(len(names), 0.9 + 0.26 * len(drawn))
-    rows, entries = {setting: -row for row, setting in enumerate(drawn)}, []
-    for column, (axis, name) in enumerate(zip(axes, names, strict=True)):
-        line = {"color": BLUE}
+    """For each setting, a box of one model's replicates, and a mark for the other's one value."""
+    figure, axes = tiles(len(names), 0.9 + 0.26 * len(stochastic))
+    heights = {setting: -row for row, setting in enumerate(stochastic)}
+    line = {"color": BLUE}
+    handles = []
+    for index, (axis, name) in enumerate(zip(axes, names, strict=True)):
         boxes = axis.boxplot(
-            [measures[name] for measures in drawn.values()], positions=list(rows.values()), orientation="horizontal",
-            whis=(0, 100), widths=0.6, boxprops=line, whiskerprops=line, capprops=line, medianprops=line,
-        )  # fmt: skip
-        marks = axis.plot(
-            [solved[s][name][0] for s in solved],
-            [rows[s] for s in solved],
-            "D",
-            color=ORANGE,
-            markersize=4,
+            [measures[name] for measures in stochastic.values()],
+            positions=list(heights.values()),
+            orientation="horizontal",
+            whis=(0, 100),
+            widths=0.6,
+            boxprops=line,
+            whiskerprops=line,
+            capprops=line,
+            medianprops=line,
         )
-        axis.set_yticks(
-            list(rows.values()), [setting if column % 2 == 0 else "" for setting in rows]
-        )
-        axis.set_xlabel(measure_label(name) + ("" if name.endswith("infected") else " (days)"))
+        values = [measures[name].item() for measures in deterministic.values()]
+        positions = [heights[setting] for setting in deterministic]
+        (marks,) = axis.plot(values, positions, "D", color=ORANGE, markersize=4)
+        on_the_left = index % 2 == 0
+        ticks = [setting if on_the_left else "" for setting in heights]
+        axis.set_yticks(list(heights.values()), ticks)
+        unit = "" if name.endswith("infected") else " (days)"
+        axis.set_xlabel(measure_label(name) + unit)
         axis.margins(x=0.05)
         axis.locator_params(axis="x", nbins=5)
-        entries = [boxes["boxes"][0], marks[0]]
-    figure.legend(entries, labels, loc="outside upper left", ncols=2, frameon=False, fontsize=9)
+        handles = [boxes["boxes"][0], marks]
+    figure.legend(handles, labels, loc="outside upper left", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

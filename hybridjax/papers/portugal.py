@@ -14,31 +14,26 @@ from .plots import plot_against_data
 _GOOD_FIT = 0.1
 
 
-def check_fit(chapter: Chapter, what: str, curves: Mapping[str, np.ndarray], figure: str) -> None:
+def check_fit(chapter: Chapter, what: str, curves: Mapping[str, np.ndarray], caption: str) -> None:
     """`curves` holds, by reading, the infected on each day from 2 March 2020."""
     claim = (
-        f"{what} fits Portugal's active cases (test: an RMSE under {_GOOD_FIT:.0%} of their peak)",
-        "A good fit",
+        f"{what} fits Portugal's active cases (test: an RMSE under {_GOOD_FIT:.0%} of their peak)"
     )
+    published = "A good fit"
     study = load("portugal")
     try:
         data = load_data(study, options_for(study, "fit")["observations"])
     except DataUnavailable:
-        chapter.unchecked([claim], "portugal-dgs")
+        chapter.unchecked([(claim, published)], "portugal-dgs")
         return
-    observed = data.series[0].values[: len(next(iter(curves.values())))]
-    errors = {
-        name: float(np.sqrt(np.mean((curve - observed) ** 2))) for name, curve in curves.items()
-    }
+    days = min(map(len, curves.values()))
+    observed = data.series[0].values[:days]
     peak = observed.max()
-    chapter.check(
-        *claim,
-        {
-            name: Finding(f"RMSE {e:,.0f}, {e / peak:.1%}", e < _GOOD_FIT * peak)
-            for name, e in errors.items()
-        },
-    )
+    findings = {}
+    for reading, curve in curves.items():
+        rmse = float(np.sqrt(np.mean((curve - observed) ** 2)))
+        findings[reading] = Finding(f"RMSE {rmse:,.0f}, {rmse / peak:.1%}", rmse < _GOOD_FIT * peak)
+    chapter.check(claim, published, findings)
     chapter.data_hashes |= data.hashes
-    chapter.figures.append(
-        (plot_against_data(data.calendar.origin, observed, curves), " ".join([figure, *data.notes]))
-    )
+    figure = plot_against_data(data.calendar.origin, observed, curves)
+    chapter.show(figure, " ".join([caption, *data.notes]))

@@ -9,16 +9,18 @@ from ..simulation.simulate import simulate
 from ..study.study import Study
 from ..study_files.load import load
 from ..topology_search.plots import plot_coupling
-from ..topology_search.topology import topology
+from ..topology_search.topology import Topologies, topology
 from . import plots
-from .cantin2022 import FIXED, wavy
+from .cantin2022 import FIXED, has_waves
 from .claims import AS_PRINTED, Chapter, Finding
 from .portugal import check_fit
 
-_PHI, _UNIT, _EXAMPLE = "φ = 1/12", "edges of weight 1", "our example"
+_PHI = "φ = 1/12"
+_UNIT_WEIGHTS = "edges of weight 1"
+_EXAMPLE = "our example"
 _READINGS = {
     _PHI: "φ is 1/12, as in the later paper; Figure 7 prints 1.",
-    _UNIT: "Each edge has the weight ε = 1, which is not printed, at σ = 0.01.",
+    _UNIT_WEIGHTS: "Each edge has the weight ε = 1, which is not printed, at σ = 0.01.",
     _EXAMPLE: "The later paper's five regions, with p switched between 0 and 0.3 every 25 days.",
 }
 _FIGURE_7 = {
@@ -37,131 +39,123 @@ _SOUTH = {"Alentejo", "Algarve"}
 
 def chapter(_: int) -> Chapter:
     found = Chapter("Silva et al. 2021", "Stability, waves, and six regions of Portugal", _READINGS)
-    _theorems(found)
-    national = load("portugal", _FIGURE_7)
-    readings = {AS_PRINTED: national.set({"parameters.phi": 1}), _PHI: national}
-    curves = {name: np.asarray(simulate(study)["I"])[:, 0] for name, study in readings.items()}
-    check_fit(
-        found,
-        "Figure 7's curve",
-        curves,
-        "Figure 7: the national curve over 200 days, and the data.",
-    )
-
+    _lyapunov_functions(found)
+    _waves(found)
+    _national_curve(found)
     regions = load("portugal-regions")
-    apart = simulate(regions.replace(network=None), substeps=1)
-    peaks = ", ".join(
-        f"{n} {peak:,.0f}"
-        for n, peak in zip(regions.regions, np.max(apart["I"], axis=0), strict=True)
-    )
-    missing = "Active cases by region are neither printed nor in the public data."
-    found.lacking(
-        "Tables 4 and 5 fit each region's active cases",
-        "A good fit",
-        f"Peaks by day 200: {peaks}",
-        missing,
-    )
-    found.figures.append(
-        (plots.plot_by_region({"": apart}), f"Figures 4 to 6, the model alone. {missing}")
-    )
+    _regional_curves(found, regions)
     _topologies(found, regions)
     return found
 
 
-def _theorems(found: Chapter) -> None:
+def _lyapunov_functions(found: Chapter) -> None:
     random = np.random.default_rng(0)
+    runs = 20
     for theorem, name, p in [(3, "L if R0 < 1", 0.95), (4, "V if R0 > 1", 0.25)]:
-        analysis = analyze(
-            Study(SAIRP, {"S": 1000, "I": 1}, FIXED | {"p": p, "mu": 0.05}, [0, 200])
-        )
-        starts = (
-            dict(zip("SAIRP", 1000 * random.dirichlet(np.ones(5)), strict=True)) for _ in range(20)
-        )
-        paths = [
-            analysis.lyapunov(simulate(analysis.study.replace(initial=start)).states)
-            for start in starts
-        ]
-        falling = sum(bool((np.diff(path) < 1e-6).all()) for path in paths)
-        finding = Finding(
-            f"Along {falling} of {len(paths)} runs, at R0 = {analysis.r0:.2f}",
-            falling == len(paths),
-        )
-        found.check(
-            f"Theorem {theorem}: the Lyapunov function {name} never rises", "Never", finding
-        )
+        study = Study(SAIRP, {"S": 1000, "I": 1}, FIXED | {"p": p, "mu": 0.05}, [0, 200])
+        analysis = analyze(study)
+        falling = 0
+        for _ in range(runs):
+            people = 1000 * random.dirichlet(np.ones(5))
+            run = simulate(analysis.study.replace(initial=dict(zip("SAIRP", people, strict=True))))
+            falling += bool((np.diff(analysis.lyapunov(run.states)) < 1e-6).all())
+        claim = f"Theorem {theorem}: the Lyapunov function {name} never rises"
+        ours = f"Along {falling} of {runs} runs, at R0 = {analysis.r0:.2f}"
+        found.check(claim, "Never", Finding(ours, falling == runs))
+
+
+def _waves(found: Chapter) -> None:
     study = load("scenario-4", {"timeline.end": 200})
     run = simulate(study.replace(policy=Schedule(np.arange(0, 200, 25), p=[0.0, 0.3] * 4)))
-    claim = "Theorem 5: values that take turns on either side of R0 = 1 make waves (test: three or more)"
-    found.check(claim, "Waves", {_EXAMPLE: wavy(run)})
-    found.figures.append((run.plot(), f"Figure 2. {_READINGS[_EXAMPLE]}"))
+    claim = (
+        "Theorem 5: values that take turns on either side of R0 = 1 make waves "
+        "(test: three or more)"
+    )
+    found.check(claim, "Waves", {_EXAMPLE: has_waves(run)})
+    found.show(run.plot(), f"Figure 2. {_READINGS[_EXAMPLE]}")
+
+
+def _national_curve(found: Chapter) -> None:
+    national = load("portugal", _FIGURE_7)
+    readings = {AS_PRINTED: national.set({"parameters.phi": 1}), _PHI: national}
+    curves = {name: np.asarray(simulate(study)["I"])[:, 0] for name, study in readings.items()}
+    caption = "Figure 7: the national curve over 200 days, and the data."
+    check_fit(found, "Figure 7's curve", curves, caption)
+
+
+def _regional_curves(found: Chapter, study: Study) -> None:
+    apart = simulate(study.replace(network=None), substeps=1)
+    peaks = zip(study.regions, np.max(apart["I"], axis=0), strict=True)
+    ours = "Peaks by day 200: " + ", ".join(f"{region} {peak:,.0f}" for region, peak in peaks)
+    missing = "Active cases by region are neither printed nor in the public data."
+    found.lacking("Tables 4 and 5 fit each region's active cases", "A good fit", ours, missing)
+    found.show(plots.plot_by_region({"": apart}), f"Figures 4 to 6, the model alone. {missing}")
 
 
 def _topologies(found: Chapter, study: Study) -> None:
     every = topology(study, progress=False)
-    best, worst = every.edges(), every.edges(int(np.nanargmax(every.values)))
-
-    def check(claim: str, published: str, ours: str, holds: object) -> None:
-        found.check(claim, published, {_UNIT: Finding(ours, holds)})
-
     found.number("The number of topologies", "65,536", len(every.values))
-    better, worse = (
-        int(np.sum(sign * (every.values / every.empty - 1) > 1e-9)) for sign in (-1, 1)
-    )
-    check(
-        "Some topologies have fewer infected than no travel", "Some", f"{better:,} do", better > 0
-    )
-    check(
-        "More topologies raise infection than lower it",
-        "More",
-        f"{worse:,} against {better:,}",
-        worse > better,
-    )
+    _better_and_worse(found, every)
+    _random_topologies(found, study)
+    _best_topology(found, every, study.regions)
+    _norte_and_centro(found, every)
+    _worst_topology(found, every)
+
+    found.show(every.plot(), "Figures 8 and 10: the best and the worst topology, and all of them.")
+    curve = every.coupling_curve(np.linspace(1, 10, 10).tolist())
+    figure = plot_coupling(curve, every.measure, every.empty)
+    found.show(figure, "Figure 9: three topologies as σ goes from 0.01 to 0.1.")
+
+
+def _better_and_worse(found: Chapter, every: Topologies) -> None:
+    change = every.values / every.empty - 1
+    better = int(np.sum(change < -1e-9))
+    worse = int(np.sum(change > 1e-9))
+    claim = "Some topologies have fewer infected than no travel"
+    found.check(claim, "Some", {_UNIT_WEIGHTS: Finding(f"{better:,} do", better > 0)})
+    finding = Finding(f"{worse:,} against {better:,}", worse > better)
+    found.check("More topologies raise infection than lower it", "More", {_UNIT_WEIGHTS: finding})
+
+
+def _random_topologies(found: Chapter, study: Study) -> None:
     shares = []
     for weight in (1, 0.1, 0.01):
-        sample = topology(
-            study.set({"network.weights": weight}), method="random", samples=1000, progress=False
-        )
-        shares.append(f"{np.mean(sample.values < sample.empty * (1 - 1e-9)):.0%} at ε = {weight:g}")
+        weighted = study.set({"network.weights": weight})
+        sample = topology(weighted, method="random", samples=1000, progress=False)
+        share = np.mean(sample.values < sample.empty * (1 - 1e-9))
+        shares.append(f"{share:.0%} at ε = {weight:g}")
+    claim = "The share of 1,000 random topologies that beat no travel"
     missing = "The share depends on the edges' weight ε, which is not printed."
-    found.lacking(
-        "The share of 1,000 random topologies that beat no travel",
-        "About 1 in 3",
-        ", ".join(shares),
-        missing,
-    )
+    found.lacking(claim, "About 1 in 3", ", ".join(shares), missing)
 
-    arrows = ", ".join(f"{start} → {end}" for start, end in best)
-    crossing = [pair for pair in best if len(_SOUTH.intersection(pair)) == 1]
-    check(
-        "The best topology cuts Alentejo and Algarve off from the rest",
-        "Cut off",
-        arrows,
-        not crossing,
-    )
-    joined = set(study.regions) - _SOUTH <= {name for pair in best for name in pair}
-    check("The best topology connects the other four regions", "Connected", arrows, joined)
-    pair = np.array(
-        [
-            set(edge) == {"Norte", "Centro"}
-            for edge in every.edges(int(every.rows.sum(axis=1).argmax()))
-        ]
-    )
-    value = float(every.values[(every.rows == pair).all(axis=1)][0])
-    ours = f"{value:,.0f} against {every.empty:,.0f} mean infected"
-    check(
-        "Travel both ways between Norte and Centro lowers infection",
-        "Lower",
-        ours,
-        value < every.empty,
-    )
-    inward, outward = (sum(edge[end] == "Alentejo" for edge in worst) for end in (1, 0))
-    ours = f"The worst has {inward} edge(s) into it and {outward} out"
-    check("The worst topologies converge on Alentejo", "Into Alentejo", ours, inward > outward)
 
-    found.figures.append(
-        (every.plot(), "Figures 8 and 10: the best and the worst topology, and all of them.")
-    )
-    curve = plot_coupling(
-        every.coupling_curve(np.linspace(1, 10, 10).tolist()), every.measure, every.empty
-    )
-    found.figures.append((curve, "Figure 9: three topologies as σ goes from 0.01 to 0.1."))
+def _best_topology(found: Chapter, every: Topologies, regions: tuple[str, ...]) -> None:
+    edges = every.edges()
+    arrows = ", ".join(f"{source} → {target}" for source, target in edges)
+    cut_off = all((source in _SOUTH) == (target in _SOUTH) for source, target in edges)
+    claim = "The best topology cuts Alentejo and Algarve off from the rest"
+    found.check(claim, "Cut off", {_UNIT_WEIGHTS: Finding(arrows, cut_off)})
+
+    linked = {region for edge in edges for region in edge}
+    others = set(regions) - _SOUTH
+    claim = "The best topology connects the other four regions"
+    found.check(claim, "Connected", {_UNIT_WEIGHTS: Finding(arrows, others <= linked)})
+
+
+def _norte_and_centro(found: Chapter, every: Topologies) -> None:
+    complete = int(every.rows.sum(axis=1).argmax())
+    only_these = np.array([set(edge) == {"Norte", "Centro"} for edge in every.edges(complete)])
+    row = (every.rows == only_these).all(axis=1)
+    infected = float(every.values[row].item())
+    ours = f"{infected:,.0f} against {every.empty:,.0f} mean infected"
+    claim = "Travel both ways between Norte and Centro lowers infection"
+    found.check(claim, "Lower", {_UNIT_WEIGHTS: Finding(ours, infected < every.empty)})
+
+
+def _worst_topology(found: Chapter, every: Topologies) -> None:
+    edges = every.edges(int(np.nanargmax(every.values)))
+    inward = sum(target == "Alentejo" for _, target in edges)
+    outward = sum(source == "Alentejo" for source, _ in edges)
+    finding = Finding(f"The worst has {inward} edge(s) into it and {outward} out", inward > outward)
+    claim = "The worst topologies converge on Alentejo"
+    found.check(claim, "Into Alentejo", {_UNIT_WEIGHTS: finding})
