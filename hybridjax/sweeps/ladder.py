@@ -1,3 +1,0 @@
-"""Where the command line imports `Measured` from."""
-
-from .measured import Measured as Measured
