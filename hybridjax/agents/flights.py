@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
 from ..arrays import is_traced, number, positive, whole
-from ..decisions.rule import AbstractRule, Decision, Moment, Placed, Setting
+from ..decisions.rule import AbstractRule, Decision, Moment
+from ..decisions.setting import Placed, Setting
 from ..errors import InputError, one_of
 from ..labels.reading import Rows, read_rows
 from ..models.leap import leap

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..aliases import Numbers
 from ..arrays import is_traced, whole
-from ..decisions.rule import AbstractRule, Decision, Moment, Setting
+from ..decisions.rule import AbstractRule, Decision, Moment
+from ..decisions.setting import Setting
 from ..errors import InputError
 from ..models.model import Model
 from ..models.views import Parameters

@@ -40,7 +40,9 @@ def plans_after(policy: Policy, piecewise: Collection[str], end: float) -> dict[
         # If the schedule sets other parameters too, what is left of it keeps the name.
         is_whole = len(values) == len(schedule.values)
         plan_name = name if is_whole else f"{name}_after"
-        plans[plan_name] = Schedule(schedule.times[is_later], region=schedule.region, _values=values)
+        plans[plan_name] = Schedule(
+            schedule.times[is_later], region=schedule.region, _values=values
+        )
     return plans
 
 

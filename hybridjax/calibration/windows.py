@@ -6,7 +6,7 @@ window with it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -249,8 +249,7 @@ def _window_solver(
     @jax.jit
     def linearised(flat: Array, state: State, time: Array) -> tuple[_WindowRun, Array]:
         # It is typed for a function that gives one array, but serves for any pytree.
-        found = value_and_jacobian(lambda flat: cast(Array, run_window(flat, state, time)), flat)
-        run, jacobian = cast(tuple[_WindowRun, _WindowRun], found)
+        run, jacobian = value_and_jacobian(lambda flat: run_window(flat, state, time), flat)
         return run, jacobian.fitted
 
     return linearised

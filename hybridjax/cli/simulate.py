@@ -3,7 +3,6 @@
 import re
 import warnings
 from argparse import Namespace
-from typing import Any
 
 import jax
 
@@ -11,6 +10,7 @@ from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..output.folder import Content
 from ..report import page
+from ..simulation.periods import Period, periods_on
 from ..simulation.plots import plot_compartments
 from ..simulation.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import simulate
@@ -72,37 +72,50 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
 
 def outcome(job: Job) -> Outcome:
     result = finished_run(job)
-    measures, periods = measured(result), result.confinement()
-    headline: dict[str, Any] = {
-        name.replace("_", " ").capitalize(): value for name, value in measures.items()
+    measures = measured(result)
+    summary = {
+        **measures,
+        "confinement": result.confinement(),
+        "rules_on": periods_on(result),
+        "status": result.status,
     }
-    if job.study._travel.confined in result.decisions:
-        spans = ", ".join(f"{start:.3g} to {end:.3g}" for start, end in periods)
-        headline["Confined"] = f"{len(periods)} times" if len(periods) > 3 else spans or "never"
+    headline = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
 
-    def sections() -> list[Any]:
-        trajectory: Any = result.to_pandas()
-        last = trajectory[trajectory["time"] == trajectory["time"].iloc[-1]]
-        return [
-            page.picture(result.plot(), "The infected, above any parameters that rules changed."),
-            page.heading("Compartments"),
-            page.picture(
-                plot_compartments(result),
-                "Each compartment, summed over regions. Grey marks confinement.",
-            ),
-            page.heading("At the end"),
-            page.table(last.drop(columns=["time", "date"], errors="ignore")),
-        ]
+    def files() -> dict[str, Content]:
+        return {"trajectory.csv": result.to_pandas(), "decisions.csv": result.decisions_to_pandas()}
 
-    return Outcome(
-        measures | {"confinement": periods, "status": result.status},
-        headline,
-        lambda: {
-            "trajectory.csv": result.to_pandas(),
-            "decisions.csv": result.decisions_to_pandas(),
-        },
-        sections,
-    )
+    return Outcome(summary, headline | _periods_in_words(result), files, lambda: _sections(result))
+
+
+def _periods_in_words(result: Result) -> dict[str, str]:
+    """When people were confined, and when each rule that does not set that was on."""
+    confined = result.study._travel.confined
+    periods = {"Confined": result.confinement()} if confined in result.decisions else {}
+    for name, on in periods_on(result).items():
+        if result.study.policy[name]._changes() != (confined,):
+            periods[f"Rule {name} on"] = on
+    return {label: _in_words(spans) for label, spans in periods.items()}
+
+
+def _in_words(periods: list[Period]) -> str:
+    if len(periods) > 3:
+        return f"{len(periods)} times"
+    return ", ".join(f"{start:.3g} to {end:.3g}" for start, end in periods) or "never"
+
+
+def _sections(result: Result) -> list[page.Html]:
+    trajectory = result.to_pandas()
+    last = trajectory.loc[trajectory["time"] == trajectory["time"].iloc[-1]]
+    return [
+        page.picture(result.plot(), "The infected, above the rules and what they changed."),
+        page.heading("Compartments"),
+        page.picture(
+            plot_compartments(result),
+            "Each compartment, summed over regions. Grey marks what counts as confinement.",
+        ),
+        page.heading("At the end"),
+        page.table(last.drop(columns=["time", "date"], errors="ignore")),
+    ]
 
 
 def measured(result: Result) -> dict[str, float]:

@@ -14,7 +14,8 @@ from ..errors import InputError, one_of
 from ..notes import warn
 from ..parallel.workers import working
 from ..simulation.result import INDICATORS, MEASURES
-from ..simulation.simulate import bare, check_study, make_stepper, simulate
+from ..simulation.simulate import bare, check_study, simulate
+from ..simulation.solvers import make_stepper
 from ..simulation.status import ADVICE, NAMES, Status
 from ..simulation.steppers import AbstractStepper
 from ..study.options import options_for

@@ -106,5 +106,6 @@ class Travel:
         if is_shared and not is_traced(value) and np.any(value):
             yield (
                 "parameters.confined is read by a rate, and also stops that share of all travel "
-                "and counts in the cost, since a rule may set it. If it is the model's own, rename it."
+                "and counts in the cost, since a rule may set it. "
+                "If it is the model's own, rename it."
             )

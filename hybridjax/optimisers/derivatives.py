@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..aliases import Numbers
 
 Extra = TypeVar("Extra")
+Output = TypeVar("Output")
 
 _FORWARD_UP_TO = 8
 """With so few inputs, forward mode saves more in compiling than it loses in running."""
@@ -32,10 +33,12 @@ def value_and_gradient(function: Callable[[Array], Array], point: Array) -> tupl
     return jax.value_and_grad(function)(point)
 
 
-def value_and_jacobian(function: Callable[[Array], Array], point: Numbers) -> tuple[Array, Array]:
+def value_and_jacobian(
+    function: Callable[[Array], Output], point: Numbers
+) -> tuple[Output, Output]:
     """Always in forward mode, which suits few inputs, or at least as many outputs."""
 
-    def value_twice(point: Array) -> tuple[Array, Array]:
+    def value_twice(point: Array) -> tuple[Output, Output]:
         """Once to be differentiated, and once to be kept."""
         value = function(point)
         return value, value

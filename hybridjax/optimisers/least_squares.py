@@ -1,7 +1,8 @@
 """Nonlinear least squares within bounds, by SciPy's trust-region method.
 
-Optimistix has Gauss–Newton and Levenberg–Marquardt too, but neither takes bounds, and both need residuals that
-JAX can trace. A fit's are NumPy code round one compiled Jacobian, so that a change of weights compiles nothing.
+Optimistix has Gauss–Newton and Levenberg–Marquardt too, but neither takes bounds, and both need
+residuals that JAX can trace. A fit's are NumPy code round one compiled Jacobian, so that a change
+of weights compiles nothing.
 """
 
 from collections.abc import Callable
@@ -41,11 +42,12 @@ def least_squares(
 
     Args:
         tolerance: Stop when a step lowers the cost by less than this share.
-        scale: The size of a fair first step in each coordinate. Without it, the size of `start` serves.
+        scale: The size of a fair first step in each coordinate. Without it, the size of `start`
+            serves.
     """
     lower, upper = (-np.inf, np.inf) if bounds is None else bounds
     start = np.clip(start, lower, upper)
-    # SciPy sizes its first trust region by the norm of its start. With a scale, that norm is made 1.
+    # SciPy sizes its first trust region by the norm of its start, which a scale makes 1.
     first = start if scale is None else np.full(len(start), len(start) ** -0.5)
     scale = np.ones(len(start)) if scale is None else scale
     latest_jacobian = np.zeros(0)

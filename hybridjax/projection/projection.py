@@ -16,6 +16,7 @@ from ..arrays import whole
 from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..models.hospital import HOSPITAL
+from ..notes import silenced
 from ..simulation.result import Result
 from ..simulation.simulate import check_study, simulate
 from ..study.options import options_for
@@ -168,7 +169,8 @@ def _calibrated(town: Study, target: np.ndarray, replicates: int) -> tuple[float
     town = town.replace(timeline=town.timeline.replace(times=days))
 
     def rmse(contagion: float) -> float:
-        infected = _runs(town, contagion, replicates).total().mean(axis=0)
+        with silenced():  # this town ends before the measures lift, which is no fault of the user's
+            infected = _runs(town, contagion, replicates).total().mean(axis=0)
         return float(np.sqrt(np.mean((infected - target) ** 2)))
 
     # Every trial uses the same seeds, so the error is nearly smooth, and two grids will do.

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..agents.flights import Flights, calibrated_day
 from ..aliases import KeyValues, PlaceValue
+from ..decisions.cost import Cost
 from ..errors import InputError
 from ..models.strata import Strata
 from ..study.keys import unambiguous
 from ..study.options import TaskOptions
-from ..study.study import Cost, Study
+from ..study.study import Study
 from ..study.timeline import Timeline
 from .document import (
     FORMAT_VERSION,

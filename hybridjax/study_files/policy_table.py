@@ -129,7 +129,10 @@ def _schedule(key: str, given: dict[str, object]) -> Schedule:
     """Every key but `times` and `region` is a parameter."""
     readers: dict[str, Reader] = dict.fromkeys([*given, "times"], numeric)
     readers["region"] = text
-    return Schedule(**read(key, given, readers, required=("times",)))
+    values = read(key, given, readers, required=("times",))
+    times = values.pop("times")
+    region = values.pop("region", None)
+    return Schedule(times, region=region, _values=values)
 
 
 def _agent_rule(key: str, kind: str, given: dict[str, object]) -> AbstractRule:

@@ -20,7 +20,8 @@ from ..errors import InputError, brief
 from ..simulation.batch import measure_batch
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
-from ..simulation.simulate import make_stepper, solve, step_limit
+from ..simulation.simulate import solve
+from ..simulation.solvers import make_stepper, step_limit
 from ..simulation.steppers import Fixed
 from ..study.study import Study
 
