@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..decisions.cost import confining_rules
+from ..decisions.cost import confinement_level, confining_rules
 from ..report.style import BLUE, COLOURS, DASHES, SHADE, legend, literal, panels, tiles, time_axis
 from .periods import Period, periods_confined, periods_on
 from .run import AbstractRun
@@ -44,8 +44,7 @@ def plot_run(run: AbstractRun) -> Figure:
 
     patches = _shade_confinement(run, [top, *parameter_axes])
     if patches:
-        names = confining_rules(run)
-        entries.append((patches[0], f"{' or '.join(names)} on" if names else "confinement"))
+        entries.append((patches[0], _shade_label(run)))
     if len(entries) > 1:
         legend(top, entries, title)
     time_axis(axes[-1], edges, study.timeline.unit)
@@ -97,6 +96,14 @@ def _shade_confinement(run: AbstractRun, axes: Sequence[Axes]) -> list[Artist]:
         start, end = run.study.timeline._calendar.dates(period)
         patches += [axis.axvspan(start, end, color=SHADE, linewidth=0, zorder=0) for axis in axes]
     return patches
+
+
+def _shade_label(run: AbstractRun) -> str:
+    names = confining_rules(run)
+    if not names:
+        return "confinement"
+    is_by_region = confinement_level(run)[0].size > 1
+    return f"{' or '.join(names)} on" + (" in some region" if is_by_region else "")
 
 
 def _draw_by_place(
