@@ -57,7 +57,7 @@ class AbstractThresholdRule(AbstractRule):
     Declare its own values as fields, and write `watch` and `respond`. It then takes these
     arguments too, as every threshold rule does.
 
-    Args:
+    Attributes:
         threshold: A number, or one for each region: in a list, or by name.
         off_threshold: Once on, the rule stays on until the measure is back at this level.
         delay: The rule sees the measure as it was this long ago, interpolated between decision
