@@ -47,6 +47,7 @@ from .models.sairp import SAIRP as SAIRP
 from .models.sica import SICA as SICA
 from .models.sica import SICA_MASS_ACTION as SICA_MASS_ACTION
 from .models.strata import Strata as Strata
+from .models.transfers import Transfer as Transfer
 from .models.tuberculosis import TUBERCULOSIS as TUBERCULOSIS
 from .network.network import Network as Network
 from .network.shapes import lattice as lattice
@@ -63,6 +64,7 @@ from .simulation.result import Result as Result
 from .simulation.simulate import simulate as simulate
 from .simulation.stochastic import BinomialLeap as BinomialLeap
 from .simulation.stochastic import Gillespie as Gillespie
+from .study.inputs import Input as Input
 from .study.study import Study as Study
 from .study.timeline import Timeline as Timeline
 from .study_files.load import load as load

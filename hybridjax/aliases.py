@@ -5,10 +5,7 @@ or code that must take NumPy's arrays and JAX's alike.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-if TYPE_CHECKING:
-    from jaxtyping import Array
+from typing import Any, TypeAlias
 
 Numbers: TypeAlias = Any
 """Checked numbers: a NumPy array, or a JAX array under a transformation."""
@@ -28,7 +25,7 @@ State: TypeAlias = Any
 Memory: TypeAlias = Any
 """A pytree that a rule or a stepper keeps from one call to the next."""
 
-Changes: TypeAlias = "dict[str, Array]"
+Changes: TypeAlias = dict[str, Numbers]
 """The parameters that rules have set, by name."""
 
 Options: TypeAlias = dict[str, Any]

@@ -5,14 +5,16 @@ loses precision. Traced input has no values to check, and passes through.
 """
 
 import math
+import operator
 from collections.abc import Iterable
+from functools import reduce
 from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .aliases import Numbers, NumbersLike, PyTree
+from .aliases import ArrayLibrary, Numbers, NumbersLike, PyTree
 from .errors import InputError, brief
 
 
@@ -20,6 +22,16 @@ def is_traced(tree: PyTree) -> bool:
     if isinstance(tree, np.ndarray | float):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def library_for(tree: PyTree) -> ArrayLibrary:
+    """NumPy, unless something in the tree is traced."""
+    return jnp if is_traced(tree) else np
+
+
+def added(terms: Iterable[Numbers]) -> Numbers:
+    """Their sum. Python's would start from a zero, which XLA then adds at every step."""
+    return reduce(operator.add, terms)
 
 
 def tiny() -> float:

@@ -102,7 +102,7 @@ def test_sir_peak_is_the_closed_form():
 
 @pytest.mark.parametrize("model", [hj.SIR, hj.SEIR, hj.SIRD, hj.HOSPITAL, hj.SAIRP])
 def test_bundled_models_conserve_people_and_stay_positive(model):
-    from hybridjax.models.model import parameter_names
+    from hybridjax.models.reads import parameter_names
 
     random = np.random.default_rng(1)
     for _ in range(5):

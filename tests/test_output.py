@@ -122,5 +122,5 @@ def test_the_tables_of_a_summary_that_lists_none_go_too(tmp_path):
 def test_a_command_clears_away_the_last_ones_tables_but_not_its_own_input(cli, decay, tmp_path):
     write_folder(out := tmp_path / "out", results(decay.read_text(), "fitted.toml", "fit.csv"))
     cli("simulate", out / "fitted.toml", "--out", out)
-    tables = {"fitted.toml", "trajectory.csv", "decisions.csv"}
+    tables = {"fitted.toml", "trajectory.csv", "decisions.csv", "switches.csv", "incidence.csv"}
     assert held(out).keys() == tables | {"study.toml", "report.html", "summary.json"}

@@ -12,6 +12,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hybridjax as hj
+from hybridjax.models.stages import written_out
 from hybridjax.analysis.reproduction import EffectiveReproduction
 from hybridjax.notes import ResultWarning
 
@@ -238,9 +239,9 @@ def test_moving_between_strata_is_not_taken_for_infected_births():
     assert hj.analyze(swapping(infections="infection")).r0 == pytest.approx(3)
 
 
-def test_declarations_are_checked_and_survive_counting():
-    counting = model(SIR, infections="S->I", susceptible="S")._counting(["S->I"])
-    assert (counting.infections, counting.susceptible) == (("S->I",), ("S",))
+def test_declarations_are_checked_and_survive_stages():
+    staged = written_out(model(SIR, infections="S->I", susceptible="S", stages={"I": 2}))
+    assert (staged.infections, staged.susceptible) == (("S->I",), ("S",))
     for options in [{"infections": "bites"}, {"infections": 3}, {"susceptible": "X"}, {"susceptible": "I"}]:
         with pytest.raises(hj.InputError, match=next(iter(options))):
             model(SIR, **options)

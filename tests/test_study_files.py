@@ -8,7 +8,7 @@ import reference
 
 import hybridjax as hj
 from hybridjax.models.expressions import Expression, constant
-from hybridjax.models.model import parameter_names
+from hybridjax.models.reads import parameter_names
 from hybridjax.study_files.document import bundled, read_document
 from hybridjax.study_files.load import build
 

@@ -18,6 +18,7 @@ from ..errors import InputError, one_of
 from ..labels.reading import Rows, read_rows
 from ..models.leap import leap
 from ..models.model import Model
+from ..models.reads import parameter_names
 from ..network.network import Network
 from ..notes import silenced
 from ..simulation.simulate import simulate
@@ -279,7 +280,8 @@ def calibrated_day(study: Study, epidemic_days: float) -> float:
     initial = {
         name: np.broadcast_to(people, study.shape).sum() for name, people in study.initial.items()
     }
-    parameters = {name: np.mean(value) for name, value in study.parameters.items()}
+    values = study._values_at(float(study.timeline.start))
+    parameters = {name: np.mean(values[name]) for name in parameter_names(study.model, study.shape)}
     span = float(np.ptp(study.timeline.times))
     timeline = Timeline([study.timeline.start, study.timeline.end], resolution=span / 2000)
     with silenced():

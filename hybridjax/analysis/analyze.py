@@ -13,6 +13,7 @@ from ..aliases import Numbers, NumbersLike
 from ..arrays import number
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import InputError, reporting_memory
+from ..models.stages import written_out
 from ..notes import silenced, warn
 from ..simulation.simulate import check_study
 from ..study.options import options_for
@@ -113,7 +114,7 @@ def analyze(study: Study, *, time: float | None = None) -> Analysis:
         raise InputError(
             "analyze needs a compartment Model, to tell new infections from other flows."
         )
-    size = len(study.model.living) * math.prod(study.shape)
+    size = len(written_out(study.model).living) * math.prod(study.shape)
     if size > MAX_SIZE:
         raise InputError(
             f"The study has {size:,} compartments over all regions; analyze takes {MAX_SIZE:,}."

@@ -26,6 +26,8 @@ class Equilibrium:
     state: dict[str, np.ndarray]
     eigenvalues: np.ndarray
     _stable: bool | None = dataclasses.field(default=None, repr=False)
+    _flat: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    """The state as the vector field takes it, stage by stage."""
 
     @property
     def moving(self) -> np.ndarray:
@@ -140,7 +142,8 @@ def _at_rest(field: Frozen, flat: np.ndarray, among: np.ndarray) -> bool:
 
 def endemic_equilibrium(field: Frozen, disease_free: Equilibrium) -> Equilibrium | None:
     """One with carriers, at the same conserved totals; `None` if there seems to be none."""
-    rest = field.flat(disease_free.state)
+    rest = disease_free._flat
+    assert rest is not None
     flat = _endemic_by_newton(field, rest)
     if flat is None and not disease_free.stable and len(rest) <= _MOST_FOLLOWED:
         flat = _endemic_by_invasion(field, rest)
@@ -206,7 +209,7 @@ def _endemic_by_invasion(field: Frozen, rest: np.ndarray) -> np.ndarray | None:
 
     This is slower than Newton's method, but suits compartments of very different sizes.
     """
-    state = field.state(rest.copy())
+    state = field.stages(rest.copy())
     for carrier, home in field.transmission.homes.items():
         state[carrier] = 1e-4 * state[home]
         state[home] = state[home] - state[carrier]

@@ -1,5 +1,6 @@
 """A study's vector field at one time, as a function of one vector."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,8 +10,8 @@ from jaxtyping import Array
 
 from ..aliases import Numbers
 from ..models.infection import Transmission
-from ..models.model import Model
 from ..models.probes import Probe
+from ..models.stages import in_first_stages, owners, without_stages, written_out
 from ..models.variants import without_imports
 from ..optimisers.derivatives import value_and_jacobian
 from ..simulation.problem import Problem
@@ -61,7 +62,7 @@ def _dynamic(study: Study, time: float, carriers: tuple[str, ...]) -> tuple[str,
 
     A mere tally, as of the dead, is left out, since it never comes to rest.
     """
-    model: Model = study.model
+    model = written_out(study.model)
     names = {*model.living, *carriers}
     if len(names) == len(model.compartments):
         return model.compartments
@@ -77,12 +78,19 @@ def _dynamic(study: Study, time: float, carriers: tuple[str, ...]) -> tuple[str,
         names |= acting
 
 
+def _by_whole(study: Study, roles: Transmission) -> Transmission:
+    """With the drivers of each import named as the study's own rates know them."""
+    owner = owners(study.model)
+    imports = [(place, tuple(map(owner.__getitem__, drivers))) for place, drivers in roles.imports]
+    return dataclasses.replace(roles, imports=tuple(imports))
+
+
 class Frozen:
     """The vector field without imported cases.
 
     Attributes:
         study: The study without them.
-        names: The compartments in the vector, each with all its strata and regions.
+        names: The compartments in the vector, stage by stage, each with all its strata and regions.
         is_carrier: For each entry of the vector.
         healthy: The initial state as it was before the disease came.
     """
@@ -92,10 +100,11 @@ class Frozen:
         self.transmission = roles = study_transmission(study, [float(time)], {})
         self.study = study
         if roles.imports:
-            self.study = study.replace(model=without_imports(study.model, roles))
+            self.study = study.replace(model=without_imports(study.model, _by_whole(study, roles)))
         self.names = _dynamic(study, float(time), roles.carriers)
         self.is_carrier = self.among(roles.carriers)
-        people = {name: np.broadcast_to(study.initial[name], study.shape) for name in self.names}
+        initial = in_first_stages(study.model, study.initial)
+        people = {name: np.broadcast_to(initial[name], study.shape) for name in self.names}
         for carrier, home in roles.homes.items():
             if home in people:
                 people[home] = people[home] + people[carrier]
@@ -108,8 +117,12 @@ class Frozen:
     def flat(self, state: dict[str, np.ndarray]) -> np.ndarray:
         return np.array([state[name] for name in self.names], float).ravel()
 
-    def state(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+    def stages(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.names, flat.reshape(-1, *self.study.shape), strict=True))
+
+    def state(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        """By whole compartment."""
+        return without_stages(self.study.model, self.stages(flat))
 
     def __call__(self, flat: np.ndarray) -> Linearisation:
         trace = np.where(self.is_carrier & (flat == 0), trace_amount(), 0.0)

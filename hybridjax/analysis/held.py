@@ -7,30 +7,38 @@ import numpy as np
 
 from ..aliases import Numbers
 from ..errors import ComputationError, InputError
-from ..models.model import parameter_names
 from ..models.variants import in_region
 from ..network.network import Network
 from ..notes import silenced
 from ..simulation.simulate import bare, simulate
+from ..study.inputs import scale_of
 from ..study.study import Study
 
 
 def held_at(study: Study, time: float) -> Study:
     """The study with the values that its rules have set by `time`, and no policy."""
     in_force = study._starting_parameters() | _set_by_rules(study, time)
+    for name, series in study.inputs.items():
+        in_force[name] = series._at(time, study.timeline) * in_force[scale_of(name)]
     held = study.replace(
         policy=None,
+        inputs=None,
+        outcomes=None,
         network=_held_network(study, in_force),
-        parameters={name: in_force[name] for name in parameter_names(study.model, study.shape)},
+        parameters={name: in_force[name] for name in _needed(study)},
         timeline=study.timeline.replace(steps=1, resolution=None),
     )
     return bare(held)
 
 
+def _needed(study: Study) -> list[str]:
+    return list(dict.fromkeys([*study._read, *dict(study.model.defaults)]))
+
+
 def _set_by_rules(study: Study, time: float) -> dict[str, Numbers]:
-    # At the start, only a rule with times of its own can have acted.
+    # At the start, a rule that follows the timeline cannot have acted.
     is_later = time > study.timeline.start
-    if not any(is_later or rule.own_times() is not None for rule in study.policy.rules):
+    if not any(is_later or not rule._follows_timeline for rule in study.policy.rules):
         return {}
     with silenced():
         run = jax.device_get(simulate(study))

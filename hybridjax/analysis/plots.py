@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from .. import notes
 from ..aliases import Numbers
+from ..models.stages import owners, stages_of
 from ..models.variants import at_time
 from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles
 from ..simulation.result import Result
@@ -118,7 +119,8 @@ def _draw_phases(axis: Axes, analysis: Analysed) -> None:
     """Paths from several starts, as the infected against the susceptible of the same population."""
     field = _field(analysis)
     model = field.study.model
-    homes = field.transmission.homes
+    owner = owners(model)
+    homes = {owner[carrier]: owner[home] for carrier, home in field.transmission.origins}
     if not homes:
         axis.set_axis_off()  # no compartment holds the susceptible
         return
@@ -143,21 +145,25 @@ def _starts(
     field: Frozen, disease_free: Equilibrium | None, susceptible: str, seeded: str
 ) -> list[dict[str, Numbers]]:
     """An initial state for each of `_STARTS`."""
-    outside = field.study.model.outside
+    model = field.study.model
+    outside = model.outside
+    owner = owners(model)
     rest = field.state(field.healthy)
     if disease_free is not None:
         rest |= disease_free.state
+    population = field.transmission.population(stages_of(model, susceptible)[0])
     hosts = [
         name
-        for name in field.transmission.population(susceptible)
-        if name in field.names and (name in outside) == (susceptible in outside)
+        for name in dict.fromkeys(owner[stage] for stage in population)
+        if name in rest and (name in outside) == (susceptible in outside)
     ]
     people = sum(rest[name] for name in hosts)
     # Vectors and other hosts start as they are without the disease.
     others = field.study.initial | rest | dict.fromkeys(hosts, 0.0)
     # All paths share one population, so the remainder are recovered; or infected, where no one
     # recovers for good.
-    remainder = next((name for name in hosts if name in field.transmission.recovered), seeded)
+    recovered = {owner[stage] for stage in field.transmission.recovered}
+    remainder = next((name for name in hosts if name in recovered), seeded)
     starts = []
     for healthy, ill in _STARTS:
         start = others | {susceptible: healthy * people, seeded: ill * people}

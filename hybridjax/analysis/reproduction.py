@@ -18,6 +18,7 @@ from ..arrays import tiny
 from ..errors import InputError, listing
 from ..models.infection import Transmission, transmission
 from ..models.probes import Sample
+from ..models.stages import written_out
 from ..models.variants import without_imports
 from ..models.views import Compartments, Parameters
 from ..notes import warn
@@ -43,9 +44,7 @@ def trace_amount() -> float:
 
 def sample_at(study: Study, time: float, changed: Mapping[str, ArrayLike]) -> Sample:
     """`changed` holds what rules have set by then."""
-    shapes = study._parameter_shapes()
-    values = study._starting_parameters() | dict(changed)
-    return Sample(time, {name: np.broadcast_to(values[name], shapes[name]) for name in values})
+    return Sample(time, study._values_at(time, changed))
 
 
 def study_transmission(
@@ -56,8 +55,8 @@ def study_transmission(
     for row, time in enumerate(times):
         changed_then = {name: np.asarray(rows)[row] for name, rows in changed.items()}
         samples.append(sample_at(study, time, changed_then))
-    contacts = None if study.strata is None else np.asarray(study.strata.contacts)
-    found = transmission(study.model, study.shape, contacts, samples)
+    contacts = None if study.strata is None else jax.device_get(study.strata)._mixing()
+    found = transmission(written_out(study.model), study.shape, contacts, samples)
     for caution in found.cautions:
         warn(caution)
     return found
@@ -78,7 +77,7 @@ def generation_matrices(
     usual Jacobians.
     """
     field = problem.field
-    parameters = problem.parameters | dict(changed)
+    parameters = problem.values(t, dict(changed))
     carriers = roles.carriers
     flows = without_imports(field.model, roles).flows
     places = [
@@ -93,8 +92,8 @@ def generation_matrices(
 
     def view(people: Array) -> Compartments:
         by_carrier = dict(zip(carriers, people.reshape(-1, *shape), strict=True))
-        x = field.view(t, dict(state) | by_carrier)
-        x.N = field.view(t, state).N  # one more case is not one more resident
+        x = field.view(t, dict(state) | by_carrier, parameters)
+        x.N = field.view(t, state, parameters).N  # one more case is not one more resident
         return x
 
     def rates(people: Array) -> Float[Array, "flow cell"]:
@@ -203,7 +202,7 @@ def _matrices_along(result: Result, roles: Transmission) -> tuple[Array, Array]:
     ) -> tuple[Matrix, Matrix]:
         return generation_matrices(problem, roles, t, state, changed, trace_amount())
 
-    return jax.vmap(matrices)(result.times, result.states, result._in_force(result.times))
+    return jax.vmap(matrices)(result.times, result._solved, result._in_force(result.times))
 
 
 class EffectiveReproduction:

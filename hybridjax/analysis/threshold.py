@@ -56,7 +56,9 @@ def threshold(field: Frozen) -> tuple[float, Equilibrium | None]:
     eigenvalues = np.concatenate([eigenvalues_of(disease), own])
     eigenvalues = eigenvalues[np.argsort(-np.real(eigenvalues))]
     # Near 1, R0 still tells which side an eigenvalue is on when rounding has hidden its sign.
-    return r0, Equilibrium(field.state(rest), eigenvalues, _stable=is_settled and r0 <= 1)
+    return r0, Equilibrium(
+        field.state(rest), eigenvalues, _stable=is_settled and r0 <= 1, _flat=rest
+    )
 
 
 def _rounding() -> float:
@@ -129,6 +131,11 @@ def _warn_about_reading(field: Frozen, r0: float, flat: np.ndarray) -> None:
             "R0 is infinite: some of the infectious never recover or die. "
             "Give them a flow out, if they should."
         )
+    if field.study._transfers and _has_changed_strata(field, flat):
+        warn(
+            "R0 is for the population once its transfers between strata have come to rest, as when "
+            "a rollout is complete. For the population as it starts, set their rates to 0."
+        )
     for population in roles.populations:
         names = tuple(name for name in population if name in roles.recovered)
         stays = np.minimum(flat, field.healthy)[field.among(names)].sum()
@@ -137,3 +144,12 @@ def _warn_about_reading(field: Frozen, r0: float, flat: np.ndarray) -> None:
                 f"R0 is for the population as it starts, with some already in {listing(names)}. "
                 "For R0 in a wholly susceptible population, start them as susceptible."
             )
+
+
+def _has_changed_strata(field: Frozen, flat: np.ndarray) -> bool:
+    count = field.study.shape[0]
+    before, after = (
+        state.reshape(len(field.names), count, -1).sum(axis=(0, 2))
+        for state in (field.healthy, flat)
+    )
+    return bool(np.abs(after - before).sum() > 2 * _NOTABLE_SHARE * before.sum())

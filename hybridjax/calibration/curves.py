@@ -151,7 +151,7 @@ class Curves:
         """The series as the study gives them before any fit."""
         with silenced():
             run = simulate(self.predictor.study, times=self.grid, substeps=8 * self.substeps)
-        states = jax.device_get(run.states)
+        states = jax.device_get(run.states | run._inner)
         starts = self.unknowns.values(self.centre)
         return np.concatenate([readout(states, starts) for readout in self.predictor.readouts])
 

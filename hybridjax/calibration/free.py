@@ -11,7 +11,7 @@ from ..aliases import ArrayLibrary, Numbers, PlaceValue
 from ..arrays import flag, number, numbers, positive
 from ..errors import InputError, brief, one_of
 from ..labels.alignment import aligned
-from ..labels.places import Places
+from ..labels.places import Places, order_of
 from ..labels.reading import read_value
 from ..notes import warn
 from ..study.keys import parameter_of, shapes_the_run, unambiguous
@@ -33,7 +33,8 @@ class Free:
         lower: By default, the model's own bound.
         upper: Likewise.
         piecewise: Take one value in each interval between the breakpoints. For parameters only.
-        by: `"region"` or `"stratum"` for one value each. By default they share one value.
+        by: `"region"`, `"stratum"` or an axis of the strata, for one value each. By default they
+            share one value.
         prior_sd: The prior's standard deviation. At 3, a rate may well be 100 times off `start`.
     """
 
@@ -52,6 +53,8 @@ class Unknown(eqx.Module):
     key: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
+    groups: tuple[int, ...] = eqx.field(static=True)
+    """If it goes by one axis of the strata: the position of each stratum on that axis."""
     has_lower: bool = eqx.field(static=True)
     has_upper: bool = eqx.field(static=True)
     piecewise: bool = eqx.field(static=True)
@@ -74,6 +77,10 @@ class Unknown(eqx.Module):
             return self.upper - xp.exp(-coordinate)
         return coordinate
 
+    def for_study(self, value: Numbers) -> Numbers:
+        """Its value or values, in the shape that the study takes."""
+        return value[..., np.array(self.groups), :] if self.groups else value
+
     def coordinate(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `value`."""
         if self.has_lower and self.has_upper:
@@ -91,6 +98,8 @@ class _Entries(NamedTuple):
     shape: tuple[int, ...]
     """One in which the study cannot mistake the axis."""
     labels: tuple[str, ...]
+    groups: tuple[int, ...] = ()
+    """As in `Unknown`."""
 
 
 def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
@@ -105,8 +114,9 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
         _check_piecewise(study, key, name)
 
     entries = _entries(study, name, spec.by)
-    _warn_of_merging(key, current, spec.by)
-    start = _start(name, spec, current, entries)
+    shares = _shares(current, entries, spec.by)
+    _warn_of_merging(key, shares, spec.by)
+    start = _start(name, spec, shares, entries)
     if not ((lower < start) & (start < upper)).all():
         raise InputError(
             f"{name} must start strictly between its bounds, {lower:g} and {upper:g}; "
@@ -116,6 +126,7 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
         key=key,
         shape=entries.shape,
         labels=entries.labels,
+        groups=entries.groups,
         has_lower=math.isfinite(lower),
         has_upper=math.isfinite(upper),
         piecewise=spec.piecewise,
@@ -161,21 +172,30 @@ def _entries(study: Study, name: str, by: str | None) -> _Entries:
     if by is None:
         return _Entries((), ("",))
     places = study._places
-    if one_of(f"`by` of {name}:", by, places.axes) == "stratum":
+    axes = dict(places.crossed)
+    if one_of(f"`by` of {name}:", by, [*places.axes, *axes]) == "stratum":
         return _Entries((len(places.strata), 1), places.strata)
+    if by in axes:
+        groups = order_of(places.labels_on(by), axes[by])
+        return _Entries((len(axes[by]), 1), axes[by], tuple(groups.tolist()))
     count = len(places.regions)
-    is_ambiguous = len(places.strata) == count and not name.startswith("policy.")
+    is_ambiguous = count in places.stratum_counts and not name.startswith("policy.")
     return _Entries((1, count) if is_ambiguous else (count,), places.regions)
 
 
-def _merged_axis(by: str | None) -> int:
-    """The axis of a table of strata by regions that `by` does not keep apart."""
-    return 1 if by == "stratum" else 0
+def _shares(current: np.ndarray, entries: _Entries, by: str | None) -> list[np.ndarray]:
+    """For each fitted entry, the study's values whose place it takes; or one for all entries."""
+    table = np.atleast_2d(current)
+    if by is None:
+        return [table]
+    rows = table.T if by == "region" else table
+    if entries.groups and len(rows) == len(entries.groups):
+        return [rows[np.equal(entries.groups, group)] for group in range(len(entries.labels))]
+    return list(rows)
 
 
-def _warn_of_merging(key: str, current: np.ndarray, by: str | None) -> None:
-    axis = None if by is None else _merged_axis(by)
-    if np.ptp(np.atleast_2d(current), axis=axis).any():
+def _warn_of_merging(key: str, shares: list[np.ndarray], by: str | None) -> None:
+    if any(np.ptp(values) for values in shares):
         many = "one" if by is None else f"one for each {by}"
         warn(
             f"{key} has several values in the study, and the fit puts {many} in their place. "
@@ -183,10 +203,10 @@ def _warn_of_merging(key: str, current: np.ndarray, by: str | None) -> None:
         )
 
 
-def _start(name: str, spec: Free, current: np.ndarray, entries: _Entries) -> np.ndarray:
+def _start(name: str, spec: Free, shares: list[np.ndarray], entries: _Entries) -> np.ndarray:
     count = len(entries.labels)
     if spec.start is None:
-        means = np.atleast_2d(current).mean(axis=_merged_axis(spec.by))
+        means = np.array([values.mean() for values in shares])
         start = means if means.size == count else np.asarray(means.mean())
     else:
         start = read_value(f"The start of {name}", spec.start, -math.inf)

@@ -48,7 +48,7 @@ def nearest_positions(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def uses_decision_times(study: Study) -> bool:
     """Whether a rule decides at the timeline's times, as all do but schedules."""
-    return any(rule.own_times() is None for rule in study.policy.rules)
+    return any(rule._follows_timeline for rule in study.policy.rules)
 
 
 def extended_to(study: Study, end: float) -> Study:

@@ -37,7 +37,7 @@ class Observation:
             reporting period that ends at each time (the series' usual spacing), and `"cumulative"`
             the running total.
         region: One region; all of them, summed, by default.
-        stratum: One stratum, likewise.
+        stratum: One stratum, or all that have one label, such as an age; likewise.
         reporting: The share of the quantity that is reported, or `Free(start=...)` to fit it.
         loss: `"squared"`, `"log"`, `"poisson"`, `"negative-binomial"`, or `"auto"`: log where the
             model leaves nothing but proportional noise, and squared otherwise. Or a likelihood of
@@ -278,8 +278,7 @@ def _quantity(study: Study, spec: Observation) -> _Quantity:
         kind = "compartment (a flow needs kind daily or cumulative)"
         compartments = [one_of(kind, name, model.compartments) for name in named or model.infected]
         return _Quantity(tuple(compartments), flows=())
-    known = dict.fromkeys(flow.name for flow in model.flows)
-    flows = tuple(one_of("flow", name, known) for name in named) or _new_cases(study)
+    flows = tuple(one_of("flow", name, study._flow_names) for name in named) or _new_cases(study)
     return _Quantity(tuple(map(counter, flows)), flows)
 
 
@@ -304,6 +303,7 @@ def _weights(study: Study, spec: Observation) -> np.ndarray:
     if spec.region is not None:
         weights *= np.array(study.regions) == study._places.region(str(spec.region))
     if spec.stratum is not None:
-        strata = study.strata.names if study.strata else ()
-        weights *= np.array(strata)[:, None] == one_of("stratum", spec.stratum, strata)
+        places = study._places
+        label = one_of("stratum", spec.stratum, sorted(places.stratum_labels))
+        weights *= places.strata_with(label)[:, None]
     return weights

@@ -85,13 +85,15 @@ class Predictor(eqx.Module):
         cls, study: Study, series: Sequence[Series], unknowns: Unknowns, grid: np.ndarray
     ) -> "Predictor":
         flows = dict.fromkeys(flow for one in series for flow in one.flows)
-        if flows:
-            study = study.replace(model=study.model._counting(flows))
+        # A fit reads no outcome, and a peak or an integral would slow each of its runs.
+        study = study._without_outcomes(counted=tuple(flows))
         return cls(study, unknowns, grid, [Readout.of(one, grid) for one in series])
 
     def __call__(self, point: Point, substeps: Numbers) -> tuple[Array, Result]:
         study = self.unknowns.applied(self.study, point)
         run = solve(study, self.grid, Fixed(RK4(), substeps))
         values = self.unknowns.values(point, jnp)
-        fitted = jnp.concatenate([readout(run.states, values) for readout in self.readouts])
+        fitted = jnp.concatenate(
+            [readout(run.states | run._inner, values) for readout in self.readouts]
+        )
         return fitted, run

@@ -95,7 +95,10 @@ class Unknowns(eqx.Module):
 
     def applied(self, study: Study, point: Point, xp: ArrayLibrary = jnp) -> Study:
         """The study at `point`. Its schedules give up the piecewise parameters."""
-        values = self.values(point, xp)
+        values = {
+            unknown.key: unknown.for_study(unknown.value(part, xp))
+            for unknown, part in self.split(point)
+        }
         constant_keys = [unknown.key for unknown in self.of_the_study if not unknown.piecewise]
         study = study.set({key: values[key] for key in constant_keys})
         if not self.piecewise:

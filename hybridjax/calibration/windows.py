@@ -91,7 +91,7 @@ def _check(problem: Problem, width: int, periods: int) -> None:
             f"window must lie between {2 * period:g} and the length of the data, "
             f"{periods * period:g}."
         )
-    if uses_decision_times(study):
+    if uses_decision_times(study) or study._has_crossings:
         raise InputError(
             "A sliding window restarts the run, so its study can have schedules but no other rules."
         )
@@ -233,18 +233,17 @@ def _window_solver(
         ends = grid[np.array([0, -1])]
         study = curves.predictor.study.replace(timeline=Timeline(ends))
         study = curves.unknowns.applied(study, point)
-        study = study.replace(initial=state or study.initial)
-        states = solve(study, grid, Fixed(RK4(), _SUBSTEPS)).states
+        run = solve(study, grid, Fixed(RK4(), _SUBSTEPS), state)
 
         values = curves.unknowns.values(point, jnp)
         rows = []
         for series, readout in zip(curves.series, curves.predictor.readouts, strict=True):
-            total = readout.reported(states, values)
+            total = readout.reported(run.states | run._inner, values)
             if series.spec.kind == "daily":
                 rows.append(jnp.diff(total))
             else:
                 rows.append(total[1:] + readout.offset)
-        return _WindowRun(jnp.stack(rows), {name: people[1] for name, people in states.items()})
+        return _WindowRun(jnp.stack(rows), {name: rows[1] for name, rows in run._solved.items()})
 
     @jax.jit
     def linearised(flat: Array, state: State, time: Array) -> tuple[_WindowRun, Array]:

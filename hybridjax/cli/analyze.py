@@ -21,7 +21,7 @@ _LARGEST_HURWITZ_ORDER = 10
 def run(options: Namespace) -> None:
     job = Job.of(options, {"analyze.time": options.time})
     analysis = analyze(job.study)
-    result = finished_run(job)
+    result = finished_run(job.study)
     wave_measures = {name: float(value) for name, value in jax.jit(waves)(result).items()}
     regions = {name: _summary(region) for name, region in analysis.regions.items()}
     equilibria = analysis.to_pandas()

@@ -125,8 +125,9 @@ def _fitted_document(job: Job, result: Fit) -> Document:
     }
     for label in dict.fromkeys(result.estimates["name"]):
         name, _, _place = label.partition("[")
-        if name.startswith(("policy.", "network.", "strata.", "cost.")):
-            length = 3 if name.startswith("policy.") else 2  # of the key of the whole value
+        if name.startswith(("policy.", "network.", "strata.", "cost.", "inputs.")):
+            # The length of the key of the whole value.
+            length = 3 if name.startswith(("policy.", "inputs.", "strata.layers.")) else 2
             key = ".".join(name.split(".")[:length])
             if key not in values:
                 values[key] = plain(unambiguous(study, key))

@@ -1,7 +1,9 @@
 """What the computing commands share: a study in, and a folder of results out."""
 
+import hashlib
 import os
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +13,13 @@ from ..config import configure
 from ..output.folder import Content, check_writable, study_file, summary_text, write_folder
 from ..report import page
 from ..study.study import Study
-from ..study_files.document import Document, parse_assignment, parse_value, read_document
+from ..study_files.document import (
+    Document,
+    file_tables,
+    parse_assignment,
+    parse_value,
+    read_document,
+)
 from ..study_files.load import resolve
 from . import warned
 from .cache import use_compilation_cache
@@ -118,6 +126,19 @@ def _named_files(value: object) -> list[Path]:
     return [Path(value)] if isinstance(value, str) and os.path.isfile(value) else []
 
 
+def _hashes(document: Document) -> dict[str, str]:
+    """The SHA-256 of each file that the study is built from: by its name, unless two share one."""
+    paths = dict.fromkeys(Path(table["file"]) for table in file_tables(document))
+    names = Counter(path.name for path in paths)
+    return {
+        path.name if names[path.name] == 1 else str(path): hashlib.sha256(
+            path.read_bytes()
+        ).hexdigest()
+        for path in paths
+        if path.is_file()
+    }
+
+
 def contents(job: Job, outcome: Outcome) -> Contents:
     resolved = study_file(job.document)
     # Either of these may still warn, so the notes are gathered after them.
@@ -133,7 +154,8 @@ def contents(job: Job, outcome: Outcome) -> Contents:
         blocks.append(page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved))
     summary = {**outcome.summary, "notes": notes}
     seed = int(job.study.seed)
+    hashes = _hashes(job.document) | dict(outcome.data_hashes)
     files["study.toml"] = resolved
     files["report.html"] = page.page(title, blocks)
-    files["summary.json"] = summary_text(job.command, seed, outcome.data_hashes, summary)
+    files["summary.json"] = summary_text(job.command, seed, hashes, summary)
     return Contents(files, preview=[*top, *sections[:1]])

@@ -1,5 +1,7 @@
 """The commands that only print, and need no JAX."""
 
+import json
+import re
 import sys
 import tomllib
 from argparse import Namespace
@@ -7,7 +9,9 @@ from argparse import Namespace
 from ..aliases import Options
 from ..errors import InputError, one_of
 from ..readers import datasets as registry
-from ..study_files.document import bundled, parse_assignment
+from ..study_files.document import BUNDLED, bundled, parse_assignment
+
+_FILE = re.compile(r'(?<=file = )"(\w+/\w+\.csv)"')
 
 
 def studies(_: Namespace) -> None:
@@ -16,8 +20,12 @@ def studies(_: Namespace) -> None:
 
 
 def init(options: Namespace) -> None:
+    """A study's data files are named in full, so that the copy runs from any folder."""
     texts = bundled()
-    print(texts[one_of("study", options.study, texts)], end="")
+    text = texts[one_of("study", options.study, texts)]
+    print(
+        _FILE.sub(lambda name: json.dumps(str(BUNDLED / name[1]), ensure_ascii=False), text), end=""
+    )
 
 
 def datasets(options: Namespace) -> None:

@@ -5,17 +5,19 @@ import warnings
 from argparse import Namespace
 
 import jax
+import pandas as pd
 
 from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..output.folder import Content
 from ..report import page
 from ..simulation.periods import Period, periods_on
-from ..simulation.plots import plot_compartments
+from ..simulation.plots import plot_compartments, plot_incidence
 from ..simulation.result import INDICATORS, MEASURES, Result
-from ..simulation.simulate import simulate
+from ..simulation.simulate import counting_all, simulate
 from ..simulation.status import ADVICE
 from ..study.options import options_for
+from ..study.study import Study
 from .job import Job, Outcome, finish
 
 
@@ -31,12 +33,12 @@ def run(options: Namespace) -> None:
     finish(job, found)
 
 
-def finished_run(job: Job) -> Result:
+def finished_run(study: Study) -> Result:
     """A run that fails is an error here, and not the warning that it is in Python."""
-    any_advice = "|".join(re.escape(advice) for advice in ADVICE if advice)
+    any_advice = "|".join(re.escape(advice) for advice in ADVICE.values() if advice)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", any_advice)
-        result = simulate(job.study)
+        result = simulate(study)
     if not result.ok:
         raise ComputationError(result.advice)
     return result
@@ -51,8 +53,13 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
         "failed": len(table) - len(finished),
         "quantiles": spread.to_dict(),
     }
-    lower, median, upper = spread["peak_infected"]
-    peak = {f"Peak, median of {len(table):,} runs": page.shown_with_range(median, lower, upper)}
+    shown = {name: name for name in runs.study.outcomes} | {"peak_infected": "Peak"}
+    medians = {}
+    for name, label in shown.items():
+        lower, median, upper = spread[name]
+        medians[f"{label}, median of {len(table):,} runs"] = page.shown_with_range(
+            median, lower, upper
+        )
 
     def files() -> dict[str, Content]:
         return {**single.files(), "ensemble.csv": runs.quantiles(), "replicates.csv": table}
@@ -66,25 +73,38 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
         ]
 
     return Outcome(
-        {**single.summary, "ensemble": summary}, {**single.headline, **peak}, files, sections
+        {**single.summary, "ensemble": summary}, {**single.headline, **medians}, files, sections
     )
 
 
 def outcome(job: Job) -> Outcome:
-    result = finished_run(job)
+    study = job.study
+    has_incidence = bool(study._flow_names) and not study._has_agents
+    result = finished_run(counting_all(study) if has_incidence and job.out else study)
     measures = measured(result)
+    outcomes = outcomes_of(result)
     summary = {
         **measures,
+        "outcomes": outcomes,
         "confinement": result.confinement(),
         "rules_on": periods_on(result),
         "status": result.status,
     }
-    headline = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
+    usual = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
+    has_counts = bool(result.study._counted)
 
     def files() -> dict[str, Content]:
-        return {"trajectory.csv": result.to_pandas(), "decisions.csv": result.decisions_to_pandas()}
+        tables: dict[str, Content] = {
+            "trajectory.csv": result.to_pandas(),
+            "decisions.csv": result.decisions_to_pandas(),
+            "switches.csv": result.switches_to_pandas(),
+        }
+        return tables | {"incidence.csv": result.incidence_to_pandas()} if has_counts else tables
 
-    return Outcome(summary, headline | _periods_in_words(result), files, lambda: _sections(result))
+    def sections() -> list[page.Html]:
+        return _sections(result, outcomes, has_counts)
+
+    return Outcome(summary, outcomes | usual | _periods_in_words(result), files, sections)
 
 
 def _periods_in_words(result: Result) -> dict[str, str]:
@@ -103,19 +123,34 @@ def _in_words(periods: list[Period]) -> str:
     return ", ".join(f"{start:.3g} to {end:.3g}" for start, end in periods) or "never"
 
 
-def _sections(result: Result) -> list[page.Html]:
-    trajectory = result.to_pandas()
-    last = trajectory.loc[trajectory["time"] == trajectory["time"].iloc[-1]]
-    return [
-        page.picture(result.plot(), "The infected, above the rules and what they changed."),
+def _sections(result: Result, outcomes: dict[str, float], has_counts: bool) -> list[page.Html]:
+    blocks = [page.picture(result.plot(), "The infected, above the rules and what they changed.")]
+    if outcomes:
+        rows = [(name, value, result.study.outcomes[name]) for name, value in outcomes.items()]
+        table = pd.DataFrame(rows, columns=["outcome", "value", "definition"])
+        blocks += [page.heading("Outcomes"), page.table(table)]
+    blocks += [
         page.heading("Compartments"),
         page.picture(
             plot_compartments(result),
             "Each compartment, summed over regions. Grey marks what counts as confinement.",
         ),
-        page.heading("At the end"),
-        page.table(last.drop(columns=["time", "date"], errors="ignore")),
     ]
+    if has_counts:
+        caption = "How many take each flow in a unit of time, summed over regions."
+        blocks += [page.heading("Incidence"), page.picture(plot_incidence(result), caption)]
+    switches = result.switches_to_pandas()
+    if len(switches):
+        blocks += [page.heading("When rules went on and off"), page.table(switches)]
+    trajectory = result.to_pandas()
+    last = trajectory.loc[trajectory["time"] == trajectory["time"].iloc[-1]]
+    last = last.drop(columns=["time", "date"], errors="ignore")
+    return [*blocks, page.heading("At the end"), page.table(last)]
+
+
+def outcomes_of(result: Result) -> dict[str, float]:
+    found = jax.jit(Result.outcomes)(result) if result.study.outcomes else {}
+    return {name: float(found[name]) for name in result.study.outcomes}
 
 
 def measured(result: Result) -> dict[str, float]:

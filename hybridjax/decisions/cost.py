@@ -1,6 +1,5 @@
 """What a run costs: infection, and the two kinds of restriction that rules impose against it."""
 
-import operator
 from collections.abc import Collection, Iterator, Mapping
 from functools import reduce
 from typing import Protocol
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers, NumbersLike
-from ..arrays import is_traced, number
+from ..arrays import added, is_traced, number
 from ..models.sairp import PROTECTED, SAIRP
 from .paper import Protection
 from .setting import CheckedStudy
@@ -69,8 +68,7 @@ class Cost(eqx.Module):
         }
 
     def _total(self, terms: Mapping[str, Scalar]) -> Scalar:
-        weighted = [getattr(self, name) * term for name, term in terms.items()]
-        return reduce(operator.add, weighted)
+        return added(getattr(self, name) * term for name, term in terms.items())
 
     def _restriction(self, terms: Mapping[str, Scalar]) -> Scalar:
         """All of the cost but infection."""

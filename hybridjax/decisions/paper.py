@@ -20,7 +20,13 @@ from . import neighbours
 from .rule import Decision, Moment
 from .setting import Placed, Setting
 from .switches import AbstractSwitch, Hard, blend
-from .threshold import AbstractPrevalenceRule, AbstractThresholdRule, Comparison, ThresholdMemory
+from .threshold import (
+    AbstractPrevalenceRule,
+    AbstractThresholdRule,
+    Comparison,
+    ThresholdMemory,
+    Timing,
+)
 
 _NO_CONFINEMENT = 1000
 """The threshold with which the paper leaves confinement out on purpose."""
@@ -33,6 +39,13 @@ class AbstractSteppingRule(AbstractThresholdRule):
 
     _parameter: ClassVar[str]
     _confines: ClassVar[bool] = False
+
+    @property
+    def _takes_steps(self) -> bool:
+        return True
+
+    def _ask(self, moment: Moment) -> None:
+        """It watches no flow."""
 
     def _placed(self) -> dict[str, Placed]:
         return super()._placed() | {"step": Placed(self.step, by_stratum=False)}
@@ -75,8 +88,9 @@ class Protection(AbstractSteppingRule):
         delay: NumbersLike = None,
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
+        timing: Timing = "decisions",
     ) -> None:
-        self._set_options(threshold, off_threshold, delay, min_duration, switch)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
         self.step = read_value("policy.protection.step", step, 0, 1)
         self.update = one_of("policy.protection.update", update, ["multiply", "add"])
         self.relax = flag("policy.protection.relax", relax)
@@ -177,8 +191,9 @@ class Opposition(AbstractSteppingRule):
         delay: NumbersLike = None,
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
+        timing: Timing = "decisions",
     ) -> None:
-        self._set_options(threshold, off_threshold, delay, min_duration, switch)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
         self.step = read_value("policy.opposition.step", step, 0, 1)
         self.agents = one_of("policy.opposition.agents", agents, neighbours.MODES)
         self.degree = number("policy.opposition.degree", degree)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..aliases import Memory, Numbers, NumbersLike, PlaceValue, PyTree, State
 from ..errors import InputError, brief
+from ..models.expressions import Expression
 from ..models.views import Parameters
 from .setting import Placed, Setting
 from .switches import BUNDLED_SWITCHES, AbstractSwitch, Sigmoid
@@ -101,13 +102,14 @@ class AbstractSwitchable(eqx.Module):
         return self._replacing(BUNDLED_SWITCHES, switch)
 
     def _replacing(self, kinds: type | tuple[type, ...], switch: AbstractSwitch) -> Self:
-        def is_replaced(node: PyTree) -> bool:
-            return isinstance(node, kinds)
+        def is_whole(node: PyTree) -> bool:
+            """A rule that switches on crossing stays hard, since it has a gradient as it is."""
+            return isinstance(node, kinds) or (isinstance(node, AbstractRule) and node._crosses)
 
         def replaced(node: PyTree) -> PyTree:
-            return switch if is_replaced(node) else node
+            return switch if isinstance(node, kinds) else node
 
-        return jax.tree.map(replaced, self, is_leaf=is_replaced)
+        return jax.tree.map(replaced, self, is_leaf=is_whole)
 
 
 class AbstractRule(AbstractSwitchable):
@@ -142,6 +144,22 @@ class AbstractRule(AbstractSwitchable):
         return None
 
     # The rest is what a study asks of its rules. A user's own rule needs none of it.
+
+    @property
+    def _crosses(self) -> bool:
+        """Whether it acts when its measure crosses a threshold, and at no set times."""
+        return False
+
+    @property
+    def _follows_timeline(self) -> bool:
+        return self.own_times() is None and not self._crosses
+
+    def _ask(self, moment: Moment) -> None:
+        """Ask `moment.x` for each count of a flow that the rule watches, so that it is kept."""
+
+    def _texts(self) -> tuple[Expression, ...]:
+        """What it has as text, whose parameters a study may then hold."""
+        return ()
 
     def _replaced(self, /, **changes: PlaceValue) -> "AbstractRule":
         """A copy with other values at its study keys."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
 from ..arrays import increasing, is_traced, numbers
-from ..errors import InputError, one_of
+from ..errors import InputError
 from ..labels.places import Places
 from ..labels.reading import read_rows
 from .rule import AbstractRule, Decision, Moment
@@ -79,7 +79,7 @@ class Schedule(AbstractRule):
         if self.region is not None:
             setting.study._places.region(self.region, "region in policy.schedule:")
         for name, rows in self.values.items():
-            one_of("parameter", name, setting.bounds, "policy.schedule.")
+            setting.check_can_set(name, "parameter", "policy.schedule.")
             numbers(f"policy.schedule.{name}", rows, *setting.bounds[name])
             goes_by_region = self.region is not None or rows.ndim > 1
             if goes_by_region and setting.shapes.get(name) == ():

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..aliases import PlaceValue
 from ..arrays import is_traced
+from ..errors import InputError, one_of
 from ..labels.places import Places
 
 CheckedStudy: TypeAlias = Any
@@ -49,10 +50,24 @@ class Setting:
     study: CheckedStudy
     largest_region: float = 0.0
 
+    def check_can_set(self, parameter: str, kind: str, prefix: str = "") -> None:
+        if parameter in self.study.inputs:
+            raise follows_data(parameter)
+        one_of(kind, parameter, self.bounds, prefix)
+
     def stays_zero(self, parameter: str, rule: object) -> bool:
         """Whether the parameter starts at 0 everywhere, and no rule but this may change it."""
+        if parameter in self.study.inputs:
+            return False
         value = self.study._starting_parameters()[parameter]
         if is_traced(value) or any(np.any(leaf) for leaf in jax.tree.leaves(value)):
             return False
         others = [other._changes() for other in self.study.policy.rules if other is not rule]
         return not any(changes is None or parameter in changes for changes in others)
+
+
+def follows_data(name: str) -> InputError:
+    return InputError(
+        f"{name} is an input, which follows its data, so a rule cannot set it. Scale it while a "
+        'rule is on, with update = "scale"; or multiply it by a parameter in the rate.'
+    )

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,12 +17,14 @@ from jaxtyping import Array
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
 from ..arrays import is_traced, number, tiny
-from ..errors import InputError, brief
+from ..errors import InputError, brief, one_of
 from ..labels.reading import Labelled, read_value
 from .delay import History
 from .rule import ON, AbstractRule, Decision, Moment
 from .setting import Placed, Setting
 from .switches import AbstractSwitch, Hard, blend
+
+Timing = Literal["decisions", "crossing"]
 
 
 class ThresholdMemory(NamedTuple):
@@ -64,6 +66,9 @@ class AbstractThresholdRule(AbstractRule):
             times.
         min_duration: Once on, the rule stays on for at least this long.
         switch: `Hard()` by default.
+        timing: `"decisions"`: it looks at the measure at the timeline's decision times.
+            `"crossing"`: it switches at the instant that the measure crosses, and `respond` is
+            called at the start and at each switch. It then has a true gradient in its thresholds.
     """
 
     threshold: Numbers = eqx.field(converter=_as_level)
@@ -71,6 +76,7 @@ class AbstractThresholdRule(AbstractRule):
     delay: Numbers = eqx.field(converter=_as_duration, default=None, kw_only=True)
     min_duration: Numbers = eqx.field(converter=_as_duration, default=None, kw_only=True)
     switch: AbstractSwitch = eqx.field(default=Hard(), kw_only=True)
+    timing: Timing = eqx.field(default="decisions", kw_only=True, static=True)
 
     _measure_name: ClassVar[str] = "measure"
     """What the record calls the measure."""
@@ -101,12 +107,7 @@ class AbstractThresholdRule(AbstractRule):
         if self.min_duration is not None:
             on, age = self._held_on(on, memory, moment.time)
 
-        response = self.respond(moment, on)
-        if not isinstance(response, Decision) or response.memory is not None:
-            raise InputError(
-                f"{type(self).__name__}.respond must return a Decision without memory; got "
-                f"{brief(response)}. For a rule with memory of its own, subclass AbstractRule."
-            )
+        response = self._response(moment, on)
         return dataclasses.replace(
             response,
             seen={self._measure_name: measure, ON: on, **response.seen},
@@ -118,6 +119,27 @@ class AbstractThresholdRule(AbstractRule):
             ),
             margin=margin,
         )
+
+    def _response(self, moment: Moment, on: Array) -> Decision:
+        response = self.respond(moment, on)
+        if not isinstance(response, Decision) or response.memory is not None:
+            raise InputError(
+                f"{type(self).__name__}.respond must return a Decision without memory; got "
+                f"{brief(response)}. For a rule with memory of its own, subclass AbstractRule."
+            )
+        return response
+
+    @property
+    def _crosses(self) -> bool:
+        return self.timing == "crossing"
+
+    @property
+    def _takes_steps(self) -> bool:
+        """Whether it changes a parameter further at each decision."""
+        return False
+
+    def _ask(self, moment: Moment) -> None:
+        self.watch(moment)
 
     @property
     def _sign(self) -> int:
@@ -183,6 +205,7 @@ class AbstractThresholdRule(AbstractRule):
         delay: NumbersLike,
         min_duration: NumbersLike,
         switch: AbstractSwitch | None,
+        timing: Timing,
     ) -> None:
         """For a rule with an `__init__` of its own. Its errors name the rule."""
         key, least = self._key, self._least_threshold
@@ -195,6 +218,7 @@ class AbstractThresholdRule(AbstractRule):
         if min_duration is not None:
             self.min_duration = number(f"{key}.min_duration", min_duration)
         self.switch = switch or Hard()
+        self.timing = timing
 
     def __check_init__(self) -> None:
         if not isinstance(self.switch, AbstractSwitch):
@@ -202,6 +226,8 @@ class AbstractThresholdRule(AbstractRule):
                 f"{self._key}.switch must be Hard(), Sigmoid(width), StraightThrough(width) or "
                 f"an AbstractSwitch of your own; got {brief(self.switch)}."
             )
+        if one_of(f"{self._key}.timing", self.timing, ["decisions", "crossing"]) == "crossing":
+            self._check_can_cross()
         on, off = self.threshold, self.off_threshold
         if not (isinstance(on, np.ndarray) and isinstance(off, np.ndarray)):
             return  # absent, traced or still labelled
@@ -209,6 +235,21 @@ class AbstractThresholdRule(AbstractRule):
         if are_comparable and (self._sign * off > self._sign * on).any():
             side = "above" if self._sign > 0 else "below"
             raise InputError(f"{self._key}.off_threshold must not be {side} its threshold.")
+
+    def _check_can_cross(self) -> None:
+        refusal = f'{self._key}.timing cannot be "crossing"'
+        if self._takes_steps:
+            raise InputError(
+                f"{refusal}: this rule takes a step at each decision time. Use a `When` with "
+                'update = "scale" or "set", which is simply on or off.'
+            )
+        if self.delay is not None:
+            raise InputError(
+                f"{refusal} with a delay. Watch a later compartment or flow, or decide at short "
+                "intervals with timeline.every."
+            )
+        if not isinstance(self.switch, Hard):
+            raise InputError(f"{refusal} with a smooth switch. It has a true gradient without one.")
 
     def _placed(self) -> dict[str, Placed]:
         placed = {"threshold": Placed(self.threshold, by_stratum=False)}
@@ -249,8 +290,9 @@ class AbstractPrevalenceRule(AbstractThresholdRule):
         delay: NumbersLike = None,
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
+        timing: Timing = "decisions",
     ) -> None:
-        self._set_options(threshold, off_threshold, delay, min_duration, switch)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
 
     def watch(self, moment: Moment) -> Array:
         """The infected share of each region."""

@@ -21,7 +21,7 @@ from .pooling import is_additive, pooled_measure
 from .rule import Decision, Moment
 from .setting import Placed, Setting
 from .switches import AbstractSwitch, blend
-from .threshold import AbstractThresholdRule
+from .threshold import AbstractThresholdRule, Timing
 
 _NEUTRAL_VALUES = {"scale": 1, "multiply": 1, "add": 0}
 _OVER_N = re.compile(r"\s*/\s*N$")
@@ -33,8 +33,9 @@ class When(AbstractThresholdRule):
     Args:
         measure: Text as for a flow's rate, which may also say `prevalence` or `infected`; or a
             function of `(x, p)`. Strata are added up, each at its own parameters, so `gamma * I`
-            is all recoveries.
-        parameter: What to change. It stays within its bounds.
+            is all recoveries. `incidence(cases)` is the present rate of a flow, and
+            `incidence(cases, 7)` its count over the last 7 units of time.
+        parameter: What to change. It stays within its bounds. An input can be scaled too.
         value: A number, or one for each region or stratum.
         update: `"scale"` multiplies the parameter by `value`, and `"set"` replaces it, only while
             the rule is on. These stack, and other rules can go on changing the value that they
@@ -67,6 +68,7 @@ class When(AbstractThresholdRule):
         delay: NumbersLike = None,
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
+        timing: Timing = "decisions",
     ) -> None:
         self.measure = Expression(measure) if isinstance(measure, str) else hashable(measure)
         if not callable(self.measure):
@@ -79,7 +81,7 @@ class When(AbstractThresholdRule):
         self.value = read_value("policy.when.value", value, least_value)
         self.direction = one_of("policy.when.direction", direction, ["above", "below"])
         self.scope = one_of("policy.when.scope", scope, ["region", "any", "total"])
-        self._set_options(threshold, off_threshold, delay, min_duration, switch)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
 
     def watch(self, moment: Moment) -> Array:
         """The measure, over the rule's scope."""
@@ -102,6 +104,13 @@ class When(AbstractThresholdRule):
     def _sign(self) -> int:
         return 1 if self.direction == "above" else -1
 
+    @property
+    def _takes_steps(self) -> bool:
+        return self.update in {"multiply", "add"}
+
+    def _texts(self) -> tuple[Expression, ...]:
+        return (self.measure,) if isinstance(self.measure, Expression) else ()
+
     def _acts_everywhere(self, moment: Moment) -> bool:
         is_one_number = jnp.ndim(moment.parameters[self.parameter]) == 0
         return self.scope == "any" or is_one_number
@@ -116,7 +125,9 @@ class When(AbstractThresholdRule):
         return not isinstance(self.measure, Expression) or parameter in self.measure.names
 
     def _check(self, setting: Setting) -> None:
-        name = one_of("parameter in policy.when:", self.parameter, setting.bounds)
+        name = self.parameter
+        if self.update != "scale" or name not in setting.study.inputs:
+            setting.check_can_set(name, "parameter in policy.when:")
         if self.update == "set":
             numbers(f"policy.when.value, for {name},", self.value, *setting.bounds[name])
         if setting.shapes.get(name) == () and np.ndim(self.value):
@@ -167,10 +178,7 @@ class When(AbstractThresholdRule):
         pools_regions = self.scope == "total"
         if (study.strata is None and not pools_regions) or is_traced(study):
             return
-        parameters = {
-            name: np.broadcast_to(value, setting.shapes[name])
-            for name, value in study._starting_parameters().items()
-        }
+        parameters = study._values_at(float(study.timeline.start))
         if not is_additive(self.measure, study.model, study.shape, parameters, pools_regions):
             parts = "regions" if study.strata is None else "strata"
             yield (

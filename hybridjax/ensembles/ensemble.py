@@ -39,7 +39,7 @@ class Ensemble:
 
     Attributes:
         seeds: The seed of each replicate. `simulate` with that seed repeats it.
-        measures: Each of `Result.measures` and `Result.indicators`, by replicate.
+        measures: Those of `Result.measures`, `indicators` and `outcomes`, by replicate.
         status: How each replicate ended. Failed ones are left out of the quantiles.
     """
 
@@ -123,6 +123,7 @@ def ensemble(
     count = whole("replicates", options["replicates"])
     _check_size(study, count)
     stepper = make_stepper(**options_for(study, "solver", solver=solver))
+    stepper._check(study, None)
     seeds = (int(study.seed) + np.arange(count)).astype(np.uint32)
     with working(workers, client) as pool:
         runs = run_replicates(bare(study), stepper, seeds, pool, progress)
@@ -141,7 +142,7 @@ def ensemble(
         times=runs.times[0],
         states={name: runs.states[name] for name in study.model.compartments},
         in_transit=runs.in_transit,
-        measures={name: runs.measures[name] for name in MEASURES + INDICATORS},
+        measures={name: runs.measures[name] for name in (*MEASURES, *INDICATORS, *study.outcomes)},
         status=np.array(NAMES)[runs.status],
     )
 
@@ -162,5 +163,5 @@ def _warn_of_failures(status: np.ndarray) -> None:
     if failed:
         warn(
             f"{failed:,} of {len(status):,} replicates failed, and are left out of the quantiles. "
-            f"{ADVICE[status.max()]}"
+            f"{ADVICE[int(status.max())]}"
         )

@@ -81,7 +81,7 @@ def _run_batch(study: Study, seeds: Numbers, stepper: AbstractStepper) -> Replic
             times=result.times,
             states=result.states,
             in_transit=result.in_transit(),
-            measures=result.measures() | result.indicators(),
+            measures=result.measures() | result.indicators() | result.outcomes(),
             status=result._status,
             is_suspect=result._is_negative() | result._misses_peak(),
         )

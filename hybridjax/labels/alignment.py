@@ -8,22 +8,25 @@ never in doubt again.
 import math
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..aliases import ArrayLibrary, Numbers, PlaceValue
-from ..arrays import is_traced
-from ..errors import InputError, listing, unknown
+from ..aliases import Numbers, PlaceValue
+from ..errors import InputError, listing
 from ..notes import warn
-from .places import Axis, Places, order_of
+from .crossed import crossed_grid, runs_along_axes
+from .matching import positions, stacked
+from .places import Axis, Places
 from .reading import Labelled, Rows, Value, read_value
 
 
 def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> Numbers:
     """`lists` is the axis of a bare list whose length fits both."""
-    if not isinstance(value, Labelled):
+    if runs_along_axes(value, places):
+        grid = crossed_grid(name, value, places)
+    elif isinstance(value, Labelled):
+        grid = _grid(name, value, places, places.axes, lists)
+    else:
         return _reshaped(value, _bare_shape(name, np.shape(value), places, lists))
-    grid = _grid(name, value, places, places.axes, lists)
     strata, regions = grid.shape
     if strata == 1 and regions > 1:
         return _reshaped(grid, _shape_by_region(places))
@@ -32,11 +35,13 @@ def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> 
 
 def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
     """The same for a value at each of several times, which stay on the first axis."""
+    if not isinstance(rows, tuple) and runs_along_axes(rows[0], places):
+        rows = tuple(rows)
     if not isinstance(rows, tuple):
         entry_shape = _bare_shape(f"An entry of {name}", rows.shape[1:], places, "region")
         return _reshaped(rows, (len(rows), *entry_shape))
     entries = [aligned(f"{name}.{position}", row, places) for position, row in enumerate(rows)]
-    return _stacked(entries)
+    return stacked(entries)
 
 
 def reordered(
@@ -60,33 +65,28 @@ def square(
         return matrix, None
     own = None if matrix.kind == "row numbers" else matrix.labels
     wanted = tuple(names or matrix.labels)
-    rows = [matrix.entries[at] for at in _order(name, matrix, wanted, "row")]
+    rows = [matrix.entries[at] for at in positions(name, matrix, wanted, "row")]
     # If the rows were taken by position, the columns must still follow the rows' own order.
     wanted = wanted if own is None or set(own) == set(wanted) else own
     found = []
     for row in rows:
         if isinstance(row, Labelled) and not isinstance(row.entries, tuple):
-            row = row.entries[_order(name, row, wanted, "column")]
+            row = row.entries[positions(name, row, wanted, "column")]
         if isinstance(row, Labelled) or np.shape(row) != (len(wanted),):
             raise InputError(
                 f"{name} must be square, with a number for each of {listing(wanted)} in each row."
             )
         found.append(row)
-    return _stacked(found), own
+    return stacked(found), own
 
 
 def _reshaped(value: Numbers, shape: tuple[int, ...]) -> Numbers:
     return value if value.shape == shape else value.reshape(shape)
 
 
-def _stacked(arrays: Sequence[Numbers]) -> Numbers:
-    library: ArrayLibrary = jnp if is_traced(arrays) else np
-    return library.stack(library.broadcast_arrays(*arrays))
-
-
 def _shape_by_region(places: Places) -> tuple[int, ...]:
     count = len(places.regions)
-    return (1, count) if len(places.strata) == count > 1 else (count,)
+    return (1, count) if count > 1 and count in places.stratum_counts else (count,)
 
 
 def _bare_shape(name: str, shape: tuple[int, ...], places: Places, lists: Axis) -> tuple[int, ...]:
@@ -132,7 +132,7 @@ def _grid(name: str, value: Value, places: Places, free: tuple[Axis, ...], lists
         raise InputError(f"{name} must be a number, but has the labels {listing(value.labels)}.")
 
     axis = _axis(name, value, places, free, lists)
-    order = _order(name, value, places.along(axis), axis)
+    order = positions(name, value, places.along(axis), axis)
     if not isinstance(value.entries, tuple):
         return _grid(name, value.entries[order], places, (axis,), lists)
     rest: tuple[Axis, ...] = tuple(other for other in free if other != axis)
@@ -140,7 +140,7 @@ def _grid(name: str, value: Value, places: Places, free: tuple[Axis, ...], lists
         _grid(f"{name}.{value.labels[position]}", value.entries[position], places, rest, lists)
         for position in order
     ]
-    parts = _stacked(grids)
+    parts = stacked(grids)
     return parts[:, 0, :] if axis == "stratum" else parts[:, :, 0].T
 
 
@@ -161,28 +161,3 @@ def _axis(name: str, value: Labelled, places: Places, free: tuple[Axis, ...], li
         return "stratum"
     shape = _bare_shape(name, (len(value.labels),), places, lists)
     return "stratum" if shape == (len(places.strata), 1) else "region"
-
-
-def _order(name: str, value: Labelled, names: Sequence[str], kind: str) -> np.ndarray:
-    """Where each of `names` is among the value's labels."""
-    labels, known = set(value.labels), set(names)
-    if labels == known and len(value.labels) == len(names):
-        return order_of(names, value.labels)
-    by_position = value.kind == "row numbers" or (value.kind == "index" and not labels & known)
-    if by_position and len(value.labels) != len(names):
-        raise InputError(
-            f"{name} has {len(value.labels)} entries, and needs one for each of {listing(names)}."
-        )
-    if by_position:
-        if value.kind == "index":
-            warn(
-                f"The labels of {name} ({listing(value.labels, 5)}) are not among "
-                f"{listing(names, 5)}, so its values are taken in their order. "
-                "Use the same names in both."
-            )
-        return np.arange(len(names))
-    for label in value.labels:
-        if label not in known:
-            raise unknown(kind, label, names, f"{name}.")
-    missing = next(label for label in names if label not in labels)
-    raise InputError(f"{name} has no value for the {kind} {missing!r}.")

@@ -2,14 +2,21 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import product
 from typing import Literal
 
 import numpy as np
 
-from ..errors import InputError, listing, one_of
+from ..errors import InputError, listing, one_of, unknown
 from .reading import Labelled, Value
 
 Axis = Literal["stratum", "region"]
+NamedAxes = tuple[tuple[str, tuple[str, ...]], ...]
+"""Axes such as age and vaccination, each with its labels."""
+
+THE_REST = "*"
+"""As a key among labels, it stands for all that are not named."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,8 @@ class Places:
     strata: tuple[str, ...] = ()
     numbered: bool = False
     """Whether a region also answers to its number from 1, as when only values' labels named it."""
+    crossed: NamedAxes = ()
+    """The axes whose combinations are the strata, if they have names. The last varies fastest."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -29,6 +38,45 @@ class Places:
 
     def along(self, axis: Axis) -> tuple[str, ...]:
         return self.strata if axis == "stratum" else self.regions
+
+    @property
+    def stratum_labels(self) -> set[str]:
+        """The strata's own names, and the labels of their axes."""
+        return {*self.strata, *(label for _, labels in self.crossed for label in labels)}
+
+    @property
+    def stratum_counts(self) -> set[int]:
+        """The lengths that a list by stratum may have."""
+        return {len(self.strata), *(len(labels) for _, labels in self.crossed)}
+
+    def labels_on(self, axis: str) -> tuple[str, ...]:
+        """Each stratum's label on one of the crossed axes."""
+        position = [name for name, _ in self.crossed].index(axis)
+        return tuple(labels[position] for labels in combinations(self.crossed))
+
+    def strata_with(self, label: str) -> np.ndarray:
+        """Which strata have this name, or this label on one of their axes."""
+        for axis, labels in self.crossed:
+            if label in labels:
+                return np.array(self.labels_on(axis)) == label
+        return np.array([name == label for name in self.strata], bool)
+
+    def covered_by(self, labels: Sequence[str]) -> np.ndarray:
+        """The places that the labels pick. Those of one axis add up; axes narrow each other."""
+        axis_of = {label: axis for axis, own in self.crossed for label in own}
+        picked: dict[str, np.ndarray] = {}
+        for label in labels:
+            region = self.find_region(label)
+            if region is not None:
+                axis, mask = "region", np.arange(len(self.regions)) == region
+            elif label in self.stratum_labels:
+                axis, mask = axis_of.get(label, "stratum"), self.strata_with(label)[:, None]
+            else:
+                raise unknown(
+                    "region or stratum", label, [*self.regions, *(axis_of or self.strata)]
+                )
+            picked[axis] = picked.get(axis, False) | mask
+        return reduce(np.logical_and, picked.values(), np.ones(self.shape, bool))
 
     def without_strata(self) -> "Places":
         return Places(self.regions, (), self.numbered)
@@ -44,6 +92,11 @@ class Places:
         """The name of the region that answers to `label`."""
         position = self.find_region(label)
         return one_of(kind, label, self.regions) if position is None else self.regions[position]
+
+
+def combinations(axes: NamedAxes) -> list[tuple[str, ...]]:
+    """The labels of each stratum."""
+    return list(product(*(labels for _, labels in axes)))
 
 
 def numbered(count: int) -> tuple[str, ...]:
@@ -76,12 +129,13 @@ def reordering(kind: str, old: Sequence[str], new: Sequence[str]) -> np.ndarray 
     return None
 
 
-def regions_named_by(values: Iterable[Value], strata: Sequence[str]) -> Labelled | None:
+def regions_named_by(values: Iterable[Value], strata: Places) -> Labelled | None:
     """The first labels among the values that can only be names of regions."""
+    known = strata.stratum_labels
     for value in values:
-        levels = list(_levels(value))
-        others = [level for level in levels if not set(level.labels) & set(strata)]
-        if strata and len(others) == len(levels):  # more likely mistyped strata
+        found = list(levels(value))
+        others = [level for level in found if not set(level.labels) & {*known, THE_REST}]
+        if known and len(others) == len(found):  # more likely mistyped strata
             others = [level for level in others if level.axis == "region"]
         for level in others:
             is_numbered = set(level.labels) == set(numbered(len(level.labels)))
@@ -90,25 +144,29 @@ def regions_named_by(values: Iterable[Value], strata: Sequence[str]) -> Labelled
     return None
 
 
-def region_count(values: Iterable[Value], strata: Sequence[str]) -> int:
+def region_count(values: Iterable[Value], strata: Places) -> int:
     """The length of the first list or table that runs along the regions."""
     lengths = (length for value in values for length in _region_lengths(value, strata))
     return next((length for length in lengths if length > 1), 1)
 
 
-def _levels(value: Value) -> Iterator[Labelled]:
+def levels(value: Value) -> Iterator[Labelled]:
+    """The value's labels, and those of all that it holds."""
     if isinstance(value, Labelled):
         yield value
         for entry in value.entries if isinstance(value.entries, tuple) else ():
-            yield from _levels(entry)
+            yield from levels(entry)
 
 
-def _region_lengths(value: Value, strata: Sequence[str]) -> Iterator[int]:
+def _region_lengths(value: Value, strata: Places) -> Iterator[int]:
     if not isinstance(value, Labelled):
-        if np.shape(value) != (len(strata),):
+        if np.ndim(value) != 1 or len(value) not in strata.stratum_counts:
             yield from np.shape(value)[-1:]
-    elif not set(value.labels) & set(strata) and len(value.labels) != len(strata):
+        return
+    names_no_stratum = not set(value.labels) & {*strata.stratum_labels, THE_REST}
+    if names_no_stratum and len(value.labels) not in strata.stratum_counts:
         yield len(value.labels)
     elif isinstance(value.entries, tuple):
+        left = strata if len(strata.crossed) > 1 else Places(())
         for entry in value.entries:
-            yield from _region_lengths(entry, ())
+            yield from _region_lengths(entry, left)

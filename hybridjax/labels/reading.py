@@ -39,17 +39,23 @@ def read_value(name: str, value: PlaceValue, lower: float = 0.0, upper: float = 
     """The value with its labels, if it has any. Its numbers are checked as by `numbers`."""
     if isinstance(value, Labelled):
         return jax.tree.map(lambda leaf: numbers(name, leaf, lower, upper), value)
-    if _is_xarray(value) and value.ndim in {1, 2}:
+    if is_xarray(value) and value.ndim in {1, 2}:
         value = value.to_pandas()
+    elif is_xarray(value) and value.ndim > 2 and value.coords:
+        value = value.to_series()
     if isinstance(value, Mapping):
         labels = distinct_names(name, value)
         entries = [
             read_value(f"{name}.{label}", entry, lower, upper) for label, entry in value.items()
         ]
         return Labelled(labels, _packed(name, entries), "keys")
-    if not _is_pandas(value):
+    if not is_pandas(value):
         return numbers(name, value, lower, upper)
 
+    if value.ndim == 2 and value.columns.nlevels > 1:
+        return _by_outer_level(name, value, "columns", lower, upper)
+    if value.index.nlevels + value.ndim > 3:
+        return _by_outer_level(name, value, "index", lower, upper)
     if value.ndim == 1 and value.index.nlevels == 2:
         value = _unstacked(name, value)
     array = numbers(name, value.to_numpy(), lower, upper)
@@ -61,10 +67,10 @@ def read_value(name: str, value: PlaceValue, lower: float = 0.0, upper: float = 
 
 def read_rows(name: str, value: PlaceValue, times: Numbers = None) -> Rows:
     """A value for each time, from a list, a table, or a dict of lists by region or stratum."""
-    if _is_xarray(value) and value.ndim > 1:
+    if is_xarray(value) and value.ndim > 1:
         along = "time" if "time" in value.dims else value.dims[0]
         value = list(value.transpose(along, ...))
-    elif _is_pandas(value):
+    elif is_pandas(value):
         value = _by_time(value, times)
     elif isinstance(value, Mapping):
         value = list(_entries_of_lists(name, value))
@@ -79,15 +85,15 @@ def _is_ragged(rows: Sequence[PlaceValue]) -> bool:
 
 
 def _has_labels(value: object) -> bool:
-    return isinstance(value, Mapping | Labelled) or _is_pandas(value) or _is_xarray(value)
+    return isinstance(value, Mapping | Labelled) or is_pandas(value) or is_xarray(value)
 
 
 # Known by their attributes, since importing either library takes a good part of a second.
-def _is_pandas(value: object) -> bool:
+def is_pandas(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
-def _is_xarray(value: object) -> bool:
+def is_xarray(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords")
 
 
@@ -102,6 +108,18 @@ def _indexed(name: str, index: "pd.Index", entries: "Numbers | tuple[Value, ...]
     if index.dtype.kind in "iu" and (index.name is None or list(index) == list(range(len(index)))):
         return Labelled(tuple(map(str, index)), entries, "row numbers", axis)
     return Labelled(distinct_names(name, index), entries, "index", axis)
+
+
+def _by_outer_level(
+    name: str, table: PlaceValue, side: Literal["index", "columns"], lower: float, upper: float
+) -> Labelled:
+    """A table with labels on more than two axes, as the parts under its outermost labels."""
+    outer = getattr(table, side).unique(0)
+    parts = tuple(
+        read_value(f"{name}.{label}", table.xs(label, axis=side, level=0), lower, upper)
+        for label in outer
+    )
+    return _indexed(name, outer, parts)
 
 
 def _unstacked(name: str, series: "pd.Series") -> "pd.DataFrame":

@@ -4,14 +4,16 @@ import math
 import operator
 import re
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..aliases import Numbers
+from ..arrays import positive
 from ..errors import InputError, brief, one_of
 from .views import Compartments, Parameters
 
@@ -28,15 +30,38 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_OF_ONE_ARGUMENT = ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "mixed", "after"]
+_OF_THE_STATE = ["mixed", "after", "total"]
+"""These need the state's strata, or its time."""
+_OF_ONE_ARGUMENT = ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", *_OF_THE_STATE]
 _FUNCTIONS = {name: (name, 1) for name in _OF_ONE_ARGUMENT}
 """The name that NumPy has for each, and how many arguments it takes."""
 _FUNCTIONS |= {"min": ("minimum", 2), "max": ("maximum", 2)}
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
-LookUp = Callable[[str], Numbers]
+
+class Call(NamedTuple):
+    """A function whose arguments are kept as text, such as `incidence(S->I, 7)`."""
+
+    function: str
+    arguments: tuple[str, ...]
+
+
+LookUp = Callable[[str | Call], Numbers]
 Node = Callable[[LookUp], Numbers]
 """A piece of an expression: its value, given a way to look names up."""
+
+
+class Parsed(NamedTuple):
+    value: Node
+    variables: tuple[str, ...]
+    calls: tuple[Call, ...]
+
+
+def parsed(text: str, quoting: Collection[str] = ()) -> Parsed:
+    """`quoting` are more functions, whose calls are looked up as names are."""
+    parser = _Parser(text, quoting)
+    value = parser.whole()
+    return Parsed(value, tuple(dict.fromkeys(parser.variables)), tuple(parser.calls))
 
 
 @dataclass(frozen=True)
@@ -44,33 +69,54 @@ class Expression:
     """A rate `(x, p)` from text. A name is a compartment, a reserved word or a parameter."""
 
     text: str
-    _root: Node = field(init=False, compare=False, repr=False)
+    _parsed: Parsed = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_root", _Parser(self.text).whole())
+        object.__setattr__(self, "_parsed", parsed(self.text, ["incidence"]))
+        for call in self._parsed.calls:
+            _flow_and_window(call)
 
     @property
     def names(self) -> set[str]:
-        """The words in the text."""
-        return {token["name"] for token in _TOKEN.finditer(self.text) if token["name"]}
+        """The words in the text, other than functions and flows."""
+        return set(self._parsed.variables)
+
+    @property
+    def incidences(self) -> list[tuple[str, float | None]]:
+        """The flows that it asks for, each with its window."""
+        return [_flow_and_window(call) for call in self._parsed.calls]
 
     def __call__(self, x: Compartments, p: Parameters) -> Numbers:
-        def look_up(name: str) -> Numbers:
+        def look_up(name: str | Call) -> Numbers:
+            if isinstance(name, Call):
+                return x._incidence(*_flow_and_window(name))
+            if name == "total()":
+                return x._over_strata
             if name in {"N", "t", "mixed()", "after()", "infected", "prevalence"}:
                 return getattr(x, name.removesuffix("()"))
             return x[name] if name in x else p[name]
 
-        return self._root(look_up)
+        return self._parsed.value(look_up)
+
+
+def _flow_and_window(call: Call) -> tuple[str, float | None]:
+    flow, *rest = call.arguments
+    if len(rest) > 1:
+        raise InputError("incidence takes a flow and perhaps a window, as in incidence(cases, 7).")
+    if not rest:
+        return flow, None
+    subject = f"The window of incidence({flow})"
+    return flow, float(positive(subject, constant(subject, rest[0])))
 
 
 def constant(name: str, text: str) -> float:
     """The value of text such as `1/27`."""
 
-    def refuse(_: str) -> Numbers:
+    def refuse(_: str | Call) -> Numbers:
         raise InputError("not a constant")
 
     try:
-        return float(_Parser(text).whole()(refuse))
+        return float(parsed(text).value(refuse))
     except InputError:
         raise InputError(
             f'{name} must be a number, or arithmetic such as "1/27"; got {brief(text)}.'
@@ -98,7 +144,7 @@ def _call(name: str, *values: Numbers) -> Numbers:
 class _Parser:
     """Recursive descent: sum > product > signed > power > atom."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, quoting: Collection[str]) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"An expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
@@ -106,6 +152,9 @@ class _Parser:
         self.text = text
         self.tokens = deque(_TOKEN.finditer(text))
         self.depth = 0
+        self.quoting = quoting
+        self.variables: list[str] = []
+        self.calls: list[Call] = []
 
     def whole(self) -> Node:
         node = self.sum()
@@ -172,14 +221,43 @@ class _Parser:
         if not self.tokens or self.tokens[0]["symbol"]:
             raise self.error("a number or a name")
         digits, name = self.tokens.popleft().group("number", "name")
+        if name == "pi":
+            self.variables.append(name)
         if digits or name == "pi":
             value = float(digits or math.pi)
             return lambda _: value
         if self.take("("):
-            return self.call(one_of("function", name, _FUNCTIONS))
+            one_of("function", name, [*self.quoting, *_FUNCTIONS])
+            return self.quoted(name) if name in self.quoting else self.call(name)
         if name == "mixed":
             raise self.error("'(' after mixed")
+        self.variables.append(name)
         return lambda names: names(name)
+
+    def quoted(self, function: str) -> Node:
+        arguments = [self.raw()]
+        while self.take(","):
+            arguments.append(self.raw())
+        call = Call(function, tuple(arguments))
+        self.calls.append(call)
+        return self.closed(lambda names: names(call))
+
+    def raw(self) -> str:
+        """One argument as it is written, or what stands between its quotes."""
+        quote = self.take("'", '"')
+        ends = {quote} if quote else {",", ")"}
+        taken = []
+        depth = 0
+        while self.tokens and (depth or self.tokens[0]["symbol"] not in ends):
+            token = self.tokens.popleft()
+            taken.append(token.group())
+            if not quote:
+                depth += (token["symbol"] == "(") - (token["symbol"] == ")")
+        if not taken:
+            raise self.error("an argument")
+        if quote and not self.take(quote):
+            raise self.error("a closing quote")
+        return "".join(taken).strip()
 
     def call(self, name: str) -> Node:
         function, count = _FUNCTIONS[name]
@@ -190,7 +268,7 @@ class _Parser:
             raise InputError(
                 f"{name} takes {count} argument(s) in the expression {brief(self.text)}."
             )
-        if name in {"mixed", "after"}:  # these need the state's contacts, or its time
+        if name in _OF_THE_STATE:
             return self.closed(lambda names: names(f"{name}()")(arguments[0](names)))
         applied = partial(_applied, partial(_call, function))
         return self.closed(lambda names: applied(*(node(names) for node in arguments)))

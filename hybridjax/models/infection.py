@@ -14,8 +14,6 @@ settles it.
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from jaxtyping import ArrayLike
-
 from ..errors import InputError
 from .flow_graph import (
     Link,
@@ -29,6 +27,7 @@ from .flow_graph import (
     upstream,
 )
 from .infection_checks import Reading, check_new_carriers, check_susceptible, why_no_infection
+from .mixing import Mixing
 from .model import Model
 from .probes import Probe, Sample, made_up_samples
 
@@ -66,7 +65,7 @@ class Transmission:
 
 
 def transmission(
-    model: Model, shape: tuple[int, ...], contacts: ArrayLike | None, samples: Sequence[Sample]
+    model: Model, shape: tuple[int, ...], contacts: Mixing | None, samples: Sequence[Sample]
 ) -> Transmission:
     """The model's transmission at these times and parameters; an `InputError` if it is unclear."""
     found = _Inference(model, shape, contacts, samples).result()
@@ -85,7 +84,7 @@ class _Inference:
         self,
         model: Model,
         shape: tuple[int, ...],
-        contacts: ArrayLike | None,
+        contacts: Mixing | None,
         samples: Sequence[Sample],
     ) -> None:
         self.model = model

@@ -1,6 +1,6 @@
 """One binomial leap of a model's flows: whole people, and never more than a compartment holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..arrays import tiny
-from .model import Flow
+from .model import Flow, counter
 from .poisson import poisson
 from .views import Compartments, Parameters
 
@@ -31,12 +31,20 @@ def flow_rates(flows: Sequence[Flow], x: Compartments, p: Parameters) -> list[Ar
 
 
 def leap(
-    flows: Sequence[Flow], x: Compartments, p: Parameters, key: PRNGKeyArray, length: ArrayLike
+    flows: Sequence[Flow],
+    x: Compartments,
+    p: Parameters,
+    key: PRNGKeyArray,
+    length: ArrayLike,
+    totals: Mapping[str, Array] | None = None,
 ) -> dict[str, Array]:
-    """The state `length` later. Each person leaves with the probability that fixed rates give."""
+    """The state `length` later. Each person leaves with the probability that fixed rates give.
+
+    `totals` are the rest of the state. Those that count a flow are brought up to date.
+    """
     rates = flow_rates(flows, x, p)
     leavers = _leavers(flows, rates, x, key, length)
-    state = dict(x)
+    state = {**x, **(totals or {})}
     for place, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
         if flow.source is None:
             # The offset keeps this key apart from those that the leavers split off.
@@ -46,6 +54,8 @@ def leap(
             state[flow.source] -= moved
         if flow.target is not None:
             state[flow.target] += moved
+        if counter(flow.name) in state:
+            state[counter(flow.name)] += moved
     return state
 
 

@@ -3,18 +3,18 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import TypeVar, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..aliases import Numbers
-from ..arrays import distinct_names, number
+from ..arrays import distinct_names, number, whole
 from ..errors import InputError, brief, one_of
 from .expressions import Expression
+from .mixing import Mixing
 from .views import Compartments, Parameters
 
 Rate = Callable[[Compartments, Parameters], Numbers]
@@ -23,6 +23,9 @@ _Function = TypeVar("_Function")
 _ATTRIBUTES = {name for name in dir(Compartments) if not name.startswith("_")} - {"after"}
 _TAKEN = _ATTRIBUTES | {"t", "pi", "time", "region", "stratum", "date"}
 """No compartment has these names, which mean something else in a rate or in a table."""
+
+_MOST_STAGES = 100
+"""Each is code to compile."""
 
 
 class Flow(eqx.Module):
@@ -45,15 +48,10 @@ class Flow(eqx.Module):
     ) -> None:
         self.source = source
         self.target = target
-        self.rate = Expression(rate) if isinstance(rate, str) else hashable(rate)
         self.name = name or f"{source or ''}->{target or ''}"
+        self.rate = as_rate(f"flow {self.name!r}", rate)
         if source == target:
             raise InputError(f"Flow {self.name!r} must have two different ends.")
-        if not callable(self.rate):
-            raise InputError(
-                f"The rate of flow {self.name!r} must be text or a function of (x, p); "
-                f"got {brief(rate)}."
-            )
 
 
 class Model(eqx.Module):
@@ -70,6 +68,9 @@ class Model(eqx.Module):
             given.
         susceptible: For R0: the compartments of the uninfected who can be infected. Inferred unless
             given.
+        stages: How many Erlang stages a compartment has, such as `{"E": 3}`. The mean stay is the
+            same, and it varies less. The compartment is still one name in rates and results, and
+            its initial people are in its first stage.
     """
 
     compartments: tuple[str, ...] = eqx.field(static=True)
@@ -80,6 +81,7 @@ class Model(eqx.Module):
     bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     infections: tuple[str, ...] = eqx.field(static=True)
     susceptible: tuple[str, ...] = eqx.field(static=True)
+    stages: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     __getattribute__ = object.__getattribute__  # as for a rule
 
@@ -94,6 +96,7 @@ class Model(eqx.Module):
         bounds: Mapping[str, tuple[float, float]] | None = None,
         infections: str | Sequence[str] = (),
         susceptible: str | Sequence[str] = (),
+        stages: Mapping[str, int] | None = None,
     ) -> None:
         self.compartments = distinct_names("compartments", compartments)
         for name in _TAKEN.intersection(self.compartments):
@@ -116,7 +119,7 @@ class Model(eqx.Module):
         self.bounds = tuple((name, _pair(name, pair)) for name, pair in dict(bounds or {}).items())
         flow_names = [flow.name for flow in self.flows]
         self.infections = tuple(
-            one_of("flow in `infections`:", name, flow_names) for name in _listed(infections)
+            one_of("flow in `infections`:", name, flow_names) for name in listed(infections)
         )
         self.susceptible = self._among("compartment in `susceptible`:", susceptible)
         for name in self.susceptible:
@@ -124,10 +127,22 @@ class Model(eqx.Module):
                 raise InputError(
                     f"{name!r} is in both `susceptible` and `infected`: take it out of one."
                 )
+        self.stages = self._checked_stages({} if stages is None else stages)
+
+    def _checked_stages(self, stages: Mapping[str, int]) -> tuple[tuple[str, int], ...]:
+        if not isinstance(stages, Mapping):
+            raise InputError(f"stages must be a number by compartment; got {brief(stages)}.")
+        counts = {}
+        for name, count in stages.items():
+            one_of("compartment", name, self.compartments, "stages.")
+            counts[name] = whole(f"stages.{name}", count, 1, _MOST_STAGES)
+            if not any(flow.source == name for flow in self.flows):
+                raise InputError(f"stages.{name} would change nothing: no flow leaves {name}.")
+        return tuple((name, count) for name, count in counts.items() if count > 1)
 
     def _among(self, kind: str, names: str | Sequence[str | None]) -> tuple[str, ...]:
         return tuple(
-            one_of(kind, name, self.compartments) for name in _listed(names) if name is not None
+            one_of(kind, name, self.compartments) for name in listed(names) if name is not None
         )
 
     @property
@@ -140,47 +155,42 @@ class Model(eqx.Module):
         declared = dict(self.bounds)
         return {name: declared.get(name, (0.0, math.inf)) for name in parameters}
 
-    def _counting(self, names: Iterable[str]) -> "Model":
-        """The model with a compartment `counter(name)` that only adds up each named flow."""
-        counters = {name: counter(name) for name in names}
-        copies = [
-            Flow(None, counters[flow.name], flow.rate)
-            for flow in self.flows
-            if flow.name in counters
-        ]
-        return Model(
-            [*self.compartments, *counters.values()],
-            [*self.flows, *copies],
-            infected=self.infected,
-            outside=[*self.outside, *counters.values()],
-            defaults=dict(self.defaults),
-            bounds=dict(self.bounds),
-            infections=self.infections,
-            susceptible=self.susceptible,
-        )
-
     def _with_flows(self, flows: Iterable[Flow]) -> "Model":
         """The same compartments and declarations with other flows, which are not checked."""
         model = copy.copy(self)
         object.__setattr__(model, "flows", tuple(flows))
         return model
 
+    def _with_stages(self, stages: Mapping[str, int]) -> "Model":
+        model = copy.copy(self)
+        object.__setattr__(model, "stages", self._checked_stages(stages))
+        return model
+
     def _view(
-        self, t: Numbers, state: Mapping[str, Numbers], contacts: Numbers = None
+        self, t: Numbers, state: Mapping[str, Numbers], contacts: Mixing | None = None
     ) -> Compartments:
         return Compartments(state, t, self.living, self.infected, contacts)
 
-    def _change(self, x: Compartments, p: Parameters) -> dict[str, Array]:
-        """The time derivative of every compartment, without travel."""
+    def _change(self, x: Compartments, rates: Iterable[Numbers]) -> dict[str, Array]:
+        """The time derivative of every compartment, given the rate of each flow."""
         gains: dict[str | None, Numbers] = {}
-        for flow in self.flows:
-            rate = flow.rate(x, p)
+        for flow, rate in zip(self.flows, rates, strict=True):
             gains[flow.target] = gains[flow.target] + rate if flow.target in gains else rate
             gains[flow.source] = gains[flow.source] - rate if flow.source in gains else -rate
         return {
             name: jnp.broadcast_to(jnp.asarray(gains.get(name, 0.0), x[name].dtype), x[name].shape)
             for name in self.compartments
         }
+
+
+def as_rate(subject: str, rate: Rate | str) -> Rate:
+    if isinstance(rate, str):
+        return Expression(rate)
+    if not callable(rate):
+        raise InputError(
+            f"The rate of {subject} must be text or a function of (x, p); got {brief(rate)}."
+        )
+    return hashable(rate)
 
 
 def hashable(function: _Function) -> _Function:
@@ -194,10 +204,11 @@ def hashable(function: _Function) -> _Function:
 
 
 def counter(flow: str) -> str:
-    return f"total {flow}"
+    """The key of a flow's running total in the state."""
+    return f"count({flow})"
 
 
-def _listed(names: object) -> list[object]:
+def listed(names: object) -> list[object]:
     """One name, or several, as a list."""
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
@@ -212,38 +223,3 @@ def _pair(name: str, pair: Iterable[float]) -> tuple[float, float]:
             f"bounds.{name} must be [lower, upper] with lower < upper; got {brief(pair)}."
         )
     return lower, upper
-
-
-class _Recorder(dict[str, Array]):
-    """Gives a placeholder for any name, and so learns which names are read."""
-
-    def __init__(self, placeholder: Array) -> None:
-        super().__init__()
-        self.placeholder = placeholder
-
-    def __missing__(self, name: str) -> Array:
-        return self.setdefault(name, self.placeholder)
-
-
-def parameter_names(model: Model, shape: tuple[int, ...] = (1,)) -> tuple[str, ...]:
-    """The parameters that the model's rates read, then any others that it gives a default."""
-    return tuple(dict.fromkeys([*parameters_read(model, shape), *dict(model.defaults)]))
-
-
-@lru_cache(maxsize=64)
-def parameters_read(model: Model, shape: tuple[int, ...]) -> tuple[str, ...]:
-    names: list[str] = []
-
-    def trace(placeholder: Array) -> None:
-        read = _Recorder(placeholder)
-        x = model._view(placeholder.sum(), dict.fromkeys(model.compartments, placeholder))
-        for flow in model.flows:
-            found = jnp.shape(flow.rate(x, Parameters(read)))
-            if found not in {(), shape[-1:], shape}:
-                raise InputError(
-                    f"The rate of flow {flow.name!r} has shape {found}; expected {shape}."
-                )
-        names.extend(read)
-
-    jax.eval_shape(trace, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
-    return tuple(names)

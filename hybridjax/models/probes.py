@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .mixing import Mixing
 from .model import Flow, Model
 from .views import Parameters
 
@@ -73,7 +74,7 @@ class Probe:
         model: Model,
         flow: Flow,
         shape: tuple[int, ...],
-        contacts: ArrayLike | None,
+        contacts: Mixing | None,
         samples: Sequence[Sample],
     ) -> None:
         self.model = model

@@ -1,19 +1,21 @@
 """What rates and rules see: compartments and parameters, by attribute or by key."""
 
-import operator
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers
-from ..arrays import tiny
-from ..errors import unknown
+from ..arrays import is_traced, positive, tiny
+from ..errors import InputError, unknown
+from .mixing import Mixing
 
 ByPlace = Float[Array, "*strata region"]
 ByRegion = Float[Array, " region"]
+Incidence = Callable[[str, float | None], Numbers]
+"""From a flow's name and a window to its count in that window; without one, to its rate."""
 
 _RAMP = {"float64": 1e-9, "float32": 1e-4}
 """The length of a step's ramp, relative to its time: as short as each precision can measure."""
@@ -52,7 +54,11 @@ class Parameters(Mapping[str, Numbers]):
 
 
 class Compartments(Parameters):
-    """`x.S` or `x["S"]`, the living population `x.N`, and the time `x.t`."""
+    """`x.S` or `x["S"]`, the living population `x.N`, and the time `x.t`.
+
+    A rule can also ask for `x.incidence("admissions")`, the present rate of a flow, and for
+    `x.incidence("cases", 7)`, its count over the last 7 units of time.
+    """
 
     _kind = "compartment"
 
@@ -62,13 +68,30 @@ class Compartments(Parameters):
         t: Numbers,
         living: Sequence[str],
         infected: Sequence[str],
-        contacts: Numbers | None,
+        contacts: Mixing | None,
+        flows: Incidence | None = None,
     ) -> None:
         super().__init__(values)
         self.t = t
         self._living = living
         self._infected = infected
         self._contacts = contacts
+        self._flows = flows
+
+    def __getattr__(self, name: str) -> Numbers:
+        # It is no plain method, since a compartment may well have this name.
+        if name == "incidence" and name not in self:
+            return self._incidence
+        return super().__getattr__(name)
+
+    def _incidence(self, flow: str, window: float | None = None) -> Numbers:
+        if self._flows is None:
+            raise InputError(f"A rate cannot read incidence({flow}). Only rules and outcomes can.")
+        if window is not None:
+            if is_traced(window):
+                raise InputError(f"The window of incidence({flow}) must be a plain number.")
+            window = float(positive(f"The window of incidence({flow})", window))
+        return self._flows(flow, window)
 
     @cached_property
     def N(self) -> ByPlace:
@@ -88,12 +111,10 @@ class Compartments(Parameters):
 
     def mixed(self, shares: ByPlace) -> ByPlace:
         """What each stratum meets of `shares` through its contacts. Without strata, `shares`."""
-        if self._contacts is None:
-            return shares
-        shares = jnp.broadcast_to(shares, self.N.shape)  # prevalence, say, is by region alone
-        # Written out, since XLA fuses a sum with the rest of a rate, but not a matrix product.
-        terms = [self._contacts[:, other, None] * row for other, row in enumerate(shares)]
-        return reduce(operator.add, terms)
+        return shares if self._contacts is None else self._contacts(shares, self.N)
+
+    def _over_strata(self, people: ByPlace) -> ByRegion:
+        return by_region(jnp.broadcast_to(people, self.N.shape))
 
     def after(self, time: Numbers) -> Array:
         """0 before `time` and 1 from then on, with a right gradient in `time`.
@@ -107,11 +128,18 @@ class Compartments(Parameters):
 
     def pooled(self, regions: bool = False) -> "Compartments":
         """With the strata added up, and the regions too if asked."""
-        values = {
-            name: people.sum() if regions else by_region(people)
-            for name, people in self._values.items()
-        }
-        return Compartments(values, self.t, self._living, self._infected, None)
+        return self._mapped(lambda people: people.sum() if regions else by_region(people), None)
+
+    def _mapped(
+        self, function: Callable[[Numbers], Numbers], contacts: Mixing | None
+    ) -> "Compartments":
+        """With the function applied to every count of people, in a compartment or in a flow."""
+
+        def flows(flow: str, window: float | None) -> Numbers:
+            return function(self._incidence(flow, window))
+
+        values = {name: function(people) for name, people in self._values.items()}
+        return Compartments(values, self.t, self._living, self._infected, contacts, flows)
 
     def living(self) -> list[ByPlace]:
         return [self[name] for name in self._living]

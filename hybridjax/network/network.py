@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers, NumbersLike
-from ..arrays import distinct_names, is_traced, number, numbers
+from ..arrays import distinct_names, is_traced, library_for, number, numbers
 from ..errors import InputError, one_of
 from ..labels.alignment import square
 from ..labels.places import reordering
@@ -154,7 +154,7 @@ def _moved_ends(
     order = None if old is None or new is None else reordering("regions", old, new)
     if order is None:
         return sources, targets
-    position = jnp.argsort(order) if is_traced(sources) else np.argsort(order)
+    position = library_for(sources).argsort(order)
     return position[sources], position[targets]
 
 

@@ -239,7 +239,8 @@ def _edge_rows(cells: Cells, at: int, start: int, end: int) -> list[NumberedRow]
     body = []
     for line, row in cells.below(at):
         row = padded(row, len(header))
-        if is_total_or_note(row):
+        # A star starts a footnote only in a row that has no edge.
+        if is_total_or_note([row[0].lstrip("*"), *row[1:]] if row[start] and row[end] else row):
             continue
         if any(row[len(header) :]):
             raise too_many_cells(cells.name, line)

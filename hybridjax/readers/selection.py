@@ -101,13 +101,17 @@ def select_long(table: Table, rows: list[int], names: list[str]) -> Selection:
     return Selection(name, entries, notes)
 
 
-def _only_numeric_column(table: Table, rows: list[int]) -> int:
+def numeric_columns(table: Table, rows: list[int]) -> list[int]:
+    """Those with a title, if any has one."""
     sample = [table.rows[row] for row in spread_sample(rows, 200)]
     numeric = [
         column for column in table.other_columns() if any(is_number(row[column]) for row in sample)
     ]
-    titled = [column for column in numeric if table.header[column]]
-    columns = titled or numeric
+    return [column for column in numeric if table.header[column]] or numeric
+
+
+def _only_numeric_column(table: Table, rows: list[int]) -> int:
+    columns = numeric_columns(table, rows)
     if len(columns) != 1:
         choices = [table.header[column] for column in columns] or table.header
         raise InputError(

@@ -4,7 +4,7 @@ import datetime
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import chain, pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -58,36 +58,68 @@ def read_series(
         passed over.
     """
     columns = [] if column is None else _as_texts(column)
-    if not isinstance(where, Mapping | None):
-        raise InputError(f"where must give a value for each column; got {brief(where)}.")
-    filters = {str(title): _as_texts(wanted) for title, wanted in (where or {}).items()}
-    titles = [*columns, *filters]
-    cells = read_cells(source, encoding, sheet, expected=[*titles, *chain(*filters.values())])
-    table = find_table(cells, date_column, [*titles, date_column] if date_column else titles)
-    times = _read_times(table, date_order)
+    opened = Opened.of(source, columns, where, date_column, date_order, encoding, sheet)
+    return opened.series(opened.rows, columns, start, end, sum_rows, decimal)
 
-    rows = list(range(len(table.rows)))
-    for title, wanted in filters.items():
-        rows = matching_rows(table, rows, title, wanted)
-    if table.wide:
-        selection = select_wide(table, rows, columns)
-    else:
-        selection = select_long(table, rows, columns)
-    entries = _between(selection.entries, times, start, end)
-    if not sum_rows:
-        _refuse_repeats(table, entries, times)
-    totals = _totals(table, entries, times, decimal, cells)
-    if not totals:
-        between = "" if start is None and end is None else " between start and end"
-        raise InputError(f"{table.source} has no value for {selection.name}{between}.")
 
-    series = pd.Series(list(totals.values()), _index(list(totals)), name=selection.name)
-    notes = [*selection.notes, *_gaps(entries, times, totals), *_corrections(totals)]
-    series.attrs = {
-        "notes": tuple(f"{selection.name}: {note}" for note in notes),
-        "sha256": {cells.name: cells.sha256} if cells.sha256 else {},
-    }
-    return series
+class Opened(NamedTuple):
+    """A table whose times have been read, with the rows that pass the filters."""
+
+    cells: Cells
+    table: Table
+    times: _Times
+    rows: list[int]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        columns: list[str],
+        where: Mapping[str, object] | None,
+        date_column: str | None,
+        date_order: str | None,
+        encoding: str | None,
+        sheet: str | None,
+    ) -> "Opened":
+        if not isinstance(where, Mapping | None):
+            raise InputError(f"where must give a value for each column; got {brief(where)}.")
+        filters = {str(title): _as_texts(wanted) for title, wanted in (where or {}).items()}
+        titles = [*columns, *filters]
+        cells = read_cells(source, encoding, sheet, expected=[*titles, *chain(*filters.values())])
+        table = find_table(cells, date_column, [*titles, date_column] if date_column else titles)
+        times = _read_times(table, date_order)
+        rows = list(range(len(table.rows)))
+        for title, wanted in filters.items():
+            rows = matching_rows(table, rows, title, wanted)
+        return cls(cells, table, times, rows)
+
+    def series(
+        self,
+        rows: list[int],
+        columns: list[str],
+        start: object,
+        end: object,
+        sum_rows: bool,
+        decimal: str | None,
+    ) -> pd.Series:
+        cells, table, times, _ = self
+        select = select_wide if table.wide else select_long
+        selection = select(table, rows, columns)
+        entries = _between(selection.entries, times, start, end)
+        if not sum_rows:
+            _refuse_repeats(table, entries, times)
+        totals = _totals(table, entries, times, decimal, cells)
+        if not totals:
+            between = "" if start is None and end is None else " between start and end"
+            raise InputError(f"{table.source} has no value for {selection.name}{between}.")
+
+        series = pd.Series(list(totals.values()), _index(list(totals)), name=selection.name)
+        notes = [*selection.notes, *_gaps(entries, times, totals), *_corrections(totals)]
+        series.attrs = {
+            "notes": tuple(f"{selection.name}: {note}" for note in notes),
+            "sha256": {cells.name: cells.sha256} if cells.sha256 else {},
+        }
+        return series
 
 
 def format_time(time: object) -> str:

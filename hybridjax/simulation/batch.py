@@ -14,11 +14,12 @@ from jaxtyping import Array, Float
 
 from ..aliases import PyTree
 from ..study.study import Study
-from .flow import Batch
+from .control import problem_of
 from .loop import Trace, run_loop
 from .problem import Problem
 from .result import Result
-from .simulate import records_after
+from .runner import Batch, Runner
+from .simulate import Recount, records_after, result_of
 from .steppers import Fixed
 from .stops import plan_stops, rule_groups
 
@@ -38,12 +39,12 @@ def measure_batch(
 ) -> PyTree:
     """`measure(result)` for the study `vary(study, column)` of each column of `values`.
 
-    `vary` must not move any time. `pooled` is as for `run_loop`, and `watches` as for `Batch`.
+    `vary` must not move any time. `pooled` is as for `Runner`, and `watches` as for `Batch`.
     """
     size = values.shape[-1]
 
     def split(column: Column) -> Halves:
-        problem = Problem(vary(study, column))
+        problem = problem_of(vary(study, column))
         # Whatever depends on the column is a tracer of the column's own kind.
         return eqx.partition(problem, lambda leaf: type(leaf) is type(column))
 
@@ -55,15 +56,14 @@ def measure_batch(
         return _map_last(method)(eqx.combine(varying, shared), *arrays)
 
     problems = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
-    example = Problem(vary(study, values[:, 0]))
-    batch = Batch(apply, example, _varied_parameters(problems), watches)
+    example = problem_of(vary(study, values[:, 0]))
+    batch = Batch(apply, example, _varied_parameters(problems), (size,), watches)
     groups = rule_groups(study.policy)
     stops = plan_stops(study.timeline, groups, record_after=records_after(study))
-    traces = run_loop(problems, stops, groups, stepper, batch, pooled, records_after(study))
-    times, decision_times = stops.recorded_times(), stops.decision_times()
+    traces = run_loop(Runner(problems, batch, pooled), stops, groups, stepper, records_after(study))
 
     def measured(column: Column, trace: Trace) -> PyTree:
-        return measure(Result(vary(study, column), times, decision_times, *trace))
+        return measure(result_of(vary(study, column), stops, trace, Recount(stepper, None)))
 
     return _map_last(measured)(values, traces)
 
@@ -72,7 +72,8 @@ def _varied_parameters(problems: Halves) -> list[str] | None:
     varying, _ = problems
     if jax.tree.leaves(varying.field):
         return None
-    return [name for name, value in varying.parameters.items() if jax.tree.leaves(value)]
+    values = varying.parameters | varying.inputs
+    return [name for name, value in values.items() if jax.tree.leaves(value)]
 
 
 def _widened(leaf: PyTree, size: int) -> PyTree:

@@ -27,6 +27,7 @@ class ControlState(NamedTuple):
     following: Int[Array, " state"]
     steps: Array
     extremes: Float[Array, " 2"]
+    next_step: Array
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -42,7 +43,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     inner: diffrax.PIDController
     first: Array
     following: Int[Array, " state"]
-    patience: int
+    patience: Numbers
     extremes_of: Callable[[Array], Array]
 
     @property
@@ -73,7 +74,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     ) -> tuple[Numbers, ControlState]:
         next_time, inner = self.inner.init(terms, t0, t1, y0, self.first, args, func, error_order)
         extremes = self.extremes_of(jax.lax.stop_gradient(y0)) if _is_ours(y0) else jnp.zeros(2)
-        return next_time, ControlState(inner, self.following, jnp.zeros((), jnp.int32), extremes)
+        no_steps = jnp.zeros((), jnp.int32)
+        return next_time, ControlState(inner, self.following, no_steps, extremes, jnp.zeros(()))
 
     def adapt_step_size(
         self,
@@ -86,7 +88,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Numbers,
         controller_state: ControlState,
     ) -> PyTree:
-        inner, following, steps, extremes = controller_state
+        inner, following, steps, extremes, _ = controller_state
         steps += 1
         if _is_ours(y0):
             is_stuck = (t1 - t0 < _SHORTEST_STEP) | (steps > self.patience)
@@ -97,7 +99,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         if _is_ours(y0):
             reached = jax.lax.stop_gradient(jnp.where(keep, y1_candidate, y0))
             extremes = jnp.maximum(extremes, self.extremes_of(reached))
-        state = ControlState(inner, following, steps, extremes)
+        state = ControlState(
+            inner, following, steps, extremes, jnp.asarray(next_t1 - next_t0, float)
+        )
         return keep, next_t0, next_t1, made_jump, state, result
 
     def _weighted(

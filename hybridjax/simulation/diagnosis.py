@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..models.model import Flow
+from ..models.stages import in_first_stages, seen_whole
 from ..models.views import Parameters
 from ..notes import warn
 from .problem import Problem
@@ -117,12 +118,14 @@ def _largest_drain(result: Result, crossing: _Crossing) -> Flow | None:
     """The flow that takes most out of the compartment once it is empty, if any does."""
     name, place, row = crossing
     problem = Problem(result.study)
+    model = result.study.model
     state = {other: jnp.maximum(people[row], 0.0) for other, people in result.states.items()}
     largest, culprit = 0.0, None
     for time in result.times[[row, row - 1]]:  # the flow may have stopped by the later one
-        x = problem.field.view(time, state)
-        p = Parameters(problem.parameters | result._in_force(time))
-        for flow in result.study.model.flows:
+        values = problem.values(time, result._in_force(time))
+        x = seen_whole(model, problem.field.view(time, in_first_stages(model, state), values))
+        p = Parameters(values)
+        for flow in model.flows:
             direction = (flow.source == name) - (flow.target == name)
             drain = direction * np.broadcast_to(flow.rate(x, p), result.study.shape)[place]
             if drain > largest:

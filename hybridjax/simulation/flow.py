@@ -1,90 +1,108 @@
-"""The continuous half of the loop: from one stop to the next, for one run or for a batch."""
+"""The continuous half of the loop: from one stop to the next, for one run or for a batch.
 
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+The way is cut at each time of an input, and then wherever a rate changes suddenly in time. A
+stepper takes each piece whole, unless something must be watched at every step.
+"""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..aliases import Changes, PyTree, State
-from .pieces import in_pieces, inside
+from ..aliases import Changes
+from .control import crossing_rules
+from .lines import Line, knots_passed, rounding
+from .pieces import first_change, in_pieces
 from .problem import Problem
-from .steppers import AbstractStepper, Dynamics, FieldArguments, Progress
+from .readings import heights
+from .runner import Hybrid, Runner
+from .steppers import AbstractDeterministic, AbstractStepper, FieldArguments
+from .stepwise import Stepwise
 
-Problems = PyTree
-"""One `Problem`, or a batch of them in the form that its `Apply` takes."""
-Apply = Callable[..., PyTree]
-"""`apply(method, problems, *arrays)` calls `method(problem, *arrays)` for each of the problems."""
-
-
-def apply_once(method: Callable[..., PyTree], problem: Problem, *arrays: PyTree) -> PyTree:
-    return method(problem, *arrays)
-
-
-class Batch(NamedTuple):
-    """How the loop runs many problems at once.
-
-    Attributes:
-        example: A single problem, with the values that all share.
-        varied: The parameters that they do not share; `None` if their fields differ in more.
-        watches: Whether the extremes are wanted. XLA would compute them even if nothing read them.
-    """
-
-    apply: Apply
-    example: Problem
-    varied: Collection[str] | None
-    watches: bool = True
+Lines = dict[str, Line]
 
 
 class Flow:
-    """Called with two times, a state, the changed parameters and the progress, it flows."""
+    """Called with two times and the state of a run, it flows."""
 
-    def __init__(self, problems: Problems, stepper: AbstractStepper, batch: Batch | None) -> None:
-        self.problems = problems
+    def __init__(self, runner: Runner, stepper: AbstractStepper) -> None:
+        example = runner.example
+        self.runner = runner
         self.stepper = stepper
-        self.is_reversible = stepper._is_reversible and batch is None
-        self.batch = batch or Batch(apply_once, problems, ())
-        self.forcing = self.batch.example.forcing()
-        self.dynamics = Dynamics(self._slope, self._extremes, self.forcing.reads_time)
+        self.is_reversible = stepper._is_reversible and not runner.batch.shape
+        self.knots = sorted({knot for series in example.inputs.values() for knot in series.knots})
+        self.stepwise = None
+        is_watched = crossing_rules(example) or example.outcomes.of_kind("peak") or example.windows
+        if is_watched and isinstance(stepper, AbstractDeterministic):
+            self.stepwise = Stepwise(runner, stepper, self.is_reversible)
 
-    def __call__(
-        self, t0: Array, t1: Array, x: State, changed: Changes, progress: Progress
-    ) -> tuple[State, Progress]:
-        if not self.forcing.has_signals:
-            arguments = FieldArguments(self.problems, changed)
-            return self.stepper(self.dynamics, t0, t1, x, arguments, progress)
+    @property
+    def has_inner_loops(self) -> bool:
+        return bool(self.knots) or self.stepwise is not None
 
-        def one_piece(start: Array, end: Array, x: State, progress: Progress) -> PyTree:
-            arguments = FieldArguments(self.problems, changed, (start, end))
-            return self.stepper(self.dynamics, start, end, x, arguments, progress)
+    def __call__(self, t0: Array, t1: Array, run: Hybrid) -> Hybrid:
+        if not self.knots:
+            return self._along_lines({}, t0, t1, run)
 
-        apply = self.batch.apply
+        def between_knots(start: Array, end: Array, run: Hybrid) -> Hybrid:
+            lines = self.runner.each_at(Problem.lines, jax.lax.stop_gradient(start))
+            return self._along_lines(lines, start, end, run)
+
+        most = len(self.knots) + 1
+        return in_pieces(between_knots, self._next_knot, t0, t1, run, self.is_reversible, most)
+
+    def _next_knot(self, start: Array, end: Array) -> Array:
+        knots = jnp.asarray(np.array([*self.knots, np.inf]), float)
+        following = knots[knots_passed(knots, start)]
+        return jnp.where(following < end - 4 * rounding(end, end), following, end)
+
+    def _along_lines(self, lines: Lines, t0: Array, t1: Array, run: Hybrid) -> Hybrid:
+        runner = self.runner
+        if not runner.forcing.has_signals:
+            return self._smoothly(lines, t0, t1, run, None)
+
+        def one_piece(start: Array, end: Array, run: Hybrid) -> Hybrid:
+            return self._smoothly(lines, start, end, run, (start, end))
+
+        changed = run.control.changed
         if self._share_their_pieces(changed):
-            signals = jax.jit(lambda t: self.batch.example.signals(t, {}))
+            shared_lines = runner.example.lines(t0)
+            signals = jax.jit(lambda t: runner.example.signals(t, shared_lines))
         else:  # each run of a batch has pieces of its own, and so a time of its own
-            t0, t1 = apply(lambda _: (t0, t1), self.problems)
-            signals = jax.jit(lambda t: apply(Problem.signals, self.problems, t, changed))
-        return in_pieces(one_piece, signals, t0, t1, x, progress, self.is_reversible)
+            t0, t1 = runner.for_each(t0), runner.for_each(t1)
+            signals = jax.jit(lambda t: runner.each(Problem.signals, t, changed | lines))
+        cut = partial(first_change, signals)
+        return in_pieces(one_piece, cut, t0, t1, run, self.is_reversible)
 
     def _share_their_pieces(self, changed: Changes) -> bool:
-        varied = self.batch.varied
-        return varied is not None and self.forcing.signal_parameters.isdisjoint([*varied, *changed])
+        varied = self.runner.batch.varied
+        own = self.runner.forcing.signal_parameters
+        return varied is not None and own.isdisjoint([*varied, *changed])
 
-    def _slope(self, t: Array, x: State, arguments: FieldArguments) -> State:
-        problems, changed, piece = arguments
-        if piece is not None:
-            t = inside(t, *piece)
-        if jnp.ndim(t):
-            return self.batch.apply(Problem.slope, problems, t, x, changed)
+    def _smoothly(
+        self, lines: Lines, t0: Array, t1: Array, run: Hybrid, piece: tuple[Array, Array] | None
+    ) -> Hybrid:
+        if self.stepwise is not None:
+            return self.stepwise(t0, t1, run, lines, piece)
+        runner = self.runner
+        arguments = FieldArguments(runner.problems, run.control.changed | lines, piece)
+        x, progress = self.stepper(runner.dynamics, t0, t1, run.x, arguments, run.progress)
+        arrived = run._replace(x=x, progress=progress)
+        return arrived if run.recent is None else self._counted_whole(t0, t1, run, arrived)
 
-        # A time that all share is left unmapped, so that what depends on it is computed once.
-        def slope_now(problem: Problem, x: State, changed: Changes) -> State:
-            return problem.slope(t, x, changed)
-
-        return self.batch.apply(slope_now, problems, x, changed)
-
-    def _extremes(self, x: State) -> Array:
-        if not self.batch.watches:
-            return jnp.zeros(())
-        return self.batch.apply(Problem.extremes, self.problems, x)
+    def _counted_whole(self, t0: Array, t1: Array, before: Hybrid, run: Hybrid) -> Hybrid:
+        """A stochastic run has no slopes. Its windows are exact at the stops, and read there."""
+        lookback = self.runner.lookback
+        assert lookback is not None and run.recent is not None
+        length = jnp.where(t1 > t0, t1 - t0, 1.0)
+        mean = jax.tree.map(lambda first, last: (last - first) / length, before.x, run.x)
+        recent = lookback.extended(run.recent, (t0, t1), (before.x, run.x), (mean, mean), t1 > t0)
+        run = run._replace(recent=recent)
+        if run.progress.peaks is None:
+            return run
+        past = self.runner.past(run, t1)
+        reached = self.runner.each_at(heights, t1, run.x, run.control.changed, past)
+        peaks = jnp.maximum(run.progress.peaks, reached)
+        return run._replace(progress=run.progress._replace(peaks=peaks))

@@ -15,16 +15,27 @@ from ..compiling.fingerprint import captured
 from ..notes import warn
 from ..study.keys import parameter_of
 from ..study.study import Study
+from .control import problem_of
 from .forcing import Forcing
-from .problem import Problem
+from .problem import Window
 
 
 def forcing_of(study: Study) -> Forcing:
+    forcing, _ = _examined(study)
+    return forcing
+
+
+def windows_of(study: Study) -> tuple[Window, ...]:
+    _, windows = _examined(study)
+    return windows
+
+
+def _examined(study: Study) -> tuple[Forcing, tuple[Window, ...]]:
     leaves, structure = jax.tree.flatten(study)
     shapes = tuple(
         _Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
     )
-    return _forcing(structure, shapes, captured(study.model))
+    return _traced(structure, shapes, captured(*study._code))
 
 
 class _Shape(NamedTuple):
@@ -33,11 +44,18 @@ class _Shape(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _forcing(structure: PyTree, leaves: tuple[object, ...], _captured: str) -> Forcing:
+def _traced(
+    structure: PyTree, leaves: tuple[object, ...], _captured: str
+) -> tuple[Forcing, tuple[Window, ...]]:
     """`_captured` only keys the cache: a rate may read a global variable that has changed."""
     shapes = [jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves]
     abstract_study = jax.tree.unflatten(structure, shapes)
-    return eqx.filter_eval_shape(lambda study: Problem(study).forcing(), abstract_study)
+
+    def examine(study: Study) -> tuple[Forcing, tuple[Window, ...]]:
+        problem = problem_of(study)
+        return problem.forcing(), problem.windows
+
+    return eqx.filter_eval_shape(examine, abstract_study)
 
 
 def warn_of_jumps(study: Study, keys: Iterable[str]) -> None:

@@ -1,6 +1,6 @@
 """The one loop: flow to the next stop, then let rules change the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +10,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ..aliases import Changes, PyTree, State
-from .flow import Batch, Flow, Problems, apply_once
-from .problem import Control, Problem
+from ..config import check_memory
+from . import control as rules
+from .adaptive import Adaptive
+from .control import Control, Now
+from .flow import Flow
+from .journal import Journal, from_rows, room_for_switches
+from .problem import Past, Problem
+from .readings import final_readings
+from .runner import Decided, Hybrid, Runner, Switches
 from .status import Status
-from .steppers import AbstractStepper, Adaptive, Progress
-from .stops import RuleGroup, Stops
+from .steppers import AbstractStepper, Progress
+from .stops import NO_GROUP, RuleGroup, Stops
 
 _LARGE_STATE = 20_000
 """Above this many numbers, a gradient recomputes its steps in place of storing them."""
@@ -24,23 +31,26 @@ class Trace(NamedTuple):
     """What the loop records, with time on the first axis.
 
     Attributes:
+        decision_times: `None` if they are those of the stops, as when no rule switches on crossing.
         extremes: As `Problem.extremes`, at their highest over all steps. The peak is that between
             the first recorded time and the last.
+        readings: For the outcomes, by the keys of their terms.
+        near_miss: As `Switches.margin`, or `None`.
     """
 
     states: State
+    decision_times: Array | None
     changed: Changes
     seen: dict[str, Array]
     status: Array
     extremes: Array
+    readings: dict[str, Array]
+    near_miss: Array | None
 
 
 class _Position(NamedTuple):
-    """Where the continuous half of the run has got to."""
-
     t: Array
-    x: State
-    progress: Progress
+    run: Hybrid
 
 
 class _Row(NamedTuple):
@@ -49,97 +59,143 @@ class _Row(NamedTuple):
     times: Array
     group: Array | None
     ordinal: Array
-
-
-class _Decided(NamedTuple):
-    changed: Changes
-    seen: dict[str, Array]
+    is_last: Array
 
 
 def run_loop(
-    problems: Problems,
+    runner: Runner,
     stops: Stops,
     groups: Sequence[RuleGroup],
     stepper: AbstractStepper,
-    batch: Batch | None = None,
-    pooled: bool = False,
     record_after: bool = False,
 ) -> Trace:
     """Run a problem, or a batch of them, through the stops.
 
     Args:
-        pooled: Record the regions as one: states summed, and parameters averaged.
         record_after: Record a state after the decisions of its time, not before.
     """
-    apply = apply_once if batch is None else batch.apply
-    flow = Flow(problems, stepper, batch)
+    flow = Flow(runner, stepper)
 
-    def pooled_by(pool: Callable[..., Array], tree: PyTree) -> PyTree:
-        def over_places(_: Problem, tree: PyTree) -> PyTree:
-            return jax.tree.map(partial(pool, keepdims=True), tree)
+    def to_stop(position: _Position, t: Array) -> tuple[_Position, State]:
+        run = flow(position.t, t, position.run)
+        run = run._replace(progress=_peak_among_records(stops, position, t, run.progress))
+        return _Position(t, run), runner.recorded(run.x)
 
-        return apply(over_places, problems, tree) if pooled else tree
+    def read(t: Array, run: Hybrid) -> dict[str, Array]:
+        return runner.each_at(final_readings, t, run.x, run.control.changed, runner.past(run, t))
 
-    def to_stop(changed: Changes, position: _Position, t: Array) -> tuple[_Position, State]:
-        x, progress = flow(position.t, t, position.x, changed, position.progress)
-        progress = _peak_among_records(stops, position, t, progress)
-        return _Position(t, x, progress), pooled_by(jnp.sum, x)
-
-    def decide(row: _Row, t: Array, x: State, control: Control) -> tuple[State, Control]:
-        def act(group: RuleGroup, x: State, control: Control) -> tuple[State, Control]:
-            def in_one(problem: Problem, x: State, control: Control) -> tuple[State, Control]:
-                return problem.act(group.names, t, row.ordinal, x, control)
-
-            return apply(in_one, problems, x, control)
-
-        if row.group is None:
-            return act(groups[0], x, control)
-        if not groups:
-            return x, control
-        branches = [lambda x, control: (x, control), *(partial(act, group) for group in groups)]
-        return jax.lax.switch(row.group + 1, branches, x, control)
-
-    def through_row(carry: tuple[_Position, Control], row: _Row) -> PyTree:
-        position, control = carry
+    def through_row(carry: tuple[_Position, dict[str, Array]], row: _Row) -> PyTree:
+        position, readings = carry
         if len(row.times) == 1:  # a loop of one step would only take longer to compile
-            position, state = to_stop(control.changed, position, row.times[0])
+            position, state = to_stop(position, row.times[0])
             states = jax.tree.map(lambda leaf: leaf[None], state)
         else:
-            position, states = jax.lax.scan(partial(to_stop, control.changed), position, row.times)
-        x, control = decide(row, position.t, position.x, control)
+            position, states = jax.lax.scan(to_stop, position, row.times)
+        t, before = position
+        run = _decided(runner, groups, row, t, before)
         if record_after:
-            last = pooled_by(jnp.sum, x)
+            last = runner.recorded(run.x)
             states = jax.tree.map(lambda rows, new: rows.at[-1].set(new), states, last)
-        decided = _Decided(pooled_by(jnp.mean, control.changed), control.seen)
-        return (position._replace(x=x), control), (states, decided)
+        if readings:
+            read_now = partial(read, t, run if record_after else before)
+            readings = jax.lax.cond(row.is_last, read_now, lambda: readings)
+        decided = runner.decided(run.control) if run.switches is None else None
+        return (_Position(t, run), readings), (states, decided)
 
-    x0, first_control = apply(lambda problem: problem.start(stops.start), problems)
+    first = _first(runner, stops, stepper)
     # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
-    is_large = sum(leaf.size for leaf in jax.tree.leaves(x0)) > _LARGE_STATE
-    if isinstance(stepper, Adaptive) or is_large:
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(first.x)) > _LARGE_STATE
+    if isinstance(stepper, Adaptive) or is_large or flow.has_inner_loops:
         to_stop = jax.checkpoint(to_stop, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
-    progress = Progress(
-        status=jnp.asarray(Status.OK),
-        step=jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4,
-        extremes=jnp.zeros_like(apply(Problem.extremes, problems, x0)),
-        memory=stepper._first_memory(x0),
-    )
-    begin = (_Position(stops.start, x0, progress), first_control)
-    rows = _Row(stops.times, stops.group, stops.ordinal)
-    (end, _), (states, decided) = jax.lax.scan(through_row, begin, rows)
+    begin = (_Position(stops.start, first), read(stops.start, first))
+    is_last = jnp.arange(len(stops.times)) == len(stops.times) - 1
+    rows = _Row(stops.times, stops.group, stops.ordinal, is_last)
+    ((end, last), readings), (states, decided) = jax.lax.scan(through_row, begin, rows)
 
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
     if stops.recorded is None:
-        states = _prepend(pooled_by(jnp.sum, x0), states)
+        states = _prepend(runner.recorded(first.x), states)
     else:
         states = _take(states, stops.recorded)
-    if stops.acting is not None:
-        decided = _take(decided, stops.acting)
-    at_first = _Decided(pooled_by(jnp.mean, first_control.changed), first_control.seen)
-    changed, seen = _prepend(at_first, decided)
-    status = apply(lambda _, x: _final_status(end.progress.status, x), problems, end.x)
-    return Trace(states, changed, seen, status, end.progress.extremes)
+    if last.switches is None:
+        decision_times = near_miss = None
+        decided = decided if stops.acting is None else _take(decided, stops.acting)
+        decided = _prepend(runner.decided(first.control), decided)
+    else:
+        decision_times, decided = _from_journal(runner, end, last.control, last.switches.journal)
+        near_miss = last.switches.margin
+    for number, term in enumerate(runner.example.outcomes.of_kind("peak")):
+        readings[term.key] = last.progress.peaks[number]
+    status = _final_status(runner, last)
+    changed, seen = decided
+    extremes = last.progress.extremes
+    return Trace(states, decision_times, changed, seen, status, extremes, readings, near_miss)
+
+
+def _first(runner: Runner, stops: Stops, stepper: AbstractStepper) -> Hybrid:
+    x, control = runner.each_at(rules.start, stops.start)
+    peaks = len(runner.example.outcomes.of_kind("peak"))
+    progress = Progress(
+        status=jnp.asarray(Status.OK),
+        step=jax.lax.stop_gradient(stops.times[-1, -1] - stops.start) * 1e-4,
+        extremes=jnp.zeros_like(runner.each(Problem.extremes, x)),
+        memory=stepper._first_memory(x),
+        peaks=jnp.full((peaks, *runner.batch.shape), -jnp.inf, float) if peaks else None,
+    )
+    switches = recent = None
+    count = 0
+    if rules.crossing_rules(runner.example):
+        count = len(runner.each(rules.held_until, control))
+        room = room_for_switches(stops.own_intervals, count)
+        row = runner.journal_row(stops.start, control)
+        rows = len(stops.decision_times()) + room
+        check_memory(rows * row.size, f"Recording {rows:,} decisions", "Use fewer regions.")
+        journal = Journal.starting(row, rows)
+        switches = Switches(
+            journal, runner.for_each(jnp.int32(room)), runner.for_each(jnp.ones(()))
+        )
+        progress = progress._replace(status=runner.for_each(progress.status))
+    if runner.lookback is not None:
+        recent = runner.lookback.starting(stops.start, x, count)
+    return Hybrid(x, control, progress, switches, recent)
+
+
+def _decided(
+    runner: Runner, groups: Sequence[RuleGroup], row: _Row, t: Array, run: Hybrid
+) -> Hybrid:
+    """After the rules that act at the end of this row, if any do."""
+    if not groups:
+        return run
+
+    def act(group: RuleGroup, x: State, control: Control, past: Past) -> tuple[State, Control]:
+        def in_one(problem: Problem, x: State, control: Control, past: Past) -> PyTree:
+            return rules.act(problem, group.names, Now(t, past, {}), row.ordinal, x, control)
+
+        return runner.each(in_one, x, control, past)
+
+    operands = run.x, run.control, runner.past(run, t)
+    if row.group is None:
+        x, control = act(groups[0], *operands)
+    else:
+        branches = [lambda x, control, _: (x, control), *(partial(act, group) for group in groups)]
+        x, control = jax.lax.switch(row.group + 1, branches, *operands)
+    run = run._replace(x=x, control=control)
+    if run.switches is None:
+        return run
+    has_acted = jnp.asarray(True if row.group is None else row.group != NO_GROUP)
+    journal = run.switches.journal.with_row(runner.journal_row(t, control), has_acted)
+    return run._replace(switches=run.switches._replace(journal=journal))
+
+
+def _from_journal(
+    runner: Runner, end: Array, control: Control, journal: Journal
+) -> tuple[Array, Decided]:
+    def in_one(_: Problem, rows: Array, example: Decided) -> tuple[Array, Decided]:
+        return from_rows((end, example))(rows)
+
+    rows = journal.finished(runner.journal_row(end, control))
+    return runner.each(in_one, rows, runner.decided(control))
 
 
 def _peak_among_records(stops: Stops, before: _Position, t: Array, progress: Progress) -> Progress:
@@ -148,7 +204,7 @@ def _peak_among_records(stops: Stops, before: _Position, t: Array, progress: Pro
         return progress
     first, last = stops.recorded_times()[np.array([0, -1])]
     is_among = (first <= before.t) & (t <= last)
-    peak = jnp.where(is_among, progress.extremes[0], before.progress.extremes[0])
+    peak = jnp.where(is_among, progress.extremes[0], before.run.progress.extremes[0])
     return progress._replace(extremes=progress.extremes.at[0].set(peak))
 
 
@@ -160,6 +216,14 @@ def _take(tree: PyTree, positions: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[positions], tree)
 
 
-def _final_status(status: Array, x: State) -> Array:
-    is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
-    return jnp.where((status == Status.OK) & ~is_finite, Status.NOT_FINITE, status)
+def _final_status(runner: Runner, run: Hybrid) -> Array:
+    def is_finite(_: Problem, x: State) -> Array:
+        return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
+
+    status = run.progress.status
+    status = jnp.where(
+        (status == Status.OK) & ~runner.each(is_finite, run.x), Status.NOT_FINITE, status
+    )
+    if run.recent is None:
+        return status
+    return jnp.where((status == Status.OK) & run.recent.has_overflowed, Status.CHATTERING, status)

@@ -7,7 +7,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..aliases import Numbers
 from ..decisions.cost import confinement_level, confining_rules
+from ..models.model import counter
 from ..report.style import BLUE, COLOURS, DASHES, SHADE, legend, literal, panels, tiles, time_axis
 from .periods import Period, periods_confined, periods_on
 from .run import AbstractRun
@@ -53,14 +55,32 @@ def plot_run(run: AbstractRun) -> Figure:
 
 def plot_compartments(run: AbstractRun) -> Figure:
     """Each compartment, summed over the regions."""
-    names = run.study.model.compartments[:_MOST_LINES]
-    times = run.study.timeline._calendar.dates(run.times)
-    figure, axes = tiles(len(names), 1.9)
-    for axis, name in zip(axes, names, strict=True):
-        total = np.asarray(run[name]).reshape(len(times), -1).sum(axis=1)
-        axis.plot(times, total, color=BLUE)
-        axis.set_ylabel(literal(f"{name} (people)"))
-        time_axis(axis, times, run.study.timeline.unit)
+    curves = {f"{name} (people)": _total(run[name]) for name in run.study.model.compartments}
+    return _plot_tiles(run, np.asarray(run.times), curves)
+
+
+def plot_incidence(run: AbstractRun) -> Figure:
+    """Each flow's mean rate between the recorded times, summed over the regions."""
+    times = np.asarray(run.times)
+    curves = {
+        flow: np.diff(_total(run._inner[counter(flow)])) / np.diff(times)
+        for flow in run.study._counted
+    }
+    return _plot_tiles(run, (times[1:] + times[:-1]) / 2, curves)
+
+
+def _total(people: Numbers) -> np.ndarray:
+    return np.asarray(people).reshape(len(people), -1).sum(axis=1)
+
+
+def _plot_tiles(run: AbstractRun, times: np.ndarray, curves: dict[str, np.ndarray]) -> Figure:
+    dates = run.study.timeline._calendar.dates(times)
+    shown = list(curves)[:_MOST_LINES]
+    figure, axes = tiles(len(shown), 1.9)
+    for axis, label in zip(axes, shown, strict=True):
+        axis.plot(dates, curves[label], color=BLUE)
+        axis.set_ylabel(literal(label))
+        time_axis(axis, dates, run.study.timeline.unit)
     _shade_confinement(run, axes)
     return figure
 

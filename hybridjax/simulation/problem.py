@@ -1,8 +1,7 @@
-"""A study reduced to what the loop needs: a vector field, a start, and rules to apply."""
+"""A study reduced to what the loop needs: a vector field, a start, and what to watch."""
 
-import zlib
-from collections.abc import Mapping, Sequence
-from functools import reduce
+import copy
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,81 +9,157 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..aliases import Changes, Memory, PyTree, State
+from ..aliases import Changes, Numbers, PyTree, State
 from ..decisions.policy import Policy
-from ..decisions.rule import ON, Decision, Moment
+from ..decisions.pooling import pooled_measure
 from ..errors import InputError, brief, one_of
+from ..labels.places import Places
+from ..models.model import counter
+from ..models.stages import in_first_stages, seen_whole
 from ..models.views import Parameters
 from ..network.field import NetworkField
 from ..study.description import ModelOrField
+from ..study.inputs import scale_of
+from ..study.outcomes import Outcomes, Term
 from ..study.study import Study
 from .forcing import Forcing, describe, signals
-
-Effects = dict[str, dict[str, tuple[Array, Array]]]
-"""Temporary changes as `(factor, shift)`, by rule and then by parameter."""
+from .lines import Line, Series
 
 
-class Control(NamedTuple):
-    """The discrete half of the hybrid state.
+class Window(NamedTuple):
+    """A flow, and how far back a rule or an outcome counts it."""
 
-    Attributes:
-        changed: The parameters that some rule sets, as the vector field sees them. The rest stay
-            out of the loop's carry.
-        memory: Each rule's, by its name.
-        seen: What rules recorded at their last decisions.
-        effects: The temporary changes in force. They are included in `changed`.
-        lasting: The parameters that those change, without them.
-    """
+    flow: str
+    length: float
 
-    changed: Changes
-    memory: dict[str, Memory]
-    seen: dict[str, Array]
-    effects: Effects
-    lasting: Changes
+
+Past = dict[Window, Line]
+"""For each window, its flow's running total at its far end, as a function of the present time."""
 
 
 class Problem(eqx.Module):
+    """Its methods take `changed`: what rules have set, and perhaps each input's present `Line`.
+
+    For a `Model`, the state holds the compartments stage by stage, the running total of each flow
+    that is counted, and each integral that an outcome needs.
+    """
+
     field: ModelOrField
     """A `NetworkField`, or the user's own vector field."""
     initial: State
     parameters: dict[str, PyTree]
+    inputs: dict[str, Series]
     policy: Policy
     seed: Array
+    outcomes: Outcomes = eqx.field(static=True)
     bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
-    regions: tuple[str, ...] = eqx.field(static=True)
+    places: Places = eqx.field(static=True)
     steps: int = eqx.field(static=True)
+    flows: tuple[str, ...] = eqx.field(static=True)
+    """Those that can be counted."""
+    counted: tuple[str, ...] = eqx.field(static=True)
+    windows: tuple[Window, ...] = eqx.field(static=True)
+
+    __getattribute__ = object.__getattribute__  # as for a study
 
     def __init__(self, study: Study) -> None:
         initial, parameters = study.initial, study._starting_parameters()
         self.field = study.model
+        self.flows = self.counted = self.windows = ()
         if study._has_compartments:
             flowing = not any(rule._carries_travel for rule in study.policy.rules)
-            contacts = None if study.strata is None else study.strata.contacts
-            self.field = NetworkField(study.model, study.network, contacts, flowing, study._travel)
+            daily = study.timeline._calendar.days
+            self.field = NetworkField(
+                study.model, study.network, study.strata, flowing, study._travel, daily
+            )
+            self.flows = () if study._has_agents else study._flow_names
             shapes = study._parameter_shapes()
             initial = {name: jnp.broadcast_to(initial[name], study.shape) for name in initial}
+            initial = in_first_stages(study.model, initial)
             parameters = {name: jnp.broadcast_to(parameters[name], shapes[name]) for name in shapes}
         self.initial = _as_floats(initial)
         self.parameters = _as_floats(parameters)
+        self.inputs = {name: Series(given, study.timeline) for name, given in study.inputs.items()}
         self.policy = study.policy
         self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
+        self.outcomes = study.outcomes
         self.bounds = tuple(study._ranges().items())
-        self.regions = study.regions
+        self.places = study._places
         self.steps = study.timeline.steps
 
+    def counting(self, flows: tuple[str, ...], windows: tuple[Window, ...]) -> "Problem":
+        """With a running total of these flows, and of all that the windows and outcomes need."""
+        if not isinstance(self.field, NetworkField):
+            return self
+        of_outcomes = [term.subject for term in self.outcomes.of_kind("count")]
+        counted = dict.fromkeys([*flows, *of_outcomes, *(window.flow for window in windows)])
+        totals = {counter(flow): jnp.zeros(self.places.shape) for flow in counted}
+        totals |= {term.key: jnp.zeros(()) for term in self.outcomes.of_kind("integral")}
+        new = copy.copy(self)
+        vars(new).update(initial=self.initial | totals, counted=tuple(counted), windows=windows)
+        return new
+
+    def lines(self, t: Array) -> dict[str, Line]:
+        return {name: series.line(t) for name, series in self.inputs.items()}
+
+    def values(self, t: Numbers, changed: Changes) -> dict[str, Numbers]:
+        """The parameters in force, and the inputs."""
+        values = self.parameters | changed
+        for name, series in self.inputs.items():
+            line = values[name] if name in changed else series.line(jnp.asarray(t, float))
+            values[name] = line.at(t) * values[scale_of(name)]
+        return values
+
     def slope(self, t: Array, x: State, changed: Changes) -> State:
-        slope = self.field(t, x, Parameters(self.parameters | changed))
+        values = self.values(t, changed)
+        slope = self.field(t, x, Parameters(values))
+        if self.counted:
+            people = self.field.view(t, x, values)
+            for flow in self.counted:
+                slope[counter(flow)] = self.field.rate_of(flow, people, values)
+        for term in self.outcomes.of_kind("integral"):
+            slope[term.key] = self.measured(term, t, x, changed, {})
         if jax.tree.structure(x).num_nodes == 1:
             slope = jnp.asarray(slope)  # a list will do for an array
-        if _shapes(slope) != _shapes(x):
+        if shapes_of(slope) != shapes_of(x):
             raise InputError(
-                f"The vector field returns shape {brief(_shapes(slope))}, "
-                f"but initial has shape {brief(_shapes(x))}."
+                f"The vector field returns shape {brief(shapes_of(slope))}, "
+                f"but initial has shape {brief(shapes_of(x))}."
             )
         return _as_floats(slope)
 
+    def view(self, t: Array, x: State, changed: Changes, past: Past) -> State:
+        """The state as rules and outcomes see it: whole compartments, and the flows."""
+        if not isinstance(self.field, NetworkField):
+            return x
+        values = self.values(t, changed)
+        people = self.field.view(t, x, values)
+
+        def incidence(flow: str, length: float | None) -> Array:
+            one_of("flow", flow, self.flows)
+            if length is None:
+                return self.field.rate_of(flow, people, values)
+            if (flow, length) not in past:
+                raise InputError(
+                    f"The count of {flow} over a window is kept only for outcomes, and for what a "
+                    "threshold rule watches."
+                )
+            return x[counter(flow)] - past[Window(flow, length)].at(t)
+
+        whole = copy.copy(seen_whole(self.field.declared, people))
+        whole._flows = incidence
+        return whole
+
+    def measured(self, term: Term, t: Array, x: State, changed: Changes, past: Past) -> Array:
+        """The present value of the measure in an outcome's term."""
+        among = self.places.covered_by(term.labels) if term.labels else None
+        parameters = Parameters(self.values(t, changed))
+        measure = self.outcomes.measures[term.subject]
+        return pooled_measure(measure, self.view(t, x, changed, past), parameters, True, among)
+
     def forcing(self) -> Forcing:
-        return describe(self.slope, jnp.zeros(()), self.initial, self.parameters)
+        start = jnp.zeros(())
+        return describe(self.slope, start, self.initial, self.parameters | self.lines(start))
 
     def signals(self, t: Array, changed: Changes) -> Float[Array, " signal"]:
         """As `forcing.signals`. They do not depend on the state, so any will do."""
@@ -92,139 +167,21 @@ class Problem(eqx.Module):
         problem, changed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
         return signals(problem.slope, t, problem.initial, problem.parameters | changed)
 
-    def extremes(self, x: State) -> Float[Array, " 2"]:
+    def extremes(self, x: Mapping[str, Array]) -> Float[Array, " 2"]:
         """The total infected, and the total below zero. Zeros for a plain vector field."""
         if not isinstance(self.field, NetworkField):
             return jnp.zeros(2)
-        infected = sum(x[name] for name in self.field.model.infected)
+        model = self.field.model
+        infected = sum(x[name] for name in model.infected)
         # This runs at every step of a sweep. XLA's `minimum`, or two reductions, would be slower.
-        below_zero = sum(jnp.abs(people) - people for people in x.values()) / 2
+        below_zero = sum(jnp.abs(x[name]) - x[name] for name in sorted(model.compartments)) / 2
         both = jnp.stack([infected, below_zero])
         return both.sum(axis=tuple(range(1, both.ndim)))
-
-    def start(self, t: Array) -> tuple[State, Control]:
-        """The first state and control.
-
-        The control must keep one structure throughout the loop. So the rules are tried once, to
-        learn what they set and what they see; what they would have done is then undone.
-        """
-        first = jnp.zeros((), int)
-        memory = {}
-        for name, rule in self.policy.items():
-            moment = self._moment(name, t, first, self.initial, Control({}, {}, {}, {}, {}))
-            memory[name] = jax.tree.map(jnp.asarray, rule.start(moment))
-        untouched = Control({}, memory, {}, {}, {})
-        _, tried = self.act(self.policy.names, t, first, self.initial, untouched)
-
-        on_keys = {f"{name}_{ON}" for name in self.policy.names}
-        seen = {key: jnp.zeros_like(v) if key in on_keys else v for key, v in tried.seen.items()}
-        return self.initial, Control(
-            changed={name: self.parameters[name] for name in tried.changed},
-            memory=memory,
-            seen=seen,
-            effects={name: _neutral(effects) for name, effects in tried.effects.items()},
-            lasting={name: self.parameters[name] for name in tried.lasting},
-        )
-
-    def act(
-        self, names: Sequence[str], t: Array, index: Array, x: State, control: Control
-    ) -> tuple[State, Control]:
-        """Apply the named rules in order."""
-        # Rules see and set the lasting values. The temporary effects go back on at the end.
-        control = control._replace(changed=control.changed | control.lasting)
-        margins = []
-        for name in names:
-            decision = self.policy[name](self._moment(name, t, index, x, control))
-            if not isinstance(decision, Decision):
-                raise InputError(f"Rule {name!r} must return a Decision; got {brief(decision)}.")
-            control = self._applied(name, decision, control)
-            if decision.state is not None:
-                moved = {**x, **decision.state} if isinstance(x, Mapping) else decision.state
-                x = _like(x, moved, f"Rule {name!r} gives the state")
-            if decision.margin is not None:
-                margins.append(decision.margin)
-
-        seen = dict(control.seen)
-        if margins:
-            seen["margin"] = jax.lax.stop_gradient(reduce(jnp.minimum, margins))
-        values = self.parameters | control.changed
-        lasting = {name: values[name] for own in control.effects.values() for name in own}
-        changed = control.changed | self._with_effects(control)
-        return x, control._replace(changed=changed, seen=seen, lasting=lasting)
-
-    def _applied(self, rule: str, decision: Decision, control: Control) -> Control:
-        changed, memory, effects = dict(control.changed), control.memory, control.effects
-        for name, value in decision.parameters.items():
-            one_of(f"parameter set by rule {rule!r}:", name, self.parameters)
-            changed[name] = _like(self.parameters[name], value, f"Rule {rule!r} gives {name}")
-        for name, (factor, shift) in decision.effects.items():
-            one_of(f"parameter changed by rule {rule!r}:", name, self.parameters)
-            old = self.parameters[name]
-            effect = _like((old, old), (factor, shift), f"Rule {rule!r} gives {name}")
-            effects = effects | {rule: effects.get(rule, {}) | {name: effect}}
-        if decision.memory is not None:
-            remembered = _like(memory[rule], decision.memory, f"Rule {rule!r} gives its memory")
-            memory = memory | {rule: remembered}
-        seen = {f"{rule}_{name}": jnp.asarray(value) for name, value in decision.seen.items()}
-        return Control(changed, memory, control.seen | seen, effects, control.lasting)
-
-    def _with_effects(self, control: Control) -> Changes:
-        """The parameters that have temporary effects, with those applied in the policy's order."""
-        values = self.parameters | control.changed
-        bounds = dict(self.bounds)
-        affected = {}
-        for rule in self.policy.names:
-            for name, (factor, shift) in control.effects.get(rule, {}).items():
-                before = affected.get(name, values[name])
-                affected[name] = _within(factor * before + shift, *bounds[name])
-        return affected
-
-    def _moment(self, rule: str, t: Array, index: Array, x: State, control: Control) -> Moment:
-        own_times = self.policy[rule].own_times()
-        return Moment(
-            time=t,
-            index=index,
-            count=self.steps if own_times is None else len(own_times),
-            x=self.field.view(t, x) if isinstance(self.field, NetworkField) else x,
-            parameters=Parameters(self.parameters | control.changed),
-            memory=control.memory.get(rule),
-            bounds=dict(self.bounds),
-            regions=self.regions,
-            in_force=self._with_effects(control),
-            _field=self.field,
-            _seed=self.seed,
-            _stream=zlib.crc32(rule.encode()) >> 1,
-        )
 
 
 def _as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
-def _shapes(tree: PyTree) -> PyTree:
+def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.shape, tree)
-
-
-def _neutral(effects: Mapping[str, tuple[Array, Array]]) -> dict[str, tuple[Array, Array]]:
-    return {
-        name: (jnp.ones_like(factor), jnp.zeros_like(shift))
-        for name, (factor, shift) in effects.items()
-    }
-
-
-def _within(value: Array, lower: float, upper: float) -> Array:
-    """Unlike `clip`, it keeps the whole gradient of a value that sits on a bound."""
-    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
-
-
-def _like(old: PyTree, new: PyTree, context: str) -> PyTree:
-    """`new` in the shapes and types of `old`, as a loop's carry must stay."""
-
-    def cast(old_leaf: Array, new_leaf: Array) -> Array:
-        return jnp.broadcast_to(jnp.asarray(new_leaf, old_leaf.dtype), old_leaf.shape)
-
-    try:
-        return jax.tree.map(cast, old, new)
-    except (ValueError, TypeError):
-        found, expected = brief(_shapes(new)), brief(_shapes(old))
-        raise InputError(f"{context} the shape {found}; it must stay {expected}.") from None

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 
 from ..arrays import is_traced
 from ..errors import InputError
+from .outcomes import outcome_values
 from .periods import periods_confined
-from .run import INDICATORS, MEASURES, AbstractRun
+from .run import INDICATORS, MEASURES, AbstractRun, Scalar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +24,8 @@ class Result(AbstractRun):
     Attributes:
         study: What was run.
         times: The recorded times.
-        decision_times: The start, then each time at which a rule acted.
+        decision_times: The start, then each time at which a rule acted. If rules switch on
+            crossing, the end of the run is then repeated up to a fixed length.
         states: The state at each recorded time, before any decision taken then. For a `Model`, a
             dict of arrays with axes (time, region).
         decisions: For each parameter that a rule sets, its value from each decision time on.
@@ -31,6 +33,10 @@ class Result(AbstractRun):
             how far each threshold rule is on as `<rule>_on`. And `margin`, the least relative
             change of any measure that would have flipped a decision.
     """
+
+    def outcomes(self) -> dict[str, Scalar]:
+        """The study's outcomes by name; NaN if the run failed. They can be differentiated."""
+        return outcome_values(self)
 
     def confinement(self) -> list[tuple[float, float]]:
         """The `(start, end)` of each period of confinement, as `Cost` counts it, in any region.
@@ -53,6 +59,23 @@ class Result(AbstractRun):
 
         self._need_one_run()
         return decision_table(self)
+
+    def incidence_to_pandas(self) -> "pd.DataFrame":
+        """As `to_pandas`, with a column for each flow: how many took it since the time before."""
+        from .tables import incidence_table
+
+        self._need_one_run()
+        return incidence_table(self)
+
+    def switches_to_pandas(self) -> "pd.DataFrame":
+        """A row each time that a rule goes on or off: `time`, `rule`, `region` and `on`.
+
+        The region is `all` for a rule that acts everywhere at once.
+        """
+        from .tables import switch_table
+
+        self._need_one_run()
+        return switch_table(self)
 
     def to_xarray(self) -> "xr.Dataset":
         """The trajectory along `time` and the decisions along `decision_time`."""

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..aliases import Changes, Numbers, State
+from ..aliases import Changes, Numbers, PyTree, State
+from ..arrays import added
 from ..decisions.rule import ON
 from ..errors import InputError, one_of
+from ..models.model import counter
+from ..study.inputs import scale_of
 from ..study.study import Study
 from .status import ADVICE, NAMES, Status
 
@@ -35,7 +38,13 @@ class AbstractRun(eqx.Module):
     seen: dict[str, Array]
     _status: Array
     _extremes: Float[Array, " 2"]
-    """As in `Trace`."""
+    _readings: dict[str, Scalar]
+    _near_miss: Scalar | None
+    """These three are as in `Trace`."""
+    _inner: dict[str, Array]
+    """The rest of what was solved for: stages, and running totals."""
+    _recount: PyTree
+    """From the study to `_inner` with every flow's total in it."""
 
     __getattribute__ = object.__getattribute__  # as for a study
 
@@ -46,7 +55,7 @@ class AbstractRun(eqx.Module):
 
     @property
     def status(self) -> str | np.ndarray:
-        """`"ok"`, `"stalled"` or `"not finite"`; an array of these after `vmap`."""
+        """`"ok"`, `"stalled"`, `"not finite"` or `"chattering"`; an array of these after `vmap`."""
         names = np.array(NAMES)[np.asarray(self._status)]
         return names if names.ndim else str(names)
 
@@ -68,7 +77,18 @@ class AbstractRun(eqx.Module):
         travelling = self.in_transit()
         if travelling:
             parts += [travelling[name] for name in names]
-        return sum(parts[1:], parts[0])
+        return added(parts)
+
+    def incidence(self, flow: str) -> Float[Array, "time *strata region"]:
+        """How many took the flows or transfers of this name since the recorded time before.
+
+        The first row counts from the start of the run. Unless the run has counted the flow for a
+        rule or an outcome, it is solved again with counts.
+        """
+        self._need_compartments()
+        self.study._check_countable(flow)
+        totals = self._inner if counter(flow) in self._inner else self._recount(self.study)
+        return jnp.diff(totals[counter(flow)], axis=-len(self.study.shape) - 1, prepend=0.0)
 
     def in_transit(self) -> dict[str, Curve]:
         """The people on planes at each recorded time, by compartment; empty if there are none."""
@@ -87,6 +107,8 @@ class AbstractRun(eqx.Module):
     def parameter(self, name: str) -> ByDecision:
         """A parameter's value from each decision time on, whether or not a rule sets it."""
         starting = self.study._starting_parameters()
+        if name in self.study.inputs:
+            raise InputError(f"{name} is an input. What rules make of it is {scale_of(name)!r}.")
         if one_of("parameter", name, starting) in self.decisions:
             return self.decisions[name]
         shape = self.study._parameter_shapes()[name]
@@ -125,6 +147,14 @@ class AbstractRun(eqx.Module):
             "duration": _time_of_last_case(times, infected, peak_time),
             "reach_time": reached.max(),
         }
+
+    @property
+    def _solved(self) -> State:
+        """The states as the solver holds them, for a `Model`."""
+        staged = dict(self.study.model.stages)
+        return {
+            name: value for name, value in self.states.items() if name not in staged
+        } | self._inner
 
     def _in_force(self, times: Numbers) -> Changes:
         """What rules have set by each of these times, decisions taken then included."""

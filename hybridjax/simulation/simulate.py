@@ -5,25 +5,28 @@ import copy
 import diffrax
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
-from ..aliases import Numbers, NumbersLike, Options
+from ..aliases import Numbers, NumbersLike, Options, State
 from ..arrays import increasing, is_traced
 from ..compiling.fingerprint import captured
 from ..config import check_memory, warn_if_float32
 from ..errors import InputError, brief, reporting_memory
+from ..models.stages import without_stages
 from ..notes import warn
 from ..study.options import TaskOptions, options_for
 from ..study.review import review
 from ..study.study import Study
+from .control import problem_of
 from .diagnosis import Rerun, diagnose
 from .jumps import watched
-from .loop import run_loop
-from .problem import Problem
+from .loop import Trace, run_loop
 from .result import Result
+from .runner import Runner
 from .solvers import make_stepper, step_limit
 from .status import Status
 from .steppers import AbstractStepper
-from .stops import plan_stops, rule_groups
+from .stops import Stops, plan_stops, rule_groups
 
 
 @reporting_memory()
@@ -78,6 +81,7 @@ def simulate(
     )
     options.setdefault("max_steps", step_limit(study, times))
     stepper = make_stepper(**options)
+    stepper._check(study, times)
 
     core = watched(bare(study))
     result = _compiled_solve(core, times, stepper)
@@ -90,14 +94,80 @@ def simulate(
     return result
 
 
-def solve(study: Study, times: Numbers, stepper: AbstractStepper) -> Result:
-    """`simulate` without its checks and its `jit`."""
+def solve(study: Study, times: Numbers, stepper: AbstractStepper, state: State = None) -> Result:
+    """`simulate` without its checks and its `jit`.
+
+    Args:
+        state: To go on from, as another run of the study left it in `Result._solved`.
+    """
     groups = rule_groups(study.policy)
     record_after = records_after(study)
     stops = plan_stops(study.timeline, groups, times, record_after)
-    problem = stepper._prepared(Problem(study))
-    trace = run_loop(problem, stops, groups, stepper, record_after=record_after)
-    return Result(study, stops.recorded_times(), stops.decision_times(), *trace)
+    problem = problem_of(study)
+    if state is not None:
+        problem = eqx.tree_at(lambda problem: problem.initial, problem, state)
+    runner = Runner(stepper._prepared(problem), batch=None, pooled=False)
+    trace = run_loop(runner, stops, groups, stepper, record_after)
+    return result_of(study, stops, trace, Recount(stepper, times))
+
+
+def result_of(study: Study, stops: Stops, trace: Trace, recount: "Recount") -> Result:
+    states, inner = trace.states, {}
+    if study._has_compartments:
+        states = without_stages(study.model, trace.states)
+        inner = {name: value for name, value in trace.states.items() if name not in states}
+    decision_times = trace.decision_times
+    return Result(
+        study=study,
+        times=stops.recorded_times(),
+        decision_times=stops.decision_times() if decision_times is None else decision_times,
+        states=states,
+        decisions=trace.changed,
+        seen=trace.seen,
+        _status=trace.status,
+        _extremes=trace.extremes,
+        _inner=inner,
+        _readings=trace.readings,
+        _near_miss=trace.near_miss,
+        _recount=recount,
+    )
+
+
+class Recount(eqx.Module):
+    """Runs a study again as it was run, with every flow counted.
+
+    Counting would slow every run down, and few are asked for their incidence.
+    """
+
+    arrays: AbstractStepper
+    rest: AbstractStepper = eqx.field(static=True)
+    """Of the stepper. It is kept apart, so that a result holds nothing but arrays."""
+    times: Numbers
+    stride: int = eqx.field(static=True)
+    """For a result that keeps only some of its recorded times."""
+
+    def __init__(self, stepper: AbstractStepper, times: Numbers, stride: int = 1) -> None:
+        self.arrays, self.rest = eqx.partition(stepper, eqx.is_array)
+        self.times = times
+        self.stride = stride
+
+    def __call__(self, study: Study) -> dict[str, Array]:
+        run = _compiled_solve(counting_all(study), self.times, self.stepper)
+        return {name: values[:: self.stride] for name, values in run._inner.items()}
+
+    @property
+    def stepper(self) -> AbstractStepper:
+        return eqx.combine(self.arrays, self.rest)
+
+    def thinned(self, stride: int) -> "Recount":
+        return Recount(self.stepper, self.times, stride)
+
+
+def counting_all(study: Study) -> Study:
+    """The study, whose results then have every flow's incidence at hand."""
+    counting = copy.copy(study)
+    object.__setattr__(counting, "_counted", study._flow_names)
+    return counting
 
 
 _compiled_solve = eqx.filter_jit(solve)
@@ -131,7 +201,7 @@ def bare(study: Study) -> Study:
     user's functions read, so that a change to a global or to a closed-over array compiles again.
     """
     plain = copy.copy(study)
-    object.__setattr__(plain, "_options", TaskOptions(captured(study.model, study.policy)))
+    object.__setattr__(plain, "_options", TaskOptions(captured(*study._code)))
     return plain
 
 

@@ -10,8 +10,9 @@ from ..arrays import is_traced, positive, whole
 from ..config import uses_float64
 from ..errors import InputError, brief
 from ..study.study import Study
+from .adaptive import Adaptive
 from .rk4 import RK4
-from .steppers import AbstractStepper, Adaptive, Fixed
+from .steppers import AbstractStepper, Fixed
 
 DEFAULTS: Options = {
     "solver": diffrax.Tsit5(),

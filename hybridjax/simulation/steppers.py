@@ -1,20 +1,18 @@
-"""Two ways to flow from one stop to the next with Diffrax: adaptively, or in equal steps."""
+"""What it takes to flow from one stop to the next, and the simplest way: in equal steps."""
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..aliases import Changes, Memory, Numbers, PyTree, State
-from .controller import FOLLOWED, WAITING, Controller
+from ..study.study import Study
 from .problem import Problem
-from .status import Status
 
 
 class FieldArguments(NamedTuple):
@@ -46,6 +44,8 @@ class Progress(NamedTuple):
     """The highest values of `Dynamics.extremes` so far."""
     memory: Memory
     """The stepper's own."""
+    peaks: Numbers = None
+    """The highest so far of each measure whose peak an outcome wants, if any does."""
 
 
 class AbstractStepper(eqx.Module):
@@ -61,6 +61,9 @@ class AbstractStepper(eqx.Module):
     ) -> tuple[State, Progress]:
         """The state at `t1`, and the new progress."""
 
+    def _check(self, study: Study, times: Numbers) -> None:
+        """Raise `InputError` if it cannot run the study with these recorded times."""
+
     def _prepared(self, problem: Problem) -> Problem:
         """The problem as this stepper needs it to start."""
         return problem
@@ -74,16 +77,18 @@ class AbstractStepper(eqx.Module):
         return False
 
 
-class Adaptive(AbstractStepper):
-    """One `diffeqsolve` between stops, since a jump inside one spoils its steps and gradient."""
+class AbstractDeterministic(AbstractStepper):
+    """A stepper that can also be driven one step at a time."""
 
-    solver: diffrax.AbstractSolver
-    adjoint: diffrax.AbstractAdjoint
-    rtol: Numbers
-    atol: Numbers
-    max_steps: int = eqx.field(static=True)
+    _adapts: ClassVar[bool] = False
+    """Whether it chooses its steps by their error."""
 
-    def __call__(
+    @abc.abstractmethod
+    def _next_step(self, span: Array, progress: Progress) -> Array:
+        """The step to try, on a way of this length."""
+
+    @abc.abstractmethod
+    def _attempt(
         self,
         dynamics: Dynamics,
         t0: Array,
@@ -91,69 +96,22 @@ class Adaptive(AbstractStepper):
         x: State,
         arguments: FieldArguments,
         progress: Progress,
-    ) -> tuple[State, Progress]:
-        flat, unravel = ravel_pytree(x)
-        # BacksolveAdjoint cannot take a tree with empty tuples in it.
-        leaves, structure = jax.tree.flatten(arguments)
-
-        # Time is rescaled to [0, 1], so the ends are ordinary arguments with exact derivatives.
-        def rescaled_slope(share: Numbers, y: Array, packed: PyTree) -> Array:
-            origin, length, leaves = packed
-            slope = dynamics.slope(origin + share * length, unravel(y), structure.unflatten(leaves))
-            flat_slope, _ = ravel_pytree(slope)
-            return length * flat_slope
-
-        length = t1 - t0
-        span = jax.lax.stop_gradient(length)
-        is_healthy = progress.status == Status.OK
-        controller = Controller(  # pyright: ignore[reportCallIssue]
-            inner=diffrax.PIDController(self.rtol, self.atol),
-            first=progress.step / jnp.maximum(span, progress.step),
-            following=progress.memory,
-            patience=self.max_steps // 2,
-            extremes_of=lambda y: dynamics.extremes(unravel(y)),
-        )
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(rescaled_slope),
-            self.solver,
-            t0=0.0,
-            t1=jnp.where(is_healthy, 1.0, 0.0),  # a run that has failed takes no more steps
-            dt0=None,
-            y0=flat,
-            args=(t0, length, leaves),
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=controller,
-            adjoint=self.adjoint,
-            max_steps=self.max_steps,
-            throw=False,
-        )
-        assert solution.ys is not None and solution.controller_state is not None
-
-        has_stalled = ~(solution.result == diffrax.RESULTS.successful)
-        status = jnp.where(is_healthy & has_stalled, Status.STALLED, progress.status)
-        y = jnp.where(status == Status.OK, solution.ys[0], jnp.nan)
-        step = _next_step(span, solution.stats["num_accepted_steps"], progress.step)
-        control = solution.controller_state
-        extremes = jnp.maximum(progress.extremes, jax.lax.stop_gradient(control.extremes))
-        return unravel(y), Progress(status, step, extremes, control.following)
-
-    def _first_memory(self, x: State) -> Array:
-        """Which values the controller follows."""
-        flat, _ = ravel_pytree(x)
-        return jnp.where(flat == 0, WAITING, FOLLOWED).astype(jnp.int32)
+        attempts: Array,
+    ) -> tuple[State, Array, Progress]:
+        """One step: the state at `t1`, whether it is accurate enough, and the new progress."""
 
     @property
-    def _is_reversible(self) -> bool:
-        return not isinstance(self.adjoint, diffrax.ForwardMode)
+    @abc.abstractmethod
+    def _most_steps(self) -> int:
+        """On one way."""
+
+    @property
+    def _tolerance(self) -> Numbers:
+        """The relative error that it aims for, if it adapts."""
+        return 0.0
 
 
-def _next_step(span: Array, accepted: Array, last: Array) -> Array:
-    """Twice the mean step. A solve that took one step says nothing against a longer one."""
-    count = jnp.maximum(accepted, 1).astype(span.dtype)
-    return jnp.where(count > 1, 2 * span / count, jnp.maximum(2 * span, last))
-
-
-class Fixed(AbstractStepper):
+class Fixed(AbstractDeterministic):
     """`substeps` equal steps between stops, with no error control.
 
     A traced `substeps` avoids recompiling for each number, but rules out reverse-mode gradients.
@@ -190,6 +148,26 @@ class Fixed(AbstractStepper):
         else:
             x, extremes = jax.lax.fori_loop(0, self.substeps, substep, (x, progress.extremes))
         return x, progress._replace(extremes=extremes)
+
+    def _attempt(
+        self,
+        dynamics: Dynamics,
+        t0: Array,
+        t1: Array,
+        x: State,
+        arguments: FieldArguments,
+        progress: Progress,
+        attempts: Array,
+    ) -> tuple[State, Array, Progress]:
+        x, progress = Fixed(self.solver, 1)(dynamics, t0, t1, x, arguments, progress)
+        return x, jnp.asarray(True), progress
+
+    def _next_step(self, span: Array, progress: Progress) -> Array:
+        return span / jnp.asarray(self.substeps, span.dtype)
+
+    @property
+    def _most_steps(self) -> int:
+        return self.substeps
 
     @property
     def _is_reversible(self) -> bool:

@@ -10,27 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..aliases import Numbers, State
-from ..arrays import positive, tiny, whole
+from ..aliases import Changes, Numbers, State
+from ..arrays import is_traced, positive, tiny, whole
 from ..errors import InputError
-from ..models.leap import binomial, flow_rates, leap
+from ..models.leap import flow_rates, leap
+from ..models.model import counter
 from ..models.views import Parameters
 from ..network.field import NetworkField
+from ..study.study import Study
+from .jumps import windows_of
+from .leaping import Values, transferred, travelled
 from .problem import Problem
+from .readings import heights
 from .status import Status
 from .steppers import AbstractStepper, Dynamics, FieldArguments, Progress
 
 _STREAM = 2**31 + 1
 """Above every rule's stream of random numbers."""
 
-Values = Mapping[str, Array]
-
 
 class _Way(NamedTuple):
+    problem: Problem
+    changed: Changes
     start: Array
     end: Array
     hold: Array | None
     """For rates that change with time: how long they may be held still."""
+
+    def tallied(self, t: Array, length: Array, x: State, peaks: Numbers) -> tuple[State, Numbers]:
+        """With the outcomes' integrals and peaks, for a state that holds for `length` round `t`."""
+        problem = self.problem
+        if peaks is not None:
+            reached = jnp.maximum(peaks, heights(problem, t, x, self.changed, None))
+            peaks = jnp.where(length > 0, reached, peaks)
+        areas = {
+            term.key: x[term.key] + length * problem.measured(term, t, x, self.changed, {})
+            for term in problem.outcomes.of_kind("integral")
+        }
+        return x | areas, peaks
 
 
 class AbstractStochastic(AbstractStepper):
@@ -51,19 +68,28 @@ class AbstractStochastic(AbstractStepper):
         is_healthy = progress.status == Status.OK
         # No stochastic stepper changes `progress.step`, so it stays a ten-thousandth of the run.
         hold = 5 * progress.step if dynamics.reads_time else None
-        way = _Way(t0, jnp.where(is_healthy, t1, t0), hold)
+        way = _Way(problem, arguments.changed, t0, jnp.where(is_healthy, t1, t0), hold)
 
-        parameters = problem.parameters | arguments.changed
-        x, has_arrived = self._advance(problem.field, parameters, way, x, key)
+        x, peaks, has_arrived = self._advance(way, x, progress.peaks, key)
         status = jnp.where(is_healthy & ~has_arrived, Status.STALLED, progress.status)
         x = jax.tree.map(lambda people: jnp.where(status == Status.OK, people, jnp.nan), x)
-        return x, progress._replace(status=status, memory=progress.memory + 1)
+        return x, progress._replace(status=status, memory=progress.memory + 1, peaks=peaks)
 
     @abc.abstractmethod
     def _advance(
-        self, field: NetworkField, parameters: Values, way: _Way, x: State, key: PRNGKeyArray
-    ) -> tuple[State, Array]:
-        """The state at the way's end, and whether it got there."""
+        self, way: _Way, x: State, peaks: Numbers, key: PRNGKeyArray
+    ) -> tuple[State, Numbers, Array]:
+        """The state and the peaks at the way's end, and whether it got there."""
+
+    def _check(self, study: Study, times: Numbers) -> None:
+        for name, rule in study.policy.items():
+            if rule._crosses:
+                raise InputError(
+                    f'A stochastic run cannot take policy.{name}.timing = "crossing". Use '
+                    '"decisions", and decide often, as with timeline.every = 1.'
+                )
+        if study._has_compartments and not is_traced((study.timeline, times)):
+            _check_windows(study, times)
 
     def _prepared(self, problem: Problem) -> Problem:
         if not isinstance(problem.field, NetworkField):
@@ -78,11 +104,38 @@ class AbstractStochastic(AbstractStepper):
         return jnp.zeros((), jnp.uint32)
 
 
+def _check_windows(study: Study, times: Numbers) -> None:
+    """Events are counted from stop to stop, so a window that ends at one must begin at one."""
+    timeline = study.timeline
+    for flow, length in windows_of(study):
+        with jax.ensure_compile_time_eval():
+            own = np.asarray(timeline._recorded_times()) if times is None else times
+        stops = np.union1d(own, timeline.times)
+        starts = np.maximum(stops - length, timeline.start)
+        following = stops[np.searchsorted(stops, starts - 1e-6 * length)]
+        if not np.allclose(following, starts, rtol=0, atol=1e-6 * length):
+            raise InputError(
+                f"In a stochastic run, incidence({flow}, {length:g}) must reach from one recorded "
+                "time to another. Set timeline.resolution to a step that divides both the window "
+                "and the time between decisions."
+            )
+
+
 class _Now(NamedTuple):
     t: Array
     cells: Array
-    """Every compartment in every place, and then as many cells for the world outside."""
+    """Each compartment and running total in each place, and as many for the world outside."""
+    areas: dict[str, Array]
+    peaks: Numbers
     events: Numbers
+
+
+class _Events(NamedTuple):
+    """For each possible event, the cells that it takes a person from, puts them in, and counts."""
+
+    leaves: Int[Array, " event"]
+    enters: Int[Array, " event"]
+    counts: Int[Array, " event"]
 
 
 class Gillespie(AbstractStochastic):
@@ -101,66 +154,94 @@ class Gillespie(AbstractStochastic):
         self.max_events = whole("solver.max_events", max_events)
 
     def _advance(
-        self, field: NetworkField, parameters: Values, way: _Way, x: State, key: PRNGKeyArray
-    ) -> tuple[State, Array]:
-        names = field.model.compartments
-        shape = x[names[0]].shape
-        if not field.model.flows and not field.mobility(parameters):
-            return x, jnp.asarray(True)
-        leaves, enters = _event_cells(field, parameters, shape)
+        self, way: _Way, x: State, peaks: Numbers, key: PRNGKeyArray
+    ) -> tuple[State, Numbers, Array]:
+        problem = way.problem
+        field = problem.field
+        names = [*field.model.compartments, *map(counter, problem.counted)]
+        shape = problem.places.shape
+        events = _possible_events(
+            field, names, way.start, x, problem.values(way.start, way.changed)
+        )
 
-        def as_state(cells: Array) -> State:
-            return dict(zip(names, cells.reshape(-1, *shape), strict=False))
+        def as_state(now: _Now) -> State:
+            return dict(zip(names, now.cells.reshape(-1, *shape), strict=False)) | now.areas
 
         def next_event(now: _Now) -> _Now:
             until, time_of_rates = way.end, now.t
             if way.hold is not None:
                 until = jnp.minimum(now.t + way.hold, way.end)
                 time_of_rates = (now.t + until) / 2
-            rates = _event_rates(field, parameters, time_of_rates, as_state(now.cells))
-            running = jnp.cumsum(rates)
+            values = problem.values(time_of_rates, way.changed)
+            running = jnp.cumsum(_event_rates(field, values, time_of_rates, as_state(now)))
             total = running[-1]
 
             wait, pick = 1 - jax.random.uniform(jax.random.fold_in(key, now.events), (2,))
             t = jnp.where(total == 0, jnp.inf, now.t - jnp.log(wait) / (total + tiny()))
             event = jnp.argmax(running >= pick * total)
             happens = jnp.where(t < until, 1.0, 0.0)
-            cells = now.cells.at[leaves[event]].add(-happens).at[enters[event]].add(happens)
+            cells = now.cells.at[events.leaves[event]].add(-happens)
+            cells = cells.at[events.enters[event]].add(happens)
+            if problem.counted:
+                cells = cells.at[events.counts[event]].add(happens)
             # Waits have no memory, so one that is cut short can be drawn again.
-            return _Now(jnp.minimum(t, until), cells, now.events + 1)
+            t = jnp.minimum(t, until)
+            tallied, peaks = way.tallied((now.t + t) / 2, t - now.t, as_state(now), now.peaks)
+            return _Now(
+                t, cells, {name: tallied[name] for name in now.areas}, peaks, now.events + 1
+            )
 
         def is_under_way(now: _Now) -> Array:
             return (now.t < way.end) & (now.events < self.max_events)
 
         cells = jnp.stack([*(x[name] for name in names), jnp.zeros(shape)]).ravel()
-        last = jax.lax.while_loop(is_under_way, next_event, _Now(way.start, cells, 0))
-        return as_state(last.cells), last.t >= way.end
+        areas = {name: area for name, area in x.items() if name not in names}
+        last = jax.lax.while_loop(is_under_way, next_event, _Now(way.start, cells, areas, peaks, 0))
+        return as_state(last), last.peaks, last.t >= way.end
 
 
-def _event_cells(
-    field: NetworkField, parameters: Values, shape: tuple[int, ...]
-) -> tuple[Int[Array, " event"], Int[Array, " event"]]:
-    """The cell that each possible event takes a person from, and the one that it puts them in."""
-    names = [*field.model.compartments, None]
-    numbers = np.arange(len(names) * np.prod(shape)).reshape(-1, *shape)
-    cells = dict(zip(names, jnp.asarray(numbers), strict=True))
-    leaves = [cells[flow.source] for flow in field.model.flows]
-    enters = [cells[flow.target] for flow in field.model.flows]
-    for name in field.mobility(parameters):
+def _possible_events(
+    field: NetworkField, names: list[str], t: Array, x: State, values: Values
+) -> _Events:
+    """The last changes nothing, so that there is always one."""
+    shape = x[names[0]].shape
+    numbers = jnp.arange((len(names) + 1) * np.prod(shape)).reshape(-1, *shape)
+    cells: Mapping[str | None, Array] = dict(zip([*names, None], numbers, strict=True))
+
+    def counting(flow: str) -> Array:
+        return cells.get(counter(flow), cells[None])
+
+    found = [
+        (cells[flow.source], cells[flow.target], counting(flow.name)) for flow in field.model.flows
+    ]
+    for route, moved, _ in field.transfers(field.view(t, x, values), Parameters(values)):
+        counts = route.at_sources(counting(route.transfer.name))
+        for name in moved:
+            found.append((route.at_sources(cells[name]), route.at_targets(cells[name]), counts))
+    for name in field.mobility(values):
         assert field.network is not None
-        leaves.append(cells[name][..., field.network.sources])
-        enters.append(cells[name][..., field.network.targets])
-    return _end_to_end(leaves), _end_to_end(enters)
+        sources, targets = field.network.sources, field.network.targets
+        found.append(
+            (cells[name][..., sources], cells[name][..., targets], cells[None][..., sources])
+        )
+    nowhere = numbers.ravel()[-1:]
+    found.append((nowhere, nowhere, nowhere))
+    return _Events(*(_end_to_end(list(column)) for column in zip(*found, strict=True)))
 
 
-def _event_rates(field: NetworkField, parameters: Values, t: Array, x: State) -> Array:
-    """In the order of `_event_cells`."""
-    rates = flow_rates(field.model.flows, field.view(t, x), Parameters(parameters))
-    for name, mobility in field.mobility(parameters).items():
+def _event_rates(field: NetworkField, values: Values, t: Array, x: State) -> Array:
+    """In the order of `_possible_events`."""
+    view = field.view(t, x, values)
+    rates = flow_rates(field.model.flows, view, Parameters(values))
+    for route, moved, per_head in field.transfers(view, Parameters(values)):
+        rates += [
+            jnp.maximum(per_head, 0.0) * route.at_sources(jnp.floor(x[name])) for name in moved
+        ]
+    for name, mobility in field.mobility(values).items():
         assert field.network is not None
         whole_people = jnp.floor(x[name])[..., field.network.sources]
-        rates.append(mobility * field.open_weights(parameters) * whole_people)
-    return _end_to_end(rates)
+        rates.append(mobility * field.open_weights(values) * whole_people)
+    return _end_to_end([*rates, jnp.zeros(1)])
 
 
 def _end_to_end(arrays: list[Array]) -> Array:
@@ -180,60 +261,26 @@ class BinomialLeap(AbstractStochastic):
         self.step = positive("solver.step", step)
 
     def _advance(
-        self, field: NetworkField, parameters: Values, way: _Way, x: State, key: PRNGKeyArray
-    ) -> tuple[State, Array]:
+        self, way: _Way, x: State, peaks: Numbers, key: PRNGKeyArray
+    ) -> tuple[State, Numbers, Array]:
+        field = way.problem.field
         span = way.end - way.start
         count = jnp.ceil(span / self.step * (1 - 1e-6))  # rounding must not add a leap
         length = span / jnp.maximum(count, 1.0)
 
-        def one_leap(number: Array, x: State) -> State:
+        def one_leap(number: Array, reached: tuple[State, Numbers]) -> tuple[State, Numbers]:
             flows_key, travel_key = jax.random.split(jax.random.fold_in(key, number))
             middle = way.start + (number.astype(length.dtype) + 0.5) * length
-            view = field.view(middle, x)
-            x = leap(field.model.flows, view, Parameters(parameters), flows_key, length)
-            if field.mobility(parameters):
-                x = _travelled(field, parameters, x, travel_key, length)
-            return x
+            x, peaks = way.tallied(middle - length / 2, length / 2, *reached)
+            values = way.problem.values(middle, way.changed)
+            view, p = field.view(middle, x, values), Parameters(values)
+            totals = {name: value for name, value in x.items() if name not in view}
+            x = leap(field.model.flows, view, p, flows_key, length, totals)
+            for place, moving in enumerate(field.transfers(view, p), start=1):
+                x = transferred(moving, x, jax.random.fold_in(flows_key, 2**21 + place), length)
+            if field.mobility(values):
+                x = travelled(field, values, x, travel_key, length)
+            return way.tallied(middle + length / 2, length / 2, x, peaks)
 
-        x = jax.lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), one_leap, x)
-        return x, jnp.asarray(True)
-
-
-class _Departures(NamedTuple):
-    staying: Array
-    chance_left: Array
-    """The probability of all that has not been drawn yet, staying at home included."""
-    arriving: Array
-
-
-def _travelled(
-    field: NetworkField, parameters: Values, x: State, key: PRNGKeyArray, length: Array
-) -> State:
-    """Each region's travellers are shared among its edges, one edge of every region at a time."""
-    network, mobility = field.network, field.mobility(parameters)
-    assert network is not None
-    order = jnp.argsort(network.sources)
-    sources, targets = network.sources[order], network.targets[order]
-    weights = field.open_weights(parameters)[..., order]
-    regions = jnp.arange(network.size)
-    first_edge = jnp.searchsorted(sources, regions, side="left")
-    edge_count = jnp.searchsorted(sources, regions, side="right") - first_edge
-
-    people = jnp.stack([x[name] for name in mobility])
-    weight_out = jnp.zeros(people.shape[1:]).at[..., sources].add(weights)
-    rates = jnp.stack(list(mobility.values())).reshape(-1, *(1,) * weight_out.ndim)
-    chance_a_weight = -jnp.expm1(-rates * weight_out * length) / (weight_out + tiny())
-
-    def along_one_edge(rank: Array, so_far: _Departures) -> _Departures:
-        staying, chance_left, arriving = so_far
-        edge = jnp.minimum(first_edge + rank, len(sources) - 1)
-        chance = jnp.where(rank < edge_count, weights[..., edge], 0.0) * chance_a_weight
-        edge_key = jax.random.fold_in(key, rank)
-        going = binomial(edge_key, jnp.floor(staying), chance / (chance_left + tiny()))
-        arriving = arriving.at[..., targets[edge]].add(going)
-        return _Departures(staying - going, chance_left - chance, arriving)
-
-    nobody_yet = _Departures(people, jnp.ones_like(people), jnp.zeros_like(people))
-    first_rank = jnp.zeros((), first_edge.dtype)
-    moved = jax.lax.fori_loop(first_rank, edge_count.max(), along_one_edge, nobody_yet)
-    return x | dict(zip(mobility, moved.staying + moved.arriving, strict=True))
+        x, peaks = jax.lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), one_leap, (x, peaks))
+        return x, peaks, jnp.asarray(True)

@@ -31,6 +31,7 @@ class Stops(NamedTuple):
         ordinal: How often that group has acted before.
         recorded: The positions of the recorded stops; `None` for the start and every stop.
         acting: The rows at which some group acts; `None` for all.
+        own_intervals: How many recorded intervals the timeline itself has.
     """
 
     start: Float[Array, ""]
@@ -39,6 +40,7 @@ class Stops(NamedTuple):
     ordinal: Int[Array, " row"]
     recorded: Int[Array, " time"] | None
     acting: Int[Array, " decision"] | None
+    own_intervals: int = 0
 
     def recorded_times(self) -> Float[Array, " time"]:
         times = self.times.ravel()
@@ -69,11 +71,10 @@ def rule_groups(policy: Policy) -> list[RuleGroup]:
     """Each rule with times of its own is a group. Those that follow the timeline come last."""
     groups, on_timeline = [], []
     for name, rule in policy.items():
-        times = rule.own_times()
-        if times is None:
+        if rule._follows_timeline:
             on_timeline.append(name)
-        else:
-            groups.append(RuleGroup(times, (name,)))
+        elif not rule._crosses:
+            groups.append(RuleGroup(rule.own_times(), (name,)))
     return [*groups, RuleGroup(None, tuple(on_timeline))] if on_timeline else groups
 
 
@@ -108,8 +109,10 @@ def plan_stops(
             scheduled.append(_Events(own, np.full(count, number), np.arange(count)))
 
     if times is None and not scheduled:
-        return _in_rows(start, regular, width=math.gcd(*parts))
-    return _merged(start, regular, scheduled, times, record_after)
+        stops = _in_rows(start, regular, width=math.gcd(*parts))
+    else:
+        stops = _merged(start, regular, scheduled, times, record_after)
+    return stops._replace(own_intervals=sum(timeline._parts))
 
 
 def _in_rows(start: Array, regular: _Events, width: int) -> Stops:

@@ -1,5 +1,6 @@
 """A run as pandas and xarray objects."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import PyTree
+from ..models.model import counter
 from ..study.study import Study
 from .run import AbstractRun
 
@@ -32,7 +34,7 @@ def named_decisions(run: AbstractRun) -> tuple[np.ndarray, Columns]:
     seen = _named_leaves(run.seen)
     columns = {}
     for name, values in _named_leaves(run.decisions).items():
-        is_taken = name in _INDEX_NAMES or name in seen
+        is_taken = name in _INDEX_NAMES or name in seen or name in dict(run.study._places.crossed)
         columns[f"parameters.{name}" if is_taken else name] = values
     times = np.asarray(run.decision_times)
     is_last = np.append(np.diff(times) > 0, True)
@@ -45,6 +47,9 @@ def place_table(study: Study, times: np.ndarray, columns: Columns) -> pd.DataFra
     shape = tuple(len(labels) for labels in places.values())
     index = pd.MultiIndex.from_product([times, *places.values()], names=["time", *places])
     table = index.to_frame(index=False)
+    for position, (axis, _) in enumerate(study._places.crossed, start=2):
+        labels = np.repeat(study._places.labels_on(axis), len(study.regions))
+        table.insert(position, axis, np.tile(labels, len(times)))
     data = {}
     for name, values in columns.items():
         own_shape = values.shape[1:]
@@ -74,6 +79,48 @@ def decision_table(run: AbstractRun) -> pd.DataFrame:
     return place_table(run.study, times, columns)
 
 
+def incidence_table(run: AbstractRun) -> pd.DataFrame:
+    study = run.study
+    run._need_compartments()
+    if not set(map(counter, study._flow_names)) <= set(run._inner):
+        study._check_countable(study._flow_names[0])
+        run = dataclasses.replace(run, _inner=run._recount(study))
+    taken = {*_INDEX_NAMES, *dict(study._places.crossed)}
+    counts = {
+        f"flows.{flow}" if flow in taken else flow: np.diff(
+            run._inner[counter(flow)], axis=0, prepend=0
+        )
+        for flow in study._flow_names
+    }
+    return place_table(study, np.asarray(run.times), counts)
+
+
+def switch_table(run: AbstractRun) -> pd.DataFrame:
+    """Under a smooth switch, more than half counts as on."""
+    study = run.study
+    times = np.asarray(run.decision_times)
+    rows = []
+    for rule, levels in run._rules_on().items():
+        is_on = np.asarray(levels) > 0.5
+        flips = np.diff(is_on, axis=0, prepend=False)
+        for row, *place in np.argwhere(flips).tolist():
+            if times[row] < study.timeline.end:
+                on = int(is_on[(row, *place)])
+                rows.append((times[row], rule, _place_name(study, is_on.shape[1:], place), on))
+    table = pd.DataFrame(rows, columns=["time", "rule", "region", "on"])
+    table = table.astype({"time": float, "on": int}).sort_values("time", kind="stable")
+    if study.timeline.date is not None:
+        table["date"] = study.timeline._calendar.dates(table["time"])
+    return table.reset_index(drop=True)
+
+
+def _place_name(study: Study, shape: tuple[int, ...], place: list[int]) -> str:
+    labels = list(_place_labels(study).values())
+    if not place or not labels or not _runs_along(shape, study.shape):
+        return ",".join(map(str, place)) or "all"
+    return ".".join(names[at] for names, at in zip(labels[-len(place) :], place, strict=True))
+
+
 def dataset(run: AbstractRun) -> "xr.Dataset":
     import xarray as xr
 
@@ -90,7 +137,22 @@ def dataset(run: AbstractRun) -> "xr.Dataset":
     coordinates |= {"decision_time": decision_times, **places}
     if run.study.timeline.date is not None:
         coordinates["date"] = ("time", run.study.timeline._calendar.dates(run.times))
+    axes = dict(run.study._places.crossed)
+    if axes:
+        del coordinates["stratum"]
+        coordinates |= {axis: list(labels) for axis, labels in axes.items()}
+        data = {name: _with_axes_apart(*variable, axes) for name, variable in data.items()}
     return xr.Dataset(data, coordinates, attrs={"status": run.status})
+
+
+def _with_axes_apart(
+    dimensions: list[str], values: np.ndarray, axes: Mapping[str, tuple[str, ...]]
+) -> tuple[list[str], np.ndarray]:
+    if "stratum" not in dimensions:
+        return dimensions, values
+    along_time, _, *regions = dimensions
+    sizes = [len(labels) for labels in axes.values()]
+    return [along_time, *axes, *regions], values.reshape(len(values), *sizes, *values.shape[2:])
 
 
 def _place_labels(study: Study) -> dict[str, list[str]]:

@@ -1,7 +1,7 @@
 """From what a user gives to the fields of a study, or to an error that names what is wrong."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,14 +13,21 @@ from ..decisions.policy import Policy
 from ..decisions.setting import Setting
 from ..errors import InputError, brief, listing, one_of
 from ..labels.alignment import aligned
+from ..labels.crossed import axes_left_out
 from ..labels.places import Axis, Places
-from ..labels.reading import Labelled, read_value
-from ..models.model import Model, parameters_read
+from ..labels.reading import Labelled, Value, read_value
+from ..models.expressions import RESERVED_WORDS
+from ..models.model import Model
+from ..models.reads import parameters_read
+from ..models.stages import owners
 from ..models.strata import Strata
 from ..models.views import by_region
 from ..network.network import Network
 from ..network.travel import ALWAYS_THERE, OPTIONAL_PARAMETERS, Travel
+from ..notes import warn
 from .description import AbstractStudy
+from .inputs import Input
+from .outcomes import Outcomes
 from .placing import aligned_policy, find_places
 
 _LARGEST_STATE = 50_000_000
@@ -35,6 +42,8 @@ class Given(NamedTuple):
     network: Network | None
     strata: Strata | None
     regions: Sequence[str] | None
+    inputs: dict[str, Input]
+    outcomes: Outcomes
 
 
 class Settled(NamedTuple):
@@ -47,6 +56,7 @@ class Settled(NamedTuple):
     places: Places
     travel: Travel
     read: tuple[str, ...]
+    inputs: dict[str, Input]
 
 
 def settle(model: object, given: Given) -> Settled:
@@ -58,6 +68,10 @@ def settle(model: object, given: Given) -> Settled:
         raise InputError(
             f"network must be a Network, such as Network(matrix); got {brief(given.network)}."
         )
+    if not isinstance(given.strata, Strata | None):
+        raise InputError(f"strata must be a Strata(...); got {brief(given.strata)}.")
+    for name in set(given.inputs).intersection(given.parameters):
+        raise InputError(f"{name} is both in parameters and in inputs. Take it out of one.")
     if isinstance(model, Model):
         return _settle_compartments(model, given)
     if not callable(model):
@@ -80,6 +94,48 @@ def check_whole(study: AbstractStudy) -> None:
             raise InputError(f"parameters.{name} must be a single number for the whole network.")
     for rule in study.policy.rules:
         rule._check(setting)
+    if study._has_compartments:
+        _check_inputs(study)
+        _check_flows(study)
+    if study._has_agents:
+        _check_suits_agents(study)
+    study.outcomes._check(study)
+
+
+def _check_inputs(study: AbstractStudy) -> None:
+    """An input may be negative, as a change in mobility is, unless it has bounds or is a weight."""
+    layers = () if study.strata is None else study.strata.layers
+    bounds = dict.fromkeys(layers, (0.0, math.inf)) | dict(study.model.bounds)
+    for name, series in study.inputs.items():
+        if name in study._travel.names(study.model.living):
+            raise InputError(
+                f"{name} governs travel, and cannot be an input. Set it with a Schedule."
+            )
+        if name in bounds and not is_traced(series):
+            for row in (series.values.min(axis=0), series.values.max(axis=0)):
+                numbers(f"inputs.{name}", row * series.scale, *bounds[name])
+
+
+def _check_flows(study: AbstractStudy) -> None:
+    for transfer in study._transfers:
+        transfer._moved(study.model)
+    for rule in study.policy.rules:
+        for text in rule._texts():
+            for flow, _ in text.incidences:
+                study._check_countable(flow)
+    for axis, _ in study._places.crossed:
+        if axis in study.model.compartments:
+            raise InputError(f"{axis} names both a compartment and an axis of the strata.")
+
+
+def _check_suits_agents(study: AbstractStudy) -> None:
+    unsuited = {
+        "Erlang stages": study._has_compartments and study.model.stages,
+        'a rule with timing = "crossing"': study._has_crossings,
+    }
+    for feature, is_used in unsuited.items():
+        if is_used:
+            raise InputError(f"Flights and towns cannot be combined with {feature}.")
 
 
 def setting_of(study: AbstractStudy) -> Setting:
@@ -103,24 +159,31 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
         name: read_value(f"initial.{name}", given.initial.get(name, 0.0))
         for name in model.compartments
     }
+    layers = () if given.strata is None else sorted(given.strata.layers)
+    defaults = dict.fromkeys(layers, 1.0) | dict(model.defaults)
     parameters = {
         name: read_value(f"parameters.{name}", value, -math.inf)
-        for name, value in (dict(model.defaults) | dict(given.parameters)).items()
+        for name, value in (defaults | dict(given.parameters)).items()
+        if name not in given.inputs
     }
 
-    strata = () if given.strata is None else given.strata.names
-    values = [*initial.values(), *parameters.values()]
-    places = find_places(given.regions, given.network, strata, values)
+    columns = [series._columns for series in given.inputs.values() if series._columns is not None]
+    values = [*initial.values(), *parameters.values(), *columns]
+    places = find_places(given.regions, given.network, given.strata, values)
     network = None if given.network is None else given.network._in_order_of(places.regions)
-    size = len(model.compartments) * math.prod(places.shape)
+    size = len(owners(model)) * math.prod(places.shape)
     if size > _LARGEST_STATE:
         raise InputError(
             f"Compartments × strata × regions is {size:,}; the limit is {_LARGEST_STATE:,}."
         )
 
-    read = parameters_read(model, places.shape)
-    own = [*read, *(name for name, _ in model.defaults if name not in read)]
-    _check_names(list(parameters), own)
+    transfers = () if given.strata is None else given.strata.transfers
+    read = tuple(dict.fromkeys([*parameters_read(model, places.shape, transfers), *layers]))
+    own = [name for name in dict.fromkeys([*read, *defaults]) if name not in given.inputs]
+    texts = [text for rule in given.policy.rules for text in rule._texts()]
+    elsewhere = given.outcomes.names_read.union(*(text.names for text in texts))
+    _check_names(list(parameters), own, elsewhere.difference(model.compartments, RESERVED_WORDS))
+    _warn_of_repeated_people(initial, places)
 
     # Where nothing but the values speaks of regions, a list that fits the strata is theirs.
     lists: Axis = "stratum" if given.regions is None and network is None else "region"
@@ -134,12 +197,27 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
     policy = aligned_policy(given.policy, places)
     closes_regions = any(rule._closes_regions for rule in policy.rules)
     travel = Travel.beside(own, parameters, policy._changes(), closes_regions)
-    return Settled(initial, parameters, policy, network, places, travel, read)
+    inputs = {
+        name: series._aligned(f"inputs.{name}", places) for name, series in given.inputs.items()
+    }
+    return Settled(initial, parameters, policy, network, places, travel, read, inputs)
 
 
-def _check_names(given: Sequence[str], own: Sequence[str]) -> None:
+def _warn_of_repeated_people(initial: Mapping[str, Value], places: Places) -> None:
+    for name, value in initial.items():
+        for axis in axes_left_out(f"initial.{name}", value, places):
+            first = dict(places.crossed)[axis][0]
+            warn(
+                f"initial.{name} is a table without the axis {axis}, so its people are counted "
+                f'once for each label. To count them once: {{ "{first}" = TABLE, "*" = 0 }}.'
+            )
+
+
+def _check_names(given: Sequence[str], own: Sequence[str], elsewhere: Collection[str]) -> None:
+    """`elsewhere` are the names in the texts of rules and outcomes."""
     for name in given:
-        one_of("parameter", name, [*own, *OPTIONAL_PARAMETERS], "parameters.")
+        if name not in elsewhere:
+            one_of("parameter", name, [*own, *OPTIONAL_PARAMETERS], "parameters.")
     missing = [name for name in own if name not in given and name not in ALWAYS_THERE]
     if missing:
         raise InputError(f"The model needs a value for parameters.{listing(missing)}.")
@@ -162,7 +240,10 @@ def _settle_vector_field(given: Given) -> Settled:
     parameters = {
         name: _any_numbers(f"parameters.{name}", value) for name, value in given.parameters.items()
     }
-    return Settled(initial, parameters, given.policy, None, Places(()), Travel(), ())
+    for name, series in given.inputs.items():
+        if isinstance(series.values, tuple) or isinstance(series.scale, Labelled):
+            raise InputError(f"inputs.{name} has labels, and a plain vector field has no regions.")
+    return Settled(initial, parameters, given.policy, None, Places(()), Travel(), (), given.inputs)
 
 
 def _any_numbers(name: str, tree: PyTree) -> PyTree:

@@ -13,14 +13,18 @@ from ..aliases import Numbers, State
 from ..arrays import is_traced
 from ..decisions.cost import Cost
 from ..decisions.policy import Policy
-from ..errors import one_of
+from ..errors import InputError, one_of
 from ..labels.places import Places
 from ..models.model import Model
+from ..models.stages import owners
 from ..models.strata import Strata
+from ..models.transfers import Transfer
 from ..models.views import Parameters
 from ..network.network import Network
 from ..network.travel import Travel
+from .inputs import Input, scale_of
 from .options import TaskOptions
+from .outcomes import Outcomes
 from .timeline import Timeline
 
 VectorField = Callable[[Numbers, State, Parameters], State]
@@ -47,12 +51,16 @@ class AbstractStudy(eqx.Module):
     regions: tuple[str, ...] = eqx.field(static=True)
     cost: Cost
     seed: Numbers
+    inputs: dict[str, Input]
+    outcomes: Outcomes = eqx.field(static=True)
+    _counted: tuple[str, ...] = eqx.field(static=True)
+    """The flows whose running totals a task wants, beside those that the study itself needs."""
     _options: TaskOptions = eqx.field(static=True)
     _numbered: bool = eqx.field(static=True)
     """As in `Places`."""
     _travel: Travel = eqx.field(static=True)
     _read: tuple[str, ...] = eqx.field(static=True)
-    """The parameters that the rates of a `Model` read."""
+    """The parameters and inputs that a `Model` and its strata read."""
 
     # Equinox would flatten the whole study at each method call, to make the bound method a pytree.
     __getattribute__ = object.__getattribute__
@@ -70,8 +78,9 @@ class AbstractStudy(eqx.Module):
 
     @property
     def _places(self) -> Places:
-        strata = () if self.strata is None else self.strata.names
-        return Places(self.regions, strata, self._numbered)
+        if self.strata is None:
+            return Places(self.regions, numbered=self._numbered)
+        return Places(self.regions, self.strata.names, self._numbered, self.strata.axes)
 
     @property
     def _has_compartments(self) -> bool:
@@ -82,10 +91,42 @@ class AbstractStudy(eqx.Module):
         return self.network is not None and len(self.network.sources) > 0
 
     @property
+    def _has_crossings(self) -> bool:
+        return any(rule._crosses for rule in self.policy.rules)
+
+    @property
+    def _has_agents(self) -> bool:
+        """Whether people fall ill in a rule, and not only by the model's flows."""
+        return any(rule._lives_interval or rule._carries_travel for rule in self.policy.rules)
+
+    @property
+    def _transfers(self) -> tuple[Transfer, ...]:
+        return () if self.strata is None else self.strata.transfers
+
+    @property
+    def _flow_names(self) -> tuple[str, ...]:
+        """Those of the transfers too."""
+        return tuple(dict.fromkeys(flow.name for flow in (*self.model.flows, *self._transfers)))
+
+    @property
+    def _code(self) -> tuple[object, ...]:
+        """All that may hold the user's functions."""
+        return self.model, self.policy, self._transfers, self.outcomes.functions
+
+    def _check_countable(self, flow: str) -> None:
+        one_of("flow", flow, self._flow_names)
+        if self._has_agents:
+            raise InputError(
+                f"The flow {flow!r} cannot be counted with flights or a town, where people also "
+                "fall ill outside the model's flows. Read the compartment that it fills."
+            )
+
+    @property
     def _state_size(self) -> int:
         """How many numbers the state has."""
         if self._has_compartments:
-            return len(self.model.compartments) * math.prod(self.shape)
+            counted = {*self._counted, *(term.subject for term in self.outcomes.of_kind("count"))}
+            return (len(owners(self.model)) + len(counted)) * math.prod(self.shape)
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self.initial))
 
     @property
@@ -110,15 +151,27 @@ class AbstractStudy(eqx.Module):
         return dict(mobility)
 
     def _starting_parameters(self) -> dict[str, Numbers]:
-        """All that rules can change: `parameters`, and for a `Model` those that govern travel."""
+        """All that rules can change: `parameters`, the inputs' scales, and what governs travel."""
+        scales = {scale_of(name): series.scale for name, series in self.inputs.items()}
         if not self._has_compartments:
-            return dict(self.parameters)
-        return self._travel.starting_values(self._mobility()) | self.parameters
+            return self.parameters | scales
+        return self._travel.starting_values(self._mobility()) | self.parameters | scales
+
+    def _values_at(
+        self, time: float, changed: Mapping[str, Numbers] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Those and the inputs, in their shapes during a run. `changed` is what rules have set."""
+        starting = self._starting_parameters() | dict(changed or {})
+        shapes = self._parameter_shapes()
+        values = {name: np.broadcast_to(starting[name], shapes[name]) for name in shapes}
+        for name, series in self.inputs.items():
+            values[name] = series._at(time, self.timeline) * values[scale_of(name)]
+        return values
 
     def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each of those during a run."""
         if not self._has_compartments:
-            return {name: np.shape(value) for name, value in self.parameters.items()}
+            return {name: np.shape(value) for name, value in self._starting_parameters().items()}
         single = self._travel.whole_network(self.model.living)
         shape = self.shape
         return {name: () if name in single else shape for name in self._starting_parameters()}
@@ -126,7 +179,8 @@ class AbstractStudy(eqx.Module):
     def _ranges(self) -> dict[str, tuple[float, float]]:
         """The lower and upper bound of each of those."""
         if not self._has_compartments:
-            return dict.fromkeys(self.parameters, (-math.inf, math.inf))
+            return dict.fromkeys(self._starting_parameters(), (-math.inf, math.inf))
         usual = self.model._ranges(self._starting_parameters())
         declared = {name: bounds for name, bounds in self.model.bounds if name in usual}
-        return usual | self._travel.bounds | declared
+        scales = {scale_of(name): (-math.inf, math.inf) for name in self.inputs}
+        return usual | self._travel.bounds | declared | scales

@@ -1,14 +1,14 @@
 """The last parts of a study key, which pick a value's entries by region, stratum or position."""
 
+import dataclasses
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..aliases import Numbers, PlaceValue
-from ..arrays import is_traced, number
+from ..arrays import is_traced, library_for, number
 from ..errors import InputError, one_of, unknown
 from ..labels.alignment import aligned
 from ..labels.places import Places
@@ -38,15 +38,18 @@ def with_entry(array: Numbers, layout: Layout, key: str, rest: str, value: Place
         missing = max(np.ndim(value) + layout.positions - array.ndim, 0)
         array = _widened(array, layout.positions, missing)
         chosen = _widened(chosen, layout.positions, missing)
-    library = jnp if is_traced((array, value)) else np
-    return library.where(chosen, value, array)
+    return library_for((array, value)).where(chosen, value, array)
 
 
 def entry_at(array: Numbers, layout: Layout, key: str, rest: str) -> Numbers:
     array, chosen = _chosen(array, layout, key, rest)
-    for axis, size in enumerate(chosen.shape):
-        if size > 1 and array.shape[axis] > 1:
-            array = array.take(np.nonzero(chosen)[axis][:1], axis)
+    axes = [axis for axis, size in enumerate(chosen.shape) if size > 1 and array.shape[axis] > 1]
+    for axis in axes:
+        array = array.take(np.unique(np.nonzero(chosen)[axis]), axis)
+    # A label picks several strata if they have other axes. They often share one value.
+    for axis in () if is_traced(array) else axes:
+        if not np.ptp(array, axis).any():
+            array = array.take([0], axis)
     return array.squeeze()
 
 
@@ -111,35 +114,54 @@ def _chosen(array: Numbers, layout: Layout, key: str, rest: str) -> tuple[Number
 
 def _place_masks(places: Places, key: str, rest: str) -> list[np.ndarray]:
     """A mask along each axis of a compartment. Names may have dots in them."""
-    everywhere = np.ones(1, bool)
-
-    def masks(stratum: str | None, region: int | None) -> list[np.ndarray]:
-        by_region = everywhere if region is None else np.arange(len(places.regions)) == region
-        if not places.strata:
-            return [by_region]
-        by_stratum = everywhere if stratum is None else np.array(places.strata) == stratum
-        return [by_stratum, by_region]
-
-    region = places.find_region(rest)
-    if rest in places.strata and rest in places.regions:
+    if rest in places.stratum_labels and rest in places.regions:
         warn(
             f"{key}.{rest} is read as the region, though a stratum has that name too. "
             "Write STRATUM.REGION."
         )
-        return masks(None, region)
-    if rest in places.strata:
-        return masks(rest, None)
-    if region is not None:
-        return masks(None, region)
+    picked = _picked(places, rest, _Picked())
+    if picked is None:
+        kind = "region or stratum" if places.strata else "region"
+        labels = [label for _, own in places.crossed for label in own] or places.strata
+        raise unknown(kind, rest, [*places.regions, *labels], f"{key}.")
+    everywhere = np.ones(1, bool)
+    by_region = np.arange(len(places.regions)) == picked.region
+    by_region = everywhere if picked.region is None else by_region
+    if not places.strata:
+        return [by_region]
+    return [everywhere if picked.strata is None else picked.strata, by_region]
 
-    splits = [(rest[:at], rest[at + 1 :]) for at, character in enumerate(rest) if character == "."]
-    swapped = [(second, first) for first, second in splits]
-    for stratum, name in splits + swapped:
-        region = places.find_region(name)
-        if stratum in places.strata and region is not None:
-            return masks(stratum, region)
-    kind = "region or stratum" if places.strata else "region"
-    raise unknown(kind, rest, [*places.regions, *places.strata], f"{key}.")
+
+class _Picked(NamedTuple):
+    strata: np.ndarray | None = None
+    region: int | None = None
+
+
+def _picked(places: Places, rest: str, so_far: _Picked) -> _Picked | None:
+    """The places that a region and labels of strata pick, in any order; `None` if they do not."""
+    region = places.find_region(rest) if so_far.region is None else None
+    if region is not None:
+        return so_far._replace(region=region)
+    ends = [at for at, character in enumerate(rest) if character == "."]
+    for end in [len(rest), *ends]:
+        for narrower in _narrowed(places, rest[:end], so_far):
+            found = narrower if end == len(rest) else _picked(places, rest[end + 1 :], narrower)
+            if found is not None:
+                return found
+    return None
+
+
+def _narrowed(places: Places, label: str, so_far: _Picked) -> Iterator[_Picked]:
+    """Each way in which the label can pick among those places."""
+    if label in places.stratum_labels:
+        strata = places.strata_with(label)
+        if so_far.strata is None:
+            yield so_far._replace(strata=strata)
+        elif 0 < (strata & so_far.strata).sum() < so_far.strata.sum():
+            yield so_far._replace(strata=strata & so_far.strata)
+    region = places.find_region(label)
+    if region is not None and so_far.region is None:
+        yield so_far._replace(region=region)
 
 
 def _along_open_axis(key: str, value: Value, picked: tuple[int, ...], places: Places) -> Numbers:
@@ -148,5 +170,7 @@ def _along_open_axis(key: str, value: Value, picked: tuple[int, ...], places: Pl
     if picked[-1:] <= (1,):
         return aligned(key, value, places if open_strata else places.without_strata())
     if places.strata and open_strata:
+        if len(places.crossed) > 1:
+            return aligned(key, value, dataclasses.replace(places, regions=("one",)))
         return aligned(key, value, Places(places.strata)).reshape(-1, 1)
     return number(key, value, -np.inf)

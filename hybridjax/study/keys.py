@@ -12,15 +12,28 @@ from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, one_of
+from ..models.strata import Strata
 from ..network.network import Network
 from .description import AbstractStudy
 from .entries import Layout, entry_at, entry_names, with_entry
+from .inputs import Input
 from .timeline import KEYS, Timeline
 
 T = TypeVar("T")
 StudyT = TypeVar("StudyT", bound=AbstractStudy)
 
-_TOP_LEVEL = ["parameters", "initial", "policy", "network", "strata", "timeline", "cost", "seed"]
+_TOP_LEVEL = [
+    "parameters",
+    "initial",
+    "inputs",
+    "policy",
+    "network",
+    "strata",
+    "timeline",
+    "cost",
+    "seed",
+]
+_BY_PLACE = ("parameters.", "initial.", "inputs.", "policy.")
 _MOBILITY = "network.mobility"
 
 
@@ -90,9 +103,9 @@ def expanded(study: AbstractStudy, values: Mapping[str, T]) -> dict[str, T]:
 
 
 def parameter_of(study: AbstractStudy, key: str) -> str | None:
-    """The parameter whose value the key holds: in the study's own table, or in a schedule."""
+    """The parameter or input whose value the key holds, in the study's own tables or a schedule."""
     table, name, field, *_ = [*key.split("."), "", ""]
-    if table == "parameters":
+    if table in {"parameters", "inputs"}:
         return name
     rule = dict(study.policy.items()).get(name) if table == "policy" else None
     return field if isinstance(rule, Schedule) and field in rule.values else None
@@ -127,6 +140,10 @@ def _children(node: PyTree) -> Mapping[str, PyTree] | None:
         return {name: getattr(node, name) for name in KEYS}
     if isinstance(node, Network):
         return {"mobility": node.mobility, "weights": node.weights}
+    if isinstance(node, Input):
+        return {"values": node.values, "scale": node.scale}
+    if isinstance(node, Strata):
+        return {"names": node.names, "contacts": node.contacts, "layers": node.layers}
     if dataclasses.is_dataclass(node):
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     return None
@@ -141,8 +158,10 @@ def _child(children: Mapping[str, PyTree], key: str, name: str) -> tuple[PyTree,
 def _layout(study: AbstractStudy, owner: PyTree, key: str, value: PyTree) -> Layout:
     """What the axes are of the value at `key`, which `owner` holds."""
     shape = getattr(value, "shape", ())
-    if not study._has_compartments or not key.startswith(("parameters.", "initial.", "policy.")):
+    if not study._has_compartments or not key.startswith(_BY_PLACE):
         return Layout(len(shape))
+    if isinstance(owner, Input):
+        return Layout(1 if key.endswith(".values") else 0, study._places)
     if not isinstance(owner, AbstractRule):
         return Layout(0, study._places)
 
@@ -211,6 +230,6 @@ def _with_child(node: PyTree, name: str, child: PyTree) -> PyTree:
         return {**node, **change}
     if isinstance(node, Policy | Timeline | Network):
         return node.replace(**change)
-    if isinstance(node, AbstractRule):
+    if isinstance(node, AbstractRule | Input | Strata):
         return node._replaced(**change)
     return dataclasses.replace(node, **change)

@@ -12,8 +12,17 @@ from ..decisions.rule import AbstractRule
 from ..decisions.setting import Placed
 from ..errors import InputError
 from ..labels.alignment import aligned, aligned_rows, reordered
-from ..labels.places import Places, numbered, region_count, regions_named_by, reordering
+from ..labels.places import (
+    Places,
+    combinations,
+    numbered,
+    order_of,
+    region_count,
+    regions_named_by,
+    reordering,
+)
 from ..labels.reading import Value
+from ..models.strata import Strata
 from ..network.network import Network
 from ..notes import warn
 from .description import AbstractStudy, Argument
@@ -25,25 +34,26 @@ Arguments = Mapping[str, Argument]
 def find_places(
     regions: Sequence[str] | None,
     network: Network | None,
-    strata: tuple[str, ...],
+    strata: Strata | None,
     values: Sequence[Value],
 ) -> Places:
     """Regions are named by `regions`, the network or a value's labels, in that order of choice."""
+    groups = Places(()) if strata is None else Places((), strata.names, crossed=strata.axes)
     if regions is None and network is not None:
         regions = network.regions
     if regions is not None:
-        return Places(distinct_names("regions", regions), strata)
+        return dataclasses.replace(groups, regions=distinct_names("regions", regions))
 
-    labelled = regions_named_by(values, strata)
+    labelled = regions_named_by(values, groups)
     if labelled is None:
-        count = region_count(values, strata) if network is None else network.size
-        return Places(numbered(count), strata)
+        count = region_count(values, groups) if network is None else network.size
+        return dataclasses.replace(groups, regions=numbered(count))
     if network is not None and labelled.kind == "keys":
         raise InputError(
             "Values are given by the names of regions, but the network's rows have none. "
             "List them in `regions`."
         )
-    return Places(labelled.labels, strata, numbered=True)
+    return dataclasses.replace(groups, regions=labelled.labels, numbered=True)
 
 
 def aligned_policy(policy: Policy, places: Places) -> Policy:
@@ -78,7 +88,7 @@ def with_values_carried_over(study: AbstractStudy, changes: Arguments) -> dict[s
             region_order = reordering("regions", study.regions, regions)
     strata = changes.get("strata")
     if strata and study.strata and any(shape[:-1] > (1,) for shape in kept_shapes):
-        stratum_order = reordering("strata", study.strata.names, strata.names)
+        stratum_order = reordering("strata", _names_as_in(study.strata, strata), strata.names)
     if region_order is None and stratum_order is None:
         return changes
 
@@ -86,6 +96,11 @@ def with_values_carried_over(study: AbstractStudy, changes: Arguments) -> dict[s
         changes[table] = {
             name: reordered(value, stratum_order, region_order)
             for name, value in getattr(study, table).items()
+        }
+    if "inputs" not in changes:
+        changes["inputs"] = {
+            name: series._reordered(stratum_order, region_order)
+            for name, series in study.inputs.items()
         }
     if "policy" not in changes:
         rules = {
@@ -95,6 +110,15 @@ def with_values_carried_over(study: AbstractStudy, changes: Arguments) -> dict[s
         changes["policy"] = Policy(**rules)
         _warn_of_own_rules(study)
     return changes
+
+
+def _names_as_in(old: Strata, new: Strata) -> Sequence[str]:
+    """The old strata's names, with their labels in the order of the new ones' axes."""
+    old_axes, new_axes = list(dict(old.axes)), list(dict(new.axes))
+    if not old_axes or set(old_axes) != set(new_axes):
+        return old.names
+    order = order_of(new_axes, old_axes)
+    return [".".join(labels[axis] for axis in order) for labels in combinations(old.axes)]
 
 
 def _network_after(study: AbstractStudy, changes: Arguments) -> Network | None:
@@ -137,7 +161,9 @@ def _values(initial: object, parameters: object, policy: Policy) -> Iterator[Pla
 
 def _kept_values(study: AbstractStudy, changes: Arguments) -> Iterator[Placed]:
     """The study's values that `changes` leaves as they are."""
-    return _values(
+    for series in () if "inputs" in changes else study.inputs.values():
+        yield from (Placed(series.values, by_time=True), Placed(series.scale))
+    yield from _values(
         None if "initial" in changes else study.initial,
         None if "parameters" in changes else study.parameters,
         Policy() if "policy" in changes else study.policy,

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from ..arrays import is_traced
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
@@ -65,7 +67,16 @@ def _concerns(study: Study) -> Iterator[str]:
         for name, rule in study.policy.items():
             for concern in (*_rule_concerns(study, rule), *rule._concerns(setting)):
                 yield f"policy.{name} {concern}"
+    for name, series in study.inputs.items():
+        yield from (f"inputs.{name} {concern}" for concern in series._concerns(timeline))
+        if not _is_read(study, name):
+            yield f"inputs.{name} changes nothing: no rate, rule or outcome reads it."
+    if study.strata is not None and not is_traced((study.strata, study.initial)):
+        living = [study.initial[name] for name in study.model.living]
+        yield from study.strata._concerns(sum(living, np.zeros(study.shape)))
     if study._has_compartments:
+        yield from study.outcomes._concerns(study)
+        yield from _shared_totals(study)
         yield from _hidden_parameters(study)
         yield from study.cost._concerns(study.parameters)
     if study._has_travel or study.cost._weighs_confinement:
@@ -74,7 +85,7 @@ def _concerns(study: Study) -> Iterator[str]:
 
 def _rule_concerns(study: Study, rule: AbstractRule) -> Iterator[str]:
     """Those that any rule can have."""
-    if rule.own_times() is None and study.timeline.steps == 1 and not rule._lives_interval:
+    if rule._follows_timeline and study.timeline.steps == 1 and not rule._lives_interval:
         yield (
             "can never act: rules act at the end of each interval of the timeline, and it has only "
             "one. Give timeline.steps, or timeline.every = 1 for a decision in each unit of time."
@@ -94,13 +105,31 @@ def _is_read(study: Study, parameter: str) -> bool:
         return True
     if study.network is not None and parameter in study._travel.names(study.model.living):
         return True
-    readers = [study.cost, *study.policy.rules]
+    readers = [study.cost, study.outcomes, *study.policy.rules]
     return any(reader._reads(parameter) for reader in readers)
+
+
+def _shared_totals(study: Study) -> Iterator[str]:
+    """A total for a rollout that differs between the places that share it is no total."""
+    if study.strata is None or is_traced((study.parameters, study.inputs)):
+        return
+    values = {name: value[None] for name, value in study.parameters.items()}
+    values |= {name: series.values for name, series in study.inputs.items()}
+    for route in study.strata._routes():
+        text = route.transfer.people
+        axes = [axis + 1 for axis in (*route.shared, route.tier_axis) if axis is not None]
+        for name in text.names.intersection(values) if isinstance(text, Expression) else ():
+            rows = np.array([np.broadcast_to(row, study.shape) for row in values[name]])
+            if np.ptp(rows.reshape(len(rows), *route.sizes, -1), tuple(axes)).any():
+                yield (
+                    f"The transfer {route.transfer.name!r} shares one total among places, and "
+                    f"{name} differs between them. If each has its own, drop `among` and `order`."
+                )
 
 
 def _hidden_parameters(study: Study) -> Iterator[str]:
     texts = [flow.rate for flow in study.model.flows if isinstance(flow.rate, Expression)]
-    for name in study.parameters:
+    for name in (*study.parameters, *study.inputs):
         is_hidden = name in RESERVED_WORDS or name in study.model.compartments
         if is_hidden and any(name in text.names for text in texts):
             yield (

@@ -13,8 +13,10 @@ from ..models.strata import Strata
 from ..network.network import Network
 from .checking import Given, check_whole, checked_seed, settle
 from .description import AbstractStudy, Argument, VectorField
+from .inputs import Input, as_inputs
 from .keys import value_at, with_values
 from .options import TaskOptions
+from .outcomes import Definition, Outcomes
 from .placing import with_values_carried_over
 from .timeline import Timeline
 
@@ -39,6 +41,10 @@ class Study(AbstractStudy):
         regions: Their names; unless given, the network's, a value's labels, or 1, 2, ...
         cost: The weights behind the measure `cost`.
         seed: For rules that draw random numbers.
+        inputs: Series by name, which are read as parameters are: each an `Input`, or a pandas
+            Series or DataFrame by date or time, which is taken as steps.
+        outcomes: Numbers to take from each run, by name: text such as `"peak(H) / 1000"`, or a
+            function of a `Result`.
     """
 
     def __init__(
@@ -54,7 +60,10 @@ class Study(AbstractStudy):
         regions: Sequence[str] | None = None,
         cost: Cost | None = None,
         seed: NumbersLike = 0,
+        inputs: Mapping[str, Input | PlaceValue] | None = None,
+        outcomes: Mapping[str, Definition] | None = None,
         _options: TaskOptions | None = None,
+        _counted: tuple[str, ...] = (),
         _numbered: bool = False,
     ) -> None:
         self.timeline = timeline if isinstance(timeline, Timeline) else Timeline(timeline)
@@ -62,12 +71,18 @@ class Study(AbstractStudy):
         self.cost = cost or Cost()
         self.seed = checked_seed(seed)
         self._options = _options or TaskOptions()
+        self.outcomes = Outcomes.of(outcomes)
+        self._counted = _counted
 
-        given = Given(initial, parameters, as_policy(policy), network, strata, regions)
+        series = as_inputs(inputs, self.timeline)
+        given = Given(
+            initial, parameters, as_policy(policy), network, strata, regions, series, self.outcomes
+        )
         settled = settle(model, given)
         self.model = model if isinstance(model, Model) else as_pytree(model)
         self.initial = settled.initial
         self.parameters = settled.parameters
+        self.inputs = settled.inputs
         self.policy = settled.policy
         self.network = settled.network
         self.regions = settled.places.regions
@@ -86,6 +101,14 @@ class Study(AbstractStudy):
         for name in changes:
             one_of("argument", name, current)
         return Study(**(current | with_values_carried_over(self, changes)))
+
+    def _without_outcomes(self, counted: tuple[str, ...] = ()) -> "Study":
+        """For a task that reads none. Parameters that only they read stay, as defaults do."""
+        if not self.outcomes and counted == self._counted:
+            return self
+        return self.replace(
+            outcomes=Outcomes(names_kept=self.outcomes.names_read), _counted=counted
+        )
 
     def get(self, key: str) -> Numbers:
         """The value at a study key."""

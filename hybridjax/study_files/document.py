@@ -3,15 +3,16 @@
 import copy
 import re
 import tomllib
-from collections.abc import Collection, Mapping
-from importlib import resources
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import InputError, brief, unknown
+from ..models.expressions import constant
 from ..readers.text import decode, read_limited
 
+BUNDLED = Path(__file__).parents[1] / "studies"
 FORMAT_VERSION = 1
 MAX_BYTES = 20_000_000
 _MAX_DEPTH = 12
@@ -29,7 +30,9 @@ _FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("fit", "free")}
 _FREE_FIELDS = {"start", "lower", "upper", "piecewise", "by", "prior_sd"}
 """The keys of an entry of `fit.free`."""
 _TABLES_WITH_FILES = {"network", "sweep", "fit"}
-"""Elsewhere `file` could only be a name of the user's own."""
+"""In these, `file` is never a name of the user's own."""
+_TABLES_OF_VALUES = ("strata", "parameters", "initial", "inputs")
+_FILE_OPTIONS = {"file", "column", "where", "transpose", "decimal", "encoding", "sheet"}
 
 TomlValue: TypeAlias = Any
 """Text, a number, a date, a list or a table, not yet checked."""
@@ -46,17 +49,17 @@ def bundled() -> dict[str, str]:
     """The text of each bundled study, by name."""
     texts = {
         file.name.removesuffix(".toml"): file.read_text("utf-8")
-        for file in (resources.files("hybridjax") / "studies").iterdir()
+        for file in BUNDLED.iterdir()
         if file.name.endswith(".toml")
     }
     return dict(sorted(texts.items()))
 
 
-def study_text(source: str | Path) -> tuple[str, Path | None]:
+def study_text(source: str | Path) -> tuple[str, Path]:
     """The text of a bundled study or a file, and the folder where its relative paths start."""
     studies = bundled()
     if isinstance(source, str) and source in studies:
-        return studies[source], None
+        return studies[source], BUNDLED
     if not isinstance(source, str | Path):
         raise InputError(f"A study is a bundled name or a path; got {brief(source)}.")
     path = Path(source).expanduser()
@@ -76,7 +79,7 @@ def read_document(source: str | Path) -> Document:
             f"{source} has format_version {brief(version)}, and this hybridjax reads "
             f"{FORMAT_VERSION}. A newer file needs a newer hybridjax."
         )
-    return anchored(document, folder) if folder else document
+    return anchored(document, folder)
 
 
 def _parsed(text: str, name: str) -> Document:
@@ -114,6 +117,34 @@ def _too_deep(name: str) -> InputError:
     return InputError(f"{name} is nested more than {_MAX_DEPTH} deep.")
 
 
+def is_file_table(value: object) -> bool:
+    """Whether it points to a file. A region may be called `file`, and have the value `"1/3"`."""
+    if not isinstance(value, Mapping) or not isinstance(value.get("file"), str):
+        return False
+    try:
+        constant("file", value["file"])
+    except InputError:
+        return True
+    return False
+
+
+def file_tables(document: Document) -> Iterator[Document]:
+    """Each table that points to a file from which the study itself is built."""
+
+    def within(value: TomlValue) -> Iterator[Document]:
+        if is_file_table(value):
+            yield value
+        elif isinstance(value, dict):
+            for entry in value.values():
+                yield from within(entry)
+
+    yield from within(document.get("network"))
+    for name in _TABLES_OF_VALUES:
+        table = document.get(name)
+        for entry in table.values() if isinstance(table, dict) else ():
+            yield from within(entry)
+
+
 def anchored(document: Document, folder: Path) -> Document:
     """With each `file` made absolute, so that the resolved study runs from anywhere."""
 
@@ -124,10 +155,19 @@ def anchored(document: Document, folder: Path) -> Document:
             return str((folder / value).absolute())
         return value
 
-    return {
-        name: with_paths(name, table) if name in _TABLES_WITH_FILES else table
+    def copied(value: TomlValue) -> TomlValue:
+        """Its tables, but not its lists, which may be long."""
+        if isinstance(value, dict):
+            return {name: copied(entry) for name, entry in value.items()}
+        return value
+
+    document = {
+        name: with_paths(name, table) if name in _TABLES_WITH_FILES else copied(table)
         for name, table in document.items()
     }
+    for table in file_tables(document):
+        table["file"] = str((folder / table["file"]).absolute())
+    return document
 
 
 def without(table: Document, keys: Collection[str]) -> Document:
@@ -205,6 +245,10 @@ def value_key(key: str) -> str | None:
             return "network.mobility"
         case ["strata", "contacts", _, *_]:
             return "strata.contacts"
+        case ["strata", "layers", name, _, *_]:
+            return f"strata.layers.{name}"
+        case ["inputs", name, "values" | "scale" as part, _, *_]:
+            return f"inputs.{name}.{part}"
     return None
 
 
@@ -213,11 +257,20 @@ def _reaches_inside(document: Document, key: str) -> bool:
     whole_key = value_key(key)
     if whole_key is None:
         return False
-    if key.endswith(".*") or key.startswith("initial."):
+    parts = key.split(".")
+    for length, part in enumerate(parts):
+        if part in _FILE_OPTIONS and is_file_table(_node_at(document, parts[:length])):
+            return False
+    if key.endswith(".*") or key.startswith(("initial.", "inputs.")):
         return True
     if whole_key == "network.mobility":  # a compartment that is left out stays put
         return False
+    is_weight = parts[0] == "parameters" and _node_at(document, ["strata", "layers", parts[1]])
+    return bool(is_weight) or _node_at(document, whole_key.split(".")) is not None
+
+
+def _node_at(document: Document, path: list[str]) -> TomlValue:
     node: TomlValue = document
-    for name in whole_key.split("."):
+    for name in path:
         node = node.get(name) if isinstance(node, dict) else None
-    return node is not None
+    return node

@@ -10,7 +10,18 @@ from typing import TYPE_CHECKING
 from ..aliases import NumbersLike, Options
 from ..errors import InputError
 from ..readers import datasets
-from .schema import Reader, anything, dotted, each, flag, numeric, read, table, text, texts
+from .schema import (
+    SERIES_OPTIONS,
+    Reader,
+    anything,
+    dotted,
+    flag,
+    numeric,
+    read,
+    table,
+    text,
+    texts,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,19 +29,6 @@ if TYPE_CHECKING:
     from ..calibration.free import Free
     from ..calibration.observations import Observation
 
-_SERIES_OPTIONS: dict[str, Reader] = {
-    "column": texts,
-    "where": each(texts),
-    "start": anything,
-    "end": anything,
-    "sum_rows": flag,
-    "date_column": text,
-    "date_order": text,
-    "decimal": text,
-    "encoding": text,
-    "sheet": text,
-}
-"""The arguments of `read_series`."""
 _FREE: dict[str, Reader] = {
     "piecewise": flag,
     "by": text,
@@ -87,7 +85,7 @@ def _observations(key: str, value: object) -> dict[str, "Observation"]:
 def _observation(key: str, value: object) -> "Observation":
     from ..calibration.observations import Observation
 
-    readers = _SERIES_OPTIONS | {
+    readers = SERIES_OPTIONS | {
         "dataset": text,
         "file": text,
         "kind": text,
@@ -102,7 +100,7 @@ def _observation(key: str, value: object) -> "Observation":
     dataset = given.pop("dataset", None)
     file = given.pop("file", None)
     subtract = given.pop("subtract", None)
-    options = {name: given.pop(name) for name in _SERIES_OPTIONS if name in given}
+    options = {name: given.pop(name) for name in SERIES_OPTIONS if name in given}
     if dataset is None and file is None:
         raise InputError(f"{key} needs a dataset or a file.")
     public = None if file else datasets.named(str(dataset))

@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from ..agents.flights import Flights, calibrated_day
-from ..aliases import KeyValues, PlaceValue
+from ..aliases import KeyValues, Options, PlaceValue
 from ..decisions.cost import Cost
 from ..errors import InputError
-from ..models.strata import Strata
+from ..labels.places import Places
+from ..notes import silenced
 from ..study.keys import unambiguous
 from ..study.options import TaskOptions
 from ..study.study import Study
 from ..study.timeline import Timeline
+from .data_tables import ValueReader, read_input, read_strata
 from .document import (
     FORMAT_VERSION,
     Document,
@@ -27,7 +29,18 @@ from .document import (
 from .model_table import read_model
 from .network_table import read_network_table
 from .policy_table import read_policy
-from .schema import Reader, anything, each, numeric, read, text, texts
+from .schema import (
+    Reader,
+    anything,
+    check_count,
+    each,
+    numeric,
+    read,
+    table,
+    text,
+    text_or_number,
+    texts,
+)
 from .task_tables import TASKS
 
 _REPLACED_TIMES = {
@@ -43,9 +56,12 @@ def _timeline(key: str, value: object) -> Timeline:
     return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
 
 
-def _strata(key: str, value: object) -> Strata:
-    readers = {"names": texts, "contacts": numeric}
-    return Strata(**read(key, value, readers, required=("names", "contacts")))
+def _outcomes(key: str, value: object) -> dict[str, str]:
+    """One that is set to `false` is left out."""
+    entries = table(key, value)
+    check_count(key, entries)
+    kept = {name: entry for name, entry in entries.items() if entry is not False}
+    return each(text_or_number)(key, kept)
 
 
 def _cost(key: str, value: object) -> Cost:
@@ -60,10 +76,13 @@ _READERS: dict[str, Reader] = {
     "regions": texts,
     "seed": numeric,
     "timeline": _timeline,
-    "parameters": each(numeric),
-    "initial": each(numeric),
-    "network": anything,  # it is read once the regions are known
-    "strata": _strata,
+    # These three are read once the regions and strata are known.
+    "parameters": table,
+    "initial": table,
+    "network": anything,
+    "strata": read_strata,
+    "inputs": each(read_input),
+    "outcomes": _outcomes,
     "policy": read_policy,
     "cost": _cost,
     **TASKS,
@@ -84,11 +103,17 @@ def load(study: str | Path, overrides: KeyValues | None = None) -> Study:
 def resolve(document: Document, overrides: KeyValues) -> tuple[Study, Document]:
     """The study, and the document that builds it with no overrides."""
     document = _without_replaced_times(document, overrides)
+    if isinstance(document.get("model"), str) and any(map(_sets_stages, overrides)):
+        document = document | {"model": {"name": document["model"]}}
     document, inside = overridden(document, overrides)
     for key, value in inside.items():
         document = _with_part_set(document, key, value)
     document = anchored({"format_version": FORMAT_VERSION} | document, Path.cwd())
     return build(document), document
+
+
+def _sets_stages(key: object) -> bool:
+    return str(key).startswith("model.stages")
 
 
 def _without_replaced_times(document: Document, overrides: KeyValues) -> Document:
@@ -107,7 +132,9 @@ def _with_part_set(document: Document, key: str, value: object) -> Document:
     if whole_key is None:
         parent, _, _ = key.rpartition(".")
         raise InputError(f"Cannot set {key}: {parent} is a value, not a table.")
-    study = build(document).set({key: numeric(key, value)})
+    with silenced():  # the study is built again, with the same warnings
+        study = build(document)
+    study = study.set({key: numeric(key, value)})
     whole = plain(unambiguous(study, whole_key))
     return overridden(document, {whole_key: whole}).document
 
@@ -123,12 +150,21 @@ def build(document: Document) -> Study:
     given = read("", document, _READERS, required=("model", "timeline", "initial"))
     if "network" in given:
         given["network"] = read_network_table("network", given["network"], given.get("regions"))
+    values = each(ValueReader(_known_places(given)))
+    given |= {name: values(name, given.get(name, {})) for name in ("initial", "parameters")}
     tasks = {name: given.pop(name) for name in TASKS if name in given}
     as_written = repr({name: document[name] for name in tasks})
     arguments = without(given, {"format_version", "title"})
-    arguments.setdefault("parameters", {})
     study = Study(**arguments, _options=TaskOptions(as_written, tasks))
     return _with_calibrated_flights(study, document)
+
+
+def _known_places(given: Options) -> Places:
+    regions = given.get("regions") or getattr(given.get("network"), "regions", None) or ()
+    strata = given.get("strata")
+    if strata is None:
+        return Places(tuple(regions))
+    return Places(tuple(regions), strata.names, crossed=strata.axes)
 
 
 def _with_calibrated_flights(study: Study, document: Document) -> Study:

@@ -37,6 +37,7 @@ _THRESHOLD_KEYS: dict[str, Reader] = {
     "delay": numeric,
     "min_duration": numeric,
     "width": numeric,
+    "timing": text,
 }
 """Those that every rule with a threshold takes."""
 _THRESHOLD_RULES = {

@@ -60,6 +60,11 @@ def text(key: str, value: object) -> str:
     return str(value)
 
 
+def text_or_number(key: str, value: object) -> str:
+    """A constant rate needs no quotes."""
+    return str(value) if type(value) is float else text(key, value)
+
+
 def texts(key: str, value: object) -> list[str]:
     entries = value if isinstance(value, list) else [value]
     return [text(key, entry) for entry in entries]
@@ -108,3 +113,18 @@ def check_count(key: str, entries: object) -> None:
     """Each compartment, flow and rule is code to compile, unlike a region, so they must be few."""
     if isinstance(entries, list | dict) and len(entries) > _MOST_ENTRIES:
         raise InputError(f"{key} has {len(entries):,} entries; the limit is {_MOST_ENTRIES:,}.")
+
+
+SERIES_OPTIONS: dict[str, Reader] = {
+    "column": texts,
+    "where": each(texts),
+    "start": anything,
+    "end": anything,
+    "sum_rows": flag,
+    "date_column": text,
+    "date_order": text,
+    "decimal": text,
+    "encoding": text,
+    "sheet": text,
+}
+"""The arguments of `read_series`."""

@@ -42,7 +42,7 @@ def _at_other_times(job: SweepJob, design: Design) -> object:
     if not job.time_keys:
         return None
     study = job.study
-    if not users_code((study.model, study.policy, job.measure)):
+    if not users_code((study._code, job.measure)):
         return bare(study)  # it says everything, and needs no trace
     programs = {}
     for times in _distinct_values(design, job.time_keys):

@@ -57,7 +57,7 @@ class SweepJob:
 
     def _refiner_for(self, study: Study) -> Refiner:
         # Only the built-in measures are known to need no more than totals over the regions.
-        pooled = self.measure is Result.measures
+        pooled = self.measure is Result.measures and not study.outcomes.functions
         return Refiner(study, self.batched_keys, self.measure, pooled, self.accuracy, self.chunk)
 
     def _batched_values(self, columns: Columns) -> Scenarios:

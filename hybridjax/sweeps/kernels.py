@@ -1,5 +1,6 @@
 """The compiled solves behind a sweep: a packed study in, one array of measures out."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
@@ -131,8 +132,13 @@ class Kernels:
         found = self.measure(result)
         if not _is_dict_of_numbers(found):
             raise InputError(f"`measure` must return a dict of single numbers; got {brief(found)}.")
+        if result.study.outcomes:
+            found = {**found, **result.outcomes()}
         values = jnp.stack([jnp.asarray(value, float) for value in found.values()])
-        margins = result.seen.get("margin", jnp.zeros(1)).astype(jnp.float32)
+        margins = result.seen.get("margin", jnp.zeros(1))
+        if result._near_miss is not None:
+            margins = jnp.append(margins, result._near_miss)
+        margins = margins.astype(jnp.float32)
         return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins)
 
     def _checked(self, result: Result) -> Measures:
@@ -142,17 +148,15 @@ class Kernels:
         misses_peak = jnp.asarray(False)
         if result.study._has_compartments:
             depth = jnp.where(result._is_negative(), result._extremes[1], 0.0)
-            if "peak_infected" in found.names:
+            if "peak_infected" in found.names and "peak_infected" not in result.study.outcomes:
                 misses_peak = result._misses_peak()
         return Measures(found.names, found.values, found.margins, depth, misses_peak)
 
 
 def _thinned(result: Result, stride: int) -> Result:
-    def recorded(result: Result) -> PyTree:
-        return result.times, result.states
-
-    kept = jax.tree.map(lambda leaf: leaf[::stride], recorded(result))
-    return eqx.tree_at(recorded, result, kept)
+    recorded = {"times": result.times, "states": result.states, "_inner": result._inner}
+    kept = jax.tree.map(lambda leaf: leaf[::stride], recorded)
+    return dataclasses.replace(result, **kept, _recount=result._recount.thinned(stride))
 
 
 def _is_dict_of_numbers(found: object) -> bool:

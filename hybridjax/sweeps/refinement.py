@@ -21,7 +21,7 @@ from ..simulation.jumps import forcing_of
 from ..simulation.simulate import bare
 from ..simulation.status import Status
 from ..study.study import Study
-from .accuracy import Accuracy, Errors, error_per_gap
+from .accuracy import Accuracy, Errors, cuts_steps_short, error_per_gap
 from .kernels import KernelName, Kernels, Measure, Measures, compiled
 from .measured import Measured
 from .sizes import Sizes
@@ -62,14 +62,17 @@ class Refiner:
         forcing = forcing_of(study)
         # Where the pieces of a forced field are shorter than a step, a step twice as long would
         # be no coarser.
-        paired = study.timeline._halved() is not None and not forcing.has_signals
+        has_short_pieces = forcing.has_signals or cuts_steps_short(study)
+        paired = study.timeline._halved() is not None and not has_short_pieces
         self.kernels = Kernels(packing, keys, measure, pooled, paired)
-        self.error_per_gap = error_per_gap(forcing)
+        self.error_per_gap = error_per_gap(study, forcing)
         # Across a jump in the state, two solves by fixed steps often agree and are both wrong.
         self.tries_fixed_steps = not forcing.jumps_with_state
         # JAX cannot use one closed-over array in two precisions, and the user's rules or measure
         # may hold some.
-        may_hold_arrays = forcing.holds_arrays or bool(users_code((study.policy, measure)))
+        may_hold_arrays = forcing.holds_arrays or bool(
+            users_code((study.policy, study.outcomes.functions, measure))
+        )
         self.allows_float32 = not (forcing.has_signals or may_hold_arrays)
         self.accuracy = accuracy
         self.sizes = Sizes.of(study, chunk)
@@ -83,7 +86,8 @@ class Refiner:
             best, error, status = self._adaptively("explicit", values, platform)
             fallbacks = ("implicit",)
         for name in fallbacks:
-            todo = np.flatnonzero(self.accuracy.is_missed_by(error))
+            # No other solver would stop a rule from chattering.
+            todo = np.flatnonzero(self.accuracy.is_missed_by(error) & (status != Status.CHATTERING))
             if todo.size:
                 found, error[todo], status[todo] = self._adaptively(name, values[:, todo], platform)
                 _put(best, todo, found)

@@ -8,7 +8,7 @@ from ..errors import listing
 from ..notes import silenced, warn
 from ..simulation.diagnosis import negative_compartment
 from ..simulation.simulate import rerun_of
-from ..simulation.status import Status
+from ..simulation.status import ADVICE, Status
 from ..study.study import Study
 from .design import Design
 from .measured import Measured
@@ -44,6 +44,10 @@ class StatusTally:
             return (
                 f"{many} could not be solved. Their measures are empty, and `status` says why. "
                 f"{example}."
+            )
+        if status == Status.CHATTERING:
+            return (
+                f'{many} have the status "chattering", and no measures. {example}. {ADVICE[status]}'
             )
         if status == Status.INACCURATE:
             return (

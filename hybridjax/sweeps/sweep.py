@@ -57,8 +57,8 @@ class Sweep:
     def status(self) -> np.ndarray:
         """How each scenario ended.
 
-        `"ok"`; `"inaccurate"` or `"negative"` if in doubt; `"stalled"` or `"not finite"` if it
-        failed.
+        `"ok"`; `"inaccurate"` or `"negative"` if in doubt; `"stalled"`, `"not finite"` or
+        `"chattering"` if it failed.
         """
         return np.array(NAMES, object)[self._status]
 

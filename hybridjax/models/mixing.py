@@ -1,0 +1,73 @@
+"""Who meets whom: contact matrices, applied to the strata's shares of something."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..aliases import Numbers
+from ..arrays import added
+
+_LOPSIDED = 0.05
+"""Contacts that are further than this from reciprocity are worth a second look."""
+
+
+class Layer(NamedTuple):
+    matrix: Numbers
+    weight: Numbers | None
+
+
+class Mixing(NamedTuple):
+    """Contacts along one axis of the strata. Along the others, people mix in proportion.
+
+    Attributes:
+        sizes: How many strata the axes before that one make, how many it has, and those after it.
+        layers: Without any, everybody meets everybody alike.
+    """
+
+    sizes: tuple[int, int, int]
+    layers: Sequence[Layer]
+
+    def __call__(
+        self, shares: Float[Array, "stratum region"], people: Float[Array, "stratum region"]
+    ) -> Float[Array, "stratum region"]:
+        shares = jnp.broadcast_to(shares, people.shape)  # prevalence, say, is by region alone
+        before, _, after = self.sizes
+        if before * after > 1:
+            shares = self.by_group(shares * people) / self.by_group(people)
+        if not self.layers:
+            return jnp.broadcast_to(shares, people.shape)
+        terms = []
+        for matrix, weight in self.layers:
+            # Written out, since XLA fuses a sum with the rest of a rate, but not a matrix product.
+            met = added(matrix[:, other, None] * row for other, row in enumerate(shares))
+            met = self._by_stratum(met)
+            terms.append(met if weight is None else weight * met)
+        return added(terms)
+
+    def by_group(self, people: Numbers) -> Numbers:
+        """Added up over the other axes."""
+        before, _, after = self.sizes
+        grid = people.reshape(*self.sizes, -1)
+        return added(grid[first, :, last] for first, last in np.ndindex(before, after))
+
+    def _by_stratum(self, values: Float[Array, "group region"]) -> Float[Array, "stratum region"]:
+        before, groups, after = self.sizes
+        if before * after == 1:
+            return values
+        grid = jnp.broadcast_to(values[:, None], (*self.sizes, values.shape[-1]))
+        return grid.reshape(before * groups * after, -1)
+
+
+def seems_transposed(matrix: np.ndarray, people: np.ndarray) -> bool:
+    """Whether only its transpose is reciprocal: a's contacts with b, in all, are b's with a."""
+    as_given = _imbalance(people[:, None] * matrix)
+    transposed = _imbalance(people[:, None] * matrix.T)
+    return as_given > _LOPSIDED and transposed < as_given / 2
+
+
+def _imbalance(totals: np.ndarray) -> float:
+    between = (totals + totals.T).sum() - 2 * np.trace(totals)
+    return float(np.abs(totals - totals.T).sum() / between) if between else 0.0

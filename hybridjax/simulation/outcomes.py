@@ -1,0 +1,56 @@
+"""The values of a study's outcomes, from a run."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..aliases import Numbers
+from ..errors import InputError, brief
+from ..models.expressions import Call
+from ..study.outcomes import OF_RULES, Term
+from .run import AbstractRun, Scalar
+
+
+def outcome_values(run: AbstractRun) -> dict[str, Scalar]:
+    outcomes = run.study.outcomes
+    values: dict[str, Scalar] = {}
+
+    def look_up(name: str | Call) -> Numbers:
+        if isinstance(name, Call):
+            return _read(run, name)
+        return values[name] if name in values else jnp.reshape(run.study.parameters[name], ())
+
+    for name, definition in outcomes.items():
+        value = (
+            outcomes.texts[name].value(look_up) if isinstance(definition, str) else definition(run)
+        )
+        is_number = hasattr(value, "dtype") or isinstance(value, int | float)
+        if not is_number or jnp.size(value) != 1:
+            raise InputError(f"outcomes.{name} must give a single number; got {brief(value)}.")
+        values[name] = jnp.where(run.ok, jnp.asarray(value, float).reshape(()), jnp.nan)
+    return values
+
+
+def _read(run: AbstractRun, call: Call) -> Scalar:
+    term = Term.of(call)
+    timeline = run.study.timeline
+    if term.function not in OF_RULES:
+        value = run._readings[term.key]
+        return value / (timeline.end - timeline.start) if call.function == "mean" else value
+    on = _levels(run, term)
+    if term.function == "time_on":
+        return run._time_mean(on) * (timeline.end - timeline.start)
+    # A decision at the very end changes nothing. A rule that starts on has switched once.
+    changes = jnp.abs(jnp.diff(on, axis=0, prepend=0.0)).reshape(len(on), -1).sum(axis=1)
+    return changes.sum(where=run.decision_times < timeline.end)
+
+
+def _levels(run: AbstractRun, term: Term) -> Float[Array, "decision ..."]:
+    """How far the rule is on, in the regions that the term is for."""
+    rules_on = run._rules_on()
+    if term.subject not in rules_on:
+        raise InputError(f"{term.key} needs a rule that is on or off, such as a threshold rule.")
+    on = rules_on[term.subject]
+    places = run.study._places
+    if not term.labels or on.shape[1:][-1:] != (len(places.regions),):
+        return on
+    return on[..., jnp.array(sorted({places.find_region(label) or 0 for label in term.labels}))]

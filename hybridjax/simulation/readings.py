@@ -1,0 +1,36 @@
+"""What outcomes read off a run while it goes: peaks, finals, integrals and counts."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..aliases import Changes, State
+from ..models.model import counter
+from .problem import Past, Problem
+
+
+def heights(
+    problem: Problem, t: Array, x: State, changed: Changes, past: Past | None
+) -> Float[Array, " peak"]:
+    """The present value of all whose peak is wanted. Without a `past`, windows are left out."""
+    found = []
+    for term in problem.outcomes.of_kind("peak"):
+        asked = problem.outcomes.measures[term.subject].incidences
+        if past is None and any(length is not None for _, length in asked):
+            found.append(jnp.asarray(-jnp.inf, float))
+        else:
+            found.append(problem.measured(term, t, x, changed, past or {}))
+    return jnp.stack(found)
+
+
+def final_readings(
+    problem: Problem, t: Array, x: State, changed: Changes, past: Past
+) -> dict[str, Array]:
+    """All but the peaks, by the keys of their terms."""
+    outcomes = problem.outcomes
+    found = {term.key: x[term.key] for term in outcomes.of_kind("integral")}
+    for term in outcomes.of_kind("final"):
+        found[term.key] = problem.measured(term, t, x, changed, past)
+    for term in outcomes.of_kind("count"):
+        among = problem.places.covered_by(term.labels)
+        found[term.key] = x[counter(term.subject)].sum(where=among)
+    return found

@@ -1,0 +1,128 @@
+"""The parts of a study file that may point to data: strata, values by label, and inputs."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ..aliases import Options, PlaceValue
+from ..errors import InputError
+from ..labels.places import Places
+from ..models.strata import Strata
+from ..models.transfers import Transfer
+from ..notes import warn
+from ..study.inputs import Input
+from .document import is_file_table
+from .schema import (
+    SERIES_OPTIONS,
+    Reader,
+    anything,
+    check_count,
+    each,
+    flag,
+    listed,
+    numeric,
+    read,
+    table,
+    text,
+    text_or_number,
+    texts,
+)
+
+_ANY_FILE: dict[str, Reader] = dict.fromkeys(["file", "decimal", "encoding", "sheet"], text)
+
+
+def read_strata(key: str, value: object) -> Strata:
+    readers = {"names": _names, "contacts": anything, "layers": table, "transfers": _transfers}
+    given = read(key, value, readers, required=("names",))
+    strata = Strata(given["names"])
+    labels = Places((), strata.names, crossed=strata.axes).stratum_labels
+
+    def matrix(key: str, value: object) -> PlaceValue:
+        if not is_file_table(value):
+            return numeric(key, value)
+        from ..readers.labelled import read_matrix
+
+        options = read(key, value, _ANY_FILE | {"transpose": flag})
+        return read_matrix(options.pop("file"), labels, **options)
+
+    if "contacts" in given:
+        given["contacts"] = matrix(f"{key}.contacts", given["contacts"])
+    check_count(f"{key}.layers", given.get("layers"))
+    given["layers"] = each(matrix)(f"{key}.layers", given.get("layers", {}))
+    return Strata(**given)
+
+
+def _names(key: str, value: object) -> list[str] | Options:
+    return each(texts)(key, value) if isinstance(value, Mapping) else texts(key, value)
+
+
+def _transfers(key: str, value: object) -> list[Transfer]:
+    check_count(key, value)
+    readers: dict[str, Reader] = dict.fromkeys(["from", "to", "along", "name"], text)
+    readers |= dict.fromkeys(["per_head", "people"], text_or_number)
+    readers |= {"among": texts, "compartments": texts, "order": _order}
+    entries = [read(name, entry, readers) for name, entry in listed(key, value)]
+    return [Transfer(entry.pop("from", None), entry.pop("to", None), **entry) for entry in entries]
+
+
+def _order(key: str, value: object) -> list[list[str]]:
+    return [texts(name, tier) for name, tier in listed(key, value)]
+
+
+class ValueReader(NamedTuple):
+    """Reads numbers as `numeric` does, with any `{ file = ... }` among them as its table."""
+
+    places: Places
+
+    def __call__(self, key: str, value: object) -> PlaceValue:
+        if not isinstance(value, Mapping):
+            return numeric(key, value)
+        if not is_file_table(value):
+            return each(self)(key, value)
+        from ..readers.labelled import read_labelled
+
+        options = read(key, value, _ANY_FILE | {"column": text, "where": each(texts)})
+        axes = ["region", "stratum", *dict(self.places.crossed)]
+        labels = {*self.places.regions, *self.places.stratum_labels}
+        return read_labelled(options.pop("file"), axes, labels, **options)
+
+
+def read_input(key: str, value: object) -> Input:
+    """From a file, or from `times` and `values`. Beside a file, `values` replace its own."""
+    readers = SERIES_OPTIONS | {
+        "file": text,
+        "column": _names,
+        "by": texts,
+        "times": _times,
+        "values": numeric,
+        "interpolation": text,
+        "scale": numeric,
+    }
+    given = read(key, value, readers)
+    own = {name: given.pop(name) for name in ("interpolation", "scale") if name in given}
+    values = given.pop("values", None)
+    if ("file" in given) == ("times" in given) or ("times" in given and values is None):
+        raise InputError(f"{key} needs a file, or else times and values.")
+    try:
+        if "file" in given:
+            series = Input(_from_file(key, given), **own)
+            return series if values is None else series._replaced(values=values)
+        read(key, given, {"times": anything})  # the rest are for a file
+        return Input(values, given["times"], **own)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _from_file(key: str, options: Options) -> PlaceValue:
+    from ..readers.several import read_several
+
+    series = read_several(options.pop("file"), **options)
+    # Negative values and falling totals are notable in counts of cases, but not in an index.
+    notes = [note for note in series.attrs["notes"] if "corrections" not in note]
+    for note in notes[:3]:
+        warn(f"{key}, {note}")
+    return series
+
+
+def _times(key: str, value: object) -> list[object]:
+    """Numbers or dates, which `Input` checks."""
+    return [time for _, time in listed(key, value)]
