@@ -123,7 +123,7 @@ def test_the_data_are_part_of_what_is_stored(cli, tmp_path):
         cli("simulate", tmp_path / "study.toml", "--out", tmp_path / "run")
         summary = json.loads((tmp_path / "run/summary.json").read_text())
         assert summary["final_infected"] == pytest.approx(14 * value)
-        hashes.append(summary["data_hashes"]["data.csv"])
+        hashes.append(summary["data_hash"]["data.csv"])
     assert hashes[0] != hashes[1]
     study = hj.load(tmp_path / "run/study.toml")
     hj.sweep(study, {"initial.I": [0]}, store=tmp_path / "parts")

@@ -12,8 +12,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hybridjax as hj
-from hybridjax.models.stages import written_out
 from hybridjax.analysis.reproduction import EffectiveReproduction
+from hybridjax.models.stages import written_out
 from hybridjax.notes import ResultWarning
 
 pytestmark = pytest.mark.filterwarnings("error::hybridjax.notes.ResultWarning")

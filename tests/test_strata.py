@@ -136,11 +136,11 @@ def test_doses_are_shared_as_asked(options, given):
 def test_a_rollout_goes_in_order_and_stops_when_nobody_is_left():
     rollout = hj.Transfer("no", "yes", people="doses", order=["old", "adult"], name="doses")
     study = still({"no": 100, "yes": 0}, rollout, end=60, parameters={"doses": 10}, outcomes={"given": "count(doses)"})
-    result = hj.simulate(study, times=[5.0, 15, 60])
-    # The last day's worth of the old thin out from day 9, and the adults take what they leave.
-    tail = 10 * np.exp(-6)
-    expected = [[0, 0, 50], [0, 50 + tail, 100 - tail], [0, 100, 100]]
-    np.testing.assert_allclose(result["S"].reshape(3, 3, 2, 2)[:, :, 1, 0], expected, atol=1e-5)
+    result = hj.simulate(study, times=[8.0, 15, 60])
+    _, adults, old = result["S"].reshape(3, 3, 2, 2)[:, :, 1, 0].T
+    np.testing.assert_allclose([old[0], adults[0], old[1] + adults[1]], [80, 0, 150], atol=1e-5)
+    assert old[1] > 99.9
+    np.testing.assert_allclose(grid(result["S"][-1])[..., 0], [[100, 0], [0, 100], [0, 100]], atol=1e-5)
     assert result.outcomes()["given"] == pytest.approx(400)
 
     def by_day_15(doses):

@@ -1,9 +1,11 @@
 """What the races share: a peer's function, and hybridjax's studies, each imported only in its own process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from typing import Any
+
+import numpy as np
 
 Work = Callable[[], Any]
 
@@ -28,3 +30,14 @@ def loaded(name: str, declared: bool = False) -> Any:
         *(hj.Flow(name, None, f"mu * {name}") for name in "SAIRP"),
     ]
     return study.replace(model=hj.Model(list("SAIRP"), flows)) if declared else study
+
+
+def swept(study: Any, axes: dict[str, Any], names: Sequence[str], precision: str = "float64") -> Work:
+    """A sweep that gives a row a scenario, with these measures."""
+    import hybridjax as hj
+
+    def work() -> np.ndarray:
+        grid = hj.sweep(study, axes, precision=precision, progress=False)
+        return np.stack([grid[name].ravel() for name in names], axis=1)
+
+    return work

@@ -20,7 +20,8 @@ TIER_OF = np.array([next((rank for rank, tier in enumerate(TIERS) if age in tier
 @cache
 def kernel(steps_a_week: int, lanes: int) -> Any:
     row = 5 * lanes  # the regions of one age and vaccination state
-    part = 32 * row  # one compartment
+    cells = 32 * row
+    part = cells + 8  # one compartment, with a gap so that they do not all fall in the same sets of the cache
     X, Y, Z, TOTAL, SHARE = (index * 9 * part for index in range(5))
     MET, PER_HEAD = SHARE + 16 * row, SHARE + 17 * row
     LEFT, IS_OPEN, BETA, SUPPLY, LENGTH = (PER_HEAD + (5 + index) * row for index in range(5))
@@ -35,42 +36,32 @@ def kernel(steps_a_week: int, lanes: int) -> Any:
             w[total + at] = w[before + at] + weight * slope
 
         @njit(inline="always", **OPTIONS)
-        def flows(w: Array, at: int, force: float, severe: float, fatality: float, to_s: float, to_r: float) -> None:
-            infections, onsets = force * w[y + at], 0.75 * w[y + 3 * part + at]
-            first, second = 0.75 * w[y + part + at], 0.75 * w[y + 2 * part + at]
-            passing, leaving = 0.4 * w[y + 4 * part + at], 0.4 * w[y + 5 * part + at]
-            discharged = 0.1 * w[y + 6 * part + at]
-            add(w, at, to_s - infections)
-            add(w, part + at, infections - first)
-            add(w, 2 * part + at, first - second)
-            add(w, 3 * part + at, second - onsets)
-            add(w, 4 * part + at, onsets - passing)
-            add(w, 5 * part + at, passing - leaving)
-            add(w, 6 * part + at, severe * leaving - discharged)
-            add(w, 7 * part + at, (1 - severe) * leaving + (1 - fatality) * discharged + to_r)
-            add(w, 8 * part + at, fatality * discharged)
-
-        @njit(**OPTIONS)
-        def run(w: Array, at_work: float) -> None:
-            w[PER_HEAD:LEFT] = 0.0
+        def shares_and_doses(w: Array) -> None:
+            for at in range(5 * row):
+                w[PER_HEAD + at] = 0.0
             for age in range(16):
-                tier = PER_HEAD + np.uint8(TIER_OF[age]) * row
+                first, tier = y + 2 * age * row, PER_HEAD + np.int64(np.uint8(TIER_OF[age])) * row
                 for n in range(row):
-                    at, people = y + 2 * age * row + n, 0.0
+                    at, people = first + n, 0.0
                     for compartment in range(8):
                         people += w[at + compartment * part] + w[at + compartment * part + row]
                     ill = w[at + 4 * part] + w[at + 5 * part] + w[at + 4 * part + row] + w[at + 5 * part + row]
                     w[SHARE + age * row + n] = ill / people
                 for n in range(row):
-                    w[tier + n] += w[y + 2 * age * row + n] + w[y + 7 * part + 2 * age * row + n]
+                    w[tier + n] += w[first + n] + w[first + 7 * part + n]
             for n in range(row):
                 left = w[SUPPLY + n]
                 for rank in range(4):
                     waiting = w[PER_HEAD + rank * row + n]
-                    given = min(left, waiting)
-                    w[PER_HEAD + rank * row + n] = given / max(waiting, 1e-300)
+                    days = min(waiting / max(left, 1e-300), 2.0)
+                    given = left * (days - days**3 / 4 + days**4 / 16)
+                    w[PER_HEAD + rank * row + n] = given / (waiting + 1e-300)
                     left -= given
                 w[PER_HEAD + 4 * row + n] = 0.0
+
+        @njit(**OPTIONS)
+        def run(w: Array, at_work: float) -> None:
+            shares_and_doses(w)
             for age in range(16):
                 for n in range(row):
                     elsewhere, at_school = 0.0, 0.0
@@ -78,14 +69,31 @@ def kernel(steps_a_week: int, lanes: int) -> Any:
                         elsewhere += (FIXED[age, other] + at_work * WORK[age, other]) * w[SHARE + other * row + n]
                         at_school += SCHOOL[age, other] * w[SHARE + other * row + n]
                     w[MET + n] = w[BETA + n] * (elsewhere + w[IS_OPEN + n] * at_school)
-                tier = PER_HEAD + np.uint8(TIER_OF[age]) * row
+                tier = PER_HEAD + np.int64(np.uint8(TIER_OF[age])) * row
                 for n in range(row):
                     w[LEFT + n] = w[tier + n]
-                for n in range(row):
-                    at = 2 * age * row + n
-                    from_s, from_r = w[LEFT + n] * w[y + at], w[LEFT + n] * w[y + 7 * part + at]
-                    flows(w, at, w[MET + n], ADMITTED[age], FATALITY[age], -from_s, -from_r)
-                    flows(w, at + row, 0.3 * w[MET + n], 0.25 * ADMITTED[age], FATALITY[age], from_s, from_r)
+                no, yes = 2 * age * row, (2 * age + 1) * row
+                for first, susceptibility, severity, sign in ((no, 1.0, 1.0, -1.0), (yes, 0.3, 0.25, 1.0)):
+                    severe, fatality = severity * ADMITTED[age], FATALITY[age]
+                    for n in range(row):
+                        at = np.int64(np.uint16(first)) + n
+                        infections = susceptibility * w[MET + n] * w[y + at]
+                        add(w, at, sign * w[LEFT + n] * w[y + no + n] - infections)
+                        add(w, part + at, infections - 0.75 * w[y + part + at])
+                    for n in range(row):
+                        at = np.int64(np.uint16(first)) + n
+                        leaving, discharged = 0.4 * w[y + 5 * part + at], 0.1 * w[y + 6 * part + at]
+                        vaccinated = sign * w[LEFT + n] * w[y + 7 * part + no + n]
+                        add(w, 6 * part + at, severe * leaving - discharged)
+                        add(w, 7 * part + at, (1 - severe) * leaving + (1 - fatality) * discharged + vaccinated)
+                        add(w, 8 * part + at, fatality * discharged)
+            for at in range(cells):
+                first_stage, second_stage = 0.75 * w[y + part + at], 0.75 * w[y + 2 * part + at]
+                onsets, passing = 0.75 * w[y + 3 * part + at], 0.4 * w[y + 4 * part + at]
+                add(w, 2 * part + at, first_stage - second_stage)
+                add(w, 3 * part + at, second_stage - onsets)
+                add(w, 4 * part + at, onsets - passing)
+                add(w, 5 * part + at, passing - 0.4 * w[y + 5 * part + at])
 
         return run
 
@@ -107,7 +115,8 @@ def kernel(steps_a_week: int, lanes: int) -> Any:
     @njit(**OPTIONS)
     def batch(rows: Array, out: Array) -> None:
         w = np.empty(LENGTH)
-        w[: 9 * part] = np.repeat(X0.ravel(), lanes)
+        for compartment in range(9):
+            w[compartment * part : compartment * part + cells] = np.repeat(X0[compartment].ravel(), lanes)
         for n in range(row):
             w[IS_OPEN + n], w[BETA + n] = 1.0, rows[n % lanes, 0]
         for week in range(WEEKS):
@@ -121,7 +130,7 @@ def kernel(steps_a_week: int, lanes: int) -> Any:
                 fourth(w, AT_WORK[week] + (step + 1) * rise)
             decide(w)
         for n in range(lanes):
-            dead = w[8 * part + n : 9 * part : lanes]
+            dead = w[8 * part + n : 8 * part + cells : lanes]
             out[n, 0], out[n, 1] = dead.sum(), dead[-10:].sum()
 
     @njit(parallel=True, **OPTIONS)
@@ -134,5 +143,5 @@ def kernel(steps_a_week: int, lanes: int) -> Any:
     return every
 
 
-def sweep(rows: Array, steps_a_week: int, lanes: int = 16) -> Array:
+def sweep(rows: Array, steps_a_week: int, lanes: int = 8) -> Array:
     return kernel(steps_a_week, lanes)(rows)

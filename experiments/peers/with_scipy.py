@@ -1,5 +1,7 @@
-"""Scenario 1 by a loop over `odeint`."""
+"""Scenario 1 by a loop over `odeint`, and other SciPy solutions on all cores."""
 
+from functools import partial
+from importlib import import_module
 from multiprocessing import Pool
 
 import numpy as np
@@ -26,3 +28,11 @@ def run(row: np.ndarray, tolerance: float = 1e-6) -> np.ndarray:
 def sweep(rows: np.ndarray) -> np.ndarray:
     with Pool() as pool:
         return np.array(pool.map(run, rows))
+
+
+def each(function: str, rows: np.ndarray, tolerance: float) -> np.ndarray:
+    """Another peer's solution by SciPy, named as `module.function`, for each row."""
+    module, name = function.split(".")
+    solve = partial(getattr(import_module(f"peers.{module}"), name), rtol=tolerance, method="RK45")
+    with Pool() as pool:
+        return np.array(pool.map(solve, rows))

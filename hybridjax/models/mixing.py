@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from ..aliases import Numbers
 from ..arrays import added
 
+_UNROLLED_GROUPS = 6
+"""Up to here the product is a written-out sum, which XLA fuses with the rest of a rate."""
 _LOPSIDED = 0.05
 """Contacts that are further than this from reciprocity are worth a second look."""
 
@@ -40,12 +42,20 @@ class Mixing(NamedTuple):
         if not self.layers:
             return jnp.broadcast_to(shares, people.shape)
         terms = []
-        for matrix, weight in self.layers:
-            # Written out, since XLA fuses a sum with the rest of a rate, but not a matrix product.
-            met = added(matrix[:, other, None] * row for other, row in enumerate(shares))
+        for (_, weight), met in zip(self.layers, self._met(shares), strict=True):
             met = self._by_stratum(met)
             terms.append(met if weight is None else weight * met)
         return added(terms)
+
+    def _met(self, shares: Float[Array, "group region"]) -> list[Float[Array, "group region"]]:
+        """Each layer's matrix times the shares."""
+        matrices = [layer.matrix for layer in self.layers]
+        groups = len(shares)
+        if groups <= _UNROLLED_GROUPS:
+            rows = list(enumerate(shares))
+            return [added(matrix[:, at, None] * row for at, row in rows) for matrix in matrices]
+        together = jnp.matmul(jnp.concatenate(matrices), shares, precision="highest")
+        return [together[first : first + groups] for first in range(0, len(together), groups)]
 
     def by_group(self, people: Numbers) -> Numbers:
         """Added up over the other axes."""

@@ -1,6 +1,7 @@
 """People moving between strata: ageing, vaccination and waning."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -30,8 +31,8 @@ class Transfer(eqx.Module):
         target: The label that they take, on the same axis.
         along: An axis on which each group moves to the next, as in ageing. The last one stays.
         per_head: The rate at which each person moves, such as `"1 / 180"`.
-        people: How many move in a unit of time, in each place, such as `"doses"`. No more move in
-            a day than are left, so it dies away once they are gone.
+        people: How many move in a unit of time, in each place, such as `"doses"`. It eases off
+            over the last two days' worth of people, and stops when nobody is left.
         among: Axes, and perhaps `"region"`, over which `people` is one total. It is shared in
             proportion to those who are left.
         order: Labels of one axis, in the order in which they are served from one total. A list
@@ -153,29 +154,26 @@ class Route(NamedTuple):
         waiting = self.at_sources(added(x[name] for name in self.transfer._moved(model)))
         if self.shared:
             waiting = waiting.sum(self.shared, keepdims=True)
-        if self.tier_axis is not None:
-            waiting, ahead, is_served = self._queues(waiting)
-            rate = is_served * (rate - fastest * ahead)
-        rate = jnp.maximum(rate, 0.0)
-        return rate / jnp.maximum(waiting, rate / fastest + tiny())
+        if self.tier_axis is None:
+            served, _ = eased(fastest * waiting, rate)
+            return fastest * served
 
-    def _queues(self, waiting: Grid) -> tuple[Grid, Grid, Grid]:
-        """For each group: the people in its tier, those in earlier tiers, and 1 if it has one."""
-        axis = self.tier_axis
-        assert axis is not None
-        groups = jnp.unstack(waiting, axis=axis)
-        nobody = jnp.zeros_like(groups[0])
-        rows = [(nobody, nobody, nobody)] * len(groups)
-        ahead = nobody
+        def group(values: Grid, at: int) -> Grid:
+            return jax.lax.slice_in_dim(values, at, at + 1, axis=self.tier_axis)
+
+        left = group(rate, self.tiers[0][0])
+        terms = []
         for tier in self.tiers:
-            together = added(groups[group] for group in tier)
-            for group in tier:
-                rows[group] = (together, ahead, jnp.ones_like(nobody))
-            ahead = ahead + together
-        in_tier, earlier, is_served = (
-            jnp.stack(column, axis) for column in zip(*rows, strict=True)
-        )
-        return in_tier, earlier, is_served
+            in_tier = added(group(waiting, at) for at in tier)
+            served, left = eased(fastest * in_tier, left)
+            terms.append(jnp.where(self._is_among(self.tier_axis, tier), fastest * served, 0.0))
+        return added(terms)
+
+    def _is_among(self, axis: int, groups: Sequence[int]) -> Array:
+        """For each group along the axis."""
+        shape = [size if other == axis else 1 for other, size in enumerate(self.sizes)]
+        positions = jax.lax.broadcasted_iota(jnp.int32, (*shape, 1), axis)
+        return reduce(jnp.logical_or, (positions == at for at in groups))
 
     def at_sources(self, values: ByPlace) -> Grid:
         return self._at(values, self.sources)
@@ -193,12 +191,35 @@ class Route(NamedTuple):
 
     def change(self, moving: Numbers) -> ByPlace:
         """By place: the arrivals less the departures."""
-        return self._placed(moving, self.targets) - self._placed(moving, self.sources)
+        if len(self.sources) != 1:
+            return self._placed(moving, self.targets) - self._placed(moving, self.sources)
+        # From one group to another, a product with signs is the faster.
+        sources, targets = (
+            self._is_among(self.axis, groups) for groups in (self.sources, self.targets)
+        )
+        signs = targets.astype(moving.dtype) - sources.astype(moving.dtype)
+        return (signs * moving).reshape(-1, moving.shape[-1])
 
     def _placed(self, moving: Numbers, groups: range) -> ByPlace:
         widths = [(0, 0)] * moving.ndim
         widths[self.axis] = (groups.start, self.sizes[self.axis] - groups.stop)
         return jnp.pad(moving, widths).reshape(-1, moving.shape[-1])
+
+
+@jax.jit
+def eased(waiting: Array, supply: Array) -> tuple[Array, Array]:
+    """The share of those waiting who are served in a day, and what is left of a day's supply.
+
+    All of the supply is used until less than two days' worth of people wait. The share then rises
+    to 1. It joins on with two continuous derivatives, so the solver and gradients meet no corner.
+    """
+    supply = jnp.maximum(supply, 0.0)
+    size = jnp.abs(waiting)  # within a long step, a solver may try fewer than nobody
+    is_short = size >= 2 * supply
+    # One division serves both cases: the smaller of the two over the larger.
+    ratio = jnp.where(is_short, 2 * supply, size) / (jnp.where(is_short, size, 2 * supply) + tiny())
+    served = jnp.where(is_short, ratio / 2, 1 - ratio**2 + ratio**3 / 2)
+    return served, jnp.where(is_short & (waiting > 0), 0.0, supply - served * waiting)
 
 
 def _on_one_axis(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers
-from ..arrays import is_traced, positive, tiny
+from ..arrays import added, is_traced, positive, tiny
 from ..errors import InputError, unknown
 from .mixing import Mixing
 
@@ -96,8 +96,8 @@ class Compartments(Parameters):
     @cached_property
     def N(self) -> ByPlace:
         # Never exactly 0, so that an empty region gives finite rates and gradients.
-        almost_nobody: Numbers = tiny()
-        return sum(self.living(), almost_nobody)
+        # It is added last: a solver's stage may hold people and as many below zero.
+        return added(self.living()) + tiny()
 
     @property
     def infected(self) -> Numbers:

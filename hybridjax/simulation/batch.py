@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import PyTree
+from ..compiling.batching import map_last
 from ..study.study import Study
 from .control import problem_of
 from .loop import Trace, run_loop
@@ -49,11 +49,12 @@ def measure_batch(
         return eqx.partition(problem, lambda leaf: type(leaf) is type(column))
 
     def apply(method: Callable[..., PyTree], problems: Halves, *arrays: PyTree) -> PyTree:
-        # Shared values are broadcast here, inside the loop, where XLA fuses the broadcast away.
-        # Left unmapped, they would make vmap move the batch axis to the front.
         varying, shared = problems
-        shared = jax.tree.map(lambda leaf: _widened(leaf, size), shared)
-        return _map_last(method)(eqx.combine(varying, shared), *arrays)
+
+        def in_one(varying: Problem, *arrays: PyTree) -> PyTree:
+            return method(eqx.combine(varying, shared), *arrays)
+
+        return map_last(in_one, size, varying, *arrays)
 
     problems = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     example = problem_of(vary(study, values[:, 0]))
@@ -74,10 +75,6 @@ def _varied_parameters(problems: Halves) -> list[str] | None:
         return None
     values = varying.parameters | varying.inputs
     return [name for name, value in values.items() if jax.tree.leaves(value)]
-
-
-def _widened(leaf: PyTree, size: int) -> PyTree:
-    return jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if eqx.is_array(leaf) else leaf
 
 
 def _map_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

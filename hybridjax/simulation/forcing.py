@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from ..aliases import Numbers, State
 from ..arrays import is_traced
+from ..models.transfers import eased
 
 Slope = Callable[[Array, State, dict[str, Numbers]], State]
 Sources = frozenset[object]
@@ -33,6 +34,7 @@ _ROUNDINGS = {"floor", "ceil", "round", "sign"}
 _JUMPS = {"lt", "le", "gt", "ge", "rem"} | _ROUNDINGS
 _BENDS = {"abs", "max", "min", "clamp"}
 _LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "reshape", "convert_element_type"}
+_WAVES = {"sin", "cos"}
 _NESTING = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "cond"}
 
 
@@ -56,6 +58,8 @@ class Forcing(NamedTuple):
 
     reads_time: bool
     has_signals: bool
+    has_pulses: bool
+    """Whether any signal is more than the turn of a plain wave, such as a season."""
     signal_parameters: frozenset[str]
     """Those on which the signals depend."""
     bends_with_state: bool
@@ -72,6 +76,8 @@ class _Watched(NamedTuple):
     equation: JaxprEqn
     sources: list[Sources]
     """Of each operand."""
+    is_gentle: bool = False
+    """Whether it only scales the field."""
 
 
 @dataclass
@@ -81,6 +87,7 @@ class _Findings:
     jump_sources: set[object] = field(default_factory=set)
     on_state: set[str] = field(default_factory=set)
     """The operations that take the state."""
+    has_pulses: bool = False
     reads_time: bool = False
     holds_arrays: bool = False
 
@@ -91,6 +98,7 @@ def describe(slope: Slope, t: Array, x: State, parameters: Mapping[str, Numbers]
     return Forcing(
         reads_time=found.reads_time,
         has_signals=bool(found.signals),
+        has_pulses=found.has_pulses,
         signal_parameters=frozenset(name for name in parameters if name in found.signal_sources),
         bends_with_state=bool(found.on_state & _BENDS),
         jumps_with_state=bool(found.on_state & _JUMPS),
@@ -136,10 +144,10 @@ def _walk(
         return
 
     wanted: list[Atom] = []
-    for equation, _ in watched:
+    for equation, _, _ in watched:
         wanted += [*equation.invars, *_results(equation)]
     values = iter(_evaluated(program, wanted, arguments))
-    for equation, sources in watched:
+    for equation, sources, is_gentle in watched:
         operands = [next(values) for _ in equation.invars]
         results = [next(values) for _ in _results(equation)]
         name = equation.primitive.name
@@ -151,6 +159,7 @@ def _walk(
         new = _signals_of(name, operands, results)
         if new:
             found.signals += new
+            found.has_pulses |= not is_gentle
             found.signal_sources.update(*sources)
 
 
@@ -169,6 +178,8 @@ def _watched(program: ClosedJaxpr, marks: Sequence[Sources], found: _Findings) -
         name = equation.primitive.name
         found.reads_time |= _TIME in together
         if name in _NESTING:
+            if equation.params.get("name") == eased.__name__:
+                continue  # it compares the state, but its pieces join smoothly
             if _TIME in together or _STATE in together:
                 watched.append(_Watched(equation, by_operand))
         elif _STATE in together:
@@ -177,8 +188,12 @@ def _watched(program: ClosedJaxpr, marks: Sequence[Sources], found: _Findings) -
             watched.append(_Watched(equation, by_operand))
             if name in _JUMPS:
                 found.jump_sources |= together
-    harmless = _harmless_sums(program, sources)
-    return [one for one in watched if harmless.isdisjoint(one.equation.outvars)]
+    gentle = _gentle(program, sources)
+    marked = [
+        one._replace(is_gentle=not gentle.isdisjoint(one.equation.outvars)) for one in watched
+    ]
+    # No pulse forms at the zeros of a gentle sum. A wave may still turn many times in one step.
+    return [one for one in marked if not one.is_gentle or one.equation.primitive.name in _WAVES]
 
 
 def _signals_of(operation: str, operands: Sequence[Array], results: Sequence[Array]) -> list[Array]:
@@ -191,10 +206,10 @@ def _signals_of(operation: str, operands: Sequence[Array], results: Sequence[Arr
     return [_SIGNALS[operation](*operands)]
 
 
-def _harmless_sums(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[Var]:
-    """Sums that only scale the field, as `1 + a * cos(t)` does. No pulse forms at their zeros."""
+def _gentle(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[Var]:
+    """The sums and waves that only scale the field, as those in `1 + a * cos(t - b)` do."""
     shaping = {variable for variable in program.jaxpr.outvars if isinstance(variable, Var)}
-    harmless = set()
+    gentle = set()
     for equation in reversed(program.jaxpr.eqns):
         name = equation.primitive.name
         operands = [operand for operand in equation.invars if isinstance(operand, Var)]
@@ -203,11 +218,11 @@ def _harmless_sums(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[
             continue
         timed = [operand for operand in operands if _TIME in sources.get(operand, ())]
         is_linear = name in _LINEAR or _is_scaling(equation, timed)
-        if not is_linear or shaping.intersection(equation.outvars):
+        if not (is_linear or name in _WAVES) or shaping.intersection(equation.outvars):
             shaping.update(timed)
-        elif name in {"add", "sub"}:
-            harmless.update(equation.outvars)
-    return harmless
+        elif name in {"add", "sub", *_WAVES}:
+            gentle.update(equation.outvars)
+    return gentle
 
 
 def _is_scaling(equation: JaxprEqn, timed: Sequence[Var]) -> bool:

@@ -63,11 +63,11 @@ def error_per_gap(study: Study, forcing: Forcing) -> float:
     if forcing.bends_with_state:
         # The error of a step across a corner shrinks slowly, and unevenly.
         return 2.0
-    if forcing.has_signals:
+    if forcing.has_pulses:
         # A smooth pulse may be narrower than a step, far from any limit.
         return 1.0
-    if study.inputs or study._has_crossings:
-        # Steps that end early, at an input's time or at a switch, are not halved.
+    if forcing.has_signals or study.inputs or study._has_crossings:
+        # Steps that end early, as at an input's time or at a switch, are not halved.
         return 1 / 4
     # Halving a fourth-order step leaves 1/15. This allows for not being quite in that limit.
     return 1 / 8
