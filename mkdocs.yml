@@ -13,6 +13,9 @@ nav:
   - Tasks:
       - Models and runs: models.md
       - Values by region and stratum: values.md
+      - Ages, vaccination and contacts: strata.md
+      - Inputs from data: inputs.md
+      - Outcomes and incidence: outcomes.md
       - Decisions: decisions.md
       - Sweeps: sweeps.md
       - Large sweeps and clusters: scaling.md

@@ -9,16 +9,14 @@ from .entrants import Work, loaded, peer, swept
 from .race import race, report
 
 
-def ours(resolution: float | None = None, precision: str = "float64") -> Work:
-    study = loaded("vaccination").set({"timeline.resolution": resolution})
-    return swept(study, AXES, ["deaths", "deaths_over_75"], precision)
+def ours(precision: str = "float64") -> Work:
+    return swept(loaded("vaccination"), AXES, ["deaths", "deaths_over_75"], precision)
 
 
 ENTRIES = {
     "hybridjax.sweep": ours,
-    "hybridjax.sweep, 8 recorded times a week": partial(ours, 7 / 8),
-    "hybridjax.sweep, the same in float32": partial(ours, 7 / 8, "float32"),
-    "SciPy, RK45 at 1e-5 on all cores, from 16 runs": peer("with_scipy", "each", "campaign.deaths", ROWS[::32], 1e-5),
+    "hybridjax.sweep, float32": partial(ours, "float32"),
+    "SciPy, RK45 at 1e-3 on all cores, from 16 runs": peer("with_scipy", "each", "campaign.deaths", ROWS[::32], 1e-3),
     # RK4 with no check. Four steps a week are the fewest that get every row right; hybridjax ends with eight.
     "Numba prange, vectorised by hand, 4 steps a week": peer("campaign_numba", "sweep", ROWS, 4),
     "Numba prange, vectorised by hand, 8 steps a week": peer("campaign_numba", "sweep", ROWS, 8),

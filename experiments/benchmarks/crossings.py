@@ -13,8 +13,8 @@ def ours() -> Work:
 
 ENTRIES = {
     "hybridjax.sweep": ours,
-    "SciPy, RK45 with events at 1e-7 on all cores, 32 runs": peer(
-        "with_scipy", "each", "distancing.outcomes", ROWS[::32], 1e-7
+    "SciPy, RK45 with events at 1e-5 on all cores, 32 runs": peer(
+        "with_scipy", "each", "distancing.outcomes", ROWS[::32], 1e-5
     ),
     # RK4 with no check. Steps of a day are the longest that get every row right.
     "Numba prange, steps of 1 day": peer("distancing_numba", "sweep", ROWS, 1.0),

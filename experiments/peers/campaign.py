@@ -54,11 +54,11 @@ def _slope(t: float, flat: Array, beta: float, week: int, doses: Array, is_open:
     left = doses
     for tier in TIERS:
         waiting = (S[tier, 0] + R[tier, 0]).sum(axis=0)
-        days = np.minimum(waiting / np.maximum(left, 1e-300), 2)  # of doses that those who wait would take
-        given = left * (days - days**3 / 4 + days**4 / 16)
+        days = np.minimum(np.abs(waiting) / np.maximum(left, 1e-100), 2)  # of doses that those who wait would take
+        given = np.sign(waiting) * left * (days - days**3 / 4 + days**4 / 16)
         left = left - given
         for compartment in (0, 7):
-            moving = given / np.maximum(waiting, 1e-300) * x[compartment, tier, 0]
+            moving = given / (waiting + 1e-300) * x[compartment, tier, 0]
             change[compartment, tier, 0] -= moving
             change[compartment, tier, 1] += moving
     return change.ravel()

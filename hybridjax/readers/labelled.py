@@ -47,7 +47,8 @@ def read_labelled(
     keys = keys or [at for at in range(len(header)) if at not in filtered][:1]
     if column is None:
         others = [at for at, title in enumerate(header) if at not in [*keys, *filtered] and title]
-        columns = [at for at in others if not _is_total(header[at], labels)]
+        others = [at for at in others if any(figures.is_number(row[at]) for _, row in body)]
+        columns = [at for at in others if not _is_total(header[at], labels)] or others
     else:
         columns = [find_column(header, column, cells.name, keys)]
     if not columns:
@@ -77,7 +78,7 @@ def read_matrix(
 ) -> np.ndarray | pd.DataFrame:
     """A square table, with labels on top, down the side, both or neither; or a row a pair."""
     cells = read_cells(source, encoding, sheet, list(labels))
-    lines = [row for row in cells.below(-1) if not _is_note(row.row)]
+    lines = _without_totals([row for row in cells.below(-1) if not _is_note(row.row)], labels)
     width = max((_width(row) for _, row in lines), default=0)
     if width == 3 and len(lines) > 4:
         matrix = _from_pairs(cells, lines[1:], _Spelling(labels), decimal)
@@ -87,7 +88,7 @@ def read_matrix(
 
 
 class _Spelling:
-    """Gives a label as the study spells it, whatever its case and accents."""
+    """Gives a label as the study spells it, whatever its case and accents; or as it first came."""
 
     def __init__(self, labels: Collection[str]) -> None:
         self.exact = set(labels)
@@ -96,7 +97,7 @@ class _Spelling:
     def __call__(self, cell: str) -> str:
         text = cell.strip("'=\"")
         text = text.removesuffix(".0") if text.removesuffix(".0") in self.exact else text
-        return text if text in self.exact else self.known.get(folded(text), text)
+        return text if text in self.exact else self.known.setdefault(folded(text), text)
 
 
 def _width(row: Row) -> int:
@@ -110,7 +111,18 @@ def _is_note(row: Row) -> bool:
 
 
 def _is_total(cell: str, labels: Collection[str]) -> bool:
-    return cell not in labels and is_total_or_note([cell.lstrip("*")])
+    return cell not in labels and is_total_or_note([cell.lstrip("*#")])
+
+
+def _without_totals(lines: list[NumberedRow], labels: Collection[str]) -> list[NumberedRow]:
+    """Those of a labelled matrix, in its last row and its last column."""
+    if len(lines) > 1 and _is_total(lines[-1].row[0], labels):
+        lines = lines[:-1]
+    header = lines[0].row if lines else [""]
+    last = _width(header) - 1 if lines else 0
+    if last > 2 and _is_total(header[last], labels):
+        return [NumberedRow(line, row[:last]) for line, row in lines]
+    return lines
 
 
 def _header_and_body(cells: Cells, labels: Collection[str]) -> tuple[Row, list[NumberedRow]]:
