@@ -11,7 +11,19 @@ import platform
 import sys
 from importlib import import_module, metadata
 
-PARTS = ["sweep", "campaign", "crossings", "run", "gradient", "fit", "scale", "topology", "network", "agents"]
+PARTS = [
+    "sweep",
+    "campaign",
+    "crossings",
+    "run",
+    "gradient",
+    "fit",
+    "control",
+    "scale",
+    "topology",
+    "network",
+    "agents",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -54,12 +54,16 @@ from .network.shapes import lattice as lattice
 from .network.shapes import routes as routes
 from .policy_search.optimize import Optimum as Optimum
 from .policy_search.optimize import optimize as optimize
-from .policy_search.optimize import pareto as pareto
+from .policy_search.pareto import pareto as pareto
 from .policy_search.sensitivities import sensitivities as sensitivities
 from .projection.projection import Projection as Projection
 from .projection.projection import project as project
 from .readers.mobility import read_network as read_network
 from .readers.series import read_series as read_series
+from .scenarios.compare import Comparison as Comparison
+from .scenarios.compare import compare as compare
+from .scenarios.sobol import SobolIndices as SobolIndices
+from .scenarios.sobol import sobol as sobol
 from .simulation.result import Result as Result
 from .simulation.simulate import simulate as simulate
 from .simulation.stochastic import BinomialLeap as BinomialLeap

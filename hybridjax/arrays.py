@@ -4,8 +4,10 @@ Concrete input is kept as NumPy float64, so building a study neither starts JAX'
 loses precision. Traced input has no values to check, and passes through.
 """
 
+import datetime
 import math
 import operator
+import re
 from collections.abc import Iterable
 from functools import reduce
 from itertools import pairwise
@@ -91,6 +93,12 @@ def whole(name: str, value: NumbersLike, lower: int = 1, upper: int = 2**31 - 1)
     if not checked.is_integer():
         raise InputError(f"{name} must be a whole number; got {checked:g}.")
     return int(checked)
+
+
+def is_date(value: object) -> bool:
+    """Whether it is one, or text that looks like one."""
+    is_text = isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value) is not None
+    return is_text or isinstance(value, datetime.date | np.datetime64)
 
 
 def flag(name: str, value: object) -> bool:

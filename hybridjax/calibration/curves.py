@@ -119,7 +119,17 @@ class Curves:
     def __call__(self, point: Point, moving: bool = False) -> Linearised:
         """The fitted values, and their Jacobian in `point.flat(moving)`."""
         padded = self._padded(point)
-        values, jacobian = self._linearised(padded)
+        return self._without_padding(point, padded, self._linearised(padded), moving)
+
+    def uncached(self, point: Point) -> Linearised:
+        """The same in `point.flat(self.moving)`, for use from several threads."""
+        padded = self._padded(point)
+        return self._without_padding(point, padded, self._solved(padded), self.moving)
+
+    def _without_padding(
+        self, point: Point, padded: Point, found: Linearised, moving: bool
+    ) -> Linearised:
+        values, jacobian = found
         used = len(point.flat())
         if not moving:
             return Linearised(values, jacobian[:, :used])
@@ -179,12 +189,16 @@ class Curves:
 
     def _linearised(self, padded: Point) -> Linearised:
         """The latest is kept, as a fit often asks about one point several times in a row."""
-        flat = padded.flat(self.moving)
-        key = (flat.tobytes(), padded.breaks.tobytes(), self.substeps)
+        key = (padded.flat(self.moving).tobytes(), padded.breaks.tobytes(), self.substeps)
         if key not in self._latest:
-            found = self._compiled.linearised(flat, padded.breaks, self.substeps, self._packed)
-            self._latest = {key: _in_numpy(found)}
+            self._latest = {key: self._solved(padded)}
         return self._latest[key]
+
+    def _solved(self, padded: Point) -> Linearised:
+        flat = padded.flat(self.moving)
+        return _in_numpy(
+            self._compiled.linearised(flat, padded.breaks, self.substeps, self._packed)
+        )
 
 
 def _in_numpy(found: tuple[Array, Array]) -> Linearised:

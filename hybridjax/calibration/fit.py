@@ -1,7 +1,6 @@
 """The entry point for calibration: check the input, estimate, and gather the result."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -19,17 +18,19 @@ from ..simulation.result import Result
 from ..simulation.simulate import check_study, rerun_of
 from ..study.options import options_for
 from ..study.study import Study
-from . import nuts, tables
+from . import tables
 from .curves import Curves
-from .grid import uses_decision_times, usual_step
-from .intervals import Intervals, laplace_intervals, sampled_intervals
-from .known_schedules import plans_after, warn_of_replaced
+from .draws import draws_table
+from .fitted import fitted_study
+from .intervals import Intervals, Sampling, by_laplace, by_nuts
+from .known_schedules import warn_of_replaced
 from .layout import checked_layout
 from .observations import Data, ObservationsLike
 from .problem import Problem, checked_level, checked_problem
 from .result import Fit, root_mean_square
 from .review import review_keys, review_study, review_values
 from .search import search
+from .thresholds import Levels
 from .uncertainty import Band, Laplace
 from .unknowns import FreeLike, Point
 from .windows import fit_windows
@@ -51,8 +52,8 @@ NOT_CONVERGED = (
     "The fit did not converge: these values are not a minimum. Raise max_steps, turn the prior on, "
     "or free fewer values."
 )
+_LAPLACE_DRAWS = 200
 _POOR_FIT = 0.15
-_MOST_DECISIONS = 10_000
 
 
 @one_blas_thread
@@ -95,7 +96,8 @@ def fit(
         max_steps: The most steps in one run of Gauss–Newton; 400.
         uncertainty: `"laplace"`, or `"nuts"`, which needs the extra of that name.
         level: The probability of the intervals; 0.9.
-        draws: Draws in each NUTS chain, after as many of warm-up; 500.
+        draws: How many joint draws; 200. With NUTS it is 500, in each of two chains, after as many
+            of warm-up.
         reference: A label. The study's curve before fitting is then kept under it, for comparison.
     """
     check_study(study)
@@ -115,6 +117,8 @@ def fit(
         reference=reference,
     )
     options |= _placing(study, breakpoints=breakpoints, segments=segments, window=window)
+    if options["uncertainty"] != "nuts":
+        options["draws"] = options_for(study, "fit", draws=draws).get("draws", _LAPLACE_DRAWS)
     settings = _checked_settings(options)
     problem = checked_problem(study, options.get("observations"), options.get("free"))
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
@@ -189,6 +193,8 @@ class _Estimate:
     directions: tuple[int, int] | None = None
     criteria: dict[int, float] = field(default_factory=dict)
     posterior: "xr.Dataset | None" = None
+    flats: Callable[[], np.ndarray] | None = None
+    """Gives the draws, in the fit's coordinates."""
 
 
 def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
@@ -199,23 +205,21 @@ def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
     )
     curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
     review_study(curves)
+    if settings.uncertainty == "nuts" and Levels.of(curves).held:
+        raise InputError(
+            "NUTS cannot move a hard threshold at decision times, which has no gradient. Leave "
+            '`uncertainty` as it is, or give the rule timing = "crossing".'
+        )
     best = search(curves, layout, settings.prior, settings.starts, seed, settings.max_steps)
     point = best.point
-    review_values(curves, point)
+    review_values(curves, point, best.objective.held)
 
     laplace = Laplace.at(best.objective, point, layout.moving, settings.level)
     fitted, run = curves.run(point)
     # R is needed at many points near by. Its infections are inferred, and warned of, only here.
     effective_r = EffectiveReproduction(run)
-    if settings.uncertainty == "nuts":
-        flats, posterior, notes = nuts.sample(best.objective, point, settings.draws, seed)
-        intervals = sampled_intervals(
-            flats, curves, point, effective_r, settings.level, laplace.identified
-        )
-    else:
-        posterior = None
-        notes = []
-        intervals = laplace_intervals(laplace, curves, point, effective_r)
+    method = by_nuts if settings.uncertainty == "nuts" else by_laplace
+    uncertain = method(best, laplace, effective_r, Sampling(settings.level, settings.draws, seed))
 
     losses = zip(data.series, best.objective.losses, strict=True)
     return _Estimate(
@@ -224,13 +228,14 @@ def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
         fitted=fitted,
         run=run,
         reproduction=effective_r(run),
-        intervals=intervals,
+        intervals=uncertain.intervals,
         converged=best.converged,
         losses={series.name: loss.name for series, loss in losses},
-        notes=notes,
+        notes=uncertain.notes,
         directions=(laplace.identified_directions, len(laplace.identified)),
         criteria=best.criteria,
-        posterior=posterior,
+        posterior=uncertain.posterior,
+        flats=uncertain.flats,
     )
 
 
@@ -270,11 +275,12 @@ def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
     curve_table = tables.curve_table(data, estimate.fitted, intervals.curves)
     if settings.reference is not None:
         curve_table["reference"] = curves.unfitted()
-    study = _fitted_study(curves, point, keeps_plans=settings.reference is None)
+    study = fitted_study(curves, point, keeps_plans=settings.reference is None)
     problems = list(_problems(estimate, curve_table, study))
     for problem in problems:
         warn(problem)
 
+    flats = estimate.flats
     edges = tables.interval_edges(curves.start, point.breaks, data.series)
     return Fit(
         study=study,
@@ -295,6 +301,7 @@ def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
         notes=(*data.notes, *estimate.notes, *problems),
         data_hashes=data.hashes,
         posterior=estimate.posterior,
+        _sample=flats and (lambda: draws_table(curves, point, flats())),
     )
 
 
@@ -315,17 +322,3 @@ def _problems(estimate: _Estimate, curve_table: pd.DataFrame, study: Study) -> I
         run = rerun(None)
         if is_negative(run):
             yield f"At the fitted values, {negative_compartment(run, rerun)}"
-
-
-def _fitted_study(curves: Curves, point: Point, keeps_plans: bool) -> Study:
-    """The study at the fitted values, with decision times for any rule that is added to it."""
-    study = curves.unknowns.applied(curves.study, point, np)
-    if keeps_plans:
-        plans = plans_after(curves.study.policy, curves.unknowns.piecewise_names, curves.end)
-        study = study.replace(policy=study.policy.replace(**plans))
-    timeline = study.timeline
-    if timeline.steps > 1 or uses_decision_times(study):
-        return study
-    step = usual_step(curves.series)
-    steps_between_decisions = math.ceil((timeline.end - timeline.start) / step / _MOST_DECISIONS)
-    return study.replace(timeline=timeline.replace(every=step * steps_between_decisions))

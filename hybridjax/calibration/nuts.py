@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 CHAINS = 2
+_PROBES = 9
+_TUNING = 100
+"""Along a ridge only the step's length is tuned, which takes few draws."""
 
 Chains = Float[np.ndarray, "chain draw coordinate"]
 
@@ -31,15 +34,43 @@ class Draws(NamedTuple):
 
 def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:
     """Sample the fitted values. The breakpoints and the noise stay at their estimates."""
-    from numpyro.infer import MCMC, NUTS
+    from .geodesic import geodesic_chains
 
     mode = point.flat()
     root = np.linalg.cholesky(precision_at(objective, point).covariance())
+    random = np.random.default_rng(seed)
+    surface = _surface(objective, point)
+    whitened_starts = 0.1 * random.normal(size=(CHAINS, len(mode)))
+    if _is_curved(objective, point, root, random):
+        starts = mode + 0.1 * whitened_starts @ root.T
+        chains, divergent = geodesic_chains(surface, starts, min(draws, _TUNING), draws, seed)
+    else:
+        whitened, divergent = _straight_chains(
+            lambda whitened: surface(mode + root @ whitened)[1], whitened_starts, draws, seed
+        )
+        chains = mode + whitened @ root.T
+    notes = _diagnostics(chains, divergent)
+    flats = chains.reshape(-1, len(mode))
+    return Draws(flats, _dataset(objective.curves, point, flats), notes)
+
+
+def _is_curved(
+    objective: Objective, point: Point, root: Matrix, random: np.random.Generator
+) -> bool:
+    """Whether draws from the Laplace approximation fit far worse than it says that they do."""
+    whitened = random.normal(size=(_PROBES, len(root)))
+    costs = [objective.quick_cost(point.at(point.flat() + root @ one)) for one in whitened]
+    return bool(np.median(costs) - objective.cost(point) > 3 * len(root))
+
+
+def _straight_chains(
+    potential: Callable[[Array], Array], starts: np.ndarray, draws: int, seed: int
+) -> tuple[Chains, int]:
+    """In coordinates where the Laplace approximation is a unit ball."""
+    from numpyro.infer import MCMC, NUTS
+
     kernel = NUTS(
-        potential_fn=_potential(objective, point, root),
-        max_tree_depth=8,
-        target_accept_prob=0.9,
-        adapt_mass_matrix=False,
+        potential_fn=potential, max_tree_depth=8, target_accept_prob=0.9, adapt_mass_matrix=False
     )
     sampler = MCMC(
         kernel,
@@ -49,32 +80,35 @@ def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:
         chain_method="vectorized",
         progress_bar=False,
     )
-    starts = 0.1 * np.random.default_rng(seed).normal(size=(CHAINS, len(mode)))
     with jax.numpy_dtype_promotion("standard"):
         sampler.run(jax.random.key(seed), init_params=jnp.asarray(starts))
-    chains = mode + np.asarray(sampler.get_samples(group_by_chain=True)) @ root.T
     divergent = int(np.sum(sampler.get_extra_fields()["diverging"]))
-    notes = _diagnostics(chains, divergent)
-    flats = chains.reshape(-1, len(mode))
-    return Draws(flats, _dataset(objective.curves, point, flats), notes)
+    return np.asarray(sampler.get_samples(group_by_chain=True)), divergent
 
 
-def _potential(objective: Objective, point: Point, root: Matrix) -> Callable[[Array], Array]:
-    """Minus the log posterior, in coordinates where the Laplace approximation is a unit ball."""
+def _surface(objective: Objective, point: Point) -> Callable[[Array], tuple[Array, Array]]:
+    """From coordinates to the weighted log curves with the prior's residuals, and the potential."""
     curves = objective.curves
     mode = point.flat()
     prior = objective.prior_residuals(point)
+    best = curves(point).values
+    floors, weights = np.zeros((2, len(best)))
+    for term in objective.terms:
+        sizes = np.abs(best[term.rows])
+        _, slopes = term.noise.loss.working_residuals(best[term.rows], term.observed)
+        floors[term.rows] = 1e-6 * sizes.max() + 1e-300
+        weights[term.rows] = term.noise.weight * slopes * (sizes + floors[term.rows])
 
-    def potential(whitened: Array) -> Array:
-        shift = root @ whitened
-        fitted, _ = curves.predictor(point.at(mode + shift), curves.substeps)
-        total = jnp.sum((prior.values + prior.jacobian @ shift) ** 2)
+    def surface(flat: Array) -> tuple[Array, Array]:
+        fitted, _ = curves.predictor(point.at(flat), curves.substeps)
+        residuals = prior.values + prior.jacobian @ (flat - mode)
+        total = jnp.sum(residuals**2)
         for term in objective.terms:
             deviance = term.noise.loss.deviance(fitted[term.rows], term.observed, jnp)
             total += term.noise.weight**2 * deviance.sum()
-        return total / 2
+        return jnp.append(weights * jnp.log(jnp.abs(fitted) + floors), residuals), total / 2
 
-    return potential
+    return surface
 
 
 def _diagnostics(chains: Chains, divergent: int) -> list[str]:

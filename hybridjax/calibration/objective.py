@@ -56,6 +56,8 @@ class Objective:
         anchor: With a walk, where the constants are held. Left free, they would drift to wherever
             the walk's steps come out smallest, such as a fast recovery that small changes in β
             suffice to offset.
+        held: The positions of the constants that have no gradient, such as a hard threshold. The
+            prior leaves them alone, so that Gauss–Newton does.
     """
 
     curves: Curves
@@ -63,6 +65,7 @@ class Objective:
     prior: bool
     walk: float | None = None
     anchor: np.ndarray | None = None
+    held: tuple[int, ...] = ()
 
     @classmethod
     def warm_up(cls, curves: Curves, observed: Sequence[Values]) -> "Objective":
@@ -106,6 +109,7 @@ class Objective:
             centre[constants] = self.anchor
             sd[constants] = _ANCHOR_SD
         matrix = np.diag(1 / sd)
+        matrix[list(self.held)] = 0.0
         if self.walk is not None:
             # After the first interval, a residual is the step from the interval before.
             width = point.pieces.shape[1]
@@ -127,7 +131,12 @@ class Objective:
             parts.append(self.prior_residuals(point, moving))
         return stacked(parts)
 
-    def cost(self, point: Point) -> float:
-        residuals = self(point).values
+    def cost(self, point: Point, curve: Linearised | None = None) -> float:
+        residuals = self(point, curve=curve).values
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(residuals @ residuals / 2, nan=np.inf, posinf=np.inf))
+
+    def quick_cost(self, point: Point) -> float:
+        """The same from one run, with no Jacobian."""
+        values, _ = self.curves.run(point)
+        return self.cost(point, Linearised(values, np.zeros((len(values), len(point.flat())))))

@@ -1,12 +1,15 @@
 """A finished fit, as tables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import NumbersLike
+from ..errors import InputError
 from ..study.study import Study
 
 if TYPE_CHECKING:
@@ -55,6 +58,30 @@ class Fit:
     notes: tuple[str, ...] = ()
     data_hashes: dict[str, str] = field(default_factory=dict)
     posterior: _Posterior = None
+    _sample: Callable[[], pd.DataFrame] | None = None
+    """Gives twice the number of draws."""
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Joint draws of the fitted values: a column for each key of `study`, and a row a draw.
+
+        They are made when they are first asked for.
+        """
+        return self._all_draws.iloc[::2].reset_index(drop=True)
+
+    @property
+    def fresh_draws(self) -> pd.DataFrame:
+        """As many others, on which to test what was chosen on `draws`."""
+        return self._all_draws.iloc[1::2].reset_index(drop=True)
+
+    @cached_property
+    def _all_draws(self) -> pd.DataFrame:
+        if self._sample is None:
+            raise InputError(
+                "A sliding window gives no joint draws: each window takes the state at its start "
+                "as known. Fit with breakpoints or segments."
+            )
+        return self._sample()
 
     @property
     def rmse(self) -> float:

@@ -1,5 +1,7 @@
 """Warnings about a fit's study, and about free values that the fitted curves do not depend on."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..notes import warn
@@ -8,6 +10,7 @@ from ..study.keys import parameter_of
 from ..study.review import review, why_idle
 from .curves import Curves
 from .known_schedules import FITTED
+from .thresholds import same_decisions
 from .unknowns import Point
 
 _ROUNDING = 1e-13
@@ -20,9 +23,11 @@ def review_study(curves: Curves) -> None:
     warn_of_jumps(study, [unknown.key for unknown in curves.unknowns.of_the_study])
 
 
-def review_values(curves: Curves, point: Point) -> None:
+def review_values(curves: Curves, point: Point, held: Sequence[int]) -> None:
     """Warn of each value in which every curve is flat, both at the start and at `point`."""
     matters = _has_derivative(curves, point)
+    for position in held:  # these have no derivative in any case
+        matters[position] = np.isfinite(same_decisions(curves, point, position, 0)).any()
     if not matters.all():
         matters |= _has_derivative(curves, curves.centre.on(point.breaks))
     for unknown, part in curves.unknowns.split(point.at(matters)):
@@ -34,7 +39,8 @@ def review_values(curves: Curves, point: Point) -> None:
         if len(idle) < len(unknown.labels):
             name += f" in {', '.join(idle)}"
         reason = None if unknown.piecewise else why_idle(curves.study, unknown.key)
-        _warn_of_idle(name, reason or _likely_reason(name))
+        usual = "the observed series do not depend on it within their dates"
+        _warn_of_idle(name, reason or usual)
 
 
 def review_keys(curves: Curves) -> None:
@@ -61,9 +67,3 @@ def _warn_of_idle(name: str, reason: str) -> None:
 def _is_a_jump(curves: Curves, key: str) -> bool:
     """That has its own warning."""
     return parameter_of(curves.study, key) in forcing_of(curves.study).jump_parameters
-
-
-def _likely_reason(name: str) -> str:
-    if name.endswith(("threshold", "delay", "min_duration")):
-        return "a hard rule has no gradient in it. Give the rule a sigmoid switch"
-    return "the observed series do not depend on it within their dates"

@@ -13,9 +13,13 @@ from .losses import AbstractLoss, LogLoss, Values
 from .noise import lag_correlation, rms
 from .objective import Objective
 from .segments import best_segments
+from .thresholds import Levels, centred, scanned
 from .unknowns import Point
 
 _STARTS_KEPT = 3
+_WIDE_SCANS = (4.0, 1.5, 0.5)
+_NARROW_SCANS = (1.0, 0.3)
+"""How far each scan of the rules' thresholds reaches, in the fit's coordinates."""
 
 
 class BestFit(NamedTuple):
@@ -33,7 +37,10 @@ def search(
 
     # Get near the data on log residuals.
     objective = Objective.warm_up(curves, [series.values for series in curves.series])
+    levels = Levels.of(curves)
+    objective = replace(objective, held=levels.held)
     point = warmed_up(objective, layout.breaks, starts, seed)
+    point = scanned(objective, point, levels, _WIDE_SCANS, seed)
     curves.refine(point, rtol=1e-3)
 
     # Change to each series' own loss, with the breaks still where they started.
@@ -47,6 +54,8 @@ def search(
 
     # Fit everything at once, and again if the solver's steps prove too long.
     objective = replace(objective, prior=prior).reweighted(point)
+    if levels.scanned:
+        point = centred(objective, scanned(objective, point, levels, _NARROW_SCANS, seed))
     objective, found = iteratively_reweighted(objective, point, steps=steps, gap=gap)
     while curves.refine(found.point):
         objective, found = iteratively_reweighted(objective, found.point, steps=steps, gap=gap)
@@ -54,8 +63,9 @@ def search(
         raise ComputationError(
             "The fit left the range in which the model can be solved. Set tighter bounds."
         )
+    point = centred(objective, found.point)
     converged = found.converged and curves.substeps < MOST_SUBSTEPS
-    return BestFit(objective, found.point, converged, criteria if len(criteria) > 1 else {})
+    return BestFit(objective, point, converged, criteria if len(criteria) > 1 else {})
 
 
 def warmed_up(objective: Objective, breaks: np.ndarray, starts: int, seed: int) -> Point:

@@ -101,6 +101,16 @@ def estimate_table(
     return pd.DataFrame(rows)
 
 
+def range_notes(unknowns: Unknowns, point: Point, same: Band) -> list[str]:
+    """For each value that can move with no change in the decisions."""
+    lowers, uppers = (_values_by_name(unknowns, point.at(end)) for end in same)
+    return [
+        f"Any {name} from {lowers[name][0]:.6g} to {uppers[name][0]:.6g} gives the same decisions."
+        for name in lowers
+        if lowers[name][0] < uppers[name][0]
+    ]
+
+
 def _breakpoint_rows(edges: np.ndarray, band: Band) -> Iterator[_Estimate]:
     """A break is identified if its interval is under half the time between its neighbours."""
     for index, (lower, upper) in enumerate(zip(band.lower, band.upper, strict=True)):

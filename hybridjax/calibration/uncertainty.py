@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from .noise import ResidualModel
 from .objective import Objective
@@ -17,6 +17,8 @@ NO_PRIOR = 1 / 25
 """With the prior off, this share of its precision stays, so what is left open is wide, not NaN."""
 IDENTIFIED = 1 / 4
 """A value is identified if the data narrow it to this share of the prior's standard deviation."""
+_FIXED = 1e12
+"""The precision of a value that is held. Its range is found in another way."""
 
 
 class Band(NamedTuple):
@@ -47,6 +49,7 @@ def precision_at(objective: Objective, point: Point, moving: bool = False) -> Pr
     prior = prior_jacobian.T @ prior_jacobian
     if not objective.prior:
         prior *= NO_PRIOR
+    prior[objective.held, objective.held] = _FIXED
     if moving:  # a break lies between its neighbours, as if uniformly
         edges = objective.curves.edges(point)
         breaks = len(point.flat()) + np.arange(len(point.breaks))
@@ -103,6 +106,13 @@ class Laplace:
             identified=np.sqrt(np.diag(covariance)[values]) < IDENTIFIED * prior_sd,
             identified_directions=int(np.sum(np.linalg.eigvalsh(data_over_prior) > 1)),
         )
+
+    def shifts(self, count: int, level: float, random: np.random.Generator) -> np.ndarray:
+        """Steps from the fit, a row each. They reach as far as Student's t does at `level`."""
+        variances, axes = np.linalg.eigh(self.covariance)
+        root = axes * np.sqrt(np.maximum(variances, 0.0))
+        widening = self.quantile / ndtri((1 + level) / 2)
+        return widening * random.normal(size=(count, len(root))) @ root.T
 
     def margin(self, jacobian: np.ndarray) -> np.ndarray:
         """Half the interval of each quantity with this Jacobian."""

@@ -21,6 +21,7 @@ from ..output.folder import (
     write_csv,
     write_folder,
 )
+from ..policy_search.optimize import optimize as optimize_study
 from ..readers import datasets
 from ..report import page
 from ..simulation.simulate import simulate as simulate_study
@@ -95,7 +96,11 @@ def _tour(folder: Path, scratch: Path) -> Iterator[_Stop]:
     yield _Stop("Sweep: 4,096 pairs of thresholds", job, outcome)
 
     job = Job.bundled("optimize", "scenario-1", {"optimize.vary": _THRESHOLDS})
-    yield _Stop("Optimise: the same thresholds, by gradient", job, optimize.outcome(job))
+    yield _Stop(
+        "Optimise: the same thresholds, by gradient",
+        job,
+        optimize.outcome(job, optimize_study(job.study)),
+    )
 
     yield _fit(folder, scratch)
 

@@ -102,6 +102,8 @@ def _files(job: Job, result: Fit) -> dict[str, Content]:
         "reproduction.csv": result.reproduction,
         "fitted.toml": study_file(_fitted_document(job, result)),
     }
+    if result._sample is not None:
+        files |= {"draws.csv": result.draws, "fresh-draws.csv": result.fresh_draws}
     if result.posterior is not None:
         files["posterior.nc"] = partial(
             result.posterior.to_netcdf, group="posterior", engine="h5netcdf"

@@ -1,16 +1,23 @@
 """`hybridjax optimize`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
 import pandas as pd
 
+from ..aliases import Options
 from ..notes import silenced
-from ..policy_search.optimize import optimize, pareto
+from ..output.folder import Content, study_file
+from ..policy_search.optimize import Optimum, optimize
+from ..policy_search.pareto import pareto
 from ..policy_search.sensitivities import sensitivities
 from ..report import page
 from ..simulation.jumps import warn_of_jumps
 from ..simulation.simulate import simulate
+from ..study.options import options_for
+from ..study_files.load import with_values_of
 from .job import Job, Outcome, finish
 from .sweep import varied
 
@@ -18,12 +25,30 @@ _MOST_VALUES_SHOWN = 16
 
 
 def run(options: Namespace) -> None:
-    job = Job.of(options, {"optimize.vary": varied(options), "optimize.peak_cap": options.peak_cap})
-    finish(job, outcome(job))
+    flags = {
+        "optimize.vary": varied(options),
+        "optimize.peak_cap": options.peak_cap,
+        "optimize.minimize": options.minimize,
+        "optimize.subject_to": options.subject_to or None,
+        "optimize.draws.file": options.draws,
+        "optimize.fresh_draws.file": options.fresh_draws or _fresh_beside(options.draws),
+        "optimize.probability": options.probability,
+        "optimize.pareto": options.pareto,
+    }
+    job = Job.of(options, flags)
+    finish(job, outcome(job, optimize(job.study)))
 
 
-def outcome(job: Job) -> Outcome:
-    found = optimize(job.study)
+def _fresh_beside(draws: str | None) -> str | None:
+    """A fit writes fresh draws beside its draws."""
+    if draws is None or Path(draws).name != "draws.csv":
+        return None
+    fresh = Path(draws).with_name("fresh-draws.csv")
+    return str(fresh) if fresh.is_file() else None
+
+
+def outcome(job: Job, found: Optimum) -> Outcome:
+    given = options_for(job.study, "optimize")
     summary = {
         "best": found.best,
         "cost": found.cost,
@@ -31,43 +56,101 @@ def outcome(job: Job) -> Outcome:
         "gap": found.gap,
         "initial_cost": found.initial_cost,
         "feasible": found.feasible,
+        "converged": found.converged,
+        "constraints": found.constraints.to_dict("records"),
         "simulations": found.simulations,
         "peak_infected": found.peak_infected,
     }
-    headline = {
-        "Cost, hard rule": found.cost,
-        "Smooth less hard": found.gap,
-        "Cost as given": found.initial_cost,
-        "Peak infected": found.peak_infected,
-        **dict(islice(found.best.items(), _MOST_VALUES_SHOWN)),
-    }
     tables: dict[str, pd.DataFrame] = {"search.csv": found.history}
     if job.out is not None:
+        tables |= _further_tables(job, found, given)
+
+    def files() -> dict[str, Content]:
+        best = with_values_of(job.document, found.study, found.best)
+        return {**tables, "best.toml": study_file(best)}
+
+    return Outcome(
+        summary,
+        _headline(found, given),
+        files,
+        lambda: _sections(job, found, tables),
+        notes=list(_notes(found)),
+    )
+
+
+def _headline(found: Optimum, given: Options) -> dict[str, object]:
+    name = given.get("minimize", "Cost") + (", mean over the draws" if "draws" in given else "")
+    headline: dict[str, object] = {name: found.cost, "As given": found.initial_cost}
+    if _was_annealed(found):
+        headline["With smoothed rules"] = found.smooth_cost
+    headline["Converged"] = found.converged
+    for row in found.constraints.to_dict("records"):
+        state = "is broken" if not row["holds"] else "binds" if row["binds"] else "holds"
+        text = f"{state}, at {page.shown(row['value'])}"
+        if "probability" in row:
+            text += f"; holds in {row['probability']:.1%} of the draws"
+        if "fresh_probability" in row:
+            ends = f"{row['fresh_lower']:.0%} to {row['fresh_upper']:.0%}"
+            text += f", and in {row['fresh_probability']:.1%} ({ends}) of fresh ones"
+        headline[row["constraint"]] = text
+    headline["Peak infected"] = found.peak_infected
+    return headline | dict(islice(found.best.items(), _MOST_VALUES_SHOWN))
+
+
+def _was_annealed(found: Optimum) -> bool:
+    return any(found.history["width"])
+
+
+def _notes(found: Optimum) -> Iterator[str]:
+    columns = set(found.constraints)
+    if "probability" in columns and "fresh_probability" not in columns:
+        yield (
+            "The answer was chosen on these draws, so it may hold a little less often in new ones. "
+            "To test that, give others with --fresh-draws."
+        )
+    if not found.converged and _was_annealed(found):
+        yield (
+            "The descents did not agree, or were still gaining, so a better point may exist. "
+            "Raise optimize.starts or optimize.steps."
+        )
+
+
+def _further_tables(job: Job, found: Optimum, given: Options) -> dict[str, pd.DataFrame]:
+    """Those on the study's own cost and measures are left out where the search was for another."""
+    tables = {}
+    is_plain = not {"minimize", "draws"} & set(given)
+    if is_plain:
         with silenced():  # a best value of 0 may well leave a rule with nothing to do
             tables["sensitivities.csv"] = sensitivities(found.study)
         warn_of_jumps(job.study, tables["sensitivities.csv"]["key"])
-        if job.study.cost._weighs_restriction:
-            tables["pareto.csv"] = pareto(job.study)
+    if "pareto" in given or (is_plain and job.study.cost._weighs_restriction):
+        tables["pareto.csv"] = pareto(job.study)
+    return tables
 
-    def sections() -> list[page.Html]:
-        with silenced():
-            best_run = simulate(found.study)
-        caption = "Each start follows the sigmoid's gradient, and is scored by the hard rule."
-        blocks = [
-            page.picture(best_run.plot(), "The run under the best values."),
-            page.heading("The search"),
-            page.picture(found.plot(), caption),
-        ]
-        front = tables.get("pareto.csv")
-        if front is not None and len(front):
-            infection = float(best_run.cost_terms()["infection"])
-            intervention = found.cost - float(job.study.cost.infection) * infection
-            blocks += _trade_off_section(front, intervention, infection)
-        if "sensitivities.csv" in tables:
-            blocks += _sensitivity_section(tables["sensitivities.csv"])
-        return blocks
 
-    return Outcome(summary, headline, lambda: tables, sections)
+def _sections(job: Job, found: Optimum, tables: dict[str, pd.DataFrame]) -> list[page.Html]:
+    from ..policy_search.plots import plot_outcome_front
+
+    with silenced():
+        best_run = simulate(found.study)
+    blocks = [page.picture(best_run.plot(), "The run under the best values.")]
+    if len(found.constraints):
+        blocks += [page.heading("Constraints"), page.table(found.constraints)]
+    blocks += [
+        page.heading("The search"),
+        page.picture(found.plot(), "The cost of each point tried."),
+    ]
+    front = tables.get("pareto.csv", pd.DataFrame())
+    if len(front) and "pareto" in options_for(job.study, "optimize"):
+        caption = "None of these policies beats another on both counts."
+        blocks += [page.heading("The trade-off"), page.picture(plot_outcome_front(front), caption)]
+    elif len(front):
+        infection = float(best_run.cost_terms()["infection"])
+        intervention = found.cost - float(job.study.cost.infection) * infection
+        blocks += _trade_off_section(front, intervention, infection)
+    if "sensitivities.csv" in tables:
+        blocks += _sensitivity_section(tables["sensitivities.csv"])
+    return blocks
 
 
 def _trade_off_section(

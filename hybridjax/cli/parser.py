@@ -7,6 +7,7 @@ from typing import NoReturn, TypeAlias
 from .. import __version__
 from .shared_flags import (
     add_data_flags,
+    add_draws_flag,
     add_reading_flags,
     add_repeated,
     add_study_flags,
@@ -35,7 +36,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_demo(commands)
     _add_simulate(commands)
     _add_sweep(commands)
+    _add_compare(commands)
     _add_optimize(commands)
+    _add_sobol(commands)
     _add_topology(commands)
     _add_analyze(commands)
     _add_fit(commands)
@@ -75,6 +78,7 @@ def _add_simulate(commands: _Commands) -> None:
     parser.add_argument(
         "--replicates", type=int, metavar="N", help="also run N seeds, for quantile bands"
     )
+    add_draws_flag(parser, "also run each of these joint draws, for quantile bands")
     add_worker_flags(parser)
 
 
@@ -98,17 +102,54 @@ def _add_sweep(commands: _Commands) -> None:
         choices=["float64", "float32"],
         help="of each scenario's first solve (float64)",
     )
+    add_draws_flag(parser, "run each scenario with all these draws, and give means and intervals")
+    parser.add_argument(
+        "--trajectories", type=int, metavar="N", help="also keep each compartment at N times"
+    )
     add_worker_flags(parser)
+
+
+def _add_compare(commands: _Commands) -> None:
+    parser = _command(commands, "compare", "compare.run", "compare named scenarios, draw by draw")
+    add_study_flags(parser)
+    parser.add_argument(
+        "--scenarios", metavar="FILE", help="a row a scenario: a column `name`, and a column a key"
+    )
+    add_draws_flag(parser, "run every scenario with each of these joint draws")
+    parser.add_argument(
+        "--replicates", type=int, metavar="N", help="runs of each, if they are random"
+    )
+
+
+def _add_sobol(commands: _Commands) -> None:
+    parser = _command(commands, "sobol", "sobol.run", "find which values the outcomes depend on")
+    add_study_flags(parser)
+    add_repeated(parser, "--vary", "KEY=LO:HI", "a key, and the range in which it may lie")
+    parser.add_argument("--samples", type=int, metavar="N", help="a power of two (1024)")
 
 
 def _add_optimize(commands: _Commands) -> None:
     parser = _command(
-        commands, "optimize", "optimize.run", "find the thresholds and steps of lowest cost"
+        commands, "optimize", "optimize.run", "find the values of lowest cost, under constraints"
     )
     add_study_flags(parser)
-    add_repeated(parser, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for one value a region")
+    add_repeated(
+        parser, "--vary", "KEY=LO:HI", "a key to search, or KEY.* for each entry of a list"
+    )
     parser.add_argument(
         "--peak-cap", type=float, metavar="N", help="the most infected allowed at once"
+    )
+    parser.add_argument("--minimize", metavar="TEXT", help="an outcome, or text as for one")
+    add_repeated(parser, "--subject-to", "'TEXT <= N'", "a constraint")
+    add_draws_flag(parser, "minimise the mean over these joint draws")
+    parser.add_argument(
+        "--probability", type=float, metavar="P", help="each constraint holds in this share of them"
+    )
+    parser.add_argument(
+        "--fresh-draws", metavar="FILE", help="others to test on (a fit's own, beside its draws)"
+    )
+    parser.add_argument(
+        "--pareto", nargs=2, metavar="TEXT", help="also give the trade-off between two outcomes"
     )
 
 

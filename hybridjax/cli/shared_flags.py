@@ -23,6 +23,10 @@ def add_study_flags(parser: argparse.ArgumentParser, optional: bool = False) -> 
     )
 
 
+def add_draws_flag(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--draws", metavar="FILE", help=f"{purpose}, as in a fit's draws.csv")
+
+
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--workers", type=int, metavar="N", help="threads (one a core)")

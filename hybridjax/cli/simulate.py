@@ -22,7 +22,9 @@ from .job import Job, Outcome, finish
 
 
 def run(options: Namespace) -> None:
-    job = Job.of(options, {"ensemble.replicates": options.replicates})
+    job = Job.of(
+        options, {"ensemble.replicates": options.replicates, "ensemble.draws.file": options.draws}
+    )
     replicated = bool(options_for(job.study, "ensemble"))
     if options.scheduler is not None and not replicated:
         raise InputError("One run cannot use a cluster: --scheduler goes with --replicates N.")
@@ -66,9 +68,9 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
 
     def sections() -> list[page.Html]:
         return [
-            page.picture(runs.plot(), "The infected over all regions, across seeds."),
+            page.picture(runs.plot(), "The infected over all regions, across the runs."),
             page.table(spread.rename_axis("quantile").reset_index()),
-            page.heading("The run with the study's own seed"),
+            page.heading("The run with the study's own values and seed"),
             *single.sections(),
         ]
 

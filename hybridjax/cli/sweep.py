@@ -4,6 +4,7 @@ Parts go to disk as they finish, and only what the report shows stays in memory.
 """
 
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ComputationError, InputError
-from ..output.folder import write_csv
+from ..output.folder import Content, write_csv
 from ..parallel.workers import working
 from ..report import page
 from ..study_files.document import parse_assignment, read_document, without
@@ -40,6 +41,8 @@ def run(options: Namespace) -> None:
         "sweep.design": options.design,
         "sweep.samples": options.samples,
         "sweep.precision": options.precision,
+        "sweep.draws.file": options.draws,
+        "sweep.trajectories": options.trajectories,
     }
     job = Job.of(options, flags, document)
     plan = Plan(job.study)
@@ -124,24 +127,41 @@ def outcome(
         summary |= {"best": best, "cost": lowest_cost, "largest_error": running.largest_error}
         headline["Lowest cost"] = lowest_cost
         headline |= {f"at {key}": value for key, value in best.items()}
+    files: dict[str, Content] = {"sweep.csv": partial(_assemble, running.table, size, store)}
+    if plan.times is not None:
+        files["trajectories.csv"] = partial(_assemble, partial(_curves, plan), size, store)
     return Outcome(
         summary=summary,
         headline=headline,
-        files=lambda: {"sweep.csv": partial(_assemble, running, store)},
+        files=lambda: files,
         sections=lambda: _sections(running, best_rows),
         data_hashes=plan.data_hashes,
     )
 
 
-def _assemble(running: _RunningSummary, store: Store | None, path: Path) -> None:
+def _curves(plan: Plan, first: int, part: Measured) -> pd.DataFrame:
+    """A row for each scenario and time. A scenario's number is that of its row in `sweep.csv`."""
+    assert plan.times is not None
+    scenarios = np.arange(first, first + len(part.error))
+    index = pd.MultiIndex.from_product([scenarios, plan.times], names=["scenario", "time"])
+    names = plan.study.model.compartments
+    totals = part.trajectories.reshape(len(names), len(plan.times), -1).transpose(2, 1, 0)
+    return pd.DataFrame(totals.reshape(-1, len(names)), index, pd.Index(names)).reset_index(
+        allow_duplicates=True
+    )
+
+
+def _assemble(
+    table: Callable[[int, Measured], pd.DataFrame], size: int, store: Store | None, path: Path
+) -> None:
     """Write the stored parts as one table."""
     parts = store.parts() if store else ()
     written = 0
     with path.open("w", encoding="utf-8", newline="") as stream:
         for first, part in parts:
-            write_csv(running.table(first, part), stream, header=first == 0)
+            write_csv(table(first, part), stream, header=first == 0)
             written += len(part.error)
-    if written != running.design.size:
+    if written != size:
         raise ComputationError(
             "Some stored parts were removed during the sweep. Run the same command again."
         )

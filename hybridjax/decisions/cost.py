@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from functools import reduce
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,6 +47,8 @@ class Cost(eqx.Module):
     infection: Numbers
     protection: Numbers
     confinement: Numbers
+
+    _restrictions: ClassVar[tuple[str, ...]] = ("protection", "confinement")
 
     __getattribute__ = object.__getattribute__  # as for a rule
 

@@ -27,7 +27,8 @@ def at_start(rule: AbstractThresholdRule, moment: Moment) -> Decision:
     levels = [level for level in (rule.threshold, rule.off_threshold) if level is not None]
     shape = jnp.broadcast_shapes(*map(jnp.shape, (rule.watch(moment), *levels)))
     off = jnp.zeros(() if rule._acts_everywhere(moment) else shape)
-    return _decision(rule, moment, Phase(off, off - jnp.inf))
+    held_until = -jnp.inf if rule.not_before is None else rule.not_before
+    return _decision(rule, moment, Phase(off, off + held_until))
 
 
 def overshoot(rule: AbstractThresholdRule, moment: Moment) -> Array:

@@ -89,8 +89,9 @@ class Protection(AbstractSteppingRule):
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
         timing: Timing = "decisions",
+        not_before: NumbersLike = None,
     ) -> None:
-        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing, not_before)
         self.step = read_value("policy.protection.step", step, 0, 1)
         self.update = one_of("policy.protection.update", update, ["multiply", "add"])
         self.relax = flag("policy.protection.relax", relax)
@@ -192,8 +193,9 @@ class Opposition(AbstractSteppingRule):
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
         timing: Timing = "decisions",
+        not_before: NumbersLike = None,
     ) -> None:
-        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing, not_before)
         self.step = read_value("policy.opposition.step", step, 0, 1)
         self.agents = one_of("policy.opposition.agents", agents, neighbours.MODES)
         self.degree = number("policy.opposition.degree", degree)

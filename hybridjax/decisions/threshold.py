@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
-from ..arrays import is_traced, number, tiny
+from ..arrays import is_date, is_traced, number, tiny
 from ..errors import InputError, brief, one_of
 from ..labels.reading import Labelled, read_value
 from .delay import History
@@ -53,6 +53,12 @@ def _as_duration(value: NumbersLike) -> Numbers:
     return value if is_read else number("A rule's delay or min_duration", value)
 
 
+def _as_time(value: NumbersLike) -> Numbers:
+    """A date stays one until a study puts it on its clock."""
+    is_read = value is None or isinstance(value, np.ndarray) or is_date(value)
+    return value if is_read else number("A rule's not_before", value, -math.inf)
+
+
 class AbstractThresholdRule(AbstractRule):
     """Subclass this for a rule that is on while a measure is above a threshold.
 
@@ -65,6 +71,7 @@ class AbstractThresholdRule(AbstractRule):
         delay: The rule sees the measure as it was this long ago, interpolated between decision
             times.
         min_duration: Once on, the rule stays on for at least this long.
+        not_before: The rule does nothing until this time, or this date.
         switch: `Hard()` by default.
         timing: `"decisions"`: it looks at the measure at the timeline's decision times.
             `"crossing"`: it switches at the instant that the measure crosses, and `respond` is
@@ -76,6 +83,7 @@ class AbstractThresholdRule(AbstractRule):
     delay: Numbers = eqx.field(converter=_as_duration, default=None, kw_only=True)
     min_duration: Numbers = eqx.field(converter=_as_duration, default=None, kw_only=True)
     switch: AbstractSwitch = eqx.field(default=Hard(), kw_only=True)
+    not_before: Numbers = eqx.field(converter=_as_time, default=None, kw_only=True)
     timing: Timing = eqx.field(default="decisions", kw_only=True, static=True)
 
     _measure_name: ClassVar[str] = "measure"
@@ -107,7 +115,13 @@ class AbstractThresholdRule(AbstractRule):
         if self.min_duration is not None:
             on, age = self._held_on(on, memory, moment.time)
 
-        response = self._response(moment, on)
+        if self.not_before is None:
+            response = self._response(moment, on)
+        else:
+            has_begun = moment.time >= self.not_before - 1e-9 * jnp.abs(self.not_before)
+            on = jnp.where(has_begun, on, 0.0)
+            margin = None if margin is None else jnp.where(has_begun, margin, 1.0)
+            response = _unless(~has_begun, self._response(moment, on), moment)
         return dataclasses.replace(
             response,
             seen={self._measure_name: measure, ON: on, **response.seen},
@@ -206,6 +220,7 @@ class AbstractThresholdRule(AbstractRule):
         min_duration: NumbersLike,
         switch: AbstractSwitch | None,
         timing: Timing,
+        not_before: NumbersLike,
     ) -> None:
         """For a rule with an `__init__` of its own. Its errors name the rule."""
         key, least = self._key, self._least_threshold
@@ -219,6 +234,7 @@ class AbstractThresholdRule(AbstractRule):
             self.min_duration = number(f"{key}.min_duration", min_duration)
         self.switch = switch or Hard()
         self.timing = timing
+        self.not_before = not_before
 
     def __check_init__(self) -> None:
         if not isinstance(self.switch, AbstractSwitch):
@@ -259,6 +275,9 @@ class AbstractThresholdRule(AbstractRule):
 
     def _concerns(self, setting: Setting) -> Iterator[str]:
         timeline = setting.study.timeline
+        is_known = self.not_before is not None and not is_traced((self.not_before, timeline))
+        if is_known and self.not_before >= timeline.end:
+            yield f"can never act: it starts at {self.not_before:g}, and the run has ended by then."
         if self.delay is None or is_traced((self.delay, timeline)):
             return
         last_that_counts = timeline.times[-2] - timeline.start
@@ -277,6 +296,15 @@ class AbstractThresholdRule(AbstractRule):
             )
 
 
+def _unless(is_idle: Array, response: Decision, moment: Moment) -> Decision:
+    """Some rules change a parameter even while they are off, but not before they start."""
+    parameters = {
+        name: jnp.where(is_idle, moment.parameters[name], value)
+        for name, value in response.parameters.items()
+    }
+    return dataclasses.replace(response, parameters=parameters)
+
+
 class AbstractPrevalenceRule(AbstractThresholdRule):
     """A threshold rule that watches each region's prevalence, and has no arguments of its own."""
 
@@ -291,8 +319,9 @@ class AbstractPrevalenceRule(AbstractThresholdRule):
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
         timing: Timing = "decisions",
+        not_before: NumbersLike = None,
     ) -> None:
-        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing, not_before)
 
     def watch(self, moment: Moment) -> Array:
         """The infected share of each region."""

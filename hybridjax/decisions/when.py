@@ -69,6 +69,7 @@ class When(AbstractThresholdRule):
         min_duration: NumbersLike = None,
         switch: AbstractSwitch | None = None,
         timing: Timing = "decisions",
+        not_before: NumbersLike = None,
     ) -> None:
         self.measure = Expression(measure) if isinstance(measure, str) else hashable(measure)
         if not callable(self.measure):
@@ -81,7 +82,7 @@ class When(AbstractThresholdRule):
         self.value = read_value("policy.when.value", value, least_value)
         self.direction = one_of("policy.when.direction", direction, ["above", "below"])
         self.scope = one_of("policy.when.scope", scope, ["region", "any", "total"])
-        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing)
+        self._set_options(threshold, off_threshold, delay, min_duration, switch, timing, not_before)
 
     def watch(self, moment: Moment) -> Array:
         """The measure, over the rule's scope."""

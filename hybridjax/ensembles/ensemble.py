@@ -1,4 +1,4 @@
-"""One study under many seeds."""
+"""One study under many seeds, or many draws of its uncertain values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from ..simulation.simulate import bare, check_study, simulate
 from ..simulation.solvers import make_stepper
 from ..simulation.status import ADVICE, NAMES, Status
 from ..simulation.steppers import AbstractStepper
+from ..study.draws import Draws, DrawsLike, checked_draws
 from ..study.options import options_for
 from ..study.review import review
 from ..study.study import Study
@@ -97,6 +98,7 @@ def ensemble(
     study: Study,
     replicates: int | None = None,
     *,
+    draws: DrawsLike = None,
     solver: diffrax.AbstractSolver | AbstractStepper | None = None,
     workers: int | None = None,
     client: "Client | str | None" = None,
@@ -106,7 +108,9 @@ def ensemble(
 
     Args:
         study: A compartment study. Its `[solver]` table applies.
-        replicates: How many; from the study file's `[ensemble]` table, or 100.
+        replicates: How many; from the study file's `[ensemble]` table; or one a draw; or 100.
+        draws: A `Fit`, or a table with a column a study key and a row a joint draw. Each replicate
+            takes the next row, and they start again if there are more replicates than rows.
         solver: As for `simulate`, such as `Gillespie()`.
         workers: Threads; one a core by default.
         client: A Dask client, or the address of a scheduler, to run on instead.
@@ -119,20 +123,25 @@ def ensemble(
             "An ensemble needs a compartment Model. "
             "For a plain vector field, vmap simulate over the seed."
         )
-    options = DEFAULTS | options_for(study, "ensemble", replicates=replicates)
-    count = whole("replicates", options["replicates"])
+    options = options_for(study, "ensemble", replicates=replicates, draws=draws)
+    drawn = checked_draws(study, options.get("draws"))
+    usual = DEFAULTS["replicates"] if drawn is None else drawn.count
+    count = whole("replicates", options.get("replicates", usual))
+    drawn = drawn or Draws((), np.zeros((0, 1)))
+    drawn = Draws(drawn.keys, drawn.values[:, np.arange(count) % drawn.count])
     _check_size(study, count)
     stepper = make_stepper(**options_for(study, "solver", solver=solver))
     stepper._check(study, None)
     seeds = (int(study.seed) + np.arange(count)).astype(np.uint32)
     with working(workers, client) as pool:
-        runs = run_replicates(bare(study), stepper, seeds, pool, progress)
+        runs = run_replicates(bare(study), stepper, seeds, drawn, pool, progress)
 
     _warn_of_failures(runs.status)
-    suspect_seeds = seeds[runs.is_suspect & (runs.status == Status.OK)]
-    if suspect_seeds.size:
+    suspects = np.flatnonzero(runs.is_suspect & (runs.status == Status.OK))
+    if suspects.size:
         # This says what is wrong, and reviews the study.
-        simulate(study.set({"seed": suspect_seeds[0]}), solver=solver)
+        suspect = drawn.applied(study, drawn.values[:, suspects[0]])
+        simulate(suspect.set({"seed": seeds[suspects[0]]}), solver=solver)
     else:
         review(study)
     # JAX has sorted each dict by its keys.

@@ -15,6 +15,7 @@ from ..parallel.workers import Workers
 from ..progress import progress_bar
 from ..simulation.simulate import solve
 from ..simulation.steppers import AbstractStepper
+from ..study.draws import Draws
 from ..study.study import Study
 
 _CPU_BATCH = 8
@@ -39,13 +40,17 @@ def run_replicates(
     study: Study,
     stepper: AbstractStepper,
     seeds: np.ndarray,
+    draws: Draws,
     workers: Workers,
     progress: bool | None,
 ) -> Replicates:
+    """`draws` has a column for each seed."""
     count = len(seeds)
     size = _piece_size(count, workers.count)
-    pieces = ((first, seeds[first : first + size]) for first in range(0, count, size))
-    job = partial(_run_piece, study, stepper, size)
+    pieces = (
+        (first, np.arange(first, min(first + size, count))) for first in range(0, count, size)
+    )
+    job = partial(_run_piece, study, stepper, seeds, draws, size)
     parts: dict[int, Replicates] = {}
     with progress_bar(count, "replicates", progress) as bar:
         for first, part in workers.map(job, pieces):
@@ -62,21 +67,30 @@ def _piece_size(count: int, workers: int) -> int:
 
 
 def _run_piece(
-    study: Study, stepper: AbstractStepper, piece_size: int, seeds: np.ndarray, platform: str
+    study: Study,
+    stepper: AbstractStepper,
+    seeds: np.ndarray,
+    draws: Draws,
+    piece_size: int,
+    numbers: np.ndarray,
+    platform: str,
 ) -> Replicates:
-    """A `Job` for up to `piece_size` seeds, which an accelerator takes as one batch."""
+    """A `Job` for up to `piece_size` replicates, which an accelerator takes as one batch."""
     batch_size = _CPU_BATCH if platform == "cpu" else piece_size
     # The last batch is filled up, so that all have one shape and share a compilation.
-    padding = -len(seeds) % batch_size
-    batches = np.pad(seeds, (0, padding), "edge").reshape(-1, batch_size)
-    parts = [jax.device_get(_run_batch(study, batch, stepper)) for batch in batches]
-    return _joined(parts, len(seeds))
+    padding = -len(numbers) % batch_size
+    parts = []
+    for batch in np.pad(numbers, (0, padding), "edge").reshape(-1, batch_size):
+        own = Draws(draws.keys, draws.values[:, batch])
+        parts.append(jax.device_get(_run_batch(study, seeds[batch], own, stepper)))
+    return _joined(parts, len(numbers))
 
 
 @eqx.filter_jit
-def _run_batch(study: Study, seeds: Numbers, stepper: AbstractStepper) -> Replicates:
-    def run(seed: Array) -> Replicates:
-        result = solve(study.set({"seed": seed}), None, stepper)
+def _run_batch(study: Study, seeds: Numbers, draws: Draws, stepper: AbstractStepper) -> Replicates:
+    def run(replicate: tuple[Array, Array]) -> Replicates:
+        seed, column = replicate
+        result = solve(draws.applied(study, column).set({"seed": seed}), None, stepper)
         return Replicates(
             times=result.times,
             states=result.states,
@@ -90,8 +104,8 @@ def _run_batch(study: Study, seeds: Numbers, stepper: AbstractStepper) -> Replic
     # the cache.
     policy_size = sum(np.size(leaf) for leaf in jax.tree.leaves(study.policy))
     if policy_size > _LARGEST_BATCHED_POLICY:
-        return jax.lax.map(run, seeds)
-    return jax.vmap(run)(seeds)
+        return jax.lax.map(run, (seeds, draws.values.T))
+    return jax.vmap(run)((seeds, draws.values.T))
 
 
 def _joined(parts: Sequence[Replicates], count: int) -> Replicates:

@@ -122,7 +122,7 @@ class RollingFit:
     def reviewed(self, problem: str | None) -> tuple[str, ...]:
         """Warn of `problem` and of values that change nothing. Returns the notes to keep."""
         assert self.warm_start is not None
-        review_values(self.curves, self.warm_start)
+        review_values(self.curves, self.warm_start, held=())
         if problem is None:
             return ()
         warn(problem)

@@ -154,19 +154,20 @@ class Route(NamedTuple):
         waiting = self.at_sources(added(x[name] for name in self.transfer._moved(model)))
         if self.shared:
             waiting = waiting.sum(self.shared, keepdims=True)
-        if self.tier_axis is None:
+        axis = self.tier_axis
+        if axis is None:
             served, _ = eased(fastest * waiting, rate)
             return fastest * served
 
         def group(values: Grid, at: int) -> Grid:
-            return jax.lax.slice_in_dim(values, at, at + 1, axis=self.tier_axis)
+            return jax.lax.slice_in_dim(values, at, at + 1, axis=axis)
 
         left = group(rate, self.tiers[0][0])
         terms = []
         for tier in self.tiers:
             in_tier = added(group(waiting, at) for at in tier)
             served, left = eased(fastest * in_tier, left)
-            terms.append(jnp.where(self._is_among(self.tier_axis, tier), fastest * served, 0.0))
+            terms.append(jnp.where(self._is_among(axis, tier), fastest * served, 0.0))
         return added(terms)
 
     def _is_among(self, axis: int, groups: Sequence[int]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..aliases import ArrayLibrary, Numbers
-from ..arrays import interval
+from ..arrays import interval, is_traced, library_for
 from ..errors import InputError
 from ..study.keys import expanded, shapes_the_run
 from ..study.study import Study
@@ -39,6 +39,23 @@ class Box(eqx.Module):
         logarithmic = self.lower * self._ratio(xp) ** points
         linear = self.lower + (self.upper - self.lower) * points
         return xp.where(self._is_logarithmic(), logarithmic, linear)
+
+    def applied(self, study: Study, point: Numbers) -> Study:
+        """The study at a point. A list whose entries are all searched is set in one go."""
+        values = self.values(point, library_for(point))
+        if not is_traced(values):
+            values = np.clip(values, self.lower, self.upper)
+        by_key = dict(zip(self.keys, range(len(self.keys)), strict=True))
+        whole_lists = {}
+        for parent in dict.fromkeys(key[:-2] for key in self.keys if key.endswith(".0")):
+            entries = list(expanded(study, {f"{parent}.*": None}))
+            is_flat = np.shape(study.get(parent)) == (len(entries),) and entries[0] == f"{parent}.0"
+            if is_flat and by_key.keys() >= set(entries):
+                whole_lists[parent] = values[np.array([by_key.pop(key) for key in entries])]
+        return study.set(whole_lists | {key: values[at] for key, at in by_key.items()})
+
+    def columns(self, points: Points) -> dict[str, np.ndarray]:
+        return dict(zip(self.keys, self.values(points).T, strict=True))
 
     def named(self, point: Point) -> dict[str, float]:
         values = np.clip(self.values(point), self.lower, self.upper)

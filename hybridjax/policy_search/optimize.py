@@ -1,38 +1,31 @@
-"""The best thresholds and steps by gradient, and the trade-off behind them."""
+"""The values of least cost under constraints, by gradient."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 
 from ..aliases import NumbersLike, Options
-from ..arrays import positive, whole
-from ..config import warn_if_float32
-from ..decisions.switches import AbstractSwitch, Hard, Sigmoid
+from ..config import one_blas_thread, warn_if_float32
+from ..decisions.switches import Hard, Sigmoid
 from ..errors import ComputationError, InputError, reporting_memory
-from ..notes import silenced, warn
+from ..labels.places import order_of
+from ..notes import warn
 from ..simulation.diagnosis import diagnose
-from ..simulation.simulate import check_study, rerun_of, simulate
+from ..simulation.simulate import check_study, rerun_of
+from ..study.draws import Draws, DrawsLike, checked_draws
 from ..study.options import options_for
 from ..study.study import Study
-from .box import Box, Points
-from .descent import NARROWEST, Iterates
-from .scores import (
-    CostFunction,
-    Scores,
-    concatenated,
-    ranked,
-    ranked_distinct,
-    restriction_names,
-    scores_of,
-    with_switch,
-)
+from . import sqp
+from .box import Point
+from .descent import NARROWEST, has_settled
+from .goal import CostFunction, Weights
+from .scores import concatenated, ranked, ranked_distinct, with_switch
 from .search import Search
+from .trials import Trials
+from .verdict import Verdict, constraint_table, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +33,7 @@ if TYPE_CHECKING:
 DEFAULTS: Options = {"starts": 8, "steps": 40}
 
 _FINALISTS = 16
+_MOST_TIGHTENINGS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,16 +42,22 @@ class Optimum:
 
     Attributes:
         best: The best value of each key.
-        cost: Its cost under the hard rule, by the adaptive solver.
+        cost: What is minimised, there: under the hard rule, by the adaptive solver, and as a mean
+            over any draws.
         smooth_cost: Its cost under the narrowest sigmoid of the search.
         initial_cost: The hard cost of the study as it was given.
         peak_infected: Its peak of infected.
-        feasible: Whether that is within the cap. If no point was, `best` has the lowest peak
-            found.
+        feasible: Whether every constraint holds there. If none was found at which all do, `best`
+            is the point that comes nearest.
         study: The study with the best values.
         history: A row for each `step` of each `start`: the sigmoid's `width`, both costs, and the
             values.
         simulations: How many runs the search took. A gradient counts as one, beside its hard run.
+        converged: For a smooth problem, whether the solver met its conditions for a minimum. For
+            hard rules, whether two descents came near the best, and the last steps gained nothing.
+        constraints: A row for each: its `value` and `limit`, and whether it `holds` and `binds`.
+            With draws, the `probability` that it holds in them; with fresh draws, also its
+            `fresh_probability`, from `fresh_lower` to `fresh_upper` with 90% confidence.
     """
 
     best: dict[str, float]
@@ -69,6 +69,8 @@ class Optimum:
     study: Study
     history: pd.DataFrame
     simulations: int
+    converged: bool = True
+    constraints: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def gap(self) -> float:
@@ -89,6 +91,7 @@ class Optimum:
         return plot_search(self.history, self.cost)
 
 
+@one_blas_thread
 @reporting_memory()
 def optimize(
     study: Study,
@@ -98,11 +101,17 @@ def optimize(
     peak_cap: float | None = None,
     starts: int | None = None,
     steps: int | None = None,
+    minimize: str | None = None,
+    subject_to: str | Sequence[str] | None = None,
+    draws: DrawsLike = None,
+    probability: float | None = None,
+    fresh_draws: DrawsLike = None,
 ) -> Optimum:
-    """Find the values of lowest cost under the hard rule, by the smoothed rule's gradient.
+    """Find the values of lowest cost that keep to the constraints.
 
-    An argument that is left out comes from the study file's `[optimize]` table, or has the default
-    below.
+    A study whose rules are all schedules, or switch on crossing, is smooth, and goes to SciPy's
+    SLSQP. Any other follows its smoothed rules' gradients. An argument that is left out comes from
+    the study file's `[optimize]` table, or has the default below.
 
     Args:
         study: The base scenario.
@@ -111,136 +120,155 @@ def optimize(
         cost: A differentiable function of a `Result`; by default, the study's weighted cost.
         peak_cap: The most infected allowed at any recorded time.
         starts: How many descents; 8. They start from the best of eight times as many spread-out
-            points.
-        steps: Adam steps in each, while the sigmoid narrows from at most 0.3 to 0.02; 40. Half as
-            many small random steps under the hard rule follow.
+            points. A smooth problem stops once three agree, and with over 8 values has one start.
+        steps: Adam steps in each, while the sigmoid narrows from at most 0.3 to 0.02; 40. Small
+            random steps under the hard rule follow. SLSQP may take ten times as many.
+        minimize: In place of `cost`: text as for an outcome, such as `"time_on(lockdown)"`.
+        subject_to: Constraints between two such texts, such as `"peak(U) <= 400"`.
+        draws: A `Fit`, or a table of joint draws. The mean over them is minimised.
+        probability: The share of the draws in which each constraint must hold. Without it, each
+            must hold on average.
+        fresh_draws: Others, on which the answer is only tested. A `Fit` brings its own.
     """
     check_study(study)
     warn_if_float32()
-    options = DEFAULTS | options_for(
-        study, "optimize", vary=vary, peak_cap=peak_cap, starts=starts, steps=steps
+    given = options_for(
+        study,
+        "optimize",
+        vary=vary,
+        peak_cap=peak_cap,
+        starts=starts,
+        steps=steps,
+        minimize=minimize,
+        subject_to=subject_to,
+        draws=draws,
+        probability=probability,
+        fresh_draws=fresh_draws,
     )
-    cap = float(positive("peak_cap", options["peak_cap"])) if "peak_cap" in options else math.inf
-    search = Search(study, cost, options)
-    weights = np.array([study.cost.infection, 1.0])
-    iterates = search.run(weights, cap)
-    search.warn_of_idle_keys(weights, iterates)
+    is_text = "minimize" in given and (cost is None or minimize is not None)
+    search = Search(study, cost, [given["minimize"]] if is_text else [], DEFAULTS, given)
+    fresh = _fresh_draws(search, given)
+    goal, drawn = search.scorer.goal, search.scorer.draws
+    weights = np.array([1.0 if is_text or cost else study.cost.infection, 1.0])
+    trials = search.run(weights)
+    search.warn_of_idle_keys(weights, trials)
 
-    # The search's fixed steps may misjudge a close call, so the adaptive solver has the last word.
-    cost = search.scorer.cost
-    points = iterates.flat_points
-    leading = ranked_distinct(iterates.hard, cap)[:_FINALISTS]
-    finalists = [search.box.named(point) for point in points[leading]]
-    verified = [_adaptive_scores(study.set(values), Hard(), cost) for values in finalists]
-    winner = ranked(concatenated(verified), cap)[0]
-    scores = verified[winner]
-    best = study.set(finalists[winner])
-    _check_best(best, scores, cap)
-
-    gradients = search.starts * search.steps
+    point, chosen, converged = _best(search, trials, weights)
+    searched = search.box.applied(search.study, point)
+    retried = fresh and verdict(searched, Hard(), goal, fresh, weights).readings
+    constraints = constraint_table(goal, chosen.readings, retried)
+    best = search.box.applied(study, point)
+    _check_best(best, chosen, constraints, converged or not search.is_smooth)
+    smooth = chosen
+    if not search.is_smooth:
+        smooth = verdict(searched, Sigmoid(NARROWEST), goal, drawn, weights)
+    points = len(search.screened) + len(trials.points) + np.count_nonzero(trials.widths)
+    finalists = 1 if search.is_smooth else min(_FINALISTS, len(ranked_distinct(trials.hard)))
     return Optimum(
-        best=finalists[winner],
-        cost=scores.cost,
-        smooth_cost=_adaptive_scores(best, Sigmoid(NARROWEST), cost).cost,
-        initial_cost=_adaptive_scores(study, Hard(), cost).cost,
-        peak_infected=scores.peak,
-        feasible=scores.peak <= cap,
+        best=search.box.named(point),
+        cost=chosen.scores.cost,
+        smooth_cost=smooth.scores.cost,
+        initial_cost=verdict(search.study, Hard(), goal, drawn, weights).scores.cost,
+        peak_infected=chosen.scores.peak,
+        feasible=chosen.scores.excess <= 0,
         study=best,
-        history=_history(search.box, iterates),
-        simulations=len(search.screened) + len(points) + gradients + len(finalists),
+        history=_history(search, trials),
+        simulations=int(points + finalists) * (1 if drawn is None else drawn.count),
+        converged=bool(converged),
+        constraints=constraints,
     )
 
 
-_compiled_scores_of = eqx.filter_jit(scores_of)
+def _fresh_draws(search: Search, given: Options) -> Draws | None:
+    drawn = search.scorer.draws
+    if drawn is None:
+        return None
+    table = given.get("fresh_draws")
+    if table is None and hasattr(type(given["draws"]), "fresh_draws"):
+        table = given["draws"].fresh_draws
+    fresh = checked_draws(search.study, table)
+    if fresh is None:
+        return None
+    for key in set(drawn.keys).difference(fresh.keys):
+        raise InputError(f"The fresh draws have no column {key}, as the others have.")
+    return Draws(drawn.keys, fresh.values[order_of(drawn.keys, fresh.keys)])
 
 
-def _adaptive_scores(study: Study, switch: AbstractSwitch, cost: CostFunction | None) -> Scores:
-    with silenced():
-        result = simulate(with_switch(study, switch))
-    return jax.tree.map(float, _compiled_scores_of(result, cost))
+class _Best(NamedTuple):
+    point: Point
+    verdict: Verdict
+    converged: bool
 
 
-def _check_best(best: Study, scores: Scores, cap: float) -> None:
-    if not np.isfinite(scores.cost):
+def _best(search: Search, trials: Trials, weights: Weights) -> _Best:
+    """The search's fixed steps may misjudge a close call. The adaptive solver has the last word."""
+    goal, draws = search.scorer.goal, search.scorer.draws
+
+    def judged(point: Point) -> Verdict:
+        return verdict(search.box.applied(search.study, point), Hard(), goal, draws, weights)
+
+    leading = ranked_distinct(trials.hard)[:_FINALISTS]
+    if not search.is_smooth:
+        verdicts = []
+        for point in trials.points[leading]:
+            verdicts.append(judged(point))
+            if draws is not None and verdicts[-1].scores.excess <= 0:
+                break  # each takes as long as all the draws do
+        winner = ranked(concatenated([one.scores for one in verdicts]))[0]
+        return _Best(trials.points[leading[winner]], verdicts[winner], has_settled(trials))
+
+    point = trials.points[leading[0]]
+    found = judged(point)
+    converged = _is_a_minimum(search, weights, trials.hard.cost[leading[0]])
+    margin = sqp.MARGIN
+    # Hold the constraints shorter by as much as the two solvers differ.
+    for _ in range(_MOST_TIGHTENINGS if trials.hard.excess[leading[0]] <= 0 else 0):
+        if not found.scores.excess > 0:
+            break
+        margin = 2 * margin + 1.2 * found.scores.excess
+        point, converged, _ = search.solved_again(point, weights, margin)
+        found = judged(point)
+    return _Best(point, found, converged)
+
+
+def _is_a_minimum(search: Search, weights: Weights, cost: float) -> bool:
+    """Whether some solve converged at this cost."""
+    ends = np.array([solve.point for solve in search.solves if solve.has_converged])
+    return (
+        bool(len(ends)) and np.isclose(search.scores(ends, weights).cost, cost, 1e-4).any().item()
+    )
+
+
+def _check_best(best: Study, chosen: Verdict, constraints: pd.DataFrame, converged: bool) -> None:
+    if not np.isfinite(chosen.scores.cost):
         raise ComputationError(
             "None of the best points could be solved adaptively. Try solver.method = kvaerno5."
         )
-    is_feasible = scores.peak <= cap
-    if not is_feasible:
+    for text, value, limit in constraints.loc[~constraints["holds"].astype(bool)].to_numpy()[:, :3]:
+        if text.startswith("peak_infected <="):
+            warn(
+                f"No point in these ranges keeps the peak under {limit:g}; the lowest is {value:g}."
+            )
+        else:
+            warn(f"No point was found in these ranges at which {text}; the nearest has {value:g}.")
+    if not converged and chosen.scores.excess <= 0:
         warn(
-            f"No point in these ranges keeps the peak under {cap:g}; the lowest is {scores.peak:g}."
+            "The search did not converge, so a better point may lie near by. The cost may jump "
+            "there, as where a switch appears. If not, raise `steps`."
         )
-    rerun = rerun_of(with_switch(best, Hard()))
+    rerun = rerun_of(with_switch(best._without_outcomes(), Hard()))
     diagnose(rerun(None), rerun)
 
 
-def _history(box: Box, iterates: Iterates) -> pd.DataFrame:
-    step, start = np.indices(iterates.widths.shape)
+def _history(search: Search, trials: Trials) -> pd.DataFrame:
     columns = {
-        "start": start.ravel(),
-        "step": step.ravel(),
-        "width": iterates.widths.ravel(),
-        "cost": iterates.hard.cost.ravel(),
-        "smooth_cost": iterates.smooth_costs.ravel(),
-        "peak_infected": iterates.hard.peak.ravel(),
+        "start": trials.starts,
+        "step": trials.steps,
+        "width": trials.widths,
+        "cost": trials.hard.cost,
+        "smooth_cost": trials.smooth_costs,
+        "peak_infected": trials.hard.peak,
     }
-    return pd.DataFrame(columns | _value_columns(box, iterates.flat_points))
-
-
-def _value_columns(box: Box, points: Points) -> dict[str, np.ndarray]:
-    return dict(zip(box.keys, box.values(points).T, strict=True))
-
-
-@reporting_memory()
-def pareto(
-    study: Study, vary: Mapping[str, NumbersLike] | None = None, *, weights: int = 9
-) -> pd.DataFrame:
-    """The policies that no other beats on both infection and restriction, by rising restriction.
-
-    `infection` is the mean infected share, and `restriction` the rest of the study's cost. The
-    search of `optimize` runs for several mixtures of the two, and every iterate is a candidate,
-    under the hard rule.
-
-    Args:
-        study: The base scenario. Its `[optimize]` table applies.
-        vary: As for `optimize`.
-        weights: How many mixtures.
-    """
-    check_study(study)
-    warn_if_float32()
-    options = DEFAULTS | options_for(study, "optimize", vary=vary)
-    cap = float(options.get("peak_cap", math.inf))
-    if not study.cost._weighs_restriction:
-        keys = " or ".join(f"cost.{name}" for name in restriction_names())
-        raise InputError(f"A trade-off needs restriction to cost something: set {keys}.")
-    search = Search(study, None, options)
-    equal_weights = np.ones(2)
-    screened = search.screen(equal_weights)
-    # Each term is measured against its range, so that the mixtures spread along the whole front.
-    ranges = np.array([_range_of(screened.infection), _range_of(screened.restriction)])
-    shares = np.linspace(0.03, 0.97, whole("weights", weights, 2, 1000))
-    descents = [search.run(np.array([share, 1 - share]) / ranges, cap) for share in shares]
-    search.warn_of_idle_keys(equal_weights, descents[0])
-
-    points = np.concatenate([search.screened, *(descent.flat_points for descent in descents)])
-    scores = concatenated([screened, *(descent.hard for descent in descents)])
-    columns = {
-        "infection": scores.infection,
-        "restriction": scores.restriction,
-        "peak_infected": scores.peak,
-    }
-    table = pd.DataFrame(columns | _value_columns(search.box, points))
-    return _undominated(table.loc[scores.peak <= cap].dropna())
-
-
-def _range_of(term: np.ndarray) -> float:
-    """From its lowest to its highest, or 1 if it does not vary."""
-    size = float(np.nanmax(term) - np.nanmin(term))
-    return size if size > 0 else 1.0
-
-
-def _undominated(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows with less infection than all that have less restriction."""
-    table = table.sort_values(["restriction", "infection"])
-    lowest_before = table["infection"].cummin().shift(fill_value=np.inf)
-    return table.loc[table["infection"] < lowest_before].reset_index(drop=True)
+    if search.scorer.goal.limits:
+        columns["feasible"] = trials.hard.excess <= 0
+    return pd.DataFrame(columns | search.box.columns(trials.points))

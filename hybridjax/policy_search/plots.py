@@ -1,14 +1,18 @@
 """Plots of a search over policies."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..report.style import BLUE, INK, ORANGE, legend, panels
-from .scores import restriction_names
+from ..decisions.cost import Cost
+from ..report.style import BLUE, INK, ORANGE, legend, literal, panels
 
 
 def plot_search(history: pd.DataFrame, best_cost: float) -> Figure:
     figure, (axis,) = panels([2.8])
+    if not any(history["width"]):
+        _draw_solves(axis, history, best_cost)
+        return figure
     entries = []
     faint = {"linewidth": 1, "alpha": 0.7}
     for _, rows in history.query("width > 0").groupby("start"):
@@ -20,6 +24,29 @@ def plot_search(history: pd.DataFrame, best_cost: float) -> Figure:
     best = axis.axhline(best_cost, color=INK, linestyle=":")
     legend(axis, [*entries, (trials, "trials near the best"), (best, "best")])
     axis.set(xlabel="Step, as the sigmoid narrows", ylabel="Cost")
+    return figure
+
+
+def _draw_solves(axis: Axes, history: pd.DataFrame, best_cost: float) -> None:
+    entries = []
+    for _, rows in history.groupby("start"):
+        (line,) = axis.plot(rows["step"], rows["cost"], ".-", color=BLUE, linewidth=1, markersize=3)
+        entries = [(line, "each start")]
+    if "feasible" in history and not all(history["feasible"]):
+        broken = history.query("not feasible")
+        (marks,) = axis.plot(broken["step"], broken["cost"], "x", color=ORANGE, markersize=4)
+        entries.append((marks, "breaks a constraint"))
+    best = axis.axhline(best_cost, color=INK, linestyle=":")
+    legend(axis, [*entries, (best, "best")])
+    axis.set(xlabel="Point tried", ylabel="Cost")
+
+
+def plot_outcome_front(front: pd.DataFrame) -> Figure:
+    """For a front between two outcomes, which are its first two columns."""
+    figure, (axis,) = panels([3.0])
+    first, second = front.columns[:2]
+    axis.step(front[second], front[first], ".-", where="post", color=BLUE, linewidth=1)
+    axis.set(xlabel=literal(second), ylabel=literal(first))
     return figure
 
 
@@ -35,7 +62,7 @@ def plot_front(front: pd.DataFrame, chosen: tuple[float, float] | None = None) -
         )
         legend(axis, [(line, "Pareto front"), (star, "the optimum for the study's weights")])
     axis.set(
-        xlabel=f"Restriction: the cost of {' and '.join(restriction_names())}",
+        xlabel=f"Restriction: the cost of {' and '.join(Cost._restrictions)}",
         ylabel="Mean infected (% of population)",
     )
     return figure

@@ -1,8 +1,6 @@
 """What a point of the box costs, and which points are best."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -10,52 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers, NumbersLike
-from ..decisions.cost import Cost
 from ..decisions.switches import AbstractSwitch, Hard
-from ..simulation.result import Result
+from ..simulation.batch import measure_batch
 from ..simulation.simulate import solve
-from ..simulation.steppers import AbstractStepper
+from ..simulation.steppers import AbstractStepper, Fixed
+from ..study.draws import Draws
 from ..study.study import Study
 from .box import Box, Points
+from .goal import Goal, Reading, Scores, Weights
 
-CostFunction = Callable[[Result], NumbersLike]
-Weights = Float[np.ndarray, "2"]
-"""Of infection and of restriction. It is an array, so that new weights compile nothing."""
-
-
-class Scores(NamedTuple):
-    """Of one point, or of an array of them."""
-
-    cost: Numbers
-    peak: Numbers
-    infection: Numbers
-    restriction: Numbers
-
-
-def scores_of(result: Result, cost: CostFunction | None, weights: Weights | None = None) -> Scores:
-    """The cost is the user's function; or else the mixture by `weights`; or else the study's."""
-    terms = result.cost_terms()
-    measures = result.measures()
-    restriction = result.study.cost._restriction(terms)
-    if cost is not None:
-        total = jnp.asarray(cost(result), float)
-    elif weights is not None:
-        infection_weight, restriction_weight = weights
-        total = infection_weight * terms["infection"] + restriction_weight * restriction
-    else:
-        total = measures["cost"]
-    return Scores(total, measures["peak_infected"], terms["infection"], restriction)
-
-
-def restriction_names() -> list[str]:
-    """The terms of a cost other than infection, for messages and labels."""
-    names = [field.name for field in dataclasses.fields(Cost)]
-    return [name for name in names if name != "infection" and not name.startswith("_")]
+_LARGEST_BATCH = 64
 
 
 def with_switch(study: Study, switch: AbstractSwitch) -> Study:
     return study.replace(policy=study.policy._annealed(switch))
+
+
+def readings(study: Study, goal: Goal, draws: Draws | None, stepper: AbstractStepper) -> Reading:
+    """With the draws, or the one run, on the last axis."""
+    if draws is None:
+        return jax.tree.map(lambda leaf: leaf[..., None], goal.read(solve(study, None, stepper)))
+    if draws.moves_times or not isinstance(stepper, Fixed):
+
+        def one_draw(column: Array) -> Reading:
+            return goal.read(solve(draws.applied(study, column), None, stepper))
+
+        found = jax.lax.map(one_draw, draws.values.T)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
+
+    def one_batch(columns: Array) -> Reading:
+        pooled = goal.cost is None and not study.outcomes.functions
+        return measure_batch(study, draws.applied, columns, stepper, goal.read, pooled, False)
+
+    def end_to_end(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., : draws.count]
+
+    batches = -(-draws.count // _LARGEST_BATCH)
+    size = -(-draws.count // batches // 8) * 8  # a whole number of SIMD registers
+    padded = jnp.pad(draws.values, ((0, 0), (0, batches * size - draws.count)), "edge")
+    columns = jnp.moveaxis(padded.reshape(len(padded), batches, size), 1, 0)
+    return jax.tree.map(end_to_end, jax.lax.map(one_batch, columns))
 
 
 class Scorer(eqx.Module):
@@ -63,13 +55,25 @@ class Scorer(eqx.Module):
 
     study: Study
     box: Box
-    cost: CostFunction | None
+    goal: Goal
+    draws: Draws | None
     stepper: AbstractStepper
 
     def __call__(self, point: Array, switch: AbstractSwitch, weights: Weights) -> Scores:
-        values = dict(zip(self.box.keys, self.box.values(point, jnp), strict=True))
-        study = with_switch(self.study.set(values), switch)
-        return scores_of(solve(study, None, self.stepper), self.cost, weights)
+        scores, _ = self.with_gaps(point, switch, weights)
+        return scores
+
+    def with_gaps(
+        self, point: Array, switch: AbstractSwitch | None, weights: Weights
+    ) -> tuple[Scores, Float[Array, " gap"]]:
+        study = self.box.applied(self.study, point)
+        study = study if switch is None else with_switch(study, switch)
+        return self.goal.over_draws(readings(study, self.goal, self.draws, self.stepper), weights)
+
+    @property
+    def has_reverse_mode(self) -> bool:
+        """A batch of draws has none."""
+        return self.draws is None
 
 
 @eqx.filter_jit
@@ -82,16 +86,15 @@ def concatenated(scores: Sequence[Scores]) -> Scores:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=None), *scores)
 
 
-def ranked(scores: Scores, cap: float) -> np.ndarray:
-    """Flat positions, best first: by the excess over the cap, then by cost."""
-    cost = np.ravel(scores.cost)
-    peak = np.ravel(scores.peak)
-    excess = np.where(np.isfinite(cost + peak), np.maximum(peak - cap, 0.0), np.inf)
+def ranked(scores: Scores) -> np.ndarray:
+    """Flat positions, best first: by how far they break the constraints, then by cost."""
+    cost, excess = np.ravel(scores.cost), np.ravel(scores.excess)
+    excess = np.where(np.isfinite(cost + np.ravel(scores.peak) + excess), excess, np.inf)
     return np.lexsort((cost, excess))  # its last key comes first
 
 
-def ranked_distinct(scores: Scores, cap: float) -> np.ndarray:
+def ranked_distinct(scores: Scores) -> np.ndarray:
     """As `ranked`, with one point for each cost, since many points make the same decisions."""
-    order = ranked(scores, cap)
+    order = ranked(scores)
     _, firsts = np.unique(np.ravel(scores.cost)[order], return_index=True)
     return order[np.sort(firsts)]

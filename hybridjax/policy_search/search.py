@@ -1,98 +1,172 @@
 """A checked search over a box, with the spread-out points from which its descents start."""
 
+from collections.abc import Sequence
 from functools import cache
 
+import jax
 import numpy as np
 from scipy.stats import qmc
 
 from ..aliases import Options
 from ..arrays import whole
-from ..compiling.fingerprint import Tracked
+from ..decisions.schedule import Schedule
 from ..errors import ComputationError, InputError
 from ..notes import warn
-from ..simulation.jumps import warn_of_jumps
+from ..simulation.jumps import forcing_of, warn_of_jumps
 from ..simulation.simulate import bare
 from ..simulation.steps import search_stepper
+from ..study.draws import checked_draws
 from ..study.review import review, why_idle
 from ..study.study import Study
-from .box import Box, Points, checked_box
-from .descent import Goal, Iterates, descend
-from .scores import CostFunction, Scorer, Scores, Weights, concatenated, hard_scores, ranked
+from . import sqp
+from .box import Box, Point, Points, checked_box
+from .descent import Mixture, descend
+from .goal import CostFunction, Scores, Weights, checked_goal
+from .scores import Scorer, concatenated, hard_scores, ranked
+from .trials import Trials
 
 _SCREENED_A_START = 8
+_FEW_KEYS = 8
+"""With more, a smooth problem has one start unless more are asked for. Each then takes long."""
+_SQP_STEPS_A_STEP = 10
 
 
 class Search:
-    """A study, its box and its starting points, ready for any number of descents."""
+    """A study, its box and its starting points, ready for any number of descents.
 
-    def __init__(self, study: Study, cost: CostFunction | None, options: Options) -> None:
+    Attributes:
+        study: With the outcomes that the goal reads.
+        is_smooth: Whether it goes to the constrained solver, and not to the annealed search.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        cost: CostFunction | None,
+        terms: Sequence[object],
+        defaults: Options,
+        given: Options,
+    ) -> None:
         if not study._has_compartments:
             raise InputError(
                 "optimize needs a compartment Model. "
                 "For a plain vector field, use jax.grad of simulate."
             )
+        options = defaults | given
         self.box = box = checked_box(study, options.get("vary"))
-        self.starts = whole("starts", options["starts"], 1, 1024)
+        self.study, goal = checked_goal(study, cost, terms, options)
+        self.is_smooth = _is_smooth(self.study)
+        is_large = self.is_smooth and len(box.keys) > _FEW_KEYS
+        self.starts = whole(
+            "starts", given.get("starts", 1 if is_large else options["starts"]), 1, 1024
+        )
         self.steps = whole("steps", options["steps"], 1, 100_000)
+        draws = checked_draws(study, options.get("draws"))
+        draws = draws and draws.beside(box.keys, "The search")
         # The lowest corner of the box, its centre and its highest corner stand for all of it.
-        diagonal = [np.full(len(box.keys), share) for share in (0.0, 0.5, 1.0)]
-        samples = [study.set(box.named(point)) for point in diagonal]
+        diagonal = np.outer([0.0, 0.5, 1.0], np.ones(len(box.keys)))
+        samples = [box.applied(study, point) for point in diagonal]
         review(*samples)
         warn_of_jumps(study, box.keys)
-        tracked_cost = None if cost is None else Tracked(cost)
-        self.scorer = Scorer(bare(study), box, tracked_cost, search_stepper(samples))
+        stepper = search_stepper([one._without_outcomes() for one in samples])
+        self.scorer = Scorer(
+            bare(self.study), box, goal, draws if draws and draws.keys else None, stepper
+        )
         self.screened = _spread_out_points(study, box, self.starts * _SCREENED_A_START)
+        if self.is_smooth:
+            self.screened[-3:] = diagonal
+        self.solves: list[sqp.Solved] = []
 
     @property
     def _screened_batches(self) -> list[Points]:
         """Each has the shape of a descent's points, and so shares their compilation."""
         return np.split(self.screened, _SCREENED_A_START)
 
+    def scores(self, points: Points, weights: Weights) -> Scores:
+        if not self.is_smooth:
+            return hard_scores(self.scorer, points, weights)
+        found = jax.device_get([sqp.outputs(self.scorer, weights, point) for point in points])
+        return concatenated([scores for _, scores in found])
+
     def screen(self, weights: Weights) -> Scores:
         """The hard scores of the points in `screened`."""
-        return concatenated(
-            [hard_scores(self.scorer, batch, weights) for batch in self._screened_batches]
-        )
+        return concatenated([self.scores(batch, weights) for batch in self._screened_batches])
 
-    def run(self, weights: Weights, peak_cap: float) -> Iterates:
+    def run(self, weights: Weights) -> Trials:
         """Descend from the best of the screened points."""
         scores = self.screen(weights)
         finite_costs = scores.cost[np.isfinite(scores.cost)]
         if not finite_costs.size:
             raise ComputationError("The cost is NaN or infinite at every starting point.")
+        best = self.screened[ranked(scores)[: self.starts]]
+        if self.is_smooth:
+            return self._solved_from(best[: finite_costs.size], weights)
         typical_cost = float(np.median(np.abs(finite_costs))) or 1.0
-        best = ranked(scores, peak_cap)[: self.starts]
-        goal = Goal(weights, peak_cap, typical_cost)
-        return descend(self.scorer, goal, self.screened[best], self.steps)
+        return descend(self.scorer, Mixture(weights, typical_cost), best, self.steps)
 
-    def warn_of_idle_keys(self, weights: Weights, iterates: Iterates) -> None:
+    def _solved_from(self, starts: Points, weights: Weights) -> Trials:
+        """Each start in turn, until three have ended at the best cost so far."""
+        self.solves = []
+        ends = []
+        for start in starts:
+            self.solves.append(self.solved_again(start, weights, sqp.MARGIN))
+            ends.append(self.scores(self.solves[-1].point[None], weights))
+            scores = concatenated(ends)
+            least = scores.cost[ranked(scores)[0]]
+            if (
+                np.sum(np.isclose(scores.cost, least, rtol=1e-4, atol=0) & (scores.excess == 0))
+                >= 3
+            ):
+                break
+        return sqp.as_trials(self.solves)
+
+    def solved_again(self, start: Point, weights: Weights, margin: float) -> sqp.Solved:
+        return sqp.solved_from(self.scorer, weights, start, _SQP_STEPS_A_STEP * self.steps, margin)
+
+    def warn_of_idle_keys(self, weights: Weights, trials: Trials) -> None:
         """Warn of each key that changes no score when it is moved to the far end of its range.
 
         That is tried at the screened points, and at a few steps of the descent.
         """
-        stride = max(len(iterates.points) // 4, 1)
-        latest_first = np.flip(iterates.points, axis=0)
+        latest_first = np.resize(
+            np.flip(trials.points, axis=0),
+            (len(trials.points) // self.starts + 1, self.starts, len(self.box.keys)),
+        )
+        stride = max(len(latest_first) // 4, 1)
         batches = [*self._screened_batches, *latest_first[::stride]]
 
-        def costs_and_peaks(points: Points) -> np.ndarray:
-            scores = hard_scores(self.scorer, points, weights)
-            return np.array([scores.cost, scores.peak])
+        def all_scores(points: Points) -> np.ndarray:
+            scores = self.scores(points, weights)
+            return np.array([scores.cost, scores.peak, scores.excess])
 
         @cache
         def unmoved(batch: int) -> np.ndarray:
-            return costs_and_peaks(batches[batch])
+            return all_scores(batches[batch])
 
         def matters(column: int, batch: int) -> bool:
             points = batches[batch].copy()
             points[:, column] = np.where(points[:, column] < 0.5, 1.0, 0.0)
-            moved = costs_and_peaks(points)
+            moved = all_scores(points)
             return not np.allclose(moved, unmoved(batch), rtol=1e-13, atol=0, equal_nan=True)
 
-        for column, key in enumerate(self.box.keys):
+        in_doubt = np.ones(len(self.box.keys), bool)
+        if self.is_smooth:
+            in_doubt = ~np.asarray(sqp.jacobian(self.scorer, weights, trials.points[0])).any(axis=0)
+        for column in np.flatnonzero(in_doubt).tolist():
             if not any(matters(column, batch) for batch in range(len(batches))):
+                key = self.box.keys[column]
                 reason = why_idle(self.scorer.study, key)
                 reason = reason or "the cost and the peak are the same wherever it was tried"
                 warn(f"{key} changes nothing, so its best value means nothing: {reason}.")
+
+
+def _is_smooth(study: Study) -> bool:
+    """Whether its rules are all schedules or switch on crossing, and no switch is counted."""
+    has_true_gradients = all(
+        isinstance(rule, Schedule) or rule._crosses for rule in study.policy.rules
+    )
+    has_steps = study.outcomes.of_kind("switches") or forcing_of(study).jumps_with_state
+    return has_true_gradients and not has_steps
 
 
 def _spread_out_points(study: Study, box: Box, count: int) -> Points:

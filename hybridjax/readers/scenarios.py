@@ -1,4 +1,4 @@
-"""A table of scenarios for a sweep: a column a study key, a row a scenario."""
+"""A table of scenarios or of draws: a column a study key, a row a scenario."""
 
 from pathlib import Path
 
@@ -14,10 +14,12 @@ _NAME_TITLES = {"name", "scenario"}
 """Either may head the scenarios' names, which `sweep` takes as the column `name`."""
 
 
-def read_scenarios(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def read_scenarios(
+    path: str | Path, gaps: bool = False
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The columns by key, and the file's hash by its name.
 
-    Titles above the header, and footnotes, are skipped.
+    Titles above the header, and footnotes, are skipped. With `gaps`, an empty cell is NaN.
     """
     cells = read_cells(path)
     at = _header_row(cells)
@@ -37,7 +39,10 @@ def read_scenarios(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, s
                     f"{cells.name}: column {position + 1} has values, but no study key above them."
                 )
         elif not _holds_remarks(key, texts):
-            columns[key] = _numbers(key, texts, lines, cells)
+            given = [at for at, text in enumerate(texts) if text or not gaps]
+            columns[key] = np.full(len(texts), np.nan)
+            own_texts = [texts[at] for at in given]
+            columns[key][given] = _numbers(key, own_texts, [lines[at] for at in given], cells)
     return columns, {cells.name: str(cells.sha256)}
 
 

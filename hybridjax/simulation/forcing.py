@@ -19,7 +19,6 @@ from jaxtyping import Array, Float
 
 from ..aliases import Numbers, State
 from ..arrays import is_traced
-from ..models.transfers import eased
 
 Slope = Callable[[Array, State, dict[str, Numbers]], State]
 Sources = frozenset[object]
@@ -178,7 +177,7 @@ def _watched(program: ClosedJaxpr, marks: Sequence[Sources], found: _Findings) -
         name = equation.primitive.name
         found.reads_time |= _TIME in together
         if name in _NESTING:
-            if equation.params.get("name") == eased.__name__:
+            if equation.params.get("name") == "eased":
                 continue  # it compares the state, but its pieces join smoothly
             if _TIME in together or _STATE in together:
                 watched.append(_Watched(equation, by_operand))

@@ -34,7 +34,8 @@ class Trace(NamedTuple):
         decision_times: `None` if they are those of the stops, as when no rule switches on crossing.
         extremes: As `Problem.extremes`, at their highest over all steps. The peak is that between
             the first recorded time and the last.
-        readings: For the outcomes, by the keys of their terms.
+        readings: For the outcomes, by the keys of their terms. A peak has a value for each stop:
+            the highest since the stop before, or minus infinity if no time has passed.
         near_miss: As `Switches.margin`, or `None`.
     """
 
@@ -76,10 +77,11 @@ def run_loop(
     """
     flow = Flow(runner, stepper)
 
-    def to_stop(position: _Position, t: Array) -> tuple[_Position, State]:
+    def to_stop(position: _Position, t: Array) -> tuple[_Position, PyTree]:
         run = flow(position.t, t, position.run)
-        run = run._replace(progress=_peak_among_records(stops, position, t, run.progress))
-        return _Position(t, run), runner.recorded(run.x)
+        progress = _peak_among_records(stops, position, t, run.progress)
+        run = run._replace(progress=progress._replace(peaks=first.progress.peaks))
+        return _Position(t, run), (runner.recorded(run.x), progress.peaks)
 
     def read(t: Array, run: Hybrid) -> dict[str, Array]:
         return runner.each_at(final_readings, t, run.x, run.control.changed, runner.past(run, t))
@@ -87,10 +89,10 @@ def run_loop(
     def through_row(carry: tuple[_Position, dict[str, Array]], row: _Row) -> PyTree:
         position, readings = carry
         if len(row.times) == 1:  # a loop of one step would only take longer to compile
-            position, state = to_stop(position, row.times[0])
-            states = jax.tree.map(lambda leaf: leaf[None], state)
+            position, found = to_stop(position, row.times[0])
+            states, peaks = jax.tree.map(lambda leaf: leaf[None], found)
         else:
-            position, states = jax.lax.scan(to_stop, position, row.times)
+            position, (states, peaks) = jax.lax.scan(to_stop, position, row.times)
         t, before = position
         run = _decided(runner, groups, row, t, before)
         if record_after:
@@ -100,7 +102,7 @@ def run_loop(
             read_now = partial(read, t, run if record_after else before)
             readings = jax.lax.cond(row.is_last, read_now, lambda: readings)
         decided = runner.decided(run.control) if run.switches is None else None
-        return (_Position(t, run), readings), (states, decided)
+        return (_Position(t, run), readings), (states, peaks, decided)
 
     first = _first(runner, stops, stepper)
     # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
@@ -111,9 +113,9 @@ def run_loop(
     begin = (_Position(stops.start, first), read(stops.start, first))
     is_last = jnp.arange(len(stops.times)) == len(stops.times) - 1
     rows = _Row(stops.times, stops.group, stops.ordinal, is_last)
-    ((end, last), readings), (states, decided) = jax.lax.scan(through_row, begin, rows)
+    ((end, last), readings), (states, peaks, decided) = jax.lax.scan(through_row, begin, rows)
 
-    states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), states)
+    states, peaks = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (states, peaks))
     if stops.recorded is None:
         states = _prepend(runner.recorded(first.x), states)
     else:
@@ -126,7 +128,7 @@ def run_loop(
         decision_times, decided = _from_journal(runner, end, last.control, last.switches.journal)
         near_miss = last.switches.margin
     for number, term in enumerate(runner.example.outcomes.of_kind("peak")):
-        readings[term.key] = last.progress.peaks[number]
+        readings[term.key] = peaks[:, number]
     status = _final_status(runner, last)
     changed, seen = decided
     extremes = last.progress.extremes

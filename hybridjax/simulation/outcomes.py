@@ -10,29 +10,48 @@ from ..study.outcomes import OF_RULES, Term
 from .run import AbstractRun, Scalar
 
 
-def outcome_values(run: AbstractRun) -> dict[str, Scalar]:
+def outcome_values(run: AbstractRun, along: Term | None = None) -> dict[str, Array]:
+    """With `along`, a peak: whatever reads it has a value for each stop, as if it peaked there."""
     outcomes = run.study.outcomes
-    values: dict[str, Scalar] = {}
+    values: dict[str, Array] = {}
 
     def look_up(name: str | Call) -> Numbers:
         if isinstance(name, Call):
-            return _read(run, name)
-        return values[name] if name in values else jnp.reshape(run.study.parameters[name], ())
+            return _by_stop(run, along) if along and Term.of(name) == along else _read(run, name)
+        if name in values:
+            return values[name]
+        if name in run.study.parameters:
+            return jnp.reshape(run.study.parameters[name], ())
+        return run.measures()[name]
 
     for name, definition in outcomes.items():
-        value = (
-            outcomes.texts[name].value(look_up) if isinstance(definition, str) else definition(run)
-        )
-        is_number = hasattr(value, "dtype") or isinstance(value, int | float)
-        if not is_number or jnp.size(value) != 1:
-            raise InputError(f"outcomes.{name} must give a single number; got {brief(value)}.")
-        values[name] = jnp.where(run.ok, jnp.asarray(value, float).reshape(()), jnp.nan)
+        if isinstance(definition, str):
+            value = jnp.asarray(outcomes.texts[name].value(look_up), float)
+        else:
+            value = _single_number(name, definition(run))
+        values[name] = jnp.where(run.ok, value, jnp.nan)
     return values
+
+
+def _single_number(name: str, value: Numbers) -> Scalar:
+    is_number = hasattr(value, "dtype") or isinstance(value, int | float)
+    if not is_number or jnp.size(value) != 1:
+        raise InputError(f"outcomes.{name} must give a single number; got {brief(value)}.")
+    return jnp.asarray(value, float).reshape(())
+
+
+def _by_stop(run: AbstractRun, term: Term) -> Float[Array, " stop"]:
+    """A stop at which no time has passed takes the lowest value of the others."""
+    peaks = run._readings[term.key]
+    is_empty = jnp.isneginf(peaks)
+    return jnp.where(is_empty, jnp.where(is_empty, jnp.inf, peaks).min(), peaks)
 
 
 def _read(run: AbstractRun, call: Call) -> Scalar:
     term = Term.of(call)
     timeline = run.study.timeline
+    if term.function == "peak":
+        return run._readings[term.key].max()
     if term.function not in OF_RULES:
         value = run._readings[term.key]
         return value / (timeline.end - timeline.start) if call.function == "mean" else value

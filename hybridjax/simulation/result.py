@@ -6,9 +6,10 @@ import jax.numpy as jnp
 
 from ..arrays import is_traced
 from ..errors import InputError
+from ..study.outcomes import MEASURES
 from .outcomes import outcome_values
 from .periods import periods_confined
-from .run import INDICATORS, MEASURES, AbstractRun, Scalar
+from .run import INDICATORS, AbstractRun, Scalar
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,7 +16,6 @@ from ..study.inputs import scale_of
 from ..study.study import Study
 from .status import ADVICE, NAMES, Status
 
-MEASURES = ("final_infected", "peak_infected", "mean_infected", "cost")
 INDICATORS = ("peak_time", "duration", "reach_time")
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -38,7 +37,7 @@ class AbstractRun(eqx.Module):
     seen: dict[str, Array]
     _status: Array
     _extremes: Float[Array, " 2"]
-    _readings: dict[str, Scalar]
+    _readings: dict[str, Array]
     _near_miss: Scalar | None
     """These three are as in `Trace`."""
     _inner: dict[str, Array]

@@ -45,7 +45,7 @@ class Progress(NamedTuple):
     memory: Memory
     """The stepper's own."""
     peaks: Numbers = None
-    """The highest so far of each measure whose peak an outcome wants, if any does."""
+    """The highest since the last stop of each measure whose peak an outcome wants, if any does."""
 
 
 class AbstractStepper(eqx.Module):

@@ -1,6 +1,6 @@
 """Named numbers from a run, such as deaths or days of lockdown, as the user defines them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +14,8 @@ from ..errors import InputError, brief, one_of, unknown
 from ..models.expressions import RESERVED_WORDS, Call, Expression, Parsed, parsed
 from ..models.model import hashable
 
+MEASURES = ("final_infected", "peak_infected", "mean_infected", "cost")
+"""Those that every run has. The text of an outcome may read them."""
 OF_MEASURES = ("final", "peak", "mean", "integral")
 OF_RULES = ("time_on", "switches")
 _FUNCTIONS = (*OF_MEASURES, "count", *OF_RULES)
@@ -112,6 +114,15 @@ class Outcomes(Mapping[str, Definition]):
         names = {name for text in self.texts.values() for name in text.variables} - set(self)
         return self.names_kept.union(names, *(measure.names for measure in self.measures.values()))
 
+    def needed_for(self, names: Collection[str]) -> "Outcomes":
+        """Only these, and the earlier ones that they read."""
+        needed = set(names)
+        for name in reversed(list(self.texts)):
+            if name in needed:
+                needed.update(self.texts[name].variables)
+        kept = tuple(pair for pair in self.definitions if pair[0] in needed)
+        return Outcomes(kept, self.names_read)
+
     def of_kind(self, function: str) -> list[Term]:
         return [term for term in self.terms if term.function == function]
 
@@ -186,6 +197,8 @@ def _check_variable(study: CheckedStudy, name: str, earlier: list[str]) -> None:
     compartments = study.model.compartments if study._has_compartments else ()
     if name in compartments or name in RESERVED_WORDS or name in study.inputs:
         raise InputError(f"{name} changes over the run. Write final({name}) or peak({name}).")
+    if name in MEASURES and name not in study.parameters and study._has_compartments:
+        return
     one_of("earlier outcome or parameter", name, [*earlier, *study.parameters])
     if np.size(study.parameters[name]) > 1:
         raise InputError(f"{name} differs from place to place, so it belongs inside a function.")

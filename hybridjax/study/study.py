@@ -17,7 +17,7 @@ from .inputs import Input, as_inputs
 from .keys import value_at, with_values
 from .options import TaskOptions
 from .outcomes import Definition, Outcomes
-from .placing import with_values_carried_over
+from .placing import on_clock, with_values_carried_over
 from .timeline import Timeline
 
 _DERIVED_FIELDS = {"_travel", "_read"}
@@ -76,7 +76,14 @@ class Study(AbstractStudy):
 
         series = as_inputs(inputs, self.timeline)
         given = Given(
-            initial, parameters, as_policy(policy), network, strata, regions, series, self.outcomes
+            initial,
+            parameters,
+            on_clock(as_policy(policy), self.timeline),
+            network,
+            strata,
+            regions,
+            series,
+            self.outcomes,
         )
         settled = settle(model, given)
         self.model = model if isinstance(model, Model) else as_pytree(model)
@@ -106,9 +113,12 @@ class Study(AbstractStudy):
         """For a task that reads none. Parameters that only they read stay, as defaults do."""
         if not self.outcomes and counted == self._counted:
             return self
-        return self.replace(
-            outcomes=Outcomes(names_kept=self.outcomes.names_read), _counted=counted
-        )
+        return self.replace(outcomes=self.outcomes.needed_for(()), _counted=counted)
+
+    def _without_options(self, task: str) -> "Study":
+        """For a task that calls this other one with arguments of its own."""
+        tables = {name: table for name, table in self._options.tables.items() if name != task}
+        return self.replace(_options=dataclasses.replace(self._options, tables=tables))
 
     def get(self, key: str) -> Numbers:
         """The value at a study key."""

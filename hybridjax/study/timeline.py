@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers, NumbersLike, Options
-from ..arrays import increasing, is_traced, number, positive, whole
+from ..arrays import increasing, is_date, is_traced, number, positive, whole
 from ..errors import InputError, brief, one_of
 from ..notes import warn
 from .calendar import Calendar, days_in
@@ -27,7 +27,7 @@ class Timeline(eqx.Module):
 
     Args:
         times: Any increasing times.
-        end: The last time.
+        end: The last time, or its date.
         steps: The number of equal intervals; 1 unless given.
         start: The first time; 0 unless given.
         resolution: The widest gap between recorded times. Each interval is cut into equal parts no
@@ -62,7 +62,12 @@ class Timeline(eqx.Module):
     ) -> None:
         self.every = _optional_length("timeline.every", every)
         self.resolution = _optional_length("timeline.resolution", resolution)
+        self.date = None if date is None else as_date("timeline.date", date)
+        if not isinstance(unit, str | None):
+            raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
+        self.unit = unit
         if times is None:
+            end = self._on_clock("timeline.end", end)
             times = _regular_times(start, end, steps, self.every)
         elif any(argument is not None for argument in (end, steps, start, every)):
             raise InputError(
@@ -70,10 +75,6 @@ class Timeline(eqx.Module):
             )
         self.times = increasing("timeline.times", times, at_least=2)
         self._parts = _parts or _recorded_counts(self.times, self.resolution)
-        self.date = None if date is None else as_date("timeline.date", date)
-        if not isinstance(unit, str | None):
-            raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
-        self.unit = unit
 
     @property
     def start(self) -> Numbers:
@@ -98,6 +99,8 @@ class Timeline(eqx.Module):
         """
         for name in changes:
             one_of("key", name, KEYS, "timeline.")
+        if "end" in changes and "date" not in changes:
+            changes["end"] = self._on_clock("timeline.end", changes["end"])
         arguments: Options = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
         arguments |= changes
 
@@ -127,6 +130,14 @@ class Timeline(eqx.Module):
     @property
     def _calendar(self) -> Calendar:
         return Calendar(self.date, days_in(self.unit) or 1.0)
+
+    def _on_clock(self, key: str, time: NumbersLike) -> NumbersLike:
+        """The time of a date. Anything else stays as it is."""
+        if not is_date(time):
+            return time
+        if self.date is None:
+            raise InputError(f"{key} is a date, so give timeline.date, the date of time 0.")
+        return self._calendar.times(np.array([as_date(key, time)], "datetime64[D]"))[0]
 
     def _recorded_times(self) -> Float[Array, " time"]:
         parts = np.array(self._parts)

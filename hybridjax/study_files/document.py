@@ -25,13 +25,22 @@ _STRING_OR_COMMENT = re.compile(
 )
 _DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{_MAX_DEPTH}}}")
 _HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \t_]*+$", re.MULTILINE)
-_FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("fit", "free")}
+_FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("sobol", "vary"), ("fit", "free")}
 """Tables whose own keys are dotted study keys."""
 _FREE_FIELDS = {"start", "lower", "upper", "piecewise", "by", "prior_sd"}
 """The keys of an entry of `fit.free`."""
 _TABLES_WITH_FILES = {"network", "sweep", "fit"}
 """In these, `file` is never a name of the user's own."""
-_TABLES_OF_VALUES = ("strata", "parameters", "initial", "inputs")
+_TABLES_OF_VALUES = (
+    "strata",
+    "parameters",
+    "initial",
+    "inputs",
+    "sweep",
+    "optimize",
+    "compare",
+    "ensemble",
+)
 _FILE_OPTIONS = {"file", "column", "where", "transpose", "decimal", "encoding", "sheet"}
 
 TomlValue: TypeAlias = Any
@@ -129,7 +138,7 @@ def is_file_table(value: object) -> bool:
 
 
 def file_tables(document: Document) -> Iterator[Document]:
-    """Each table that points to a file from which the study itself is built."""
+    """Each table that points to a file of values, draws or scenarios."""
 
     def within(value: TomlValue) -> Iterator[Document]:
         if is_file_table(value):

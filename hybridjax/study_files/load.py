@@ -1,6 +1,6 @@
 """From a study file to a `Study`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +40,7 @@ from .schema import (
     text,
     text_or_number,
     texts,
+    time_or_date,
 )
 from .task_tables import TASKS
 
@@ -53,7 +54,9 @@ _REPLACED_TIMES = {
 
 def _timeline(key: str, value: object) -> Timeline:
     readers = dict.fromkeys(["end", "steps", "every", "start", "times", "resolution"], numeric)
-    return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
+    return Timeline(
+        **read(key, value, readers | {"end": time_or_date, "date": anything, "unit": text})
+    )
 
 
 def _outcomes(key: str, value: object) -> dict[str, str]:
@@ -137,6 +140,12 @@ def _with_part_set(document: Document, key: str, value: object) -> Document:
     study = study.set({key: numeric(key, value)})
     whole = plain(unambiguous(study, whole_key))
     return overridden(document, {whole_key: whole}).document
+
+
+def with_values_of(document: Document, study: Study, keys: Iterable[str]) -> Document:
+    """The document with the study's values at these keys. A part of a value brings the whole."""
+    wholes = dict.fromkeys(value_key(key) or key for key in keys)
+    return overridden(document, {key: plain(unambiguous(study, key)) for key in wholes}).document
 
 
 def plain(value: PlaceValue) -> TomlValue:

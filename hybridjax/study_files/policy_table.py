@@ -14,7 +14,7 @@ from ..decisions.schedule import Schedule
 from ..decisions.switches import AbstractSwitch, Hard, Sigmoid, StraightThrough
 from ..decisions.when import When
 from ..errors import InputError, one_of
-from .schema import Reader, check_count, flag, numeric, read, table, text
+from .schema import Reader, check_count, flag, numeric, read, table, text, time_or_date
 
 
 class _Kind(NamedTuple):
@@ -38,6 +38,7 @@ _THRESHOLD_KEYS: dict[str, Reader] = {
     "min_duration": numeric,
     "width": numeric,
     "timing": text,
+    "not_before": time_or_date,
 }
 """Those that every rule with a threshold takes."""
 _THRESHOLD_RULES = {

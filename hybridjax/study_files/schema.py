@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from ..aliases import NumbersLike, Options
+from ..arrays import is_date
 from ..errors import InputError, brief, one_of
 from ..models.expressions import constant
 
@@ -52,6 +53,10 @@ def numeric(key: str, value: object) -> NumbersLike:
     if isinstance(value, bool | datetime.date | datetime.time):
         raise InputError(f"{key} must be a number; got {brief(value)}.")
     return constant(key, value) if isinstance(value, str) else value
+
+
+def time_or_date(key: str, value: object) -> NumbersLike:
+    return value if is_date(value) else numeric(key, value)
 
 
 def text(key: str, value: object) -> str:

@@ -13,8 +13,21 @@ from ..readers.scenarios import read_scenarios
 from ..simulation.result import Result
 from ..simulation.rk4 import RK4
 from ..simulation.stochastic import BinomialLeap, Gillespie
+from .document import is_file_table
 from .fit_table import read_fit
-from .schema import Reader, dotted, flag, listed, numeric, read, table_of, text
+from .schema import (
+    Reader,
+    dotted,
+    flag,
+    listed,
+    numeric,
+    read,
+    table,
+    table_of,
+    text,
+    texts,
+    time_or_date,
+)
 
 _METHODS: dict[str, Callable[..., object]] = {
     "tsit5": diffrax.Tsit5,
@@ -52,6 +65,22 @@ def _scenario_file(key: str, value: object) -> Callable[[], object]:
     return partial(read_scenarios, text(key, value))
 
 
+def _table_in_file(key: str, value: object, gaps: bool = False) -> Callable[[], object]:
+    """It is read only if its task is run."""
+    path = read(key, value, {"file": text}, required=("file",))["file"]
+    return lambda: read_scenarios(path, gaps)[0]
+
+
+def _scenarios(key: str, value: object) -> object:
+    """A file, or a table of study keys for each name."""
+    if is_file_table(value):
+        return _table_in_file(key, value, gaps=True)
+    return {
+        name: {own: time_or_date(own, entry) for own, entry in _vary(f"{key}.{name}", keys).items()}
+        for name, keys in table(key, value).items()
+    }
+
+
 def _with_waves(result: Result) -> dict[str, Numbers]:
     return result.measures() | waves(result)
 
@@ -82,8 +111,25 @@ TASKS: dict[str, Reader] = {
         rtol=numeric,
         atol=numeric,
         chunk=numeric,
+        draws=_table_in_file,
+        trajectories=numeric,
     ),
-    "optimize": table_of(vary=_vary, peak_cap=numeric, starts=numeric, steps=numeric),
+    "optimize": table_of(
+        vary=_vary,
+        peak_cap=numeric,
+        starts=numeric,
+        steps=numeric,
+        minimize=text,
+        subject_to=texts,
+        draws=_table_in_file,
+        fresh_draws=_table_in_file,
+        probability=numeric,
+        pareto=texts,
+    ),
+    "compare": table_of(
+        scenarios=_scenarios, draws=_table_in_file, replicates=numeric, level=numeric
+    ),
+    "sobol": table_of(vary=_vary, samples=numeric, level=numeric),
     "topology": table_of(
         method=text,
         measure=text,
@@ -93,7 +139,7 @@ TASKS: dict[str, Reader] = {
         samples=numeric,
         starts=numeric,
     ),
-    "ensemble": table_of(replicates=numeric),
+    "ensemble": table_of(replicates=numeric, draws=_table_in_file),
     "project": table_of(region=text, lifted=numeric, replicates=numeric),
     "analyze": table_of(time=numeric),
     "fit": read_fit,

@@ -36,8 +36,9 @@ class Accuracy(NamedTuple):
         It is infinite if a decision is closer than its own error, or if it is still in doubt
         whether a compartment goes below zero.
         """
+        better, worse = (found.values[: len(fine.names)] for found in (fine, coarse))
         with np.errstate(all="ignore"):
-            gaps = abs(fine.values - coarse.values) / (abs(fine.values) + self.atol / self.rtol)
+            gaps = abs(better - worse) / (abs(better) + self.atol / self.rtol)
             margin_errors = abs(fine.margins - coarse.margins) * error_per_gap + rounding
             has_close_call = (fine.margins < margin_errors).any(axis=0)
             # A compartment that the steps alone take below zero rises as they shorten.

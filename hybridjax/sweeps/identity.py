@@ -28,6 +28,8 @@ def identity_of(job: SweepJob, design: Design) -> dict[str, str]:
     randomness = (int(job.study.seed), jax.config.values.get("jax_threefry_partitionable"))
     other_programs = _at_other_times(job, design)
     values = [design.given[key] for key in design.keys]
+    measures = (measures, job.kept_times) if job.kept_times else measures
+    values += [] if job.draws is None else [job.draws.keys, job.draws.values]
     return {
         "study": _digest(program, refiner.sizes.times, refiner.packed, randomness, other_programs),
         "measures": _digest(measures),
@@ -42,7 +44,8 @@ def _at_other_times(job: SweepJob, design: Design) -> object:
     if not job.time_keys:
         return None
     study = job.study
-    if not users_code((study._code, job.measure)):
+    are_drawn = not set(job.time_keys) <= set(design.keys)
+    if are_drawn or not users_code((study._code, job.measure)):
         return bare(study)  # it says everything, and needs no trace
     programs = {}
     for times in _distinct_values(design, job.time_keys):

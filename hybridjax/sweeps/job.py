@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..simulation.result import Result
+from ..study.draws import Draws
 from ..study.keys import shapes_the_run
 from ..study.study import Study
 from .accuracy import Accuracy
@@ -10,6 +11,7 @@ from .design import Columns
 from .kernels import Measure
 from .measured import Measured, joined
 from .refinement import Refiner, Scenarios
+from .sizes import Sizes
 
 
 class SweepJob:
@@ -28,8 +30,13 @@ class SweepJob:
         measure: Measure,
         accuracy: Accuracy,
         chunk: int | None,
+        draws: Draws | None = None,
+        kept_times: tuple[int, ...] = (),
     ) -> None:
         self.study = study
+        self.draws = draws
+        self.kept_times = kept_times
+        keys += () if draws is None else draws.keys
         self.time_keys = tuple(key for key in keys if shapes_the_run(key))
         self.batched_keys = tuple(key for key in keys if key not in self.time_keys)
         self.measure = measure
@@ -38,6 +45,19 @@ class SweepJob:
         self.refiner = self._refiner_for(study)
 
     def __call__(self, columns: Columns, platform: str) -> Measured:
+        if self.draws is None:
+            return self._measured(columns, platform)
+        count = self.draws.count
+        scenarios = len(next(iter(columns.values())))
+        crossed = {key: np.repeat(values, count) for key, values in columns.items()}
+        crossed |= dict(zip(self.draws.keys, np.tile(self.draws.values, scenarios), strict=True))
+        return self._measured(crossed, platform).over_draws(count)
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.refiner.sizes._replace(runs=1 if self.draws is None else self.draws.count)
+
+    def _measured(self, columns: Columns, platform: str) -> Measured:
         values = self._batched_values(columns)
         if not self.time_keys:
             return self.refiner(values, platform)
@@ -58,7 +78,15 @@ class SweepJob:
     def _refiner_for(self, study: Study) -> Refiner:
         # Only the built-in measures are known to need no more than totals over the regions.
         pooled = self.measure is Result.measures and not study.outcomes.functions
-        return Refiner(study, self.batched_keys, self.measure, pooled, self.accuracy, self.chunk)
+        return Refiner(
+            study,
+            self.batched_keys,
+            self.measure,
+            pooled,
+            self.accuracy,
+            self.chunk,
+            self.kept_times,
+        )
 
     def _batched_values(self, columns: Columns) -> Scenarios:
         if self.batched_keys:

@@ -37,6 +37,7 @@ class Measures(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     values: Numbers
+    """A row for each name, and then any for the trajectories that are kept."""
     margins: Numbers
     """How close each decision was."""
     depth: Numbers = None
@@ -58,6 +59,8 @@ class Kernels:
     """Whether the measure needs only totals over regions. Storing no more keeps a batch cached."""
     paired: bool
     """Whether the coarse solve takes two recorded times in one step."""
+    kept_times: tuple[int, ...] = ()
+    """The positions of the recorded times at which each compartment's total is kept."""
     measure_reads: str = field(init=False)
     """A digest of the variables that the measure reads, so that a change compiles it again."""
 
@@ -150,7 +153,12 @@ class Kernels:
             depth = jnp.where(result._is_negative(), result._extremes[1], 0.0)
             if "peak_infected" in found.names and "peak_infected" not in result.study.outcomes:
                 misses_peak = result._misses_peak()
-        return Measures(found.names, found.values, found.margins, depth, misses_peak)
+        values = found.values
+        if self.kept_times:
+            kept = np.array(self.kept_times)
+            curves = [result.total(name)[kept] for name in result.study.model.compartments]
+            values = jnp.concatenate([values, *curves])
+        return Measures(found.names, values, found.margins, depth, misses_peak)
 
 
 def _thinned(result: Result, stride: int) -> Result:

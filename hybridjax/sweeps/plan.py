@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..aliases import Options
 from ..arrays import positive, whole
 from ..config import uses_float64
@@ -11,6 +13,7 @@ from ..progress import progress_bar
 from ..simulation.result import Result
 from ..simulation.simulate import check_study
 from ..simulation.steppers import AbstractStepper
+from ..study.draws import checked_draws
 from ..study.options import options_for
 from ..study.review import review
 from ..study.study import Study
@@ -54,7 +57,13 @@ class Plan:
         _check_can_be_swept(study, options)
         accuracy = _checked_accuracy(options)
         chunk = whole("sweep.chunk", options["chunk"], 1, 2**20) if "chunk" in options else None
-        self._job = SweepJob(study, self.design.keys, options["measure"], accuracy, chunk)
+        keys = self.design.keys
+        draws = checked_draws(study, options.get("draws"))
+        draws = draws and draws.beside(keys, "The sweep")
+        kept = _kept_times(study, keys, options.get("trajectories"))
+        self.study = study
+        self.times = np.asarray(study.timeline._recorded_times())[list(kept)] if kept else None
+        self._job = SweepJob(study, keys, options["measure"], accuracy, chunk, draws, kept)
         review(*extremes, varied=self.design.keys)
 
     def identity(self) -> dict[str, str]:
@@ -83,7 +92,7 @@ class Plan:
                 yield first, part
         missing.append((reached, self.design.size))
 
-        ranges = self._job.refiner.sizes.parts(missing, workers.count)
+        ranges = self._job.sizes.parts(missing, workers.count)
         pieces = ((first, self.design.columns(first, last)) for first, last in ranges)
         for first, part in workers.map(self._job, pieces):
             self._check_names(part)
@@ -95,6 +104,17 @@ class Plan:
         taken = {"error", "status", *self.design.given} & set(part.names)
         if taken:
             raise InputError(f"A measure cannot be called {taken.pop()!r}: that column is taken.")
+
+
+def _kept_times(study: Study, keys: tuple[str, ...], wanted: object) -> tuple[int, ...]:
+    """The positions of about evenly spaced recorded times, with the first and the last."""
+    if wanted is None:
+        return ()
+    if not study._has_compartments or any(key.startswith("timeline.") for key in keys):
+        raise InputError("To keep trajectories, a sweep needs a Model and one timeline throughout.")
+    last = sum(study.timeline._parts)
+    count = min(whole("sweep.trajectories", wanted, 2), last + 1)
+    return tuple(np.linspace(0, last, count).round().astype(int).tolist())
 
 
 def _refuse_another_design(options: Options) -> None:

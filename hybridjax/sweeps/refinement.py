@@ -57,6 +57,7 @@ class Refiner:
         pooled: bool,
         accuracy: Accuracy,
         chunk: int | None = None,
+        kept_times: tuple[int, ...] = (),
     ) -> None:
         packing, self.packed = pack(bare(study))
         forcing = forcing_of(study)
@@ -64,7 +65,7 @@ class Refiner:
         # be no coarser.
         has_short_pieces = forcing.has_signals or cuts_steps_short(study)
         paired = study.timeline._halved() is not None and not has_short_pieces
-        self.kernels = Kernels(packing, keys, measure, pooled, paired)
+        self.kernels = Kernels(packing, keys, measure, pooled, paired, kept_times)
         self.error_per_gap = error_per_gap(study, forcing)
         # Across a jump in the state, two solves by fixed steps often agree and are both wrong.
         self.tries_fixed_steps = not forcing.jumps_with_state

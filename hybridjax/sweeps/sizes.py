@@ -23,6 +23,8 @@ class Sizes(NamedTuple):
     times: int
     chunk: int | None
     """The user's choice of batch."""
+    runs: int = 1
+    """For each scenario: one, or one a draw."""
 
     @classmethod
     def of(cls, study: Study, chunk: int | None) -> "Sizes":
@@ -52,9 +54,9 @@ class Sizes(NamedTuple):
     def parts(self, ranges: Sequence[Range], workers: int) -> Iterator[Range]:
         """The ranges as parts, which are smaller if some workers would otherwise have none."""
         batch_size = self.batch_size("cpu")
-        count = sum(last - first for first, last in ranges)
+        count = self.runs * sum(last - first for first, last in ranges)
         batches_each = max(math.ceil(count / workers / batch_size), 1)
-        size = min(self.part_size, batches_each * batch_size)
+        size = math.ceil(min(self.part_size, batches_each * batch_size) / self.runs)
         for first, last in ranges:
             for start in range(first, last, size):
                 yield start, min(start + size, last)

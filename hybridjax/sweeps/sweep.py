@@ -1,7 +1,7 @@
 """Many scenarios of one study, on all cores and devices, or on a cluster."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -12,10 +12,11 @@ from ..config import warn_if_float32
 from ..errors import one_of
 from ..parallel.workers import working
 from ..simulation.status import NAMES
+from ..study.draws import DrawsLike
 from ..study.study import Study
 from .design import Columns, Grid
 from .kernels import Measure
-from .measured import Measured
+from .measured import INTERVAL_ENDS, Measured
 from .plan import DEFAULTS as DEFAULTS
 from .plan import Plan
 from .store import Store
@@ -38,6 +39,8 @@ class Sweep:
         axes: The values of each varied key: along its axis of a grid, and else in each scenario.
         measures: Each measure. It is NaN where the scenario failed.
         error: The estimated relative error of each scenario's worst measure.
+        times: Those at which trajectories were kept, or `None`.
+        trajectories: Each compartment's total, with a last axis for those times.
     """
 
     design: str
@@ -45,6 +48,8 @@ class Sweep:
     measures: dict[str, np.ndarray]
     error: np.ndarray
     _status: np.ndarray
+    times: np.ndarray | None = None
+    trajectories: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __getitem__(self, measure: str) -> np.ndarray:
         return self.measures[one_of("measure", measure, self.measures)]
@@ -81,13 +86,22 @@ class Sweep:
             coordinates = {key: (dimensions, values) for key, values in self.axes.items()}
         arrays = self.measures | {"error": self.error, "status": self.status}
         variables = {name: (dimensions, values) for name, values in arrays.items()}
+        if self.times is not None:
+            coordinates = {**coordinates, "time": self.times}
+            for name, values in self.trajectories.items():
+                variables[f"total {name}" if name in variables else name] = (
+                    [*dimensions, "time"],
+                    values,
+                )
         return xr.Dataset(variables, coordinates)
 
     def plot(self) -> "Figure":
         """Each measure over one key, or as a heat map or coloured points over the first two."""
         from .plots import plot_sweep
 
-        return plot_sweep(self.design, self.axes, self.measures)
+        ends = {name + end for name in self.measures for end in INTERVAL_ENDS}
+        means = {name: values for name, values in self.measures.items() if name not in ends}
+        return plot_sweep(self.design, self.axes, means)
 
 
 def sweep_table(
@@ -137,6 +151,8 @@ def sweep(
     design: Literal["grid", "lhs", "sobol", "rows"] | None = None,
     samples: int | None = None,
     measure: Measure | None = None,
+    draws: DrawsLike = None,
+    trajectories: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     precision: Literal["float64", "float32"] | None = None,
@@ -161,6 +177,10 @@ def sweep(
         samples: How many scenarios a sampled design has. Sobol's is most even at a power of two.
         measure: A function from a `Result` to a dict of numbers; `Result.measures` by default. It
             is also called with every other recorded time, so write it in terms of `result.times`.
+        draws: A `Fit`, or a table of joint draws. Each scenario is run with every draw. A measure
+            is then the mean over them, with `NAME_lower` and `NAME_upper` for 90% of them.
+        trajectories: Keep each compartment's total at this many of the recorded times. They come
+            from the solve that met the tolerance in the measures.
         rtol: The relative error allowed in each measure, 1e-4. A scenario that misses it is solved
             again.
         atol: The absolute error allowed on top of that, 1e-9.
@@ -180,6 +200,8 @@ def sweep(
         design=design,
         samples=samples,
         measure=measure,
+        draws=draws,
+        trajectories=trajectories,
         rtol=rtol,
         atol=atol,
         precision=precision,
@@ -188,9 +210,17 @@ def sweep(
     warn_if_float32()
     scenarios = plan.design
     gathered = Gathered(scenarios.size)
+    curves = {}
     stored = None if store is None else Store(Path(store).expanduser(), plan.identity())
     with working(workers, client) as pool:
         for first, part in plan.run(pool, stored, progress):
             gathered.add(first, part)
+            curves[first] = part.trajectories
     axes = scenarios.given if scenarios.name == "grid" else scenarios.columns(0, scenarios.size)
-    return gathered.result(scenarios.name, axes, scenarios.shape)
+    found = gathered.result(scenarios.name, axes, scenarios.shape)
+    if plan.times is None:
+        return found
+    points = np.concatenate([curves[first] for first in sorted(curves)], axis=1)
+    totals = np.moveaxis(points.reshape(-1, len(plan.times), *scenarios.shape), 1, -1)
+    kept = dict(zip(study.model.compartments, totals, strict=True))
+    return replace(found, times=plan.times, trajectories=kept)

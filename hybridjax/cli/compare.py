@@ -1,0 +1,71 @@
+"""`hybridjax compare`."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from ..output.folder import Content
+from ..report import page
+from ..scenarios.compare import Comparison, compare
+from .job import Job, Outcome, finish
+
+_MOST_LINES = 24
+
+
+def run(options: Namespace) -> None:
+    flags = {
+        "compare.scenarios": options.scenarios and {"file": options.scenarios},
+        "compare.draws.file": options.draws,
+        "compare.replicates": options.replicates,
+    }
+    job = Job.of(options, flags)
+    finish(job, outcome(compare(job.study)))
+
+
+def outcome(found: Comparison) -> Outcome:
+    table = found.to_pandas()
+    first, *_ = found.runs
+    runs = len(found.runs[first].status)
+    shown = _in_words(table, first, has_intervals=runs > 1)
+    summary = {"scenarios": list(found.runs), "runs": runs, "comparison": table.to_dict("records")}
+    headline = {}
+    for scenario, name, value, difference in shown.head(_MOST_LINES).to_numpy():
+        change = f"; {difference} against {first}" if difference else ""
+        headline[f"{scenario}: {name}"] = value + change
+
+    def files() -> dict[str, Content]:
+        each_run = pd.concat({name: own.to_pandas() for name, own in found.runs.items()})
+        each_run = each_run.reset_index(names=["scenario", "run"], allow_duplicates=True)
+        return {"comparison.csv": table, "curves.csv": found.curves(), "runs.csv": each_run}
+
+    def sections() -> list[page.Html]:
+        spread = f"the median, and {found.level:.0%} of {runs:,} runs" if runs > 1 else "one run"
+        pairing = "Each difference is taken between runs with the same draw and the same seed."
+        return [
+            page.picture(found.plot(), f"The infected in each scenario: {spread}."),
+            page.heading("Outcomes"),
+            *([page.paragraph(pairing)] if runs > 1 else []),
+            page.table(shown, most=200),
+        ]
+
+    return Outcome(summary, headline, files, sections)
+
+
+def _in_words(table: pd.DataFrame, first: str, has_intervals: bool) -> pd.DataFrame:
+    def shown(centre: float, lower: float, upper: float) -> str:
+        return page.shown_with_range(centre, lower, upper) if has_intervals else page.shown(centre)
+
+    rows = []
+    for row in table.to_dict("records"):
+        value = shown(row["mean"], row["lower"], row["upper"])
+        difference = shown(row["difference"], row["difference_lower"], row["difference_upper"])
+        sign = "+" if row["difference"] > 0 else ""
+        rows.append(
+            (
+                row["scenario"],
+                row["outcome"],
+                value,
+                "" if row["scenario"] == first else sign + difference,
+            )
+        )
+    return pd.DataFrame(rows, columns=["scenario", "outcome", "value", f"difference from {first}"])

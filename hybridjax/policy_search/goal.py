@@ -1,0 +1,204 @@
+"""What a search minimises and what it must hold to, read off one run and then over the draws."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..aliases import Numbers, NumbersLike, Options
+from ..arrays import number, positive, tiny
+from ..compiling.fingerprint import Tracked
+from ..errors import InputError, brief
+from ..models.expressions import constant
+from ..simulation.outcomes import outcome_values
+from ..simulation.result import Result
+from ..study.outcomes import Outcomes, Term
+from ..study.study import Study
+
+CostFunction = Callable[[Result], NumbersLike]
+Weights = Float[np.ndarray, "2"]
+"""Of the two terms of a cost. It is an array, so that new weights compile nothing."""
+
+_COMPARISON = re.compile(r"(<=?|>=?|≤|≥)")
+
+
+class Limit(NamedTuple):
+    """A constraint: `smaller` is at most `larger`. Each is an outcome of the search's study.
+
+    Attributes:
+        size: What the gap between them is measured against; `None` for the larger itself.
+        along: A peak in it. The constraint then holds at each stop, where it is smooth.
+    """
+
+    text: str
+    smaller: str
+    larger: str
+    is_floor: bool
+    """Whether it was written with the larger on the left."""
+    size: float | None
+    along: Term | None
+
+
+class Reading(NamedTuple):
+    """Of one run; or of several, which are then on the last axis."""
+
+    terms: Float[Array, " 2"]
+    peak: Array
+    sides: list[Float[Array, " 2"]]
+    """For each constraint, the smaller and the larger."""
+    gaps: list[Float[Array, " part"]]
+    """For each constraint, by how much it is broken, as a share of its size."""
+
+
+class Scores(NamedTuple):
+    """Of one point, or of an array of them. `excess` is the worst gap, or 0 if none is broken."""
+
+    cost: Numbers
+    peak: Numbers
+    first: Numbers
+    second: Numbers
+    excess: Numbers
+
+
+class Goal(eqx.Module):
+    """The cost is a mixture of two terms: the user's, or else infection and restriction.
+
+    Attributes:
+        terms: The names of one or two outcomes.
+        probability: In what share of the draws each constraint must hold; `None` for on average.
+    """
+
+    cost: Tracked | None
+    peak_cap: Numbers
+    terms: tuple[str, ...] = eqx.field(static=True)
+    limits: tuple[Limit, ...] = eqx.field(static=True)
+    probability: float | None = eqx.field(static=True)
+
+    @property
+    def texts(self) -> list[str]:
+        """Of the constraints, in the order of their gaps."""
+        cap = [] if self.peak_cap is None else [f"peak_infected <= {self.peak_cap:g}"]
+        return [*(limit.text for limit in self.limits), *cap]
+
+    def read(self, result: Result) -> Reading:
+        outcomes = result.outcomes()
+        infected = result.total()
+        sides = [jnp.stack([outcomes[one.smaller], outcomes[one.larger]]) for one in self.limits]
+        gaps = [_gaps(limit, result, outcomes) for limit in self.limits]
+        if self.peak_cap is not None:
+            sides.append(jnp.stack([infected.max(), self.peak_cap]))
+            gaps.append(infected / self.peak_cap - 1)
+        if self.cost is not None:
+            terms = [jnp.asarray(self.cost(result), float), 0.0]
+        elif self.terms:
+            terms = [*(outcomes[name] for name in self.terms), 0.0][:2]
+        else:
+            parts = result.cost_terms()
+            terms = [parts["infection"], result.study.cost._restriction(parts)]
+        return Reading(jnp.stack(terms), infected.max(), sides, gaps)
+
+    def over_draws(
+        self, readings: Reading, weights: Weights
+    ) -> tuple[Scores, Float[Array, " gap"]]:
+        """The scores, and every gap that must be at most 0."""
+        first, second = readings.terms.mean(axis=-1)
+        gaps = jnp.concatenate([jnp.zeros(0), *map(self.deciding, readings.gaps)])
+        cost = weights[0] * first + weights[1] * second
+        return Scores(cost, readings.peak.mean(), first, second, gaps.max(initial=0.0)), gaps
+
+    def deciding(self, gaps: Float[Array, "part draw"]) -> Float[Array, " part"]:
+        """The gaps of the draws that decide whether a constraint holds."""
+        draws = gaps.shape[1]
+        if draws == 1:
+            return gaps[:, 0]
+        worst = gaps.max(axis=0)
+        if self.probability is None:
+            return worst.mean(keepdims=True)
+        kept = jnp.argsort(jax.lax.stop_gradient(worst))[: self.needed(draws)]
+        return gaps[:, kept].max(axis=1)
+
+    def needed(self, draws: int) -> int:
+        """In how many of them each constraint must hold."""
+        return math.ceil((self.probability or 1.0) * draws - 1e-9)
+
+
+def _gaps(limit: Limit, result: Result, outcomes: dict[str, Array]) -> Float[Array, " part"]:
+    def gap(values: dict[str, Array]) -> Array:
+        size = limit.size or jnp.abs(values[limit.larger]) + tiny()
+        return jnp.atleast_1d((values[limit.smaller] - values[limit.larger]) / size)
+
+    if limit.along is None:
+        return gap(outcomes)
+    # Where a higher peak helps, the gap at any other stop is no matter.
+    by_stop, whole = gap(outcome_values(result, limit.along)), gap(outcomes)
+    return jnp.where(by_stop <= whole, by_stop, whole)
+
+
+def checked_goal(
+    study: Study, cost: CostFunction | None, terms: Sequence[object], options: Options
+) -> tuple[Study, Goal]:
+    """The goal, and the study with only the outcomes that it reads."""
+    if cost is not None and terms:
+        raise InputError("Give `cost` or `minimize`, but not both.")
+    given = options.get("subject_to", ())
+    texts = list(given) if isinstance(given, list | tuple) else [given]
+    sides = [_sides(text) for text in texts]
+    own = [*terms, *(side for smaller, larger, _ in sides for side in (smaller, larger))]
+    for text in own:
+        if not isinstance(text, str):
+            raise InputError(
+                f'What is minimised must be text, such as "deaths"; got {brief(text)}.'
+            )
+    added = {f"({text})": str(text) for text in own}
+    try:
+        outcomes = Outcomes.of(dict(study.outcomes) | added)
+        study = study.replace(outcomes=outcomes if cost else outcomes.needed_for(added))
+    except InputError as error:
+        raise InputError(str(error).replace("outcomes.(", "In (", 1)) from None
+
+    limits = []
+    for text, (smaller, larger, is_floor) in zip(texts, sides, strict=True):
+        names = f"({smaller})", f"({larger})"
+        peaks = outcomes.needed_for(names).of_kind("peak")
+        limits.append(
+            Limit(text, *names, is_floor, _size(smaller, larger), next(iter(peaks), None))
+        )
+    cap, probability = options.get("peak_cap"), options.get("probability")
+    if probability is not None and options.get("draws") is None:
+        raise InputError("A probability needs draws to hold in: give `draws`, or --draws FILE.")
+    return study, Goal(
+        cost=None if cost is None else Tracked(cost),
+        peak_cap=None if cap is None else positive("peak_cap", cap),
+        terms=tuple(f"({text})" for text in terms),
+        limits=tuple(limits),
+        probability=None
+        if probability is None
+        else float(number("probability", probability, 0.01, 1)),
+    )
+
+
+def _sides(text: object) -> tuple[str, str, bool]:
+    """The smaller, the larger, and whether the larger came first."""
+    # The arrow in a flow's name is no comparison.
+    parts = _COMPARISON.split(text.replace("->", "\0")) if isinstance(text, str) else []
+    if len(parts) != 3:
+        raise InputError(
+            f'A constraint has one <= or >=, as in "peak(U) <= 400"; got {brief(text)}.'
+        )
+    left, sign, right = (part.replace("\0", "->").strip() for part in parts)
+    return (left, right, False) if sign[0] in "<≤" else (right, left, True)
+
+
+def _size(*sides: str) -> float | None:
+    """That of the side that is a plain number, or 1 if that is 0."""
+    for side in sides:
+        with contextlib.suppress(InputError):
+            return abs(constant("A constraint", side)) or 1.0
+    return None

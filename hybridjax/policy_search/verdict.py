@@ -1,0 +1,73 @@
+"""The last word on a point: the hard rule, the adaptive solver, and every draw."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from scipy.stats import binomtest
+
+from ..decisions.switches import AbstractSwitch
+from ..notes import silenced
+from ..simulation.simulate import bare, simulate
+from ..simulation.solvers import make_stepper, step_limit
+from ..study.draws import Draws
+from ..study.options import options_for
+from ..study.study import Study
+from .goal import Goal, Reading, Scores, Weights
+from .scores import readings, with_switch
+
+_BINDS = 1e-3
+"""A constraint that is within this share of its limit binds."""
+
+
+class Verdict(NamedTuple):
+    scores: Scores
+    readings: Reading
+
+
+_compiled_readings = eqx.filter_jit(readings)
+_compiled_read = eqx.filter_jit(Goal.read)
+_compiled_over_draws = eqx.filter_jit(Goal.over_draws)
+
+
+def verdict(
+    study: Study, switch: AbstractSwitch, goal: Goal, draws: Draws | None, weights: Weights
+) -> Verdict:
+    study = with_switch(study, switch)
+    if draws is None:
+        with silenced():
+            found = jax.device_get(_compiled_read(goal, simulate(study)))
+        found = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], found)
+    else:
+        options = {"max_steps": step_limit(study)} | options_for(study, "solver")
+        found = _compiled_readings(bare(study), goal, draws, make_stepper(**options))  # pyright: ignore[reportArgumentType]
+    scores, _ = _compiled_over_draws(goal, found, weights)
+    return Verdict(jax.tree.map(float, scores), jax.device_get(found))
+
+
+def constraint_table(goal: Goal, chosen: Reading, fresh: Reading | None) -> pd.DataFrame:
+    """A row for each constraint. See `Optimum.constraints`."""
+    is_floor = [*(limit.is_floor for limit in goal.limits), False]
+    rows = []
+    for number, text in enumerate(goal.texts):
+        gaps = chosen.gaps[number].max(axis=0)
+        sides = chosen.sides[number][::-1] if is_floor[number] else chosen.sides[number]
+        if goal.probability is None:
+            (value, limit), gap = sides.mean(axis=1), gaps.mean()
+        else:
+            deciding = np.argsort(gaps)[goal.needed(len(gaps)) - 1]
+            (value, limit), gap = sides[:, deciding], gaps[deciding]
+        row = {"constraint": text, "value": value, "limit": limit}
+        row |= {"holds": bool(gap <= 0), "binds": bool(gap > -_BINDS)}
+        if len(gaps) > 1:
+            row["probability"] = np.mean(gaps <= 0)
+        if fresh is not None:
+            holds = fresh.gaps[number].max(axis=0) <= 0
+            lower, upper = binomtest(int(holds.sum()), len(holds)).proportion_ci(0.9)
+            row |= {"fresh_probability": holds.mean(), "fresh_lower": lower, "fresh_upper": upper}
+        rows.append(row)
+    return pd.DataFrame(
+        rows, columns=None if rows else ["constraint", "value", "limit", "holds", "binds"]
+    )

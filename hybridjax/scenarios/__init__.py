@@ -1,0 +1,1 @@
+"""Questions about several scenarios at once: how they differ, and which values matter."""

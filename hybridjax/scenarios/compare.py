@@ -1,0 +1,168 @@
+"""Named scenarios, each run on the same draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import KeyValues, Options
+from ..arrays import distinct_names, number
+from ..ensembles.ensemble import Ensemble, ensemble
+from ..errors import ComputationError, InputError, brief
+from ..simulation.result import MEASURES
+from ..simulation.simulate import check_study
+from ..study.draws import Draws, DrawsLike, checked_draws
+from ..study.options import options_for
+from ..study.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DEFAULTS: Options = {"level": 0.9}
+
+ScenariosLike: TypeAlias = Any
+"""Changes by name, as study keys or as whole studies; or a table with a row a scenario."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns.
+
+    Attributes:
+        runs: For each scenario, its runs. Those at one position share a draw and a seed.
+        level: The probability of every interval and band.
+    """
+
+    runs: dict[str, Ensemble]
+    level: float
+
+    def __repr__(self) -> str:
+        return f"Comparison({list(self.runs)})"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each `scenario` and `outcome`, with its `mean` from `lower` to `upper`.
+
+        `difference` is the scenario less the first, draw by draw, from `difference_lower` to
+        `difference_upper`. `share_lower` is the share of the draws in which it is below the first.
+        A study without outcomes is compared by its measures.
+        """
+        first, *_ = self.runs.values()
+        is_ok = self._is_ok()
+        rows = []
+        for scenario, runs in self.runs.items():
+            for outcome in first.study.outcomes or MEASURES:
+                values = runs.measures[outcome][is_ok]
+                gains = values - first.measures[outcome][is_ok]
+                row = (*self._spread(values), *self._spread(gains), np.mean(gains < 0))
+                rows.append((scenario, outcome, *row))
+        columns = ["scenario", "outcome", "mean", "lower", "upper"]
+        columns += ["difference", "difference_lower", "difference_upper", "share_lower"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def curves(self, *compartments: str) -> pd.DataFrame:
+        """These compartments' total, or the infected's: `median`, `lower` and `upper` by `time`."""
+        tables = []
+        for scenario, runs in self.runs.items():
+            totals = runs.total(*compartments)[self._is_ok()]
+            lower, median, upper = np.quantile(totals, [self._tail, 0.5, 1 - self._tail], axis=0)
+            table = {"scenario": scenario, "time": runs.times}
+            if runs.study.timeline.date is not None:
+                table["date"] = runs.study.timeline._calendar.dates(runs.times)
+            tables.append(pd.DataFrame(table | {"median": median, "lower": lower, "upper": upper}))
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(self, *compartments: str) -> "Figure":
+        """Each scenario's curve with its band."""
+        from .plots import plot_curves
+
+        first, *_ = self.runs.values()
+        label = " + ".join(compartments) or "Infected"
+        return plot_curves(self.curves(*compartments), label, first.study.timeline.unit)
+
+    @property
+    def _tail(self) -> float:
+        return (1 - self.level) / 2
+
+    def _is_ok(self) -> np.ndarray:
+        """A draw that failed in any scenario is left out of all, so that the rest stay paired."""
+        return np.all([runs.status == "ok" for runs in self.runs.values()], axis=0)
+
+    def _spread(self, values: np.ndarray) -> tuple[float, ...]:
+        return values.mean(), *np.quantile(values, [self._tail, 1 - self._tail])
+
+
+def compare(
+    study: Study,
+    scenarios: ScenariosLike = None,
+    *,
+    draws: DrawsLike = None,
+    replicates: int | None = None,
+    level: float | None = None,
+) -> Comparison:
+    """Run each scenario on the same draws, and take their differences from the first draw by draw.
+
+    An argument that is left out comes from the study file's `[compare]` table.
+
+    Args:
+        study: What the scenarios change. Its outcomes are compared, and its `[solver]` applies.
+        scenarios: By name, either values by study key or a whole `Study`. Or a DataFrame with a
+            column `name` and a column for each key, where NaN keeps the study's value.
+        draws: A `Fit`, or a table with a column a study key and a row a joint draw.
+        replicates: How many runs of each, for a random study; one a draw by default.
+        level: The probability of the intervals; 0.9.
+    """
+    check_study(study)
+    options = DEFAULTS | options_for(
+        study, "compare", scenarios=scenarios, draws=draws, replicates=replicates, level=level
+    )
+    level = float(number("level", options["level"], 0.01, 0.9999))
+    changes = _by_name(options.get("scenarios"))
+    drawn = checked_draws(study, options.get("draws")) or Draws((), np.zeros((0, 1)))
+    count = options.get("replicates", drawn.count)
+    studies = {name: _scenario(study, name, own) for name, own in changes.items()}
+    runs = {}
+    for name, scenario in studies.items():
+        change = changes[name]
+        keys = () if isinstance(change, Study) else list(change)
+        own = drawn.beside(keys, f"The scenario {name!r}")
+        columns = dict(zip(own.keys, own.values, strict=True))
+        runs[name] = ensemble(scenario._without_options("ensemble"), count, draws=columns or None)
+    comparison = Comparison(runs, level)
+    if not comparison._is_ok().any():
+        raise ComputationError("No draw could be solved in all of the scenarios.")
+    return comparison
+
+
+def _by_name(given: ScenariosLike) -> dict[str, KeyValues | Study]:
+    given = given() if callable(given) else given
+    is_columns = isinstance(given, Mapping) and all(
+        np.ndim(column) == 1 for column in given.values()
+    )
+    if isinstance(given, pd.DataFrame) or (given and is_columns):
+        table = pd.DataFrame(given)
+        names = table.pop("name") if "name" in table else np.arange(len(table)) + 1
+        rows = [row.dropna().to_dict() for _, row in table.iterrows()]
+        return dict(zip(distinct_names("scenarios", names), rows, strict=True))
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(
+            "Name the scenarios: {NAME: {KEY: VALUE}} in Python, or --scenarios FILE with a column "
+            "`name` and a column for each study key."
+        )
+    return {str(name): changes for name, changes in given.items()}
+
+
+def _scenario(study: Study, name: str, changes: object) -> Study:
+    if not isinstance(changes, Study | Mapping):
+        raise InputError(
+            f"The scenario {name!r} must be values by study key, or a Study; got {brief(changes)}."
+        )
+    if isinstance(changes, Study):
+        if list(changes.outcomes) != list(study.outcomes):
+            raise InputError(f"The scenario {name!r} must have the same outcomes as the study.")
+        return changes
+    try:
+        return study.set(changes)
+    except InputError as error:
+        raise InputError(f"In the scenario {name!r}: {error}") from None

@@ -1,0 +1,85 @@
+"""Joint draws of a study's uncertain values: a column a study key, a row a draw."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import numpy as np
+
+from ..aliases import Numbers
+from ..arrays import numbers
+from ..errors import InputError, brief, listing
+from ..notes import warn
+from .keys import shapes_the_run
+from .study import Study
+
+DrawsLike: TypeAlias = Any
+"""A DataFrame or a dict of columns; a `Fit`; or a function that gives either when it is needed."""
+
+_LABELS = {"name", "draw"}
+"""Columns that only tell the rows apart."""
+
+
+class Draws(eqx.Module):
+    keys: tuple[str, ...] = eqx.field(static=True)
+    values: Numbers
+    """With the axes (key, draw)."""
+
+    @property
+    def count(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def moves_times(self) -> bool:
+        return any(map(shapes_the_run, self.keys))
+
+    def applied(self, study: Study, column: Numbers) -> Study:
+        return study.set(dict(zip(self.keys, column, strict=True)))
+
+    def beside(self, keys: Collection[str], owner: str) -> "Draws":
+        """Without the keys that a scenario or a search sets itself."""
+
+        def is_set(key: str) -> bool:
+            return any(
+                f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}.") for other in keys
+            )
+
+        lost = [key for key in self.keys if is_set(key)]
+        if not lost:
+            return self
+        warn(f"{owner} sets {listing(lost, 5)}, so the draws of that are not used there.")
+        rows = [row for row, key in enumerate(self.keys) if key not in lost]
+        return Draws(tuple(self.keys[row] for row in rows), self.values[rows])
+
+
+def checked_draws(study: Study, given: DrawsLike) -> Draws | None:
+    if given is None:
+        return None
+    table: DrawsLike = given() if callable(given) else given
+    if not hasattr(table, "keys") and hasattr(type(table), "draws"):
+        table = table.draws
+    if not isinstance(table, Mapping) and not hasattr(table, "itertuples"):
+        raise InputError(
+            f"draws must be a Fit, a DataFrame or a dict of columns; got {brief(given)}."
+        )
+    columns = {
+        key: np.atleast_1d(numbers(f"The draws of {key}", np.asarray(table[key]), -math.inf))
+        for key in table
+        if key not in _LABELS
+    }
+    shapes = {values.shape for values in columns.values()}
+    if len(shapes) != 1 or len(min(shapes)) != 1:
+        raise InputError("draws needs a column for each study key, and all of one length.")
+    for key in columns:
+        if key == "seed" or str(key).startswith("timeline."):
+            raise InputError(f"{key} cannot be drawn: all the draws share it.")
+    draws = Draws(tuple(columns), np.array(list(columns.values())))
+    # A key's valid values form an interval, so its ends settle the matter.
+    for end in (np.min, np.max):
+        draws.applied(study, end(draws.values, axis=1))
+    times = [row for row, key in enumerate(draws.keys) if shapes_the_run(key)]
+    of_times = Draws(tuple(draws.keys[row] for row in times), draws.values[times])
+    for column in of_times.values.T if len(times) > 1 else ():
+        of_times.applied(study, column)  # they must be in order in every draw
+    return draws
