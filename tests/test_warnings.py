@@ -153,10 +153,12 @@ def test_piecewise_values_replace_a_schedule_aloud_and_keep_its_plans():
 def test_values_that_change_nothing():
     ruled = KNOWN.replace(timeline=hj.Timeline(end=90, steps=9), policy=[KNOWN.policy, hj.When("I", 9e5, "gamma", 2)])
     free = ["beta", "policy.schedule.beta.1", "policy.when.threshold"]
-    late, hard = said(lambda: hj.fit(ruled, LOCKED, free, starts=1))[1]
+    fit, (late,) = said(lambda: hj.fit(ruled, LOCKED, free, starts=1))
     assert late.startswith("policy.schedule.beta.1 changes nothing")
-    assert hard.startswith("policy.when.threshold changes nothing")
-    assert "sigmoid" in hard
+    never_reached = fit.estimates.iloc[-1]
+    assert never_reached["lower"] == pytest.approx(LOCKED[10:81:10].max(), rel=0.05)
+    assert never_reached["upper"] == np.inf
+    assert not never_reached["identified"]
     vary = {"parameters.beta": (0.2, 0.3), "policy.when.threshold": (8e5, 9e5)}
     (idle,) = said(lambda: hj.optimize(ruled, vary, starts=2, steps=2))[1]
     assert idle.startswith("policy.when.threshold changes nothing")

@@ -42,13 +42,14 @@ class _Compiled(NamedTuple):
     """Each takes flat coordinates, the breaks, the number of substeps and the packed predictor."""
 
     run: Callable[..., tuple[Array, Result]]
+    values: Callable[..., Array]
     linearised: Callable[..., tuple[Array, Array]]
     linearised_batch: Callable[..., tuple[Array, Array]]
 
 
 @lru_cache(maxsize=16)
 def _compiled(packing: Packing) -> _Compiled:
-    @jax.jit  # so that all three share one trace
+    @jax.jit  # so that all share one trace
     def run(
         flat: Array, breaks: Array, substeps: Array, packed: list[Array]
     ) -> tuple[Array, Result]:
@@ -56,17 +57,18 @@ def _compiled(packing: Packing) -> _Compiled:
         point = template._replace(breaks=breaks).at(flat)
         return predictor(point, substeps)
 
+    def values(flat: Array, breaks: Array, substeps: Array, packed: list[Array]) -> Array:
+        fitted, _ = run(flat, breaks, substeps, packed)
+        return fitted
+
     @jax.jit
     def linearised(
         flat: Array, breaks: Array, substeps: Array, packed: list[Array]
     ) -> tuple[Array, Array]:
-        def fitted_at(flat: Array) -> Array:
-            fitted, _ = run(flat, breaks, substeps, packed)
-            return fitted
+        return value_and_jacobian(lambda flat: values(flat, breaks, substeps, packed), flat)
 
-        return value_and_jacobian(fitted_at, flat)
-
-    return _Compiled(run, linearised, jax.jit(jax.vmap(linearised, in_axes=(0, 0, None, None))))
+    batched = jax.jit(jax.vmap(linearised, in_axes=(0, 0, None, None)))
+    return _Compiled(run, jax.jit(values), linearised, batched)
 
 
 class Curves:
@@ -156,6 +158,13 @@ class Curves:
         flat = padded.flat(self.moving)
         values, run = self._compiled.run(flat, padded.breaks, self.substeps, self._packed)
         return np.asarray(values, float), run
+
+    def values(self, point: Point) -> np.ndarray:
+        """Without the run. It compiles once more, and is then several times as quick."""
+        padded = self._padded(point)
+        flat = padded.flat(self.moving)
+        found = self._compiled.values(flat, padded.breaks, self.substeps, self._packed)
+        return np.asarray(found, float)
 
     def unfitted(self) -> np.ndarray:
         """The series as the study gives them before any fit."""

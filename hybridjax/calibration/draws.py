@@ -23,6 +23,7 @@ from .unknowns import Point
 _CHECKED = 24
 _NEAR = 0.25
 """A draw whose curve is within so many of the band's standard deviations needs no more repair."""
+_FAIR = 0.6
 _FAR = 1.0
 _MOST_STEPS = 12
 _WEIGHT = 10.0
@@ -53,7 +54,7 @@ class _Ridge(NamedTuple):
         )
         slopes = jacobian / (sizes + floor + 1e-300)[:, None]
         spread = laplace.margin(slopes) / laplace.quantile
-        spread = np.maximum(spread, 0.3 * np.median(spread) + 1e-9)
+        spread = np.maximum(spread, 0.1 * np.median(spread) + 1e-9)
         scales = curves.prior_sd.on(point.breaks).flat()
         reach = 5 * np.maximum(scales, 3.0)
         if curves.moving:  # the breaks must stay in their order
@@ -90,13 +91,15 @@ class _Ridge(NamedTuple):
     def repaired(self, drawn: np.ndarray) -> tuple[np.ndarray, float]:
         """By Levenberg and Marquardt's method. Returns the new step from the fit, and its miss."""
         trial = shift = np.clip(drawn, -self.reach, self.reach)
-        least, miss, damping = np.inf, np.inf, 1.0
+        least, miss, damping = np.inf, np.inf, 10.0
         normal, gradient = np.eye(len(shift)), np.zeros(len(shift))
         for _ in range(_MOST_STEPS):
             values, jacobian = self.curves.uncached(self.at(trial))
             misses = self.misses(values, drawn)
             away = (trial - drawn) / self.scales / _WEIGHT
             cost = misses @ misses + away @ away
+            # The model may be unable to give quite that curve.
+            has_stalled = cost > 0.8 * least and miss < _FAIR
             if cost < least and np.isfinite(jacobian).all():
                 shift, least, miss = trial, cost, float(np.linalg.norm(misses))
                 slopes = (
@@ -104,10 +107,10 @@ class _Ridge(NamedTuple):
                 )
                 normal = slopes.T @ slopes + np.eye(len(shift)) / _WEIGHT**2
                 gradient = slopes.T @ misses + away / _WEIGHT
-                damping /= 3
+                damping /= 5
             else:
-                damping *= 10
-            if miss < _NEAR or not np.isfinite(least):
+                damping *= 6
+            if miss < _NEAR or has_stalled or not np.isfinite(least):
                 break
             step = np.linalg.solve(normal + damping * miss * np.eye(len(shift)), gradient)
             trial = np.clip(shift - step * self.scales, -self.reach, self.reach)

@@ -138,5 +138,5 @@ class Objective:
 
     def quick_cost(self, point: Point) -> float:
         """The same from one run, with no Jacobian."""
-        values, _ = self.curves.run(point)
+        values = self.curves.values(point)
         return self.cost(point, Linearised(values, np.zeros((len(values), len(point.flat())))))

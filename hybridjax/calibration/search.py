@@ -13,11 +13,10 @@ from .losses import AbstractLoss, LogLoss, Values
 from .noise import lag_correlation, rms
 from .objective import Objective
 from .segments import best_segments
-from .thresholds import Levels, centred, scanned
+from .thresholds import Levels, centred, first_scans, scanned
 from .unknowns import Point
 
 _STARTS_KEPT = 3
-_WIDE_SCANS = (4.0, 1.5, 0.5)
 _NARROW_SCANS = (1.0, 0.3)
 """How far each scan of the rules' thresholds reaches, in the fit's coordinates."""
 
@@ -40,7 +39,8 @@ def search(
     levels = Levels.of(curves)
     objective = replace(objective, held=levels.held)
     point = warmed_up(objective, layout.breaks, starts, seed)
-    point = scanned(objective, point, levels, _WIDE_SCANS, seed)
+    if levels.scanned:
+        point = first_scans(objective, point, levels, seed)
     curves.refine(point, rtol=1e-3)
 
     # Change to each series' own loss, with the breaks still where they started.

@@ -5,6 +5,7 @@ gradient. So they are scanned, and Gauss–Newton fits the rest from the best pl
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from .objective import Objective
 from .unknowns import Point
 
 _FIELDS = {"threshold", "off_threshold", "delay", "min_duration", "not_before"}
+_STRETCHES = 10
+_WIDE = 4.0
 _ALONG_EACH = 33
 _AT_RANDOM = 64
 _FURTHEST = 8.0
@@ -46,13 +49,26 @@ class Levels(NamedTuple):
         return cls(tuple(scanned), tuple(held))
 
 
+def first_scans(objective: Objective, point: Point, levels: Levels, seed: int) -> Point:
+    """One wrong switch spoils all later ones, so the data are also taken in a little at a time."""
+    curves = objective.curves
+    grown = curves.centre.on(point.breaks)
+    for end in np.linspace(curves.start, curves.end, _STRETCHES + 1)[1:]:
+        observed = [series.until(end).values for series in curves.series]
+        if all(len(values) >= 3 and values.max() > 0 for values in observed):
+            so_far = replace(Objective.warm_up(curves, observed), held=levels.held)
+            grown = scanned(so_far, settled(so_far, grown).point, levels, [_WIDE], seed)
+    best = min(grown, scanned(objective, point, levels, [_WIDE], seed), key=objective.cost)
+    return scanned(objective, best, levels, [0.5], seed)
+
+
 def scanned(
     objective: Objective, point: Point, levels: Levels, reaches: Sequence[float], seed: int
 ) -> Point:
     """The best point found by scanning so far each way, for each of `reaches` in turn."""
     random = np.random.default_rng(seed)
     best = Minimum(point, objective.cost(point), converged=False)
-    for reach in reaches if levels.scanned else ():
+    for reach in reaches:
         found = minima_near(objective, best.point, levels, reach, 3, random)
         best = min([best, *found], key=lambda minimum: minimum.cost)
     return best.point
@@ -126,10 +142,10 @@ def same_decisions(
     curves: Curves, point: Point, position: int, halvings: int = 20
 ) -> tuple[float, float]:
     """How far down and up one value can move with no change in the curves."""
-    values, _ = curves.run(point)
+    values = curves.values(point)
 
     def is_same(other: Point) -> bool:
-        return np.allclose(curves.run(other)[0], values, rtol=1e-12, atol=0)
+        return np.allclose(curves.values(other), values, rtol=1e-12, atol=0)
 
     return extent(is_same, point, position, halvings)
 

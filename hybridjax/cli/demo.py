@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.fit import fit as fit_study
+from ..calibration.result import Fit
 from ..output.folder import (
     Content,
     check_writable,
@@ -24,11 +25,12 @@ from ..output.folder import (
 from ..policy_search.optimize import optimize as optimize_study
 from ..readers import datasets
 from ..report import page
+from ..scenarios.compare import compare as compare_study
 from ..simulation.simulate import simulate as simulate_study
-from ..study_files.document import read_document
+from ..study_files.document import Document, read_document
 from ..sweeps.plan import Plan
 from ..sweeps.store import Store
-from . import fit, optimize, simulate, sweep, warned
+from . import compare, fit, optimize, simulate, sweep, warned
 from .job import Job, Outcome, contents, print_outcome
 
 _THRESHOLDS = {
@@ -41,11 +43,29 @@ _SYNTHETIC = (
     "curve of the paper's Table 1 with 3% noise. 'hybridjax datasets portugal-dgs' gets the real "
     "one, or says how to."
 )
+_TRIGGER = "policy.lockdown.threshold"
+_LOCKDOWN = {
+    "policy.lockdown": {
+        "measure": "I",
+        "threshold": 60_000,
+        "off_threshold": 50_000,
+        "parameter": "beta",
+        "value": 0.5,
+        "timing": "crossing",
+        "not_before": "2020-09-01",
+    },
+    "outcomes": {"lockdown_days": "time_on(lockdown)", "peak_cases": "peak(I)"},
+}
+_ASSUMED = (
+    "The lockdown is assumed to halve transmission at once, on top of all that people and the "
+    "government really did, which stays as it was fitted. Nobody relaxes because cases are fewer."
+)
 
 
 class _Stop(NamedTuple):
     """One command of the tour."""
 
+    folder: str
     title: str
     job: Job
     outcome: Outcome
@@ -65,13 +85,13 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
     summary = {}
     hashes = {}
     documents = []
-    for title, job, outcome in _tour(folder, scratch):
+    for subfolder, title, job, outcome in _tour(folder, scratch):
         print(f"\n{title}")
         print_outcome(outcome)
         own = contents(job, outcome)
-        files |= {f"{job.command}/{name}": content for name, content in own.files.items()}
+        files |= {f"{subfolder}/{name}": content for name, content in own.files.items()}
         blocks += [page.heading(title), *own.preview]
-        summary[job.command] = outcome.summary
+        summary[subfolder] = outcome.summary
         hashes |= outcome.data_hashes
         documents.append(job.document)
         warned.forget()
@@ -86,34 +106,49 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
 
 def _tour(folder: Path, scratch: Path) -> Iterator[_Stop]:
     job = Job.bundled("simulate", "scenario-1")
-    yield _Stop(
-        "Simulate: five regions that protect, confine and oppose", job, simulate.outcome(job)
-    )
+    title = "Simulate: five regions that protect, confine and oppose"
+    yield _Stop("simulate", title, job, simulate.outcome(job))
 
     grid = {key: f"{ends}:64" for key, ends in _THRESHOLDS.items()}
     job = Job.bundled("sweep", "scenario-1", {"sweep.vary": grid})
     outcome = sweep.outcome(Plan(job.study), Store(scratch / "parts", {}))
-    yield _Stop("Sweep: 4,096 pairs of thresholds", job, outcome)
+    yield _Stop("sweep", "Sweep: 4,096 pairs of thresholds", job, outcome)
 
     job = Job.bundled("optimize", "scenario-1", {"optimize.vary": _THRESHOLDS})
-    yield _Stop(
-        "Optimise: the same thresholds, by gradient",
-        job,
-        optimize.outcome(job, optimize_study(job.study)),
-    )
+    outcome = optimize.outcome(job, optimize_study(job.study))
+    yield _Stop("optimize", "Optimise: the same thresholds, by gradient", job, outcome)
 
-    yield _fit(folder, scratch)
-
-
-def _fit(folder: Path, scratch: Path) -> _Stop:
     try:
         datasets.fetch(datasets.named("portugal-dgs"))
     except datasets.DataUnavailable:
-        job = _synthetic_job(folder, scratch)
-        outcome = fit.outcome(job, fit_study(job.study), notes=(_SYNTHETIC,))
-        return _Stop("Fit: a synthetic series", job, outcome)
-    job = Job.bundled("fit", "portugal")
-    return _Stop("Fit: Portugal's active cases", job, fit.outcome(job, fit_study(job.study)))
+        job, title, notes = _synthetic_job(folder, scratch), "a synthetic series", (_SYNTHETIC,)
+    else:
+        job, title, notes = Job.bundled("fit", "portugal"), "Portugal's active cases", ()
+    fitted = fit_study(job.study)
+    yield _Stop("fit", f"Fit: {title}", job, fit.outcome(job, fitted, notes))
+    yield from _decision(fit.fitted_document(job, fitted), fitted, folder / "fit")
+
+
+def _decision(document: Document, fitted: Fit, fit_folder: Path) -> Iterator[_Stop]:
+    """The study files name the draws where they will be written."""
+    goal = {
+        "vary": {_TRIGGER: "55000:150000"},
+        "minimize": "lockdown_days",
+        "subject_to": ["peak_cases <= 130000"],
+        "probability": 0.9,
+        "draws": {"file": str(fit_folder / "draws.csv")},
+        "fresh_draws": {"file": str(fit_folder / "fresh-draws.csv")},
+    }
+    job = Job.bundled("optimize", "portugal", _LOCKDOWN | {"optimize": goal}, document)
+    best = optimize_study(job.study, draws=fitted.draws, fresh_draws=fitted.fresh_draws)
+    title = "Decide: the trigger that most briefly keeps cases under 130,000, with 90% probability"
+    yield _Stop("trigger", title, job, replace(optimize.outcome(job, best), notes=[_ASSUMED]))
+
+    scenarios = {"as it was": {_TRIGGER: 1e7}, "with the trigger": best.best}
+    table = {"scenarios": scenarios, "draws": goal["draws"]}
+    job = Job.bundled("compare", "portugal", _LOCKDOWN | {"compare": table}, document)
+    outcome = compare.outcome(compare_study(job.study, draws=fitted.draws))
+    yield _Stop("compare", "Compare: that trigger, and what happened", job, outcome)
 
 
 def _synthetic_job(folder: Path, scratch: Path) -> Job:

@@ -100,7 +100,7 @@ def _files(job: Job, result: Fit) -> dict[str, Content]:
         "parameters.csv": result.parameters,
         "estimates.csv": result.estimates,
         "reproduction.csv": result.reproduction,
-        "fitted.toml": study_file(_fitted_document(job, result)),
+        "fitted.toml": study_file(fitted_document(job, result)),
     }
     if result._sample is not None:
         files |= {"draws.csv": result.draws, "fresh-draws.csv": result.fresh_draws}
@@ -111,7 +111,7 @@ def _files(job: Job, result: Fit) -> dict[str, Content]:
     return files
 
 
-def _fitted_document(job: Job, result: Fit) -> Document:
+def fitted_document(job: Job, result: Fit) -> Document:
     """The study file with the fitted values in it, for `simulate` and `sweep`."""
     document = without(job.document, {"fit", "forecast", "backtest"})
     study = result.study

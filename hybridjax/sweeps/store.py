@@ -119,7 +119,8 @@ class Store:
             raise ComputationError(f"Cannot read {path}: {error.strerror}.") from None
         if stamp != self._stamp:
             raise self._refusal(f"of another sweep (such as {path.name})")
-        return part if part.values.shape == (len(part.names), last - first) else None
+        is_whole = part.values.shape[1:] == (last - first,) and len(part.values) >= len(part.names)
+        return part if is_whole else None
 
     def put(self, first: int, part: Measured) -> None:
         path = self._path(first, first + len(part.error))
