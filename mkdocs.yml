@@ -19,7 +19,8 @@ nav:
       - Decisions: decisions.md
       - Sweeps: sweeps.md
       - Large sweeps and clusters: scaling.md
-      - Thresholds by gradient: thresholds.md
+      - Scenarios under uncertainty: compare.md
+      - The best policy: thresholds.md
       - Fitting: calibration.md
       - Forecasting: forecasting.md
       - Data files: data.md

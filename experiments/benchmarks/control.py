@@ -1,5 +1,6 @@
 """The study `intensive-care`: beside CasADi with 52 controls, and beside CMA-ES with 2 to 500."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from importlib import import_module
@@ -15,7 +16,7 @@ LEAST_COST = 0.056964
 _CONTROLS = (2, 15, 52, 500)
 _BUDGETS = (1, 10, 100)
 """CMA-ES's times, as multiples of ours."""
-_MOST_SECONDS = 90
+_MOST_SECONDS = 45
 
 
 def ours() -> Work:
@@ -66,14 +67,15 @@ def _cma_es(count: int) -> Iterator[float]:
         start = jnp.outer(jnp.array([999_900.0, 0, 100, 0]), jnp.ones(len(controls)))
         return jax.lax.scan(step, start, jnp.repeat(controls.T, steps, axis=0))[1].max(axis=0)
 
-    strategy = cma.CMAEvolutionStrategy(np.full(count, 0.4), 0.2, {"bounds": [0, 0.8], "seed": 1, "verbose": -9})
     best = np.inf
-    while True:
-        points = strategy.ask()
-        costs, excess = np.mean(np.square(points), axis=1), np.maximum(np.log(peaks(np.array(points)) / 400), 0)
-        strategy.tell(points, (costs + 0.2 * excess).tolist())
-        best = min(best, costs[excess == 0].min(initial=np.inf))
-        yield best
+    for seed in itertools.count(1):  # it starts again whenever it has converged
+        strategy = cma.CMAEvolutionStrategy(np.full(count, 0.4), 0.2, {"bounds": [0, 0.8], "seed": seed, "verbose": -9})
+        while not strategy.stop():
+            points = strategy.ask()
+            costs, excess = np.mean(np.square(points), axis=1), np.maximum(np.log(peaks(np.array(points)) / 400), 0)
+            strategy.tell(points, (costs + 0.2 * excess).tolist())
+            best = min(best, costs[excess == 0].min(initial=np.inf))
+            yield best
 
 
 def _beside_cma_es(count: int) -> str:

@@ -29,7 +29,8 @@ def main() -> None:
     print(f"  {'':<34}{'cold, s':>8}{'warm, s':>9}{'ratio':>7}{'GB':>6}{'RMSE':>7}")
     for flags in (["--no-prior"], []):
         with tempfile.TemporaryDirectory() as folder:
-            cold, ours = _cold_and_warm(*HYBRIDJAX, "fit", "portugal", *flags, "--out", folder, repeats=5)
+            fit = ["fit", "portugal", *flags, "--set", "fit.draws=10", "--out", folder]
+            cold, ours = _cold_and_warm(*HYBRIDJAX, *fit, repeats=5)
             rmse = json.loads(Path(folder, "summary.json").read_text())["rmse"]
         rows = [(" ".join(["hybridjax fit portugal", *flags]), cold, ours, rmse)]
         for name in filter(python_for, ["SciPy", "Numba", "Diffrax", "summerepi2"]):
