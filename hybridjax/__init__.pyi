@@ -47,6 +47,7 @@ from .models.sairp import SAIRP as SAIRP
 from .models.sica import SICA as SICA
 from .models.sica import SICA_MASS_ACTION as SICA_MASS_ACTION
 from .models.strata import Strata as Strata
+from .models.surveillance import SURVEILLANCE as SURVEILLANCE
 from .models.transfers import Transfer as Transfer
 from .models.tuberculosis import TUBERCULOSIS as TUBERCULOSIS
 from .network.network import Network as Network

@@ -205,14 +205,41 @@ def _matrices_along(result: Result, roles: Transmission) -> tuple[Array, Array]:
     return jax.vmap(matrices)(result.times, result._solved, result._in_force(result.times))
 
 
+@eqx.filter_jit
+def _matrices_by_region(result: Result, roles: Transmission) -> tuple[Array, Array]:
+    """For regions that do not interact. Each time of each region is a row."""
+    problem = Problem(result.study)
+    alone = copy.copy(problem)
+    vars(alone).update(field=copy.copy(problem.field), parameters={}, inputs={})
+    vars(alone.field).update(flowing=False)
+
+    def matrices(
+        t: Array, state: dict[str, Array], changed: dict[str, Array]
+    ) -> tuple[Array, Array]:
+        def in_region(state: dict[str, Array], values: dict[str, Array]) -> tuple[Matrix, Matrix]:
+            return generation_matrices(alone, roles, t, state, values, trace_amount())
+
+        shape = result.study.shape
+        by_region = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, shape)[..., None],
+            (state, problem.values(t, changed)),
+        )
+        return jax.vmap(in_region, in_axes=-2)(*by_region)
+
+    found = jax.vmap(matrices)(result.times, result._solved, result._in_force(result.times))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+
+
 class EffectiveReproduction:
     """R at each recorded time: the cases that one case would cause if all stayed as it then is.
 
     It is built from one run, and then serves any run of that study with values near by. Where R
-    cannot be found it is NaN, with one warning.
+    cannot be found it is NaN, with one warning. With `by_region`, which is for regions that do not
+    interact, it has a column for each.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, by_region: bool = False) -> None:
+        self.by_region = by_region
         self.roles: Transmission | None = None
         self.has_warned = False
         study = result.study
@@ -225,7 +252,7 @@ class EffectiveReproduction:
         except InputError as error:
             warn(f"The effective R is left empty. {error}")
             return
-        size = len(roles.carriers) * math.prod(study.shape)
+        size = len(roles.carriers) * math.prod(study.shape[:-1] if by_region else study.shape)
         if size > _MOST_CARRIERS:
             warn(
                 f"The effective R is left empty: the study has {size:,} infected compartments over "
@@ -239,10 +266,12 @@ class EffectiveReproduction:
         self.roles = roles
 
     def __call__(self, result: Result) -> np.ndarray:
+        shape = (len(result.times), *result.study.shape[-1:] * self.by_region)
         if self.roles is None:
-            return np.full(len(result.times), np.nan)
-        new, moving = _matrices_along(result, self.roles)
-        radius = spectral_radius(np.asarray(new, float), np.asarray(moving, float))
+            return np.full(shape, np.nan)
+        matrices = _matrices_by_region if self.by_region else _matrices_along
+        new, moving = matrices(result, self.roles)
+        radius = spectral_radius(np.asarray(new, float), np.asarray(moving, float)).reshape(shape)
         if not np.isfinite(radius).all() and not self.has_warned:
             self.has_warned = True
             warn(

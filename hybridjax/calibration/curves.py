@@ -91,14 +91,16 @@ class Curves:
         unknowns: Unknowns,
         capacity: int,
         moving: bool,
+        end: float | None = None,
     ) -> None:
+        """`end` takes the grid on past the data."""
         self.series = tuple(series)
         self.unknowns = unknowns
         self.capacity = capacity
         self.moving = moving
         self.substeps = 1
         self.start = float(study.timeline.start)
-        self.end = last_time(series)
+        self.end = max(last_time(series), end or -np.inf)
         self.grid = grid_for(series, self.start, self.end)
         self.study = bare(extended_to(study, self.end))
         self.predictor = Predictor.of(self.study, series, unknowns, self.grid)
@@ -107,16 +109,17 @@ class Curves:
         self.centre = unknowns.row_of(lambda unknown: unknown.coordinate(unknown.start))
         self.prior_sd = unknowns.row_of(lambda unknown: np.full(unknown.shape, unknown.prior_sd))
 
-        template = self._padded(self.centre)
-        count = len(template.flat(moving))
+        packing, self._packed = pack((self.predictor, self._padded(self.centre)))
+        self._compiled = _compiled(packing)
+        self._latest: dict[tuple[bytes, bytes, int], Linearised] = {}
+
+    def check_size(self) -> None:
+        count = len(self._padded(self.centre).flat(self.moving))
         if count > _MOST_VALUES:
             raise InputError(
                 f"The fit has {count:,} free values; the limit is {_MOST_VALUES:,}. "
-                "Use fewer intervals."
+                "Use fewer intervals, or smooth values."
             )
-        packing, self._packed = pack((self.predictor, template))
-        self._compiled = _compiled(packing)
-        self._latest: dict[tuple[bytes, bytes, int], Linearised] = {}
 
     def __call__(self, point: Point, moving: bool = False) -> Linearised:
         """The fitted values, and their Jacobian in `point.flat(moving)`."""

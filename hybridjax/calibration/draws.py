@@ -151,23 +151,14 @@ def laplace_draws(
 
 def draws_table(curves: Curves, point: Point, flats: np.ndarray) -> pd.DataFrame:
     """A column for each key of the fitted study. A reporting share has none, and is left out."""
-    columns: dict[str, list[float]] = {}
-    has_breaks = np.ptp(flats[:, len(point.flat()) :], axis=0).any()
-    for flat in flats:
-        drawn = point.at(flat)
-        row = {}
-        for unknown, part in curves.unknowns.split(drawn):
-            values = np.reshape(unknown.value(part), (-1, len(unknown.labels)))
-            for (interval, entry), value in np.ndenumerate(values):
-                key = (
-                    f"policy.{FITTED}.{unknown.name}.{interval}"
-                    if unknown.piecewise
-                    else unknown.key
-                )
-                label = unknown.labels[entry]
-                row[f"{key}.{label}" if label else key] = value
-        if has_breaks:
-            row |= {f"policy.{FITTED}.times.{at}": time for at, time in enumerate(drawn.breaks, 1)}
-        for key, value in row.items():
-            columns.setdefault(key, []).append(value)
+    columns: dict[str, np.ndarray] = {}
+    size = len(point.flat())
+    for unknown, positions in curves.unknowns.split(point.at(np.arange(size))):
+        positions = np.reshape(positions, (-1, len(unknown.labels)))
+        for (interval, entry), position in np.ndenumerate(positions):
+            key = f"policy.{FITTED}.{unknown.name}.{interval}" if unknown.piecewise else unknown.key
+            label = unknown.labels[entry]
+            columns[f"{key}.{label}" if label else key] = unknown.value(flats[:, position])
+    if np.ptp(flats[:, size:], axis=0).any():
+        columns |= {f"policy.{FITTED}.times.{at}": own for at, own in enumerate(flats.T[size:], 1)}
     return pd.DataFrame({key: own for key, own in columns.items() if not key.startswith(REPORTING)})

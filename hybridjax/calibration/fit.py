@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..aliases import NumbersLike, Options
 from ..analysis.reproduction import EffectiveReproduction
@@ -19,6 +19,7 @@ from ..simulation.simulate import check_study, rerun_of
 from ..study.options import options_for
 from ..study.study import Study
 from . import tables
+from .checks import failed_checks
 from .curves import Curves
 from .draws import draws_table
 from .fitted import fitted_study
@@ -27,9 +28,18 @@ from .known_schedules import warn_of_replaced
 from .layout import checked_layout
 from .observations import Data, ObservationsLike
 from .problem import Problem, checked_level, checked_problem
-from .result import Fit, root_mean_square
+from .result import Fit
 from .review import review_keys, review_study, review_values
 from .search import search
+from .smooth.estimate import (
+    fitted_values,
+    intervals_of,
+    outlier_notes,
+    review_smooth_values,
+    smooth_draws,
+)
+from .smooth.smoother import Smoother
+from .smooth.steps import checked_steps
 from .thresholds import Levels
 from .uncertainty import Band, Laplace
 from .unknowns import FreeLike, Point
@@ -53,7 +63,6 @@ NOT_CONVERGED = (
     "or free fewer values."
 )
 _LAPLACE_DRAWS = 200
-_POOR_FIT = 0.15
 
 
 @one_blas_thread
@@ -123,7 +132,9 @@ def fit(
     problem = checked_problem(study, options.get("observations"), options.get("free"))
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, problem.data.end)
-    if settings.window is None:
+    if any(unknown.smooth or unknown.pooled for unknown in problem.unknowns.all):
+        estimate = _estimate_smoothly(problem, settings)
+    elif settings.window is None:
         estimate = _estimate_at_once(problem, settings)
     else:
         estimate = _estimate_by_windows(problem, settings)
@@ -195,6 +206,7 @@ class _Estimate:
     posterior: "xr.Dataset | None" = None
     flats: Callable[[], np.ndarray] | None = None
     """Gives the draws, in the fit's coordinates."""
+    is_smooth: bool = False
 
 
 def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
@@ -204,6 +216,7 @@ def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
         problem, settings.breakpoints, settings.segments, settings.move_breakpoints
     )
     curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
+    curves.check_size()
     review_study(curves)
     if settings.uncertainty == "nuts" and Levels.of(curves).held:
         raise InputError(
@@ -236,6 +249,37 @@ def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
         criteria=best.criteria,
         posterior=uncertain.posterior,
         flats=uncertain.flats,
+    )
+
+
+def _estimate_smoothly(problem: Problem, settings: _Settings) -> _Estimate:
+    study, data, unknowns = problem
+    if settings.window is not None or settings.uncertainty == "nuts" or settings.move_breakpoints:
+        raise InputError(
+            "Smooth or pooled values go with no window, NUTS or breakpoints that move."
+        )
+    breaks, every = checked_steps(problem, settings.breakpoints, settings.segments)
+    curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False)
+    review_study(curves)
+    if Levels.of(curves).held:
+        raise InputError("A hard threshold cannot be fitted beside smooth or pooled values.")
+    smoother = Smoother(curves, breaks, every, settings.prior)
+    smoother.fit(data.series, for_forecasts=False, most_steps=settings.max_steps)
+    review_smooth_values(smoother)
+    run = smoother.tracks.run(smoother.flat)
+    effective_r = EffectiveReproduction(run, smoother.by_region)
+    return _Estimate(
+        curves=curves,
+        point=smoother.structure.centre.at(smoother.flat),
+        fitted=fitted_values(smoother),
+        run=run,
+        reproduction=effective_r(run),
+        intervals=intervals_of(smoother, effective_r, settings.level),
+        converged=smoother.converged,
+        losses={one.series.name: one.loss.name for one in smoother.reportings},
+        notes=[*smoother.spreads.notes(), *outlier_notes(smoother)],
+        flats=partial(smooth_draws, smoother, 2 * settings.draws, int(study.seed)),
+        is_smooth=every is not None,
     )
 
 
@@ -276,10 +320,17 @@ def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
     if settings.reference is not None:
         curve_table["reference"] = curves.unfitted()
     study = fitted_study(curves, point, keeps_plans=settings.reference is None)
-    problems = list(_problems(estimate, curve_table, study))
+    failed = failed_checks(data.series, estimate.fitted, estimate.is_smooth)
+    problems = [*_problems(estimate, study), *failed]
     for problem in problems:
         warn(problem)
 
+    reproduction = tables.reproduction_table(
+        data, curves.grid, estimate.reproduction, intervals.reproduction, study.regions
+    )
+    if estimate.is_smooth:  # before the data it is only the walk's guess
+        first = min(series.times[0] - series.spans[0] for series in data.series)
+        reproduction = reproduction.loc[reproduction["time"] >= first].reset_index(drop=True)
     flats = estimate.flats
     edges = tables.interval_edges(curves.start, point.breaks, data.series)
     return Fit(
@@ -289,9 +340,7 @@ def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
         estimates=tables.estimate_table(
             curves.unknowns, point, edges, intervals.coordinates, intervals.identified
         ),
-        reproduction=tables.reproduction_table(
-            data, curves.grid, estimate.reproduction, intervals.reproduction
-        ),
+        reproduction=reproduction,
         converged=estimate.converged,
         losses=estimate.losses,
         level=settings.level,
@@ -301,21 +350,15 @@ def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
         notes=(*data.notes, *estimate.notes, *problems),
         data_hashes=data.hashes,
         posterior=estimate.posterior,
+        failed_checks=tuple(failed),
         _sample=flats and (lambda: draws_table(curves, point, flats())),
     )
 
 
-def _problems(estimate: _Estimate, curve_table: pd.DataFrame, study: Study) -> Iterator[str]:
+def _problems(estimate: _Estimate, study: Study) -> Iterator[str]:
     """What a reader must be warned of."""
     if not estimate.converged:
         yield NOT_CONVERGED
-    for name, rows in curve_table.groupby("series", sort=False):
-        share = root_mean_square(rows["fitted"] - rows["observed"]) / np.max(rows["observed"])
-        if share > _POOR_FIT:
-            yield (
-                f"{name}: the error is {share:.0%} of the peak. "
-                "The data are noisy, or the model does not suit them."
-            )
     if is_negative(estimate.run):
         # The fit's fixed steps may be to blame, so the study's own solver has the last word.
         rerun = rerun_of(study)

@@ -17,6 +17,7 @@ from ..notes import warn
 from ..study.keys import parameter_of, shapes_the_run, unambiguous
 from ..study.study import Study
 
+USUAL_PRIOR_SD = 3.0
 REPORTING = "reporting."
 """Keys that begin so belong to the observations, not the study."""
 
@@ -36,6 +37,10 @@ class Free:
         by: `"region"`, `"stratum"` or an axis of the strata, for one value each. By default they
             share one value.
         prior_sd: The prior's standard deviation. At 3, a rate may well be 100 times off `start`.
+        smooth: Follow a random walk in time, whose size is learnt. It steps every week, or at this
+            interval of time. For parameters only.
+        pooled: With `by`: the values lie round a common one, by a spread that is learnt. A place
+            with few data then borrows from the others.
     """
 
     start: PlaceValue = None
@@ -44,7 +49,9 @@ class Free:
     upper: float | None = None
     piecewise: bool = False
     by: str | None = None
-    prior_sd: float = 3.0
+    prior_sd: float = USUAL_PRIOR_SD
+    smooth: bool | float = False
+    pooled: bool = False
 
 
 class Unknown(eqx.Module):
@@ -58,6 +65,11 @@ class Unknown(eqx.Module):
     has_lower: bool = eqx.field(static=True)
     has_upper: bool = eqx.field(static=True)
     piecewise: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    step: float | None = eqx.field(static=True)
+    """The time between the steps of its walk, if it was given."""
+    by_region: bool = eqx.field(static=True)
+    pooled: bool = eqx.field(static=True)
     lower: np.ndarray
     upper: np.ndarray
     start: np.ndarray
@@ -110,8 +122,13 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
     name = key.removeprefix("parameters.")
     current = _current_value(study, key)
     lower, upper = _bounds(name, spec, _allowed_range(study, key))
-    if flag(f"`piecewise` of {name}", spec.piecewise):
+    has_step = not isinstance(spec.smooth, bool | np.bool_)
+    step = float(positive(f"`smooth` of {name}", spec.smooth)) if has_step else None
+    piecewise = flag(f"`piecewise` of {name}", spec.piecewise) or bool(spec.smooth)
+    if piecewise:
         _check_piecewise(study, key, name)
+    if flag(f"`pooled` of {name}", spec.pooled) and spec.by is None:
+        raise InputError(f'{name} is pooled, so say over what, as with by = "region".')
 
     entries = _entries(study, name, spec.by)
     shares = _shares(current, entries, spec.by)
@@ -129,7 +146,11 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
         groups=entries.groups,
         has_lower=math.isfinite(lower),
         has_upper=math.isfinite(upper),
-        piecewise=spec.piecewise,
+        piecewise=piecewise,
+        smooth=bool(spec.smooth),
+        step=step,
+        by_region=spec.by == "region",
+        pooled=spec.pooled,
         lower=np.asarray(lower),
         upper=np.asarray(upper),
         start=start,

@@ -20,7 +20,7 @@ from numpyro.infer import hmc_util
 from ..config import uses_float64
 
 _FIRST_STEP = 0.1
-_ACCEPTANCE = 0.9
+_ACCEPTANCE = 0.93
 _MOST_DOUBLINGS = 6
 _MOST_CORRECTIONS = 60
 _CLOSE = 1e-3
@@ -67,7 +67,7 @@ class _Landing(NamedTuple):
     flat: Array
     miss: Array
     inverse: Array
-    count: Array
+    corrections: Array
 
 
 def _landed(surface: Surface, flat: Array, here: _Geometry, move: Array) -> tuple[Array, Array]:
@@ -83,10 +83,10 @@ def _landed(surface: Surface, flat: Array, here: _Geometry, move: Array) -> tupl
         miss = miss_at(trial)
         foreseen = old.inverse @ (old.miss - miss)
         update = jnp.outer(step - foreseen, step @ old.inverse) / (step @ foreseen)
-        return _Landing(trial, miss, old.inverse + update, old.count + 1)
+        return _Landing(trial, miss, old.inverse + update, old.corrections + 1)
 
     def is_unsettled(landing: _Landing) -> Array:
-        return (jnp.linalg.norm(landing.miss) > _CLOSE) & (landing.count < _MOST_CORRECTIONS)
+        return (jnp.linalg.norm(landing.miss) > _CLOSE) & (landing.corrections < _MOST_CORRECTIONS)
 
     straight = flat + here.shift_for(move)
     start = _Landing(straight, miss_at(straight), jnp.eye(len(flat)), jnp.array(0))

@@ -22,8 +22,8 @@ def grid_for(series: Sequence[Series], start: float, end: float) -> np.ndarray:
     """Every time that a series needs, with long gaps cut to the usual step."""
     step = usual_step(series)
     reports = [one.times for one in series]
-    period_starts = [one.times - one.period for one in series if one.spec.kind == "daily"]
-    times = np.unique(np.concatenate([[start], *reports, *period_starts]))
+    period_starts = [one.starts for one in series if one.starts is not None]
+    times = np.unique(np.concatenate([[start, end], *reports, *period_starts]))
     is_distinct = np.append(True, np.diff(times) > 1e-9 * step)  # the rest differ by rounding
     times = times[is_distinct]
 

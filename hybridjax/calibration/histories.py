@@ -13,7 +13,7 @@ from ..notes import warn
 from .descent import Minimum
 from .objective import Objective
 from .thresholds import Levels, extent, is_valid, minima_near, moved, same_decisions
-from .uncertainty import IDENTIFIED, Band, Laplace
+from .uncertainty import Band, Laplace, is_identified
 from .unknowns import Point
 
 _NOTABLE = 6.0
@@ -121,5 +121,5 @@ def with_ranges(
     lower = np.min([band.lower, least, same.lower], axis=0)
     upper = np.max([band.upper, most, same.upper], axis=0)
     spread = (upper - lower)[: len(identified)] / (2 * ndtri((1 + level) / 2))
-    is_narrow = spread < IDENTIFIED * objective.curves.prior_sd.on(point.breaks).flat()
+    is_narrow = is_identified(spread, objective.curves.prior_sd.on(point.breaks).flat())
     return Ranges(Band(lower, upper), identified & is_narrow, same)

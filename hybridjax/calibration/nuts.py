@@ -46,7 +46,10 @@ def sample(objective: Objective, point: Point, draws: int, seed: int) -> Draws:
         chains, divergent = geodesic_chains(surface, starts, min(draws, _TUNING), draws, seed)
     else:
         whitened, divergent = _straight_chains(
-            lambda whitened: surface(mode + root @ whitened)[1], whitened_starts, draws, seed
+            lambda whitened: surface(jnp.asarray(mode + root @ whitened))[1],
+            whitened_starts,
+            draws,
+            seed,
         )
         chains = mode + whitened @ root.T
     notes = _diagnostics(chains, divergent)

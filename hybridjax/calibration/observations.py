@@ -1,8 +1,8 @@
 """Observed series, and the quantity of a model that each one measures."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,12 @@ from .derived_loss import DerivedLoss
 from .free import Free
 from .likelihood import AbstractLikelihood
 from .losses import LOSSES, AbstractLoss, SquaredLoss, Values
+from .periods import counted_rows
 
 KINDS = ("active", "daily", "cumulative")
 MAX_OBSERVATIONS = 50_000
 _AUTO = "auto"
+_Table = TypeVar("_Table", bound=pd.Series | pd.DataFrame)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +33,10 @@ class Observation:
     Args:
         data: A pandas Series indexed by date or by model time, or plain values for times 0, 1, 2,
             ... NaN marks a missing day. A function that returns either is called when the fit
-            begins.
+            begins. A DataFrame has such a series for each region that heads a column.
         of: A compartment, a flow's name, or a list of either to be summed; the infected by default.
         kind: `"active"` for people in compartments. For flows, `"daily"` is the count in the
-            reporting period that ends at each time (the series' usual spacing), and `"cumulative"`
-            the running total.
+            reporting period that ends at each time, and `"cumulative"` the running total.
         region: One region; all of them, summed, by default.
         stratum: One stratum, or all that have one label, such as an age; likewise.
         reporting: The share of the quantity that is reported, or `Free(start=...)` to fit it.
@@ -43,6 +44,7 @@ class Observation:
             model leaves nothing but proportional noise, and squared otherwise. Or a likelihood of
             your own, as an instance of a subclass of `AbstractLikelihood`.
         name: For tables and plots.
+        delay: The mean time until an event is reported. It varies by half of that.
     """
 
     data: NumbersLike | Callable[[], NumbersLike]
@@ -54,12 +56,15 @@ class Observation:
     reporting: float | Free = 1.0
     loss: str | AbstractLikelihood = "squared"
     name: str | None = None
+    delay: float | None = None
 
     def __post_init__(self) -> None:
         one_of("kind of observation", self.kind, KINDS)
         _check_loss(self.loss)
         if not isinstance(self.reporting, Free):
             positive("reporting", self.reporting)
+        if self.delay is not None:
+            positive("delay", self.delay)
 
 
 ObservationsLike: TypeAlias = (
@@ -74,24 +79,82 @@ class Series:
 
     spec: Observation
     name: str
+    share_name: str
+    """That of its reporting share, which the regions of one observation have in common."""
     times: Values
     values: Values
+    starts: Values | None
+    """For new counts, the time after which each was counted."""
+    published: tuple[Values, Values]
+    """The times and values as they were given, before any were joined into batches."""
     period: float
+    day: float
+    """In the timeline's unit."""
     compartments: tuple[str, ...]
     """Those to sum, which for flows are their counters."""
     flows: tuple[str, ...]
-    weights: np.ndarray
-    """1 for each region and stratum that the series covers."""
+    strata: np.ndarray
+    """1 for each stratum that the series covers, in a shape that broadcasts over the regions."""
+    region: int | None
     loss: AbstractLoss
     """For `"auto"`, the squared loss, which stands unless a fit finds a reason for the log."""
+    notes: tuple[str, ...] = ()
 
     @property
     def chooses_loss(self) -> bool:
         return _is_auto(self.spec.loss)
 
+    @property
+    def spans(self) -> Values:
+        return self.times - (self.times - self.period if self.starts is None else self.starts)
+
+    @property
+    def are_counts(self) -> bool:
+        """As opposed to shares or rates."""
+        return bool(self.values.max() >= 100 or np.array_equal(self.values, self.values.round()))
+
+    @property
+    def has_weekdays(self) -> bool:
+        is_daily = self.starts is not None and np.isclose(self.period, self.day)
+        return bool(is_daily) and len(self.times) >= 21
+
     def until(self, time: float) -> "Series":
-        count = np.searchsorted(self.times, time + 1e-9)
-        return replace(self, times=self.times[:count], values=self.values[:count])
+        """Its first rows."""
+        rows = slice(np.searchsorted(self.times, time + 1e-9))
+        starts = None if self.starts is None else self.starts[rows]
+        return replace(self, times=self.times[rows], values=self.values[rows], starts=starts)
+
+    def as_of(self, time: float) -> "Series":
+        """As it would have been read when only the rows up to this time were out."""
+        times, values = self.published
+        count = np.searchsorted(times, time + 1e-9)
+        return self.holding(times[:count], values[:count])
+
+    def by_week(self, values: Values, saturday: float) -> tuple[Values, Values]:
+        """The Saturdays, and the weeks' totals of these rows; or for a level, its value then.
+
+        A week that lacks a row is left out.
+        """
+        week = 7 * self.day
+        weeks = np.ceil((self.times - saturday) / week - 1e-9).astype(int)
+        if self.starts is None:
+            is_saturday = np.isclose(self.times, saturday + week * weeks)
+            return self.times[is_saturday], values[is_saturday]
+        last = int(np.floor((self.published[0][-1] - saturday) / week + 1e-9))
+        ends = saturday + week * np.arange(weeks[0], last + 1)
+        totals = np.bincount(weeks - weeks[0], values, len(ends))[: len(ends)]
+        before = np.append(-np.inf, self.times[:-1])
+        is_gap = self.starts > before + 1e-9
+        lacks = (before[is_gap, None] < ends) & (self.starts[is_gap, None] > ends - week + 1e-9)
+        return ends[~lacks.any(axis=0)], totals[~lacks.any(axis=0)]
+
+    def holding(self, times: Values, values: Values) -> "Series":
+        """With these rows, as they were published."""
+        series = replace(self, times=times, values=values, published=(times, values))
+        if self.spec.kind != "daily" or not len(times):
+            return series
+        rows = counted_rows(times, values, self.period)
+        return replace(series, **rows._asdict())
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +167,11 @@ class Data:
     @property
     def end(self) -> float:
         return last_time(self.series)
+
+    @property
+    def last_published(self) -> float:
+        """After `end`, if the last rows are zeros that await their batch."""
+        return max(float(series.published[0][-1]) for series in self.series)
 
     @property
     def period(self) -> float:
@@ -125,24 +193,58 @@ def spacing(times: np.ndarray) -> float:
 def load_data(study: Study, observations: ObservationsLike) -> Data:
     if not study._has_compartments:
         raise InputError("Fitting needs a compartment Model, to know what the data observe.")
-    specs = _as_observations(observations)
-    loaded = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]
-    calendar = _calendar(study, loaded)
     notes: list[str] = []
     hashes: dict[str, str] = {}
-    for data in loaded:
-        notes += data.attrs.get("notes", ())
-        hashes |= data.attrs.get("sha256", {})
+    given: list[_Given] = []
+    for spec in _as_observations(observations):
+        data = spec.data() if callable(spec.data) else spec.data
+        about = getattr(data, "attrs", {})
+        notes += about.get("notes", ())
+        hashes |= about.get("sha256", {})
+        title = data.name if isinstance(data, pd.Series) else None
+        name = spec.name or str(title or "observed")
+        if any(other.share_name == name for other in given):
+            name += f" {len(given) + 1}"
+        for own, own_name, values in _by_region(study, spec, name, data, notes):
+            given.append(_Given(own, own_name, name, dated_by_ends(values, spec.kind, about)))
 
-    series: list[Series] = []
-    for spec, data in zip(specs, loaded, strict=True):
-        name = spec.name or str(data.name or "observed")
-        if any(other.name == name for other in series):
-            name += f" {len(series) + 1}"
-        one = _on_clock(study, spec, name, data, calendar)
-        series.append(one)
-        notes += _notes_on(one, given=len(data))
-    return Data(tuple(series), calendar, tuple(dict.fromkeys(notes)), hashes)
+    calendar = _calendar(study, [one.data for one in given])
+    series = tuple(_on_clock(study, one, calendar) for one in given)
+    for one, source in zip(series, given, strict=True):
+        notes += _notes_on(one, given=len(source.data))
+    return Data(series, calendar, tuple(dict.fromkeys(notes)), hashes)
+
+
+class _Given(NamedTuple):
+    spec: Observation
+    name: str
+    share_name: str
+    data: pd.Series
+
+
+def dated_by_ends(data: _Table, kind: str, about: Mapping[Hashable, object]) -> _Table:
+    """The reader dates a week's code by its first day, and a count belongs to its last."""
+    if kind == "active" or not about.get("by_week"):
+        return data
+    return cast(_Table, data.shift(6, freq="D"))
+
+
+def _by_region(
+    study: Study, spec: Observation, name: str, data: object, notes: list[str]
+) -> Iterator[tuple[Observation, str, pd.Series]]:
+    if not isinstance(data, pd.DataFrame):
+        yield spec, name, _as_pandas(data)
+        return
+    if spec.region is not None or not set(map(str, data.columns)) & set(study.regions):
+        raise InputError(
+            "Observations take one series, or a DataFrame with a column for each region. "
+            "Pick one from any other with hybridjax.read_series."
+        )
+    for region, column in data.items():
+        if (column > 0).any():
+            yield replace(spec, region=str(region)), f"{name}[{region}]", _as_pandas(column)
+        else:
+            notes.append(f"{name}[{region}] is never above zero, and is left out.")
 
 
 def _is_auto(loss: str | AbstractLikelihood) -> bool:
@@ -177,10 +279,6 @@ def _as_observations(given: object) -> list[Observation]:
 
 
 def _as_pandas(data: object) -> pd.Series:
-    if isinstance(data, pd.DataFrame):
-        raise InputError(
-            "Observations take one series: pick it from a DataFrame with hybridjax.read_series."
-        )
     try:
         series = _floats_by_time(data)
     except (TypeError, ValueError):
@@ -221,9 +319,8 @@ def _calendar(study: Study, loaded: Sequence[pd.Series]) -> Calendar:
     return replace(calendar, origin=origin)
 
 
-def _on_clock(
-    study: Study, spec: Observation, name: str, data: pd.Series, calendar: Calendar
-) -> Series:
+def _on_clock(study: Study, given: _Given, calendar: Calendar) -> Series:
+    spec, name, share_name, data = given
     times = calendar.times(data.index) if isinstance(data.index, pd.DatetimeIndex) else data.index
     times = increasing(f"The times of {name}", np.asarray(times, float))
     period = spacing(times)
@@ -235,34 +332,35 @@ def _on_clock(
             f"{name} needs at least 3 values after the study's start, and one above zero."
         )
     quantity = _quantity(study, spec)
+    region = None if spec.region is None else study._places.region(str(spec.region))
     return Series(
         spec=spec,
         name=name,
-        times=times[is_usable],
+        share_name=share_name,
+        times=times,
         values=values,
+        starts=None,
+        published=(times, values),
         period=period,
+        day=1 / calendar.days,
         compartments=quantity.compartments,
         flows=quantity.flows,
-        weights=_weights(study, spec),
+        strata=_strata(study, spec),
+        region=None if region is None else study.regions.index(region),
         loss=_loss_for(spec.loss, values),
-    )
+    ).holding(times[is_usable], values)
 
 
 def _notes_on(series: Series, given: int) -> list[str]:
     """What became of the `given` number of values."""
-    notes = []
-    left_out = given - len(series.values)
+    notes = list(series.notes)
+    left_out = given - len(series.published[0])
     if left_out:
-        notes.append(
-            f"{series.name}: {left_out} value(s) from before the study's start were left out."
-        )
+        notes.append(f"{left_out} value(s) from before the study's start were left out.")
     negative = np.sum(series.values < 0)
     if negative and series.loss.reads_negatives_as_zero:
-        notes.append(
-            f"{series.name}: the {series.loss.name} loss reads {negative} negative value(s) "
-            "as zero."
-        )
-    return notes
+        notes.append(f"the {series.loss.name} loss reads {negative} negative value(s) as zero.")
+    return [f"{series.name}: {note}" for note in notes]
 
 
 class _Quantity(NamedTuple):
@@ -298,12 +396,10 @@ def _new_cases(study: Study) -> tuple[str, ...]:
     return tuple(dict.fromkeys(entering))
 
 
-def _weights(study: Study, spec: Observation) -> np.ndarray:
-    weights = np.ones(study.shape)
-    if spec.region is not None:
-        weights *= np.array(study.regions) == study._places.region(str(spec.region))
+def _strata(study: Study, spec: Observation) -> np.ndarray:
+    covered = np.ones((*study.shape[:-1], 1))
     if spec.stratum is not None:
         places = study._places
         label = one_of("stratum", spec.stratum, sorted(places.stratum_labels))
-        weights *= places.strata_with(label)[:, None]
-    return weights
+        covered *= places.strata_with(label)[:, None]
+    return covered

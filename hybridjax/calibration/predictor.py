@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import gammaincinv
 
 from ..aliases import Numbers
 from ..simulation.result import Result
@@ -18,6 +19,9 @@ from .grid import nearest_positions
 from .observations import Series
 from .unknowns import Point, Unknowns
 
+_DELAY_SHAPE = 4
+_DELAYS = 24
+
 
 class Readout(eqx.Module):
     """How one series is read off a run.
@@ -26,12 +30,16 @@ class Readout(eqx.Module):
         share: The share that is reported, unless it is fitted.
         now: The series' positions on the grid.
         before: For a flow, the positions from which it is counted.
+        region: Its position, or `None` for the sum of all.
+        lags: For a delay: the positions on the grid that each time draws on, and their weights.
         offset: For a running total, the count before its first report.
     """
 
     name: str = eqx.field(static=True)
     compartments: tuple[str, ...] = eqx.field(static=True)
-    weights: np.ndarray
+    region: int | None = eqx.field(static=True)
+    strata: np.ndarray
+    lags: tuple[np.ndarray, np.ndarray] | None
     share: np.ndarray | None
     now: np.ndarray
     before: np.ndarray | None
@@ -42,34 +50,52 @@ class Readout(eqx.Module):
         now = nearest_positions(grid, series.times)
         before = None
         offset = 0.0
-        if series.flows and series.spec.kind == "daily":
-            before = nearest_positions(grid, series.times - series.period)
+        if series.starts is not None:
+            before = nearest_positions(grid, series.starts)
         elif series.flows:  # the cases before the first report are taken as reported
             before = now[:1]
             offset = series.values[0]
         reporting = series.spec.reporting
         return cls(
-            name=series.name,
+            name=series.share_name,
             compartments=series.compartments,
-            weights=series.weights,
+            region=series.region,
+            strata=series.strata,
+            lags=None if series.spec.delay is None else _lags(grid, series.spec.delay),
             share=None if isinstance(reporting, Free) else np.asarray(reporting, float),
             now=now,
             before=before,
             offset=np.asarray(offset),
         )
 
-    def reported(self, states: Mapping[str, Numbers], fitted: Mapping[str, Numbers]) -> Numbers:
-        """The reported share of the compartments, at each recorded time."""
+    def by_region(self, states: Mapping[str, Numbers], fitted: Mapping[str, Numbers]) -> Numbers:
+        """The reported share of the compartments, at each recorded time and in every region."""
         people: Numbers = sum(states[name] for name in self.compartments)
-        covered = people * self.weights
-        total = covered.reshape(len(covered), -1).sum(axis=1)
-        return fitted.get(REPORTING + self.name, self.share) * total
+        covered = people * self.strata
+        totals = covered.reshape(len(covered), -1, covered.shape[-1]).sum(axis=1)
+        if self.lags is not None:
+            positions, weights = self.lags
+            totals = (totals[positions] * weights[..., None]).sum(axis=1)
+        return fitted.get(REPORTING + self.name, self.share) * totals
+
+    def reported(self, states: Mapping[str, Numbers], fitted: Mapping[str, Numbers]) -> Numbers:
+        totals = self.by_region(states, fitted)
+        return totals.sum(axis=1) if self.region is None else totals[:, self.region]
 
     def __call__(self, states: Mapping[str, Numbers], fitted: Mapping[str, Numbers]) -> Numbers:
         total = self.reported(states, fitted)
         if self.before is None:
             return total[self.now]
         return self.offset + total[self.now] - total[self.before]
+
+
+def _lags(grid: np.ndarray, delay: float) -> tuple[np.ndarray, np.ndarray]:
+    """Equally likely delays from a gamma law, each between two times of the grid."""
+    delays = gammaincinv(_DELAY_SHAPE, (np.arange(_DELAYS) + 0.5) / _DELAYS)
+    places = np.interp(grid[:, None] - delay * delays / delays.mean(), grid, np.arange(len(grid)))
+    before = np.minimum(places.astype(int), len(grid) - 2)
+    shares = places - before
+    return np.hstack([before, before + 1]), np.hstack([1 - shares, shares]) / _DELAYS
 
 
 class Predictor(eqx.Module):
@@ -89,10 +115,13 @@ class Predictor(eqx.Module):
         study = study._without_outcomes(counted=tuple(flows))
         return cls(study, unknowns, grid, [Readout.of(one, grid) for one in series])
 
-    def __call__(self, point: Point, substeps: Numbers) -> tuple[Array, Result]:
+    def run(self, point: Point, substeps: Numbers) -> tuple[Result, dict[str, Numbers]]:
+        """With the free values by their keys."""
         study = self.unknowns.applied(self.study, point)
-        run = solve(study, self.grid, Fixed(RK4(), substeps))
-        values = self.unknowns.values(point, jnp)
+        return solve(study, self.grid, Fixed(RK4(), substeps)), self.unknowns.values(point, jnp)
+
+    def __call__(self, point: Point, substeps: Numbers) -> tuple[Array, Result]:
+        run, values = self.run(point, substeps)
         fitted = jnp.concatenate(
             [readout(run.states | run._inner, values) for readout in self.readouts]
         )

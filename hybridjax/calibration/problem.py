@@ -22,7 +22,7 @@ def checked_problem(study: Study, observations: ObservationsLike, free: FreeLike
     if data.calendar.origin != study.timeline.date:
         study = study.replace(timeline=study.timeline.replace(date=data.calendar.origin))
     free_reporting = {
-        series.name: series.spec.reporting
+        series.share_name: series.spec.reporting
         for series in data.series
         if isinstance(series.spec.reporting, Free)
     }

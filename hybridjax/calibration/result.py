@@ -28,10 +28,12 @@ class Fit:
         study: The study with the fitted values, ready for `simulate` or `sweep`.
         curves: A row for each observation: `date`, `observed`, `fitted`, the band `lower` to
             `upper` of the fitted curve, `series`, `time`, and `reference` if one was asked for.
+            Where a row holds several reporting periods, `periods` says how many.
         parameters: A row for each interval, `start` to `end`, and a column for each fitted value.
         estimates: A row for each fitted number: `name`, `start`, `end`, `estimate`, `lower`,
-            `upper`, and whether the data leave it `identified`.
+            `upper`, and whether that interval is narrow enough to call it `identified`.
         reproduction: The effective reproduction number `R` by `date`, with `lower` and `upper`.
+            A smooth fit of regions that do not interact has it for each `region`.
         converged: Whether the optimiser stopped at a minimum.
         losses: The name of the loss used for each series.
         level: The probability of every interval and band.
@@ -40,6 +42,7 @@ class Fit:
         criteria: With automatic segments, the information criterion for each number of them.
         reference: What the `reference` curve is.
         notes: What a reader should know about the data and the fit.
+        failed_checks: Those notes that say where the fit is far from the data.
         data_hashes: The SHA-256 of each data file.
         posterior: With NUTS, the draws along `chain` and `draw`, as ArviZ reads them.
     """
@@ -58,6 +61,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     data_hashes: dict[str, str] = field(default_factory=dict)
     posterior: _Posterior = None
+    failed_checks: tuple[str, ...] = ()
     _sample: Callable[[], pd.DataFrame] | None = None
     """Gives twice the number of draws."""
 

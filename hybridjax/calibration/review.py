@@ -30,7 +30,11 @@ def review_values(curves: Curves, point: Point, held: Sequence[int]) -> None:
         matters[position] = np.isfinite(same_decisions(curves, point, position, 0)).any()
     if not matters.all():
         matters |= _has_derivative(curves, curves.centre.on(point.breaks))
-    for unknown, part in curves.unknowns.split(point.at(matters)):
+    warn_of_idle_values(curves, point.at(matters))
+
+
+def warn_of_idle_values(curves: Curves, matters: Point) -> None:
+    for unknown, part in curves.unknowns.split(matters):
         in_any_interval = np.reshape(part, (-1, len(unknown.labels))).any(axis=0)
         idle = [unknown.labels[position] for position in np.flatnonzero(~in_any_interval)]
         if not idle or _is_a_jump(curves, unknown.key):

@@ -16,7 +16,8 @@ def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
     times = np.concatenate([series.times for series in data.series])
     names = [series.name for series in data.series]
     lengths = [len(series.times) for series in data.series]
-    return pd.DataFrame(
+    periods = np.concatenate([series.spans / series.period for series in data.series]).round()
+    table = pd.DataFrame(
         {
             "date": data.calendar.dates(times),
             "observed": np.concatenate([series.values for series in data.series]),
@@ -27,20 +28,24 @@ def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
             "time": times,
         }
     )
+    return table.assign(periods=periods) if (periods > 1).any() else table
 
 
 def reproduction_table(
-    data: Data, times: np.ndarray, values: np.ndarray, band: Band
+    data: Data, times: np.ndarray, values: np.ndarray, band: Band, regions: Sequence[str]
 ) -> pd.DataFrame:
-    return pd.DataFrame(
+    """If the values have a column for each region, the regions follow one another."""
+    count = values.size // len(times)
+    table = pd.DataFrame(
         {
-            "date": data.calendar.dates(times),
-            "R": values,
-            "lower": band.lower,
-            "upper": band.upper,
-            "time": times,
+            "date": np.tile(data.calendar.dates(times), count),
+            "R": values.T.ravel(),
+            "lower": np.broadcast_to(band.lower, values.shape).T.ravel(),
+            "upper": np.broadcast_to(band.upper, values.shape).T.ravel(),
+            "time": np.tile(times, count),
         }
     )
+    return table.assign(region=np.repeat(regions, len(times))) if values.ndim > 1 else table
 
 
 def interval_edges(start: float, breaks: np.ndarray, series: Sequence[Series]) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
+from .free import USUAL_PRIOR_SD
 from .noise import ResidualModel
 from .objective import Objective
 from .unknowns import Point
@@ -15,10 +16,13 @@ Matrix = Float[np.ndarray, "coordinate coordinate"]
 
 NO_PRIOR = 1 / 25
 """With the prior off, this share of its precision stays, so what is left open is wide, not NaN."""
-IDENTIFIED = 1 / 4
-"""A value is identified if the data narrow it to this share of the prior's standard deviation."""
 _FIXED = 1e12
 """The precision of a value that is held. Its range is found in another way."""
+
+
+def is_identified(sd: np.ndarray, prior_sd: np.ndarray) -> np.ndarray:
+    """Whether a value is known to a quarter of a weak prior. A narrow prior asks for no more."""
+    return sd < np.maximum(prior_sd, USUAL_PRIOR_SD) / 4
 
 
 class Band(NamedTuple):
@@ -103,7 +107,7 @@ class Laplace:
         return cls(
             covariance=covariance,
             quantile=float(stdtrit(max(degrees_of_freedom, 2.0), (1 + level) / 2)),
-            identified=np.sqrt(np.diag(covariance)[values]) < IDENTIFIED * prior_sd,
+            identified=is_identified(np.sqrt(np.diag(covariance)[values]), prior_sd),
             identified_directions=int(np.sum(np.linalg.eigvalsh(data_over_prior) > 1)),
         )
 
@@ -121,8 +125,11 @@ class Laplace:
 
     def band(self, values: np.ndarray, jacobian: np.ndarray) -> Band:
         """An interval for positive quantities, symmetric on the log scale."""
-        relative_margin = self.margin(jacobian) / (np.abs(values) + 1e-300)
-        factor = np.exp(np.minimum(relative_margin, 5.0))
-        shrunk = values / factor
-        grown = values * factor
-        return Band(np.minimum(shrunk, grown), np.maximum(shrunk, grown))
+        return positive_band(values, self.margin(jacobian) / (np.abs(values) + 1e-300))
+
+
+def positive_band(values: np.ndarray, log_margins: np.ndarray) -> Band:
+    factor = np.exp(np.minimum(log_margins, 5.0))
+    shrunk = values / factor
+    grown = values * factor
+    return Band(np.minimum(shrunk, grown), np.maximum(shrunk, grown))

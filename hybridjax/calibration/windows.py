@@ -28,7 +28,7 @@ from .grid import uses_decision_times
 from .noise import Noise
 from .observations import Series
 from .problem import Problem
-from .uncertainty import IDENTIFIED, NO_PRIOR, Band
+from .uncertainty import NO_PRIOR, Band, is_identified
 from .unknowns import Point
 
 _SUBSTEPS = 4
@@ -57,6 +57,7 @@ def fit_windows(
     _check(problem, width, periods)
     breaks = start + data.period * np.arange(1, periods - width + 1)
     curves = Curves(study, data.series, unknowns, capacity=len(breaks) + 1, moving=False)
+    curves.check_size()
     curves.substeps = _SUBSTEPS
 
     windows = _Windows(curves, data.period, width, periods, prior)
@@ -74,7 +75,7 @@ def fit_windows(
         curves=curves,
         point=curves.centre.on(breaks).at(values),
         band=Band(values - margin, values + margin),
-        identified=errors < IDENTIFIED * curves.prior_sd.on(breaks).flat(),
+        identified=is_identified(errors, curves.prior_sd.on(breaks).flat()),
         converged=not unconverged,
         losses={series.name: series.loss.name for series in data.series},
         notes=notes,
@@ -96,6 +97,10 @@ def _check(problem: Problem, width: int, periods: int) -> None:
             "A sliding window restarts the run, so its study can have schedules but no other rules."
         )
     for series in data.series:
+        if series.spec.delay is not None:
+            raise InputError(
+                f"A sliding window restarts the run, so {series.name} cannot have a delay."
+            )
         positions = (series.times - study.timeline.start) / period
         is_on_the_grid = np.allclose(positions, np.round(positions), atol=1e-6)
         counts_other_periods = series.flows and not np.isclose(series.period, period)
@@ -206,6 +211,10 @@ def _by_period(curves: Curves, period: float, periods: int) -> Float[np.ndarray,
     for row, series in zip(observed, curves.series, strict=True):
         positions = np.round((series.times - curves.start) / period).astype(int)
         row[positions] = series.values
+        if series.starts is not None:  # a batch is spread evenly over its periods
+            counts = np.round(series.spans / period).astype(int)
+            for last, count, value in zip(positions, counts, series.values, strict=True):
+                row[last - count + 1 : last + 1] = value / count
     return observed
 
 

@@ -24,7 +24,7 @@ _INTERVAL_KEYS = ("breakpoints", "segments", "window")
 
 
 def run(options: Namespace) -> None:
-    document = document_with_data(options)
+    document = document_with_data(options, is_smooth=not _divides_time(options))
     if _divides_time(options) and isinstance(document.get("fit"), dict):
         document["fit"] = without(document["fit"], _INTERVAL_KEYS)
     flags = {
@@ -62,6 +62,7 @@ def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
         "rmse": result.rmse,
         "rmse_by_series": {name: root_mean_square(rows) for name, rows in errors},
         "converged": result.converged,
+        "failed_checks": result.failed_checks,
         "segments": len(result.parameters),
         "losses": result.losses,
         "level": result.level,
@@ -84,6 +85,7 @@ def _headline(result: Fit) -> dict[str, object]:
         headline[f"RMSE of {result.reference}"] = _reference_rmse(result)
     headline["Intervals"] = len(result.parameters)
     headline["Converged"] = result.converged
+    headline["Follows the data"] = "no: see the warnings" if result.failed_checks else True
     if result.directions is not None:
         identified, count = result.directions
         headline["Directions identified"] = f"{identified} of {count}"

@@ -2,19 +2,36 @@
 
 from argparse import Namespace
 
+import pandas as pd
+
+from ..aliases import Options
 from ..forecasting.backtest import backtest
 from ..forecasting.forecast import forecast
 from ..report import page
+from ..study_files.document import parse_value
 from .job import Job, Outcome, finish
 from .observations import document_with_data
 
+_MOST_SHOWN = 12
+
+
+def _job(options: Namespace, own: Options) -> Job:
+    quantiles = options.quantiles and [parse_value(text) for text in options.quantiles.split(",")]
+    given = own | {"weekly": options.weekly, "quantiles": quantiles}
+    flags = {f"{options.command}.{name}": value for name, value in given.items()}
+    return Job.of(options, flags, document_with_data(options))
+
+
+def _hub(options: Namespace, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    return {"hub.csv": table} if options.format or options.quantiles else {}
+
 
 def run(options: Namespace) -> None:
-    job = Job.of(options, {"forecast.horizon": options.horizon}, document_with_data(options))
+    job = _job(options, {"horizon": options.horizon})
     result = forecast(job.study)
     last_rows = result.table.groupby("series", sort=False).tail(1).to_dict("records")
     headline = {}
-    for row in last_rows:
+    for row in last_rows[:_MOST_SHOWN]:
         label = f"{row['series']} on {page.shown(row['date'])}"
         headline[label] = page.shown_with_range(row["median"], row["lower"], row["upper"])
     summary = {
@@ -31,7 +48,10 @@ def run(options: Namespace) -> None:
     outcome = Outcome(
         summary=summary,
         headline=headline,
-        files=lambda: {"forecast.csv": result.table, "history.csv": result.history},
+        files=lambda: (
+            {"forecast.csv": result.table, "history.csv": result.history}
+            | _hub(options, result.quantiles)
+        ),
         sections=sections,
         notes=result.notes,
         data_hashes=result.data_hashes,
@@ -41,7 +61,9 @@ def run(options: Namespace) -> None:
 
 def run_backtest(options: Namespace) -> None:
     horizons = sorted(set(options.horizon)) if options.horizon else None
-    job = Job.of(options, {"backtest.horizons": horizons}, document_with_data(options))
+    job = _job(
+        options, {"horizons": horizons, "first": options.first and parse_value(options.first)}
+    )
     result = backtest(job.study)
     print(result.scores.to_string(index=False, float_format=page.shown))
 
@@ -57,7 +79,10 @@ def run_backtest(options: Namespace) -> None:
     outcome = Outcome(
         summary={"scores": result.scores.to_dict("records"), "notes": result.notes},
         headline={"Origins": len(set(result.forecasts["origin"]))},
-        files=lambda: {"scores.csv": result.scores, "forecasts.csv": result.forecasts},
+        files=lambda: (
+            {"scores.csv": result.scores, "forecasts.csv": result.forecasts}
+            | _hub(options, result.quantiles)
+        ),
         sections=sections,
         notes=result.notes,
         data_hashes=result.data_hashes,

@@ -63,6 +63,9 @@ def reading_options(options: Namespace) -> Options:
         "encoding": options.encoding,
         "sheet": options.sheet,
         "where": where,
+        "weeks": options.weeks,
+        "count_rows": options.count_rows,
+        "skip_bad_rows": options.skip_bad_rows,
     }
     return {name: value for name, value in arguments.items() if value}
 

@@ -8,6 +8,7 @@ from .. import __version__
 from .shared_flags import (
     add_data_flags,
     add_draws_flag,
+    add_forecast_flags,
     add_reading_flags,
     add_repeated,
     add_study_flags,
@@ -218,6 +219,7 @@ def _add_forecast(commands: _Commands) -> None:
     )
     add_data_flags(parser)
     parser.add_argument("--horizon", type=float, metavar="DAYS", help="how far ahead (14)")
+    add_forecast_flags(parser)
 
 
 def _add_backtest(commands: _Commands) -> None:
@@ -228,6 +230,8 @@ def _add_backtest(commands: _Commands) -> None:
     parser.add_argument(
         "--horizon", type=float, action="append", metavar="DAYS", help="repeatable (7 and 14)"
     )
+    parser.add_argument("--first", metavar="DATE", help="the first origin")
+    add_forecast_flags(parser)
 
 
 def _add_project(commands: _Commands) -> None:

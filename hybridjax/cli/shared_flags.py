@@ -39,9 +39,24 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add_study_flags(parser, optional=True)
     group = parser.add_argument_group("your own data, with or without a study")
     group.add_argument("--data", dest="file", metavar="FILE", help="a CSV, TSV or xlsx file")
-    group.add_argument("--population", type=float, metavar="N", help="needed without a study")
+    add_repeated(
+        group,
+        "--series",
+        "COLUMN=QUANTITY",
+        "what a column counts: cases, deaths, admissions, hospital, icu or active",
+    )
+    group.add_argument("--by", metavar="C", help="the column of regions, to fit them together")
     group.add_argument(
-        "--model", help="without a study: sairp (the default), sir, seir, sird or hospital"
+        "--population",
+        metavar="N",
+        help="needed without a study; with --by, of each region, or a file",
+    )
+    group.add_argument(
+        "--generation-time", type=float, metavar="DAYS", help="from one infection to the next (5)"
+    )
+    group.add_argument(
+        "--model",
+        help="without a study: sairp (the default, but for --series), sir, seir, sird or hospital",
     )
     group.add_argument(
         "--observe", choices=["active", "daily", "cumulative"], help="what the series counts"
@@ -50,6 +65,14 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
         "--loss", choices=["auto", "squared", "log", "poisson", "negative-binomial"], help="(auto)"
     )
     add_reading_flags(parser)
+
+
+def add_forecast_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--weekly", action="store_const", const=True, help="totals of weeks that end on Saturday"
+    )
+    parser.add_argument("--format", choices=["hubverse"], help="also write hub.csv")
+    parser.add_argument("--quantiles", metavar="P,P,...", help="those in hub.csv (the hubs' 23)")
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -70,3 +93,13 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--encoding", help="such as cp1250, if names come out wrong")
     group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--weeks", choices=["iso", "cdc"], help="the calendar of numbered weeks")
+    group.add_argument(
+        "--count",
+        dest="count_rows",
+        action="store_true",
+        help="count the rows of each date: a line list",
+    )
+    group.add_argument(
+        "--skip-bad-rows", action="store_true", help="skip and report rows that cannot be read"
+    )

@@ -1,24 +1,28 @@
 """Forecasts of the observed series, from the end of the data."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Options
-from ..arrays import positive, whole
+from ..arrays import flag, positive, whole
 from ..calibration.observations import Data, ObservationsLike, Series
 from ..calibration.problem import checked_level
+from ..calibration.smooth.steps import in_units, time_between_steps
 from ..calibration.unknowns import FreeLike
 from ..config import one_blas_thread
 from ..errors import reporting_memory
 from ..simulation.simulate import check_study
 from ..study.options import options_for
 from ..study.study import Study
-from .inputs import checked_every, forecast_problem, in_units
-from .rolling import Prediction, RollingFit
+from .hub import HUB_QUANTILES, hub_rows
+from .inputs import checked_quantiles, forecast_problem, saturday_before
+from .outlook import Prediction
+from .rolling import RollingFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +41,7 @@ class Forecast:
         table: A row for each series and time ahead: `date`, `series`, `horizon`, the `median`, and
             `lower` and `upper`, between which the reported value falls with probability `level`.
         history: The data: `date`, `series`, `observed` and `fitted`.
+        quantiles: The same forecasts in the hubverse's columns, with a row for each quantile.
     """
 
     table: pd.DataFrame
@@ -45,6 +50,7 @@ class Forecast:
     converged: bool
     notes: tuple[str, ...] = ()
     data_hashes: dict[str, str] = field(default_factory=dict)
+    quantiles: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def to_pandas(self) -> pd.DataFrame:
         """A copy of `table`."""
@@ -67,6 +73,8 @@ def forecast(
     horizon: float | None = None,
     every: float | None = None,
     level: float | None = None,
+    weekly: bool | None = None,
+    quantiles: Sequence[float] | None = None,
 ) -> Forecast:
     """Forecast each observed series past its last value.
 
@@ -74,53 +82,77 @@ def forecast(
 
     Args:
         study: As for `fit`. Its breakpoints are not used.
-        observations: As for `fit`. A squared loss is replaced by the log loss.
-        free: As for `fit`. Piecewise values follow a random walk; the others are constant.
+        observations: As for `fit`. A squared loss is taken as `"auto"`.
+        free: As for `fit`. Piecewise values follow a random walk, as smooth ones do.
         horizon: How far ahead, in the timeline's unit; 14 days.
         every: The time between the walk's steps; 7 days for daily data.
         level: The probability of the intervals; 0.9.
+        weekly: Forecast the totals of weeks that end on Saturday, from the data up to the last
+            Saturday. For people in a compartment, it is their number on each Saturday.
+        quantiles: The probabilities in `Forecast.quantiles`; by default the hubs' 23.
     """
     check_study(study)
-    options = options_for(study, "forecast", horizon=horizon, every=every, level=level)
+    options = options_for(
+        study,
+        "forecast",
+        horizon=horizon,
+        every=every,
+        level=level,
+        weekly=weekly,
+        quantiles=quantiles,
+    )
     level = checked_level(options.get("level", DEFAULTS["level"]))
-    study, data, unknowns = forecast_problem(study, observations, free)
-    every = checked_every(data, options.get("every"))
+    weekly = flag("weekly", options.get("weekly", False))
+    probabilities = checked_quantiles(options.get("quantiles", HUB_QUANTILES))
+    problem = forecast_problem(study, observations, free)
+    study, data, unknowns = problem
+    every = time_between_steps(data, unknowns, options.get("every"))
     usual_horizon = in_units(data, DEFAULTS["horizon"])
     horizon = float(positive("horizon", options.get("horizon", usual_horizon)))
 
-    extended = [_with_times_until(series, data.end + horizon) for series in data.series]
-    rolling = RollingFit(study, extended, unknowns, horizon, every)
-    tables = []
-    histories = []
-    for series, prediction in zip(data.series, rolling.predict(data.end), strict=True):
-        tables.append(_table(data, series, prediction, level))
-        histories.append(_history(data, series, prediction))
-    problem = None if rolling.converged else "The fit behind this forecast did not converge."
+    origin = saturday_before(data, data.last_published) if weekly else data.last_published
+    known = [series.as_of(origin) for series in data.series]
+    lengths = [7 * series.day if weekly else series.period for series in known]
+    ahead = [
+        later_times(origin if weekly else series.published[0][-1], origin + horizon, length)
+        for series, length in zip(known, lengths, strict=True)
+    ]
+    rolling = RollingFit(problem, origin, max(times[-1] for times in ahead), every)
+    outlook = rolling.outlook(known, origin)
+    tables, histories, by_quantile = [], [], []
+    for number, series in enumerate(known):
+        prediction = outlook.predicted(number, ahead[number], lengths[number])
+        tables.append(_table(data, series, prediction, origin, level))
+        histories.append(_history(data, series, outlook.fitted(number), origin if weekly else None))
+        by_quantile.append(
+            hub_rows(series, study.regions, prediction, origin, data.calendar, probabilities)
+        )
+    problems = [] if rolling.converged else ["The fit behind this forecast did not converge."]
     return Forecast(
         table=pd.concat(tables, ignore_index=True),
         history=pd.concat(histories, ignore_index=True),
         level=level,
         converged=rolling.converged,
-        notes=data.notes + rolling.reviewed(problem),
+        notes=data.notes + rolling.reviewed(problems + rolling.failed_checks()),
         data_hashes=data.hashes,
+        quantiles=pd.concat(by_quantile, ignore_index=True),
     )
 
 
-def _with_times_until(series: Series, end: float) -> Series:
-    """The series with its reporting times carried on. It has no values for the new ones."""
-    last = series.times[-1]
-    count = math.ceil((end - last) / series.period - 1e-9)
+def later_times(last: float, end: float, period: float) -> np.ndarray:
+    count = math.ceil((end - last) / period - 1e-9)
     count = whole("horizon, in reporting periods,", count, 1, _MOST_PERIODS)
-    ahead = last + series.period * np.arange(1, count + 1)
-    return replace(series, times=np.append(series.times, ahead))
+    return last + period * np.arange(1, count + 1)
 
 
-def _table(data: Data, series: Series, prediction: Prediction, level: float) -> pd.DataFrame:
+def _table(
+    data: Data, series: Series, prediction: Prediction, origin: float, level: float
+) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "date": data.calendar.dates(prediction.times),
             "series": series.name,
-            "horizon": prediction.times - data.end,
+            "horizon": prediction.times - origin,
             "median": prediction.quantile(0.5),
             "lower": prediction.quantile((1 - level) / 2),
             "upper": prediction.quantile((1 + level) / 2),
@@ -128,12 +160,13 @@ def _table(data: Data, series: Series, prediction: Prediction, level: float) -> 
     )
 
 
-def _history(data: Data, series: Series, prediction: Prediction) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "date": data.calendar.dates(series.times),
-            "series": series.name,
-            "observed": series.values,
-            "fitted": prediction.fitted,
-        }
-    )
+def _history(
+    data: Data, series: Series, fitted: np.ndarray, saturday: float | None
+) -> pd.DataFrame:
+    """By weeks, if a Saturday is given."""
+    times, observed = series.times, series.values
+    if saturday is not None:
+        _, fitted = series.by_week(fitted, saturday)
+        times, observed = series.by_week(observed, saturday)
+    columns = {"series": series.name, "observed": observed, "fitted": fitted}
+    return pd.DataFrame({"date": data.calendar.dates(times)} | columns)

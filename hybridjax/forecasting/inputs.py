@@ -1,15 +1,21 @@
 """The arguments that forecasts and backtests share."""
 
 import math
+from collections.abc import Sequence
 
-from ..arrays import positive
+import numpy as np
+
+from ..arrays import increasing, is_date, number, numbers
 from ..calibration.known_schedules import warn_of_replaced
 from ..calibration.observations import Data, ObservationsLike
 from ..calibration.problem import Problem, checked_problem
 from ..calibration.unknowns import FreeLike
 from ..config import warn_if_float32
+from ..errors import InputError
 from ..study.options import options_for
 from ..study.study import Study
+
+_SATURDAY = 5
 
 
 def forecast_problem(
@@ -24,17 +30,29 @@ def forecast_problem(
     return problem
 
 
-def checked_every(data: Data, every: object) -> float:
-    """The time between the random walk's steps."""
-    if every is not None:
-        return float(positive("every", every))
-    days = data.period / in_units(data, 1)
-    is_within_a_day = data.calendar.origin is not None and days < 0.99
-    if days < 3.5 and not is_within_a_day:
-        return in_units(data, 7 * days)
-    return in_units(data, max(2 * days, 7.0))
+def checked_quantiles(given: Sequence[float]) -> np.ndarray:
+    return increasing("quantiles", np.unique(numbers("quantiles", given, 1e-6, 1 - 1e-6)))
 
 
-def in_units(data: Data, days: float) -> float:
-    """A default number of days in the timeline's unit, for dated data."""
-    return days if data.calendar.origin is None else days / data.calendar.days
+def checked_time(study: Study, key: str, given: object) -> float:
+    """A time, or a date."""
+    time = study.timeline._on_clock(key, given) if is_date(given) else given
+    return float(number(key, time, -np.inf))
+
+
+def saturday_before(data: Data, time: float) -> float:
+    """The last one that is not after this time. Weekly totals end on Saturdays, as the hubs' do."""
+    origin = data.calendar.origin
+    if origin is None:
+        raise InputError("Weekly totals need dated data, to know which days are Saturdays.")
+    days = data.calendar.days
+    first = (_SATURDAY - origin.weekday()) % 7
+    saturday = (first + 7 * math.floor((time * days - first) / 7 + 1e-9)) / days
+    for series in data.series:
+        weeks = (series.times - saturday) * days / 7
+        if series.period * days > 1.5 and not np.allclose(weeks, weeks.round()):
+            raise InputError(
+                f"The rows of {series.name} are not daily, and do not end on Saturdays, so they "
+                "make no weekly totals. Leave `weekly` out, to forecast them as they are."
+            )
+    return saturday

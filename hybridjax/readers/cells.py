@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 from ..errors import InputError, brief, unknown
+from .dates import EXCEL_DAY_ZERO
 from .text import decode, folded, read_limited
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ MAX_BYTES = 200_000_000
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 60_000_000
+TOO_MANY_CELLS = "more cells than the header has. Is a separator unquoted?"
 
 Source: TypeAlias = "str | Path | pd.DataFrame | pd.Series"
 """Where a table is read from."""
@@ -38,10 +40,15 @@ _SEPARATORS = "\t;|,"
 """In order of preference. A comma may be a decimal mark, so it is last."""
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
+_NO_VALUE = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
 
 
 class Exact(str):
     """A number that the source stored as one, so its `.` is always a decimal point."""
+
+
+class Formula(str):
+    """One that was never calculated."""
 
 
 class NumberedRow(NamedTuple):
@@ -58,6 +65,19 @@ class Cells:
     lines: list[int]
     separator: str | None = None
     sha256: str | None = None
+    code_page: str | None = None
+    """The legacy encoding that was guessed, if it was."""
+    day_zero: datetime.date = EXCEL_DAY_ZERO
+    """What the day numbers of a spreadsheet count from."""
+
+    @property
+    def encoding_notes(self) -> list[str]:
+        if self.code_page is None:
+            return []
+        return [
+            f"{self.name} is not Unicode, and was read as {self.code_page}. "
+            "If names come out wrong, save it as UTF-8, or give its `encoding`."
+        ]
 
     def below(self, at: int) -> Iterator[NumberedRow]:
         """The rows that follow `rows[at]`."""
@@ -78,9 +98,7 @@ def padded(row: Row, width: int) -> Row:
 
 
 def too_many_cells(name: str, line: int) -> InputError:
-    return InputError(
-        f"{name}, line {line}: more cells than the header has. Is a separator unquoted?"
-    )
+    return InputError(f"{name}, line {line}: {TOO_MANY_CELLS}")
 
 
 def read_cells(
@@ -100,9 +118,10 @@ def read_cells(
     if content.startswith(_OTHER_SIGNATURES):
         raise InputError(f"{name} is not CSV, TSV or xlsx. Unpack it, or save it as one of these.")
     if content.startswith(_ZIP_SIGNATURE):
-        cells = _collected(name, _workbook_rows(name, content, sheet, expected))
+        cells = _from_workbook(name, content, sheet, expected)
     else:
-        cells = _from_text(name, decode(name, content, encoding, expected))
+        text, code_page = decode(name, content, encoding, expected)
+        cells = replace(_from_text(name, text), code_page=code_page)
     return replace(cells, sha256=hashlib.sha256(content).hexdigest())
 
 
@@ -118,7 +137,7 @@ def _collected(name: str, rows: Iterable[tuple[int, Row]], separator: str | None
                 f"{name} is too large at line {line:,}: the limits are {MAX_COLUMNS:,} columns, "
                 f"{MAX_ROWS:,} rows and {MAX_CELLS:,} cells."
             )
-        trimmed = [cell if type(cell) is Exact else cell.strip() for cell in row]
+        trimmed = [cell if type(cell) is not str else cell.strip() for cell in row]
         if any(trimmed):
             kept.append(trimmed)
             lines.append(line)
@@ -211,9 +230,7 @@ def _from_pandas(source: "pd.DataFrame | pd.Series") -> Cells:
     return _collected("the DataFrame", enumerate(rows, 1))
 
 
-def _workbook_rows(
-    name: str, content: bytes, sheet: str | None, expected: Sequence[str]
-) -> Iterator[tuple[int, Row]]:
+def _from_workbook(name: str, content: bytes, sheet: str | None, expected: Sequence[str]) -> Cells:
     import openpyxl
 
     try:
@@ -221,12 +238,18 @@ def _workbook_rows(
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             pages = cast("list[ReadOnlyWorksheet]", book.worksheets)
-            if sheet is None:
-                page = _sheet_with_table(name, pages, expected)
-            else:
-                page = _sheet_named(sheet, pages)
-            page.reset_dimensions()  # the size that a file declares may be wrong
-            yield from enumerate(_sheet_rows(page), 1)
+            for page in pages:
+                page.reset_dimensions()  # the size that a file declares may be wrong
+            page = (
+                _sheet_with_table(name, pages, expected)
+                if sheet is None
+                else _sheet_named(sheet, pages)
+            )
+            rows = _sheet_rows(page)
+            if _has_formulas_without_values(content):
+                formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[page.title]
+                rows = _with_formulas(rows, cast("ReadOnlyWorksheet", formulas))
+            return replace(_collected(name, enumerate(rows, 1)), day_zero=book.epoch.date())
     except InputError:
         raise
     except Exception as error:  # openpyxl raises whatever its parts do
@@ -243,6 +266,21 @@ def _check_unpacked_size(name: str, content: bytes) -> None:
 def _sheet_rows(page: "ReadOnlyWorksheet", most: int | None = None) -> Iterator[Row]:
     for values in page.iter_rows(max_row=most, values_only=True):
         yield [_cell(value) for value in values]
+
+
+def _has_formulas_without_values(content: bytes) -> bool:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    sheets = (member for member in archive.namelist() if "worksheets/" in member)
+    return any(_NO_VALUE.search(archive.read(member)) for member in sheets)
+
+
+def _with_formulas(rows: Iterator[Row], formulas: "ReadOnlyWorksheet") -> Iterator[Row]:
+    """A program that writes a workbook leaves its formulas for a spreadsheet to calculate."""
+    formulas.reset_dimensions()
+    for row, written in zip(rows, _sheet_rows(formulas), strict=True):
+        yield [
+            cell or Formula(own) if own else cell for cell, own in zip(row, written, strict=True)
+        ]
 
 
 def _sheet_named(sheet: str, pages: "list[ReadOnlyWorksheet]") -> "ReadOnlyWorksheet":

@@ -38,7 +38,7 @@ _NUMERIC = re.compile(r"x?(\d{1,4})([-/. _]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d{1,2})(?:-?([1-7]))?")
 _MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
-_EXCEL_DAY_ZERO = datetime.date(1899, 12, 30)
+EXCEL_DAY_ZERO = datetime.date(1899, 12, 30)
 
 
 @lru_cache(maxsize=100_000)
@@ -142,9 +142,9 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
         return None
 
 
-def from_serial(number: float) -> datetime.date:
+def from_serial(number: float, day_zero: datetime.date) -> datetime.date:
     """The date behind a spreadsheet's day number."""
-    return _EXCEL_DAY_ZERO + datetime.timedelta(days=int(number))
+    return day_zero + datetime.timedelta(days=int(number))
 
 
 def resolve(cells: Iterable[str], order: str | None, source: str) -> dict[str, datetime.date]:

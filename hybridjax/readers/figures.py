@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from ..errors import InputError, brief, one_of
-from .cells import Cells, Exact
+from .cells import Cells, Exact, Formula
 
 _MISSING = {
     "", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n/d", "n.d.", "#n/a", "missing",
@@ -49,7 +49,7 @@ def _bare(cell: str) -> str:
 def decimal_marks(cell: str) -> set[str]:
     """Those under which the cell is a number."""
     text = _bare(cell)
-    if len(text) > 60 or not _NUMBER.fullmatch(text):
+    if len(text) > 60 or type(cell) is Formula or not _NUMBER.fullmatch(text):
         return set()
     if type(cell) is Exact:
         return {".", ","}
@@ -67,31 +67,55 @@ def _value(cell: str, decimal: str) -> float:
     return float(_bare(cell).replace(thousands, "").replace(",", "."))
 
 
+def roughly(cell: str) -> float:
+    """Its value with a decimal point, if it can have one; 0 if it is no number."""
+    marks = decimal_marks(cell)
+    return _value(cell, max(marks)) if marks else 0.0
+
+
 def parsed(
     texts: Sequence[str],
     lines: Sequence[int],
     others: Iterable[str],
     decimal: str | None,
     cells: Cells,
+    notes: list[str] | None = None,
 ) -> list[float]:
     """The numbers of one column.
 
-    `others` are more cells of the same file, which may settle the decimal mark.
+    `others` are more cells of the same file, which may settle the decimal mark. `notes` gains
+    one if that is only assumed.
     """
-    allowed = {".", ","} if decimal is None else {one_of("decimal mark", decimal, ".,")}
     for text in dict.fromkeys(texts):
-        marks = decimal_marks(text)
-        if not marks & allowed or not math.isfinite(_value(text, min(marks))):
-            line = lines[texts.index(text)]
-            raise InputError(f"{cells.name}, line {line}: cannot read {brief(text)} as a number.")
-    decimal = decimal or _decimal_mark(texts, others, cells.separator, cells.name)
+        if cause := fault(text, decimal):
+            raise InputError(f"{cells.name}, line {lines[texts.index(text)]}: {cause}")
+    decimal = decimal or _decimal_mark(texts, others, cells.separator, cells.name, notes)
     return [_value(text, decimal) for text in texts]
 
 
+def fault(text: str, decimal: str | None) -> str | None:
+    """Why it is no number, if it is none."""
+    if type(text) is Formula:
+        return (
+            f"the formula {brief(str(text))} was never calculated. Open the workbook in a "
+            "spreadsheet, and save it."
+        )
+    allowed = {".", ","} if decimal is None else {one_of("decimal mark", decimal, ".,")}
+    marks = decimal_marks(text)
+    if not marks & allowed or not math.isfinite(_value(text, min(marks))):
+        return f"cannot read {brief(text)} as a number."
+    return None
+
+
 def _decimal_mark(
-    column: Sequence[str], others: Iterable[str], separator: str | None, source: str
+    column: Sequence[str],
+    others: Iterable[str],
+    separator: str | None,
+    source: str,
+    notes: list[str] | None,
 ) -> str:
     """By the column's own cells, else its smoothness, else the rest of the file."""
+    others = list(others)
     proven = _proven_marks(set(column))
     if len(proven) > 1:
         raise InputError(f"{source} mixes decimal marks: {proven['.']!r} and {proven[',']!r}.")
@@ -103,6 +127,18 @@ def _decimal_mark(
 
     # A series that passes 1,000 is smooth under one mark, and jumps a thousandfold under the other.
     smooth = [mark for mark in ".," if _is_smooth(column, mark)]
+    if (
+        separator == ","
+        and "," in doubtful
+        and smooth != [","]
+        and "," not in _proven_marks(others)
+    ):
+        if notes is not None:
+            notes.append(
+                f"the comma in {doubtful!r} is read as marking thousands. "
+                "If it is a decimal mark, say so with --decimal ,"
+            )
+        return "."
     if len(smooth) == 1:
         return smooth[0]
     elsewhere = _proven_marks(others)

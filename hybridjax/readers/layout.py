@@ -1,8 +1,9 @@
 """Find the table among a file's rows: its header, and its times, which run down or across."""
 
+import datetime
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from .cells import Cells, NumberedRow, Row, filled, padded, too_many_cells
 from .dates import from_serial, readings
 from .figures import is_number
 from .text import folded
+from .weeks import is_named_week, titles_weeks, titles_years, week_code
 
 HEADER_ROWS = 50
 """How far down a file a header is looked for."""
@@ -43,6 +45,10 @@ class Table:
     wide: bool
     undated: list[NumberedRow] = field(default_factory=list)
     """Rows whose time cannot be read."""
+    overflowing: list[int] = field(default_factory=list)
+    """The lines that have more cells than the header."""
+    by_week: bool = False
+    """Whether the times are codes of years and weeks."""
 
     def column(self, name: str) -> int:
         return find_column(self.header, name, self.source, self.time_columns if self.wide else [])
@@ -82,17 +88,20 @@ def find_column(header: Row, name: str, source: str, skipped: list[int]) -> int:
     raise unknown(f"column in {source}:", name, titles)
 
 
-def find_table(cells: Cells, date_column: str | None, names: list[str]) -> Table:
+def find_table(cells: Cells, date_column: str | None, names: list[str], weeks: bool) -> Table:
     """`names` are columns that the header should have.
 
     Dates are surer signs than plain numbers, so the order of search is: dates along a row, dates
-    down a column, numbers along a row, numbers down a column.
+    down a column, numbers along a row, numbers down a column. With `weeks`, the times are
+    taken for codes of weeks, whatever their title.
     """
     width = max(map(len, cells.rows[:_SAMPLE_ROWS]))
     cells = replace(cells, rows=[padded(row, width) for row in cells.rows])
     may_be_wide = date_column is None
-    if may_be_wide and (table := _wide_by_dates(cells)):
+    if table := _long_by_weeks(cells, date_column, weeks):
         return table
+    if may_be_wide and (table := _wide_by_dates(cells)):
+        return replace(table, by_week=all(map(is_named_week, table.times)))
     head = cells.rows[:_SAMPLE_ROWS]
     date_counts = _date_counts(head)
     if may_be_wide and not date_counts and (table := _wide_by_numbers(cells)):
@@ -107,7 +116,43 @@ def find_table(cells: Cells, date_column: str | None, names: list[str]) -> Table
     else:
         columns = _plain_time_columns(cells.name, header, head[first:])
     dated = any(column in date_counts for column in columns)
-    return _long_table(cells, first, header, columns, dated)
+    may_be_serial = len(columns) == 1 and folded(header[columns[0]]).startswith(("dat", "fecha"))
+    day_zero = cells.day_zero if may_be_serial else None
+    return _long_table(
+        cells, first, header, columns, lambda text: _readable_time(text, dated, day_zero)
+    )
+
+
+def _long_by_weeks(cells: Cells, date_column: str | None, is_told: bool) -> Table | None:
+    """A table with codes of weeks, or with years and weeks, unless it has dates as well."""
+    for at, header in _possible_headers(cells):
+        body = [row for row in cells.rows[at + 1 : at + _SAMPLE_ROWS] if filled(row) > 1]
+        for columns in _week_columns(header, body, date_column, is_told):
+            codes = sum(bool(week_code("-".join(row[at] for at in columns))) for row in body)
+            others = set(_date_counts(body)).difference(columns)
+            if codes > 0.7 * len(body) and (date_column or not others):
+                table = _long_table(
+                    cells, at + 1, header, columns, lambda text: week_code(text) and text
+                )
+                return replace(table, by_week=True)
+        if any(map(is_number, header)) and filled(header) > 1:
+            return None  # the data have begun
+    return None
+
+
+def _week_columns(
+    header: Row, body: list[Row], date_column: str | None, is_told: bool
+) -> Iterator[list[int]]:
+    years = [column for column, title in enumerate(header) if titles_years(title)]
+    for column, title in enumerate(header):
+        if not title or week_code(title) or filled(header) < 2:
+            continue
+        if date_column is not None and _squeezed(title) != _squeezed(date_column):
+            continue
+        if is_told or titles_weeks(title) or (body and is_named_week(body[0][column])):
+            yield [column]
+        if titles_weeks(title) and years:
+            yield [years[0], column]
 
 
 def _date_counts(head: list[Row]) -> dict[int, int]:
@@ -202,27 +247,28 @@ def _steps(times: list[float]) -> set[float]:
     return {after - before for before, after in pairwise(times)}
 
 
-def _long_table(cells: Cells, first: int, header: Row, columns: list[int], dated: bool) -> Table:
-    """A table with a time on each row from `first` on. If `dated`, a plain number is no time."""
+def _long_table(
+    cells: Cells, first: int, header: Row, columns: list[int], as_time: Callable[[str], object]
+) -> Table:
+    """A table with a time on each row from `first` on. `as_time` gives its text, or `None`."""
     table = Table(cells.name, header, rows=[], lines=[], times=[], time_columns=columns, wide=False)
     time_title = header[columns[0]]
-    may_be_serial = len(columns) == 1 and folded(time_title).startswith(("dat", "fecha"))
     width = max((count for count, title in enumerate(header, 1) if title), default=len(header))
 
     def overflows(row: Row) -> bool:
         return cells.separator is not None and any(row[width:])
 
     for line, row in zip(cells.lines[first:], cells.rows[first:], strict=True):
-        text = "-".join([row[column] for column in columns])
-        time = _readable_time(text, dated, may_be_serial)
+        time = as_time("-".join([row[column] for column in columns]))
         if time is None:
             table.undated.append(NumberedRow(line, row))
             continue
         if overflows(row) and not overflows(cells.rows[first]):
-            raise too_many_cells(cells.name, line)
+            table.overflowing.append(line)
+            continue
         table.rows.append(row)
         table.lines.append(line)
-        table.times.append(time)
+        table.times.append(str(time))
     if not table.rows:
         raise InputError(
             f"{cells.name}: the column {time_title!r} holds no dates, years or day numbers."
@@ -232,15 +278,18 @@ def _long_table(cells: Cells, first: int, header: Row, columns: list[int], dated
     return table
 
 
-def _readable_time(text: str, dated: bool, may_be_serial: bool) -> str | None:
-    """The text if it is a time, with a spreadsheet's day number written as a date."""
+def _readable_time(text: str, dated: bool, day_zero: datetime.date | None) -> str | None:
+    """The text if it is a time, with a spreadsheet's day number written as a date.
+
+    If the column is `dated`, a plain number is no time.
+    """
     if readings(text):
         return text
     number = plain_time(text)
     if number is None:
         return None
-    if may_be_serial and 20_000 < number < 80_000:  # the years 1954 to 2119
-        return from_serial(number).isoformat()
+    if day_zero and 20_000 < number < 80_000:  # the years 1954 to 2119
+        return from_serial(number, day_zero).isoformat()
     return None if dated else text
 
 

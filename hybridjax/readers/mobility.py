@@ -10,6 +10,7 @@ from ..aliases import NumbersLike
 from ..arrays import distinct_names, flag
 from ..errors import InputError, brief, listing, one_of, unknown
 from ..network.network import Network
+from ..notes import warn
 from . import figures
 from .cells import Cells, NumberedRow, Row, Source, filled, padded, read_cells, too_many_cells
 from .layout import HEADER_ROWS, find_column, is_total_or_note
@@ -79,6 +80,11 @@ def read_network(
     graph = None if origin or destination else _from_matrix(cells)
     if graph is None:
         graph = _from_edge_list(cells, origin, destination, weight)
+        if lines := [edge.line for edge in graph.edges if figures.is_missing(edge.weight)]:
+            warn(f"{cells.name}: line(s) {listing(lines)} have no weight, and make no edge.")
+    if regions is None and not all(name.isascii() for name in graph.names):
+        for note in cells.encoding_notes:
+            warn(note)
     order, position = _regions(cells.name, graph.names, regions)
 
     edges = [
@@ -119,7 +125,10 @@ def _regions(
 def _weights(cells: Cells, edges: list[_Edge], decimal: str | None) -> _Weights:
     texts = [edge.weight for edge in edges]
     lines = [edge.line for edge in edges]
-    weights = np.array(figures.parsed(texts, lines, cells.sample(), decimal, cells))
+    notes: list[str] = []
+    weights = np.array(figures.parsed(texts, lines, cells.sample(), decimal, cells, notes))
+    for note in notes:
+        warn(f"{cells.name}: {note}")
     if (weights < 0).any():
         line = lines[weights.argmin()]
         raise InputError(f"{cells.name}, line {line}: a weight must not be negative.")

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, brief
+from ..notes import warn
 from . import figures
-from .cells import Cells, NumberedRow, padded, read_cells, too_many_cells
+from .cells import Cells, NumberedRow, Row, padded, read_cells, too_many_cells
 from .layout import HEADER_ROWS, is_total_or_note
 from .text import folded
 
@@ -43,6 +44,9 @@ def read_scenarios(
             columns[key] = np.full(len(texts), np.nan)
             own_texts = [texts[at] for at in given]
             columns[key][given] = _numbers(key, own_texts, [lines[at] for at in given], cells)
+    if not all(name.isascii() for name in columns.get("name", ())):
+        for note in cells.encoding_notes:
+            warn(note)
     return columns, {cells.name: str(cells.sha256)}
 
 
@@ -75,11 +79,28 @@ def _scenario_rows(cells: Cells, at: int) -> list[NumberedRow]:
         if any(row[len(header) :]):
             raise too_many_cells(cells.name, line)
         body.append(NumberedRow(line, padded(row, len(header))))
+    if len(body) > 2 and _is_total_of(body[-1].row, [row for _, row in body[:-1]]):
+        warn(f"{cells.name}, line {body.pop().line} is a total, not a scenario, and is left out.")
+    elif body and "total" in map(folded, body[-1].row):
+        warn(f"{cells.name}, line {body[-1].line} is called a total, but runs as a scenario.")
     if not body:
         raise InputError(
             f"{cells.name} has no scenarios. It needs a row of study keys, then a row for each."
         )
     return body
+
+
+def _is_total_of(last: Row, rows: list[Row]) -> bool:
+    """Whether it is called a total, and its numbers are the sums of those above."""
+    columns = [at for at, cell in enumerate(last) if figures.is_number(cell)]
+    if not is_total_or_note(last) or not columns:
+        return False
+
+    def in_row(row: Row) -> list[float]:
+        return [figures.roughly(row[at]) for at in columns]
+
+    above = np.array([in_row(row) for row in rows])
+    return np.allclose(in_row(last), above.sum(axis=0), rtol=1e-3)
 
 
 def _numbers(key: str, texts: list[str], lines: list[int], cells: Cells) -> np.ndarray:

@@ -1,8 +1,10 @@
 """Which cells of a table make up the series that was asked for."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from ..errors import InputError, brief, listing, unknown
+from .cells import TOO_MANY_CELLS, filled
 from .figures import is_number
 from .layout import Table, is_total_or_note, plain_time
 from .text import folded
@@ -24,6 +26,8 @@ class Selection(NamedTuple):
     name: str
     entries: list[Entry]
     notes: list[str]
+    faults: tuple[tuple[int, str], ...] = ()
+    """The line of each row that cannot be read, and why."""
 
 
 def spread_sample(items: list[T], size: int) -> list[T]:
@@ -50,6 +54,18 @@ def matching_rows(table: Table, rows: list[int], title: str, wanted: list[str]) 
             raise unknown(f"value of {title} in {table.source}:", text, filter(None, present))
         chosen.update(found)
     return [row for row in rows if table.rows[row][column] in chosen]
+
+
+def with_undated_of(table: Table, title: str, wanted: list[str]) -> Table:
+    """A mistyped date is no matter in a row that a filter leaves out by its text."""
+    column, texts = table.column(title), set(map(folded, wanted))
+    known = {folded(row[column]) for row in table.rows} - texts if table.undated else set()
+    may_count = [
+        one
+        for one in table.undated
+        if folded(one.row[column]) not in known or is_number(one.row[column])
+    ]
+    return replace(table, undated=may_count)
 
 
 def select_wide(table: Table, rows: list[int], names: list[str]) -> Selection:
@@ -91,14 +107,22 @@ def _shared_label(table: Table, rows: list[int]) -> str | None:
 def select_long(table: Table, rows: list[int], names: list[str]) -> Selection:
     """The values of `rows` in the named columns, or else in the only column of numbers."""
     columns = [table.column(name) for name in names] or [_only_numeric_column(table, rows)]
-    notes = _undated_notes(table, columns)
+    notes, faults = _undated(table, columns)
     entries = [
         Entry(table.times[row], table.rows[row][column], row, column)
         for row in rows
         for column in columns
     ]
     name = " + ".join(table.header[column] or "value" for column in columns)
-    return Selection(name, entries, notes)
+    return Selection(name, entries, notes, faults)
+
+
+def select_rows(table: Table, rows: list[int]) -> Selection:
+    """A line list: each row counts as one."""
+    if table.wide:
+        raise InputError(f"{table.source} has its dates along the header, so it is no line list.")
+    notes, faults = _undated(table, columns=None)
+    return Selection("count", [Entry(table.times[row], "1", row, 0) for row in rows], notes, faults)
 
 
 def numeric_columns(table: Table, rows: list[int]) -> list[int]:
@@ -116,20 +140,27 @@ def _only_numeric_column(table: Table, rows: list[int]) -> int:
         choices = [table.header[column] for column in columns] or table.header
         raise InputError(
             f"{table.source} has {len(columns)} columns of numbers. "
-            f"Choose one with --column: {listing(choices)}."
+            f"Choose one with --column: {listing(choices)}. If each row is a case, use --count."
         )
     return columns[0]
 
 
-def _undated_notes(table: Table, columns: list[int]) -> list[str]:
-    """A row with a value and no time is passed over if it is a total or a footer, else refused."""
+def _undated(
+    table: Table, columns: list[int] | None
+) -> tuple[list[str], tuple[tuple[int, str], ...]]:
+    """A row with a value and no time gets a note if it is a total or a footer, else a fault."""
     notes = []
+    faults = [(line, TOO_MANY_CELLS) for line in table.overflowing]
     for line, row in table.undated:
-        if not any(is_number(row[column]) for column in columns):
+        has_value = (
+            filled(row) > 1 if columns is None else any(is_number(row[at]) for at in columns)
+        )
+        if not has_value or row == table.header:
             continue
         time = " ".join(row[column] for column in table.time_columns)
-        is_footer = line > table.lines[-1] and not time[:1].isdigit()
-        if not (is_footer or is_total_or_note(row)):
-            raise InputError(f"{table.source}, line {line}: cannot read {brief(time)} as a date.")
-        notes.append(f"line {line} has no date and was passed over.")
-    return notes
+        is_footer = line > table.lines[-1] and not time[:1].isdigit() and columns is not None
+        if is_footer or is_total_or_note(row):
+            notes.append(f"line {line} has no date and was passed over.")
+        else:
+            faults.append((line, f"cannot read {brief(time)} as a date."))
+    return notes, tuple(sorted(faults))

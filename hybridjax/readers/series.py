@@ -10,9 +10,19 @@ import pandas as pd
 
 from ..errors import InputError, brief, listing
 from . import dates, figures
-from .cells import Cells, Source, read_cells
+from .cells import MAX_ROWS, Cells, Source, read_cells
 from .layout import Table, find_table, plain_time
-from .selection import Entry, matching_rows, select_long, select_wide, spread_sample
+from .selection import (
+    Entry,
+    matching_rows,
+    select_long,
+    select_rows,
+    select_wide,
+    spread_sample,
+    with_undated_of,
+)
+from .totals import total_among
+from .weeks import first_days
 
 Time: TypeAlias = Any
 """A `datetime.date`, or a float for a year or a day number.
@@ -36,6 +46,9 @@ def read_series(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    weeks: str | None = None,
+    count_rows: bool = False,
+    skip_bad_rows: bool = False,
 ) -> pd.Series:
     """Read a series from a CSV, TSV or xlsx file, or from a DataFrame.
 
@@ -45,12 +58,16 @@ def read_series(
         where: Keep the rows that have this value, or one of a list, in each of these columns.
         start: The first date or time to keep.
         end: The last.
-        sum_rows: Add up rows that share a date, such as a country's provinces.
+        sum_rows: Add up rows that share a date, such as a country's provinces. A row that is the
+            total of the others is left out.
         date_column: The column of times, if it is not found or there are several.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates that do not settle it themselves.
         decimal: `"."` or `","`, for numbers that do not settle it themselves.
         encoding: The file's encoding, if it is neither Unicode nor told by the names asked for.
         sheet: The sheet of a workbook that has several tables.
+        weeks: `"iso"` or `"cdc"`, for numbered weeks. Each is dated by its first day.
+        count_rows: The table has a row for each case: count those of each day.
+        skip_bad_rows: Skip and report the rows whose time or value cannot be read.
 
     Returns:
         Values by ascending date, or by number for years and day numbers. Missing values are left
@@ -58,8 +75,20 @@ def read_series(
         passed over.
     """
     columns = [] if column is None else _as_texts(column)
-    opened = Opened.of(source, columns, where, date_column, date_order, encoding, sheet)
-    return opened.series(opened.rows, columns, start, end, sum_rows, decimal)
+    opened = Opened.of(source, columns, where, date_column, date_order, encoding, sheet, weeks)
+    choices = Choices(start, end, sum_rows, decimal, count_rows, skip_bad_rows)
+    return opened.series(opened.rows, columns, choices)
+
+
+class Choices(NamedTuple):
+    """Those arguments of `read_series` that say how rows become values."""
+
+    start: object
+    end: object
+    sum_rows: bool
+    decimal: str | None
+    count_rows: bool
+    skip_bad_rows: bool
 
 
 class Opened(NamedTuple):
@@ -69,6 +98,7 @@ class Opened(NamedTuple):
     table: Table
     times: _Times
     rows: list[int]
+    notes: list[str]
 
     @classmethod
     def of(
@@ -80,46 +110,108 @@ class Opened(NamedTuple):
         date_order: str | None,
         encoding: str | None,
         sheet: str | None,
+        weeks: str | None,
     ) -> "Opened":
         if not isinstance(where, Mapping | None):
             raise InputError(f"where must give a value for each column; got {brief(where)}.")
         filters = {str(title): _as_texts(wanted) for title, wanted in (where or {}).items()}
         titles = [*columns, *filters]
         cells = read_cells(source, encoding, sheet, expected=[*titles, *chain(*filters.values())])
-        table = find_table(cells, date_column, [*titles, date_column] if date_column else titles)
-        times = _read_times(table, date_order)
+        names = [*titles, date_column] if date_column else titles
+        table = find_table(cells, date_column, names, weeks is not None)
+        notes = []
+        if table.by_week:
+            title = " ".join(table.header[column] for column in table.time_columns)
+            times, note = first_days(table.times, title, weeks, table.source)
+            notes.append(note)
+        elif weeks is not None:
+            raise InputError(f"{table.source} has no column of numbered weeks, such as 2021-05.")
+        else:
+            times = _read_times(table, date_order)
         rows = list(range(len(table.rows)))
         for title, wanted in filters.items():
             rows = matching_rows(table, rows, title, wanted)
-        return cls(cells, table, times, rows)
+            table = with_undated_of(table, title, wanted)
+        return cls(cells, table, times, rows, notes)
 
-    def series(
-        self,
-        rows: list[int],
-        columns: list[str],
-        start: object,
-        end: object,
-        sum_rows: bool,
-        decimal: str | None,
-    ) -> pd.Series:
-        cells, table, times, _ = self
+    def series(self, rows: list[int], columns: list[str], choices: Choices) -> pd.Series:
+        cells, table, times, *_ = self
+        start, end, sum_rows, decimal, count_rows, skip_bad_rows = choices
+        if count_rows and columns:
+            raise InputError("Counting rows takes no column of values: leave --column out.")
         select = select_wide if table.wide else select_long
-        selection = select(table, rows, columns)
+        selection = select_rows(table, rows) if count_rows else select(table, rows, columns)
         entries = _between(selection.entries, times, start, end)
-        if not sum_rows:
+        entries, skipped = _readable(table, entries, selection.faults, decimal, skip_bad_rows)
+        if not sum_rows and not count_rows:
             _refuse_repeats(table, entries, times)
-        totals = _totals(table, entries, times, decimal, cells)
+        notes = [*self.notes, *selection.notes, *skipped]
+        totals = _totals(table, entries, times, decimal, cells, notes, sum_rows and not count_rows)
         if not totals:
             between = "" if start is None and end is None else " between start and end"
             raise InputError(f"{table.source} has no value for {selection.name}{between}.")
+        if count_rows:
+            totals = _with_zeros(
+                totals, _between(select_rows(table, self.rows).entries, times, start, end), self
+            )
 
         series = pd.Series(list(totals.values()), _index(list(totals)), name=selection.name)
-        notes = [*selection.notes, *_gaps(entries, times, totals), *_corrections(totals)]
+        notes += [*_gaps(entries, times, totals), *_corrections(totals)]
         series.attrs = {
             "notes": tuple(f"{selection.name}: {note}" for note in notes),
             "sha256": {cells.name: cells.sha256} if cells.sha256 else {},
         }
-        return series
+        return series if not table.by_week else _marked_weekly(series)
+
+
+def _marked_weekly(series: pd.Series) -> pd.Series:
+    """A fit then knows that each count belongs to the six days after its date too."""
+    series.attrs["by_week"] = True
+    return series
+
+
+def _readable(
+    table: Table,
+    entries: list[Entry],
+    faults: Sequence[tuple[int, str]],
+    decimal: str | None,
+    skips: bool,
+) -> tuple[list[Entry], list[str]]:
+    """Without the rows that cannot be read, and a note on them."""
+    cells = {entry.cell for entry in entries if not figures.is_missing(entry.cell)}
+    causes = {cell: cause for cell in cells if (cause := figures.fault(cell, decimal))}
+    bad = [entry for entry in entries if entry.cell in causes]
+    faults = sorted({*faults, *((table.lines[entry.row], causes[entry.cell]) for entry in bad)})
+    if not faults:
+        return entries, []
+    line, cause = faults[0]
+    if not skips:
+        raise InputError(
+            f"{table.source}, line {line}: {cause} To skip such rows, use --skip-bad-rows."
+        )
+    lines = dict.fromkeys(line for line, _ in faults)
+    note = (
+        f"{len(lines)} bad row(s) were skipped, on line(s) {listing(lines)}. In the first: {cause}"
+    )
+    spoilt = {(entry.row, entry.time) for entry in bad}
+    return [entry for entry in entries if (entry.row, entry.time) not in spoilt], [note]
+
+
+def _with_zeros(
+    totals: dict[Time, float], entries: list[Entry], opened: Opened
+) -> dict[Time, float]:
+    """In a line list, a day or a week without a row had no case."""
+    known = [opened.times[entry.time] for entry in entries]
+    first, last = min(known), max(known)
+    step: Time = (
+        1.0 if isinstance(first, float) else datetime.timedelta(7 if opened.table.by_week else 1)
+    )
+    count = int((last - first) / step) + 1
+    if count > MAX_ROWS:
+        raise InputError(f"{opened.table.source} spans over {MAX_ROWS:,} days, which is the limit.")
+    return dict(
+        sorted((dict.fromkeys((first + step * at for at in range(count)), 0.0) | totals).items())
+    )
 
 
 def format_time(time: object) -> str:
@@ -205,7 +297,8 @@ def _refuse_repeats(table: Table, entries: list[Entry], times: _Times) -> None:
             raise InputError(
                 f"{table.source}: the date {format_time(time)} is repeated (lines "
                 f"{table.lines[earlier.row]} and {table.lines[entry.row]}). "
-                f"{_advice_on_repeat(table, earlier, entry)}, or add them up with --sum."
+                f"{_advice_on_repeat(table, earlier, entry)}, or add them up with --sum. "
+                "If each row is one case, use --count."
             )
 
 
@@ -228,9 +321,15 @@ def _advice_on_repeat(table: Table, earlier: Entry, later: Entry) -> str:
 
 
 def _totals(
-    table: Table, entries: list[Entry], times: _Times, decimal: str | None, cells: Cells
+    table: Table,
+    entries: list[Entry],
+    times: _Times,
+    decimal: str | None,
+    cells: Cells,
+    notes: list[str],
+    sums: bool,
 ) -> dict[Time, float]:
-    """The sum of the values at each time, in order of time."""
+    """The sum of the values at each time, in order of time. It adds to `notes`."""
     present = [entry for entry in entries if not figures.is_missing(entry.cell)]
     # One column after another, since the decimal mark may be told by how smooth the values are.
     present.sort(key=lambda entry: (entry.column, entry.row))
@@ -238,10 +337,17 @@ def _totals(
     lines = [table.lines[entry.row] for entry in present]
     sample = chain.from_iterable(spread_sample(table.rows, 100))
     others = (cell for cell in sample if not dates.readings(cell))
-    values = figures.parsed(texts, lines, others, decimal, cells)
+    values = figures.parsed(texts, lines, others, decimal, cells, notes)
+    total_rows, label = total_among(table, present, values) if sums else (set(), "")
+    if total_rows:
+        notes.append(
+            f"the rows of {label!r} are the total of the others, and are not added to them."
+        )
+    with_parts = {entry.time for entry in present if entry.row not in total_rows}
     totals: dict[Time, float] = defaultdict(float)
     for entry, value in zip(present, values, strict=True):
-        totals[times[entry.time]] += value
+        if entry.row not in total_rows or entry.time not in with_parts:
+            totals[times[entry.time]] += value
     return dict(sorted(totals.items()))
 
 

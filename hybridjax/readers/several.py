@@ -8,7 +8,7 @@ import pandas as pd
 
 from .cells import Source
 from .selection import numeric_columns
-from .series import Opened
+from .series import Choices, Opened
 
 
 def read_several(
@@ -25,6 +25,9 @@ def read_several(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    weeks: str | None = None,
+    count_rows: bool = False,
+    skip_bad_rows: bool = False,
 ) -> pd.Series | pd.DataFrame:
     """One series, or a table of them by label. The other arguments are those of `read_series`.
 
@@ -34,10 +37,13 @@ def read_several(
         by: Columns that hold labels, such as regions. The rows of each label are a series.
     """
     named = list(chain(*column.values())) if isinstance(column, Mapping) else list(column)
-    opened = Opened.of(source, [*named, *by], where, date_column, date_order, encoding, sheet)
+    opened = Opened.of(
+        source, [*named, *by], where, date_column, date_order, encoding, sheet, weeks
+    )
+    choices = Choices(start, end, sum_rows, decimal, count_rows, skip_bad_rows)
     table = opened.table
     label_columns = [table.column(title) for title in by]
-    if not named and not table.wide:
+    if not named and not table.wide and not count_rows:
         titles = [
             table.header[at]
             for at in numeric_columns(table, opened.rows)
@@ -53,7 +59,7 @@ def read_several(
         groups[tuple(table.rows[row][at] for at in label_columns)].append(row)
 
     found = {
-        labels + more: opened.series(rows, titles, start, end, sum_rows, decimal)
+        labels + more: opened.series(rows, titles, choices)
         for labels, rows in groups.items()
         for more, titles in parts.items()
     }
@@ -67,5 +73,5 @@ def read_several(
         for labels, one in found.items()
         for note in one.attrs["notes"]
     ]
-    together.attrs = {"notes": tuple(notes)}
+    together.attrs = next(iter(found.values())).attrs | {"notes": tuple(notes)}
     return together

@@ -58,12 +58,13 @@ def read_limited(path: Path, limit: int) -> bytes:
 
 def decode(
     name: str, content: bytes, encoding: str | None = None, expected: Sequence[str] = ()
-) -> str:
-    """The text, with Unix line ends.
+) -> tuple[str, str | None]:
+    """The text, with Unix line ends; and the legacy code page, if one was guessed.
 
     `expected` lists names that it should hold, which tell one legacy code page from another.
     """
     encoding = encoding or _evident_encoding(content)
+    code_page = None
     try:
         text = content.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
@@ -71,12 +72,12 @@ def decode(
             raise InputError(
                 f"{name} cannot be read as {encoding}: {error}. Name its encoding with --encoding."
             ) from None
-        text = _decode_legacy(content, expected)
+        text, code_page = _decode_legacy(content, expected)
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     text = text.replace("\ufeff", "")
     if "\x00" in text:
         raise InputError(f"{name} is not a text file.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), code_page
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -92,27 +93,42 @@ def _evident_encoding(content: bytes) -> str | None:
     return "utf-16-le" if odd_bytes.count(0) > even_bytes.count(0) else "utf-16-be"
 
 
-def _decode_legacy(content: bytes, expected: Sequence[str]) -> str:
+def _decode_legacy(content: bytes, expected: Sequence[str]) -> tuple[str, str]:
     """The first decoding that holds the expected names, or else the likeliest."""
     wanted = [folded(word) for word in expected if not word.isascii()]
     decodings = _decodings(content)
     likeliest = next(decodings)
-    for text in chain([likeliest], decodings):
+    for text, code_page in chain([likeliest], decodings):
         if all(word in folded(text) for word in wanted):
-            return text
+            return text, code_page
     return likeliest
 
 
-def _decodings(content: bytes) -> Iterator[str]:
+def _decodings(content: bytes) -> Iterator[tuple[str, str]]:
     """What is not valid UTF-8 is UTF-8 with a few legacy bytes pasted in, or a legacy code page."""
     escaped = content.decode("utf-8", "surrogateescape")
     repaired, invalid = _INVALID_BYTE.subn(_as_legacy, escaped, count=_MOST_INVALID_BYTES + 1)
     not_ascii = len(escaped) - len(escaped.encode("ascii", "ignore"))
     valid = not_ascii - invalid
     if invalid <= min(valid, _MOST_INVALID_BYTES):
-        yield repaired
-    for code_page in _CODE_PAGES:
-        yield content.decode(code_page, "replace")
+        yield repaired, _CODE_PAGES[0]
+    for code_page in sorted(_CODE_PAGES, key=lambda page: page != _other_alphabet(content)):
+        yield content.decode(code_page, "replace"), code_page
+
+
+def _other_alphabet(content: bytes) -> str | None:
+    """Western words have a few accents. Whole words of such bytes are Cyrillic or Greek."""
+    words = re.findall(rb"[\x80-\xff]+", content[:200_000])
+    long = b" ".join(word for word in words if len(word) > 3)
+    if len(long) < 0.7 * sum(map(len, words)):
+        return None
+    if len(re.findall(rb"[\xdc-\xff]", long)) < 0.6 * len(long):
+        return None  # small letters would be the most
+    # Greek has no letter at the last byte, and its final sigma comes only at the end of a word.
+    is_greek = not re.search(rb"\xff|\xf2[\xdc-\xff]", long) and re.search(
+        rb"[\xdc-\xdf]", long[1:]
+    )
+    return "cp1253" if is_greek else "cp1251"
 
 
 def _as_legacy(invalid: re.Match[str]) -> str:

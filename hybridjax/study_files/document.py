@@ -27,7 +27,7 @@ _DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{_MAX_DEPTH}}}")
 _HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \t_]*+$", re.MULTILINE)
 _FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("sobol", "vary"), ("fit", "free")}
 """Tables whose own keys are dotted study keys."""
-_FREE_FIELDS = {"start", "lower", "upper", "piecewise", "by", "prior_sd"}
+_FREE_FIELDS = {"start", "lower", "upper", "piecewise", "by", "prior_sd", "smooth", "pooled"}
 """The keys of an entry of `fit.free`."""
 _TABLES_WITH_FILES = {"network", "sweep", "fit"}
 """In these, `file` is never a name of the user's own."""
@@ -76,7 +76,8 @@ def study_text(source: str | Path) -> tuple[str, Path]:
     too_long_for_a_file = len(path.name) > 200
     if is_bare_name and (too_long_for_a_file or not path.is_file()):
         raise unknown("study", source, studies)
-    return decode(path.name, read_limited(path, MAX_BYTES)), path.parent
+    text, _ = decode(path.name, read_limited(path, MAX_BYTES))
+    return text, path.parent
 
 
 def read_document(source: str | Path) -> Document:

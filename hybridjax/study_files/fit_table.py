@@ -5,7 +5,7 @@ The fitting code is imported only for a study that has this table, and data are 
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..aliases import NumbersLike, Options
 from ..errors import InputError
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ..calibration.free import Free
     from ..calibration.observations import Observation
 
+_MORE_OPTIONS = ("subtract", "by", "differences")
 _FREE: dict[str, Reader] = {
     "piecewise": flag,
     "by": text,
@@ -36,6 +37,8 @@ _FREE: dict[str, Reader] = {
     "lower": numeric,
     "upper": numeric,
     "prior_sd": numeric,
+    "smooth": lambda key, value: value if isinstance(value, bool) else numeric(key, value),
+    "pooled": flag,
 }
 
 
@@ -95,20 +98,22 @@ def _observation(key: str, value: object) -> "Observation":
         "of": texts,
         "reporting": _reporting,
         "subtract": texts,
+        "delay": numeric,
+        "by": text,
+        "differences": flag,
     }
     given = read(key, value, readers)
     dataset = given.pop("dataset", None)
     file = given.pop("file", None)
-    subtract = given.pop("subtract", None)
-    options = {name: given.pop(name) for name in SERIES_OPTIONS if name in given}
+    options = {name: given.pop(name) for name in [*SERIES_OPTIONS, *_MORE_OPTIONS] if name in given}
     if dataset is None and file is None:
         raise InputError(f"{key} needs a dataset or a file.")
     public = None if file else datasets.named(str(dataset))
 
-    def load() -> "pd.Series":
+    def load() -> "pd.Series | pd.DataFrame":
         if public is None:
-            return _series(file, options, subtract)
-        series = _series(datasets.fetch(public), options, subtract)
+            return read_observed(file, **options)
+        series = read_observed(datasets.fetch(public), **options)
         series.attrs["notes"] += (f"Data: {public.credit}.",)
         return series
 
@@ -119,13 +124,27 @@ def _reporting(key: str, value: object) -> "Free | NumbersLike":
     return _free(key, value) if isinstance(value, Mapping) else numeric(key, value)
 
 
-def _series(path: str | Path, options: Options, subtract: list[str] | None) -> "pd.Series":
+def read_observed(
+    path: str | Path,
+    subtract: list[str] | None = None,
+    by: str | None = None,
+    differences: bool = False,
+    **options: Any,
+) -> "pd.Series | pd.DataFrame":
+    """A series, or with `by` one for each region. The options are those of `read_series`."""
     from ..readers.series import read_series
+    from ..readers.several import read_several
 
-    series = read_series(path, **options)
-    if not subtract:
-        return series
-    other_columns: Options = options | {"column": subtract}
-    difference = series - read_series(path, **other_columns)
-    difference.attrs = series.attrs
-    return difference
+    def in_columns(**options: Any) -> "pd.Series | pd.DataFrame":
+        return (
+            read_series(path, **options) if by is None else read_several(path, by=[by], **options)
+        )
+
+    found = in_columns(**options)
+    about = found.attrs
+    if subtract:
+        found = found - in_columns(**options | {"column": subtract})
+    if differences:
+        found = (found - found.ffill().shift()).dropna(how="all")
+    found.attrs = about
+    return found

@@ -131,5 +131,8 @@ SERIES_OPTIONS: dict[str, Reader] = {
     "decimal": text,
     "encoding": text,
     "sheet": text,
+    "weeks": text,
+    "count_rows": flag,
+    "skip_bad_rows": flag,
 }
 """The arguments of `read_series`."""

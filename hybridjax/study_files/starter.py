@@ -11,7 +11,7 @@ from ..calibration.observations import spacing
 from ..errors import InputError, one_of
 from .document import Document
 
-_RATES: dict[str, dict[str, float]] = {
+STARTERS: dict[str, dict[str, float]] = {
     "sairp": {"beta": 0.8, "nu": 0.15, "delta": 0.07},
     "sir": {"beta": 0.15, "gamma": 0.1},
     "seir": {"beta": 0.15, "sigma": 0.25, "gamma": 0.1},
@@ -19,15 +19,20 @@ _RATES: dict[str, dict[str, float]] = {
     "hospital": {"beta": 0.25},
 }
 """Rates by day, typical of COVID-19."""
+_FATALITY = 0.01
 _SEEDED = {"sairp": ["A", "I"], "sir": ["I"], "seir": ["E", "I"], "sird": ["I"], "hospital": ["Iu"]}
 _RECOVERY = {"sairp": "delta", "sir": "gamma", "seir": "gamma", "sird": "gamma"}
 
 
 def starter_study(
-    series: pd.Series, observation: Options, population: NumbersLike, model: str
+    series: pd.Series,
+    observation: Options,
+    population: NumbersLike,
+    model: str,
+    generation_time: float | None = None,
 ) -> Document:
     """`observation` is the study's entry for the series: where it is read from, and its `kind`."""
-    model = one_of("model", model.lower(), _RATES)
+    model = one_of("model", model.lower(), STARTERS)
     kind = observation["kind"]
     population = float(positive("population", population))
     _check_series(series, population)
@@ -36,17 +41,25 @@ def starter_study(
     lead = period if kind == "daily" else 0.0  # the first count covers the period before it
     # An outbreak of two weeks, or of decades, needs rates on its own scale.
     pace = float(np.clip(1.0, 60 / np.ptp(times), 1500 / np.ptp(times)))
+    parameters = _parameters(model, pace)
+    free = _free(model, kind, population)
+    if generation_time is not None:
+        parameters |= _rates_for(model, float(positive("generation time", generation_time)))
+        del free["gamma"]
     cases_per_infected = 0.1 * pace * period
+    if observation.get("of") == ["deaths"]:
+        cases_per_infected *= _FATALITY
+        free |= {"mu": {"prior_sd": 1.0}} if model == "sird" else {}
     name = str(series.name).replace(".", " ")  # a dot would split its key
     return {
         "title": f"{series.name}: {model.upper()} fitted to {kind} counts",
         "model": model,
         "timeline": _timeline(series, times, lead),
-        "parameters": _parameters(model, pace),
+        "parameters": parameters,
         "initial": _initial(model, kind, series.to_numpy(), population, cases_per_infected),
         "fit": {
             "observations": {name: {"loss": "auto"} | observation},
-            "free": _free(model, kind, population),
+            "free": free,
         },
     }
 
@@ -77,10 +90,19 @@ def _timeline(series: pd.Series, times: np.ndarray, lead: float) -> Document:
 
 
 def _parameters(model: str, pace: float) -> dict[str, float]:
-    parameters = {name: rate * pace for name, rate in _RATES[model].items()}
+    parameters = {name: rate * pace for name, rate in STARTERS[model].items()}
     if model == "sairp":
         parameters |= {"p": 0.5, "f": 0.5, "phi": pace / 12, "w": pace / 45}
     return parameters
+
+
+def _rates_for(model: str, generation_time: float) -> dict[str, float]:
+    """With R0 at 1.5. In SEIR, half of that time is spent latent."""
+    if model not in {"sir", "sird", "seir"}:
+        raise InputError("--generation-time goes with --series, or with --model sir, seir or sird.")
+    rate = (2 if model == "seir" else 1) / generation_time
+    others = {"seir": {"sigma": rate}, "sird": {"mu": _FATALITY * rate}}.get(model, {})
+    return {"beta": 1.5 * rate, "gamma": rate - others.get("mu", 0)} | others
 
 
 def _initial(

@@ -143,6 +143,15 @@ TASKS: dict[str, Reader] = {
     "project": table_of(region=text, lifted=numeric, replicates=numeric),
     "analyze": table_of(time=numeric),
     "fit": read_fit,
-    "forecast": table_of(horizon=numeric, every=numeric, level=numeric),
-    "backtest": table_of(horizons=numeric, first=numeric, stride=numeric, every=numeric),
+    "forecast": table_of(
+        horizon=numeric, every=numeric, level=numeric, weekly=flag, quantiles=numeric
+    ),
+    "backtest": table_of(
+        horizons=numeric,
+        first=time_or_date,
+        stride=numeric,
+        every=numeric,
+        weekly=flag,
+        quantiles=numeric,
+    ),
 }

@@ -1,0 +1,106 @@
+"""The stretch of time that each row of new counts covers.
+
+Agencies skip days and publish in batches, so a row may hold more than its own day.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .losses import Values
+
+_UNLIKELY = 6.0
+"""Minus the log of a chance that is too small to believe: about 1 in 400."""
+
+
+class Rows(NamedTuple):
+    """Each value was counted after its start, and up to its time."""
+
+    times: Values
+    values: Values
+    starts: Values
+    notes: tuple[str, ...] = ()
+
+    @property
+    def spans(self) -> Values:
+        return self.times - self.starts
+
+    def kept(self, rows: np.ndarray | slice, note: str) -> "Rows":
+        return Rows(self.times[rows], self.values[rows], self.starts[rows], (*self.notes, note))
+
+
+def counted_rows(times: Values, values: Values, period: float) -> Rows:
+    rows = _with_starts(times, values, period)
+    return _without_waiting_zeros(_without_first_batch(_in_batches(rows)))
+
+
+def _with_starts(times: Values, values: Values, period: float) -> Rows:
+    """After a gap, a row holds either the whole gap or its own period. Its size tells which."""
+    gaps = np.diff(times)
+    gaps = np.append(gaps[:1].min(initial=period), gaps)
+    is_long = gaps > 1.5 * period
+    if not is_long.any():
+        return Rows(times, values, times - gaps)
+    if _hold_their_gaps(values, gaps, is_long, period):
+        note = f"{is_long.sum()} row(s) follow a gap, and by their size they hold its counts too."
+        return Rows(times, values, times - gaps, (note,))
+    return Rows(times, values, times - np.where(is_long, period, gaps))
+
+
+def _hold_their_gaps(values: Values, gaps: Values, is_long: np.ndarray, period: float) -> bool:
+    usual = np.where(is_long | (values <= 0), np.nan, values * period / gaps)
+    after, before = np.append(usual[1:], np.nan), np.append(np.nan, usual[:-1])
+    neighbours = np.where(np.isnan(after), before, after)
+    telling = is_long & (values > 0) & ~np.isnan(neighbours)
+    if not telling.any():
+        return False
+    # Near 1 for a row that holds its gap, and near 0 for one that does not.
+    powers = np.log(values[telling] / neighbours[telling]) / np.log(gaps[telling] / period)
+    # A weekend brings fewer cases than two other days, so many rows that agree need show less.
+    is_sure = len(powers) >= 4 and powers.mean() > 3 * powers.std() / len(powers) ** 0.5
+    return bool(np.median(powers) > (0.25 if is_sure else 0.6))
+
+
+def _in_batches(rows: Rows) -> Rows:
+    """Zeros join the next count, if chance would hardly have put all of it in its last row."""
+    times, values, starts, _ = rows
+    starts = starts.copy()
+    is_kept = np.ones(len(times), bool)
+    least = min(1.0, 0.01 * values.max()) or 1.0  # one case
+    first = 0
+    for row in np.flatnonzero(values):
+        while first < row and not np.allclose(starts[first + 1 : row + 1], times[first:row]):
+            first += 1  # the zeros before a missing row stay as they are
+        stretch = (times[row] - starts[first]) / (times[row] - starts[row])
+        if values[row] / least * np.log(stretch) > _UNLIKELY:
+            starts[row] = starts[first]
+            is_kept[first:row] = False
+        first = row + 1
+    if is_kept.all():
+        return rows
+    note = f"{np.sum(~is_kept)} zero(s) are taken as days with no report, which the next row holds."
+    return rows._replace(starts=starts).kept(is_kept, note)
+
+
+def _without_first_batch(rows: Rows) -> Rows:
+    """A series of batches may begin with one, whose start is then unknown."""
+    spans, values = rows.spans, rows.values
+    if len(spans) < 5 or spans[1:4].min() < 3 * spans[0] or values[1] <= 0:
+        return rows
+    if values[0] < values[1] * (spans[0] / spans[1]) ** 0.5:
+        return rows
+    return rows.kept(slice(1, None), "the first row is a batch of unknown length, and is left out.")
+
+
+def _without_waiting_zeros(rows: Rows) -> Rows:
+    """Zeros at the end await their batch, if the counts before them were too high to stop dead."""
+    reported = np.flatnonzero(rows.values)
+    if len(reported) < 3 or reported[-1] == len(rows.times) - 1:
+        return rows
+    last = reported[-1]
+    recent = slice(max(last - 3, 0), last + 1)
+    rate = np.median(rows.values[recent] / rows.spans[recent])
+    if rate * min(rows.times[-1] - rows.times[last], 2 * rows.spans[recent].max()) < _UNLIKELY:
+        return rows
+    waiting = len(rows.times) - last - 1
+    return rows.kept(slice(last + 1), f"the last {waiting} zero(s) are taken as not yet reported.")

@@ -1,0 +1,1 @@
+"""Fits whose values follow a random walk in time, or are pooled over regions."""

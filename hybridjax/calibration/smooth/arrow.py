@@ -1,0 +1,62 @@
+"""The Gaussian posterior of a linear problem in blocks that share a few unknowns.
+
+Each block is solved by itself, and hands on only what it says of the shared unknowns. So the cost
+is linear in the blocks. Unknowns are an array with a row for each block: its own, then the shared.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+ByBlock = Float[np.ndarray, "block unknown"]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A block's covariance is its root times the root's transpose.
+
+    Attributes:
+        own: How many unknowns each block has to itself.
+    """
+
+    roots: Float[np.ndarray, "block unknown unknown"]
+    own: int
+
+    @classmethod
+    def of(cls, jacobians: Sequence[np.ndarray], own: int) -> "Posterior":
+        """From the Jacobian of each block's weighted residuals, those of the priors included."""
+        triangles = [_triangle(jacobian) for jacobian in jacobians]
+        shared = _triangle(np.concatenate([triangle[own:, own:] for triangle in triangles]))
+        for triangle in triangles:
+            triangle[own:, own:] = shared
+        identity = np.eye(len(triangles[0]))
+        roots = [scipy.linalg.solve_triangular(one, identity) for one in triangles]
+        return cls(np.array(roots), own)
+
+    def solved(self, gradients: ByBlock) -> ByBlock:
+        """The covariance times the sum of these gradients."""
+        whitened = (gradients[:, None] @ self.roots)[:, 0]
+        whitened[:, self.own :] = whitened[:, self.own :].sum(axis=0)
+        return self._coloured(whitened)
+
+    def drawn(self, random: np.random.Generator) -> ByBlock:
+        whitened = random.normal(size=self.roots.shape[:2])
+        whitened[:, self.own :] = whitened[0, self.own :]
+        return self._coloured(whitened)
+
+    def variances(self, block: int, rows: np.ndarray) -> np.ndarray:
+        """Of each of these combinations of a block's unknowns."""
+        return np.square(rows @ self.roots[block]).sum(axis=-1)
+
+    def _coloured(self, whitened: ByBlock) -> ByBlock:
+        return (self.roots @ whitened[..., None])[..., 0]
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    """The R of their QR factors, made square. The normal equations would lose too many digits."""
+    size = rows.shape[1]
+    found = np.linalg.qr(rows, mode="r") if rows.size else np.zeros((0, size))
+    return np.pad(found, ((0, size - len(found)), (0, 0)))

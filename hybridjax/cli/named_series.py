@@ -1,0 +1,54 @@
+"""The flag `--series COLUMN=QUANTITY`, as the observations of a study."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from ..aliases import Options
+from ..calibration.observations import dated_by_ends
+from ..errors import InputError, one_of
+from ..readers.headers import says_new, says_total
+from ..readers.series import looks_cumulative
+from ..study_files.fit_table import read_observed
+from ..study_files.surveillance import QUANTITIES, Observed, observation_of
+
+_LONG_ENOUGH = 30
+"""A shorter series may only rise because the epidemic does."""
+
+
+def named_series(options: Namespace, reading: Options, model: str | None) -> dict[str, Observed]:
+    """`model` is the name of a bundled one, or `None` for the user's own."""
+    if options.file is None:
+        raise InputError("--series names columns of a file: give it with --data FILE.")
+    found = {}
+    for assignment in options.series:
+        column, _, quantity = (part.strip() for part in assignment.rpartition("="))
+        quantity = one_of("quantity in --series COLUMN=QUANTITY:", quantity.lower(), QUANTITIES)
+        if column and "column" in reading:
+            raise InputError("--series names its column itself, so leave --column out.")
+        entry: Options = reading | ({"column": [column]} if column else {})
+        entry |= {"by": options.by} if options.by else {}
+        meaning = observation_of(quantity, model) | ({"loss": options.loss} if options.loss else {})
+        data = read_observed(options.file, **entry)
+        name = column or quantity
+        if meaning["kind"] == "daily" and is_running_total(name, data, options.observe):
+            print(f"Reading {name} as a running total. If it is not, say so with --observe daily.")
+            entry["differences"] = True
+            data = read_observed(options.file, **entry)
+        if not pd.DataFrame(data).gt(0).to_numpy().any():
+            raise InputError(f"{name} has no value above zero to be fitted.")
+        key = name.replace(".", " ")  # a dot would split its key
+        if key in found:
+            raise InputError(f"--series names {name} twice.")
+        data = dated_by_ends(data, meaning["kind"], data.attrs)
+        found[key] = Observed(quantity, data, {"file": options.file} | entry | meaning)
+    return found
+
+
+def is_running_total(title: object, data: pd.Series | pd.DataFrame, kind: str | None) -> bool:
+    """As `--observe` says, or else as the title and the values do."""
+    if kind is not None:
+        return kind == "cumulative"
+    values = pd.DataFrame(data).ffill().sum(axis=1).tolist()
+    is_plausible = says_total(title) or (len(values) > _LONG_ENOUGH and not says_new(title))
+    return is_plausible and looks_cumulative(values)
