@@ -153,7 +153,7 @@ class Series:
         series = replace(self, times=times, values=values, published=(times, values))
         if self.spec.kind != "daily" or not len(times):
             return series
-        rows = counted_rows(times, values, self.period)
+        rows = counted_rows(times, values, self.period, bool(np.isclose(self.period, self.day)))
         return replace(series, **rows._asdict())
 
 

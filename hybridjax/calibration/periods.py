@@ -11,6 +11,7 @@ from .losses import Values
 
 _UNLIKELY = 6.0
 """Minus the log of a chance that is too small to believe: about 1 in 400."""
+_TRICKLE = 0.02
 
 
 class Rows(NamedTuple):
@@ -29,9 +30,22 @@ class Rows(NamedTuple):
         return Rows(self.times[rows], self.values[rows], self.starts[rows], (*self.notes, note))
 
 
-def counted_rows(times: Values, values: Values, period: float) -> Rows:
+def counted_rows(times: Values, values: Values, period: float, is_daily: bool) -> Rows:
+    is_report = (values != 0) & ~(is_daily & _is_trickle(values))
     rows = _with_starts(times, values, period)
-    return _without_waiting_zeros(_without_first_batch(_in_batches(rows)))
+    waiting = _waiting(rows, is_report)
+    if waiting:
+        rows = rows.kept(slice(-waiting), f"the last {waiting} zero(s) are taken as not yet reported.")
+    return _without_first_batch(_in_batches(rows, is_report[: len(rows.times)]))
+
+
+def _is_trickle(values: Values) -> np.ndarray:
+    """A few stray cases on a day off are as good as none, between weeks of fifty times as many."""
+    padded = np.pad(values, (14, 7), constant_values=(0, np.nan))
+    highest = np.lib.stride_tricks.sliding_window_view(padded, 7).max(axis=1)
+    earlier, before, after = (highest[start : start + len(values)] for start in (0, 7, 15))
+    usual = np.minimum(before, np.where(np.isnan(after), earlier, after))
+    return np.abs(values) < _TRICKLE * usual
 
 
 def _with_starts(times: Values, values: Values, period: float) -> Rows:
@@ -61,25 +75,29 @@ def _hold_their_gaps(values: Values, gaps: Values, is_long: np.ndarray, period: 
     return bool(np.median(powers) > (0.25 if is_sure else 0.6))
 
 
-def _in_batches(rows: Rows) -> Rows:
+def _in_batches(rows: Rows, is_report: np.ndarray) -> Rows:
     """Zeros join the next count, if chance would hardly have put all of it in its last row."""
     times, values, starts, _ = rows
-    starts = starts.copy()
+    values, starts = values.copy(), starts.copy()
     is_kept = np.ones(len(times), bool)
     least = min(1.0, 0.01 * values.max()) or 1.0  # one case
+    follows_gap = np.append(True, ~np.isclose(starts[1:], times[:-1]))
+    unbroken_since = np.maximum.accumulate(np.arange(len(times)) * follows_gap)
     first = 0
-    for row in np.flatnonzero(values):
-        while first < row and not np.allclose(starts[first + 1 : row + 1], times[first:row]):
-            first += 1  # the zeros before a missing row stay as they are
+    for row in np.flatnonzero(is_report):
+        first = max(first, unbroken_since[row])  # the zeros before a missing row stay as they are
+        if first == row:
+            first += 1
+            continue
         stretch = (times[row] - starts[first]) / (times[row] - starts[row])
         if values[row] / least * np.log(stretch) > _UNLIKELY:
-            starts[row] = starts[first]
+            values[row], starts[row] = values[first : row + 1].sum(), starts[first]
             is_kept[first:row] = False
         first = row + 1
     if is_kept.all():
         return rows
     note = f"{np.sum(~is_kept)} zero(s) are taken as days with no report, which the next row holds."
-    return rows._replace(starts=starts).kept(is_kept, note)
+    return rows._replace(values=values, starts=starts).kept(is_kept, note)
 
 
 def _without_first_batch(rows: Rows) -> Rows:
@@ -92,15 +110,12 @@ def _without_first_batch(rows: Rows) -> Rows:
     return rows.kept(slice(1, None), "the first row is a batch of unknown length, and is left out.")
 
 
-def _without_waiting_zeros(rows: Rows) -> Rows:
-    """Zeros at the end await their batch, if the counts before them were too high to stop dead."""
-    reported = np.flatnonzero(rows.values)
-    if len(reported) < 3 or reported[-1] == len(rows.times) - 1:
-        return rows
-    last = reported[-1]
-    recent = slice(max(last - 3, 0), last + 1)
-    rate = np.median(rows.values[recent] / rows.spans[recent])
-    if rate * min(rows.times[-1] - rows.times[last], 2 * rows.spans[recent].max()) < _UNLIKELY:
-        return rows
-    waiting = len(rows.times) - last - 1
-    return rows.kept(slice(last + 1), f"the last {waiting} zero(s) are taken as not yet reported.")
+def _waiting(rows: Rows, is_report: np.ndarray) -> int:
+    """How many zeros at the end await their batch, as the counts were too high to stop dead."""
+    reported = np.flatnonzero(is_report)[-5:]
+    if len(reported) < 3:
+        return 0
+    spans = np.diff(rows.times[reported])
+    rate = np.median(rows.values[reported[1:]] / spans)
+    silence = min(rows.times[-1] - rows.times[reported[-1]], 2 * spans.max())
+    return int(len(rows.times) - reported[-1] - 1) if rate * silence > _UNLIKELY else 0

@@ -15,12 +15,12 @@ from ..calibration.observations import Series
 from ..calibration.smooth.smoother import Smoother, at_times
 from ..calibration.smooth.tracks import INFECTED
 
-_KEPT = 0.75
+_KEPT = 0.7
 """The share of the growth that is left after each step of the walk."""
 _CALM = 0.03
 """Growth that has changed by less than this a step, as under constant values, does not fade."""
 _RECENT_STEPS = 12.0
-_WIDENING = 0.8
+_WIDENING = 0.7
 _FREEDOM = 4
 """Of the Student's t that errors follow."""
 _HABIT_WEEKS = 4

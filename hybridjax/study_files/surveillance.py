@@ -51,7 +51,7 @@ _STAYS = {"active": "active_days", "hospital": "hospital_days", "icu": "icu_days
 _FLOW_INTO = {"active": "cases", "hospital": "admissions"}
 _LEAD_DAYS = 35.0
 """The model starts so long before the data, for its delays to fill."""
-_DRIFT_DAYS = 28.0
+_DRIFT_DAYS = 14.0
 _DEFAULTS = dict(SURVEILLANCE.defaults)
 
 

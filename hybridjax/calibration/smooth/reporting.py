@@ -22,6 +22,8 @@ _OUTLYING = 3.0
 _HABIT_DAYS = 28.0
 """How long weekday effects and the size of the noise stay alike."""
 _LARGEST_EFFECT = 5.0
+_MOST_CORRELATED = {"daily": 0.5, "active": 0.95, "cumulative": 0.995}
+"""Any more would let a fit that has lost the data pass its error off as noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,7 @@ class Reporting:
         loss = self.loss if self.is_robust else self.loss.estimated(expected, observed)
         residuals, slopes = loss.working_residuals(expected, observed)
         correlation = lag_correlation(residuals * self.trust) if loss.can_be_whitened else 0.0
+        correlation = min(correlation, _MOST_CORRELATED[self.series.spec.kind])
         errors = whitened(residuals, correlation) / np.sqrt(1 - np.minimum(leverages, 0.9))
 
         # Data without noise must not weigh infinitely.
