@@ -5,8 +5,8 @@ Four countries, 101 origins, and the data as they stood at each. Every setting i
     python experiments/european_hub.py FOLDER [ORIGINS]
 
 FOLDER holds `daily.csv` (location, date, cases, deaths) and `revisions.csv.gz` (location, target, date, origin,
-value), from JHU CSSE; and `forecasts.csv.gz` (model, location, target, origin, horizon, quantile, value), from the hub's
-archive. Both are under CC BY 4.0.
+value), from JHU CSSE; and `forecasts.csv.gz` (model, location, target, origin, horizon, quantile, value), from the
+hub's archive. Both are under CC BY 4.0.
 """
 
 import sys
@@ -65,7 +65,9 @@ def scored(folder: Path, forecasts: pd.DataFrame) -> pd.DataFrame:
     for name, scale in {"log WIS": np.log1p, "WIS": np.asarray}.items():
         error = scale(table["truth"]) - scale(table["value"])
         table[name] = 2 * np.maximum(level * error, (level - 1) * error)
-    is_outside = ((level == 0.05) & (table["truth"] < table["value"])) | ((level == 0.95) & (table["truth"] > table["value"]))
+    is_outside = ((level == 0.05) & (table["truth"] < table["value"])) | (
+        (level == 0.95) & (table["truth"] > table["value"])
+    )
     table["90% cover"] = ~is_outside
     return table.groupby(["model", *KEYS], as_index=False).agg({"log WIS": "mean", "WIS": "mean", "90% cover": "all"})
 
@@ -79,8 +81,15 @@ def main(folder: Path, origins: int = 101) -> pd.DataFrame:
         own = pd.concat(pool.map(partial(ours, folder, origins), POPULATIONS))
     scores = scored(folder, pd.concat([hub_forecasts(folder), own]))
     week = (scores["origin"] - FIRST).dt.days // 7
-    periods = {"all": week < origins, f"first {TUNED_ON}": week < min(TUNED_ON, origins), "the rest": (week >= TUNED_ON) & (week < origins)}
-    means = {name: scores[rows].groupby(["target", "model"])[["log WIS", "WIS", "90% cover"]].mean() for name, rows in periods.items()}
+    periods = {
+        "all": week < origins,
+        f"first {TUNED_ON}": week < min(TUNED_ON, origins),
+        "the rest": (week >= TUNED_ON) & (week < origins),
+    }
+    means = {
+        name: scores[rows].groupby(["target", "model"])[["log WIS", "WIS", "90% cover"]].mean()
+        for name, rows in periods.items()
+    }
     print(pd.concat(means, names=["origins"]).round(3).to_string())
     return scores[week < origins]
 

@@ -8,6 +8,7 @@ from ..errors import listing
 from .losses import Values
 from .noise import rms
 from .observations import Series
+from .periods import one_case
 
 _FAR_TOTAL = 0.15
 _FAR_LATELY = 0.35
@@ -47,8 +48,11 @@ def _findings(series: Series, fitted: Values, is_smooth: bool) -> Iterator[tuple
     if series.has_weekdays:  # their effects are no fault of the model's
         weeks = ((series.times[-1] - series.times) // (7 * series.day)).astype(int)
         fitted, observed = np.bincount(weeks, fitted), np.bincount(weeks, observed)
-    share = rms(fitted - observed) / observed.max()
-    if share > _POOR_FIT:
+    error = rms(fitted - observed)
+    share = error / observed.max()
+    if (
+        share > _POOR_FIT and error**2 > 3 * one_case(series.values) * observed.mean()
+    ):  # beyond chance
         yield "residuals", (
             f"the error is {share:.0%} of the peak. The data are noisy, or the model does not suit "
             f"them. Check what the series counts, or try {freer}."
@@ -59,6 +63,8 @@ def _is_far(series: Series, fitted: Values, rows: np.ndarray | slice, share: flo
     """By more than that share, and than counts differ by chance or a curve's tail matters."""
     expected, observed = fitted[rows].sum(), series.values[rows].sum()
     larger = max(expected, observed)
-    chance = 4 * np.sqrt(larger * series.loss.offset * (1 if series.flows else len(fitted[rows])))
+    chance = 4 * np.sqrt(
+        larger * one_case(series.values) * (1 if series.flows else len(fitted[rows]))
+    )
     tail = 0.01 * series.values.max() * len(fitted[rows]) if series.starts is None else 0.0
     return bool(abs(expected - observed) > share * larger + chance + tail)

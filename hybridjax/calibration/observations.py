@@ -22,6 +22,7 @@ from .periods import counted_rows
 
 KINDS = ("active", "daily", "cumulative")
 MAX_OBSERVATIONS = 50_000
+_MOST_NOTES = 20
 _AUTO = "auto"
 _Table = TypeVar("_Table", bound=pd.Series | pd.DataFrame)
 
@@ -107,11 +108,6 @@ class Series:
     @property
     def spans(self) -> Values:
         return self.times - (self.times - self.period if self.starts is None else self.starts)
-
-    @property
-    def are_counts(self) -> bool:
-        """As opposed to shares or rates."""
-        return bool(self.values.max() >= 100 or np.array_equal(self.values, self.values.round()))
 
     @property
     def has_weekdays(self) -> bool:
@@ -212,7 +208,10 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
     series = tuple(_on_clock(study, one, calendar) for one in given)
     for one, source in zip(series, given, strict=True):
         notes += _notes_on(one, given=len(source.data))
-    return Data(series, calendar, tuple(dict.fromkeys(notes)), hashes)
+    notes = list(dict.fromkeys(notes))
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes on the data."]
+    return Data(series, calendar, tuple(notes), hashes)
 
 
 class _Given(NamedTuple):

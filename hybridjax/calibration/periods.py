@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .losses import Values
+from .losses import Values, offset_for
 
 _UNLIKELY = 6.0
 """Minus the log of a chance that is too small to believe: about 1 in 400."""
@@ -30,12 +30,19 @@ class Rows(NamedTuple):
         return Rows(self.times[rows], self.values[rows], self.starts[rows], (*self.notes, note))
 
 
+def one_case(values: Values) -> float:
+    """1, or less for a series of shares or rates."""
+    return 1.0 if np.array_equal(values, values.round()) else offset_for(np.abs(values))
+
+
 def counted_rows(times: Values, values: Values, period: float, is_daily: bool) -> Rows:
     is_report = (values != 0) & ~(is_daily & _is_trickle(values))
     rows = _with_starts(times, values, period)
     waiting = _waiting(rows, is_report)
     if waiting:
-        rows = rows.kept(slice(-waiting), f"the last {waiting} zero(s) are taken as not yet reported.")
+        rows = rows.kept(
+            slice(-waiting), f"the last {waiting} zero(s) are taken as not yet reported."
+        )
     return _without_first_batch(_in_batches(rows, is_report[: len(rows.times)]))
 
 
@@ -80,7 +87,7 @@ def _in_batches(rows: Rows, is_report: np.ndarray) -> Rows:
     times, values, starts, _ = rows
     values, starts = values.copy(), starts.copy()
     is_kept = np.ones(len(times), bool)
-    least = min(1.0, 0.01 * values.max()) or 1.0  # one case
+    least = one_case(values)
     follows_gap = np.append(True, ~np.isclose(starts[1:], times[:-1]))
     unbroken_since = np.maximum.accumulate(np.arange(len(times)) * follows_gap)
     first = 0
@@ -116,6 +123,6 @@ def _waiting(rows: Rows, is_report: np.ndarray) -> int:
     if len(reported) < 3:
         return 0
     spans = np.diff(rows.times[reported])
-    rate = np.median(rows.values[reported[1:]] / spans)
+    rate = np.median(rows.values[reported[1:]] / spans) / one_case(rows.values)
     silence = min(rows.times[-1] - rows.times[reported[-1]], 2 * spans.max())
     return int(len(rows.times) - reported[-1] - 1) if rate * silence > _UNLIKELY else 0

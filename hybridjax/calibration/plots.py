@@ -1,5 +1,6 @@
 """Plots of a fit."""
 
+from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..study.study import Study
 MOST_SERIES = 8
 _MOST_INTERVALS_MARKED = 30
 
+_Group = tuple[Hashable, pd.DataFrame]
 LegendEntries = list[tuple[Artist, str]]
 
 
@@ -53,7 +55,8 @@ def limit_height(axis: Axes, bottom: float, most: float) -> None:
 
 def plot_fit(fit: _Fit) -> Figure:
     """Each series with its fitted curve, above its residuals."""
-    groups = list(fit.curves.groupby("series", sort=False))[:MOST_SERIES]
+    curves = _by_period(fit.curves)
+    groups = _spread_out(list(curves.groupby("series", sort=False)))
     figure, axes = panels([3.0, 1.2] if len(groups) == 1 else [1.8, 0.8] * len(groups))
     for index, (name, rows) in enumerate(groups):
         top, bottom = axes[2 * index : 2 * index + 2]
@@ -64,6 +67,20 @@ def plot_fit(fit: _Fit) -> Figure:
             legend(top, entries)
     time_axis(axes[-1], fit.curves["date"], fit.study.timeline.unit)
     return figure
+
+
+def _by_period(curves: pd.DataFrame) -> pd.DataFrame:
+    """A batch is drawn at its mean for one period, so that it lines up with the other rows."""
+    if "periods" not in curves:
+        return curves
+    columns = curves.columns.intersection(["observed", "fitted", "lower", "upper", "reference"])
+    return curves.assign(**{name: curves[name] / curves["periods"] for name in columns})
+
+
+def _spread_out(groups: list[_Group]) -> list[_Group]:
+    """As many as a figure holds, from first to last."""
+    count = min(len(groups), MOST_SERIES)
+    return [groups[at] for at in np.linspace(0, len(groups) - 1, count).round().astype(int)]
 
 
 def _draw_curves(axis: Axes, fit: _Fit, rows: pd.DataFrame) -> LegendEntries:
@@ -102,7 +119,7 @@ def plot_estimates(fit: _Fit) -> Figure | None:
         for name, rows in fit.estimates.groupby("name", sort=False)
         if len(rows) > 1 and name != "breakpoint"
     ]
-    piecewise = piecewise[:MOST_SERIES]
+    piecewise = _spread_out(piecewise)
     has_r = bool(fit.reproduction["R"].notna().any())
     heights = [1.3] * len(piecewise)
     if has_r:
@@ -122,8 +139,12 @@ def plot_estimates(fit: _Fit) -> Figure | None:
 
 
 def _draw_reproduction(axis: Axes, table: pd.DataFrame) -> None:
-    axis.plot(table["date"], table["R"], color=BLUE)
-    band(axis, table["date"], table["lower"], table["upper"])
+    if "region" in table:
+        for _, rows in table.groupby("region"):
+            axis.plot(rows["date"], rows["R"], color=BLUE, linewidth=0.6, alpha=0.4)
+    else:
+        axis.plot(table["date"], table["R"], color=BLUE)
+        band(axis, table["date"], table["lower"], table["upper"])
     axis.axhline(1, color=INK, linewidth=0.8, linestyle="--")
     # A brief spike is cut off, and the line at 1 always shows.
     top = min(1.3 * table["R"].max(), 2.5 * table["R"].quantile(0.9))

@@ -14,7 +14,7 @@ import numpy as np
 from .descent import gauss_newton
 from .layout import Layout
 from .noise import rms
-from .objective import Objective
+from .objective import Objective, Term
 from .uncertainty import precision_at
 from .unknowns import Point
 
@@ -59,18 +59,27 @@ def _criteria(objective: Objective, candidates: Mapping[int, Point]) -> dict[int
     """
     objective = objective.reweighted(candidates[max(candidates)])
     counts = [len(term.observed) / term.noise.inflation for term in objective.terms]
+    floors = [max(0.1 * term.noise.scale, _rounding(term)) for term in objective.terms]
     criteria = {}
     for intervals, point in sorted(candidates.items()):
         curve = objective.curves(point)
         misfit = 0.0
-        for count, term in zip(counts, objective.terms, strict=True):
-            scale = max(rms(term.residuals(curve).values), 0.1 * term.noise.scale)
+        for count, term, floor in zip(counts, objective.terms, floors, strict=True):
+            scale = max(rms(term.residuals(curve).values), floor)
             misfit += 2 * count * np.log(scale)
         precision = precision_at(objective.reweighted(point), point)
         determined = np.trace(np.linalg.solve(precision.total, precision.data))
         parameters = determined + 2 * len(point.breaks)
         criteria[intervals] = float(misfit + parameters * np.log(sum(counts)))
     return criteria
+
+
+def _rounding(term: Term) -> float:
+    """The residual of half a person. A closer fit to whole numbers shows nothing more."""
+    observed = term.observed
+    if not np.array_equal(observed, observed.round()):
+        return 0.0
+    return rms(term.noise.loss.residuals(np.maximum(observed, 0) + 1, observed).values) / 2
 
 
 def _relocated(objective: Objective, point: Point, gap: float) -> Point:

@@ -1,9 +1,8 @@
 """A model for what agencies publish: an SEIRS epidemic, and the counts that follow its onsets.
 
-The compartments from `C` on only keep those counts. The people in them are also in `I` or `R`, so
-they are outside N, and no count takes from another. `C`, `W` and `F` are delays, `A` is the active
-cases, `H` the hospital with `U` its intensive care, and `D` the dead. All rates are by day, and are assumed values
-for COVID-19.
+`C`, `W` and `F` are delays, `A` is the active cases, `H` the hospital with `U` its intensive care,
+and `D` the dead. These only keep counts: their people are also in `I` or `R`, so they are outside
+N. All rates are by day, and are assumed values for COVID-19.
 """
 
 from ..aliases import Numbers
@@ -40,7 +39,12 @@ SURVEILLANCE = Model(
         _stay("A", None, "active_days", "closed"),
         *_delayed_share("W", "H", "admission_days", "admitted", "admissions"),
         _stay("H", None, "hospital_days", "discharges"),
-        Flow(None, "U", lambda x, p: p.critical * p.admitted * x.W / p.admission_days, "intensive_care"),
+        Flow(
+            None,
+            "U",
+            lambda x, p: p.critical * p.admitted * x.W / p.admission_days,
+            "intensive_care",
+        ),
         _stay("U", None, "icu_days", "icu_discharges"),
         *_delayed_share("F", "D", "death_days", "fatality", "deaths"),
     ],

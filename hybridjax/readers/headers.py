@@ -29,3 +29,7 @@ def says_total(title: object) -> bool:
 
 def says_deaths(title: object) -> bool:
     return bool(_DEATHS.search(_words(title)))
+
+
+def says_identifier(title: object) -> bool:
+    return bool(re.search(r"\b(id|identifier|age)\b", _words(title)))

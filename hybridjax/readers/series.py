@@ -3,6 +3,7 @@
 import datetime
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ import pandas as pd
 from ..errors import InputError, brief, listing
 from . import dates, figures
 from .cells import MAX_ROWS, Cells, Source, read_cells
+from .headers import says_identifier
 from .layout import Table, find_table, plain_time
 from .selection import (
     Entry,
@@ -117,6 +119,8 @@ class Opened(NamedTuple):
         filters = {str(title): _as_texts(wanted) for title, wanted in (where or {}).items()}
         titles = [*columns, *filters]
         cells = read_cells(source, encoding, sheet, expected=[*titles, *chain(*filters.values())])
+        if all(len(row) == 1 for row in cells.rows):  # a line list may hold nothing but its dates
+            cells = replace(cells, rows=[[*row, "case"] for row in cells.rows])
         names = [*titles, date_column] if date_column else titles
         table = find_table(cells, date_column, names, weeks is not None)
         notes = []
@@ -294,9 +298,14 @@ def _refuse_repeats(table: Table, entries: list[Entry], times: _Times) -> None:
         time = times[entry.time]
         earlier = seen.setdefault((time, entry.column), entry)
         if earlier is not entry:
-            raise InputError(
+            repeat = (
                 f"{table.source}: the date {format_time(time)} is repeated (lines "
-                f"{table.lines[earlier.row]} and {table.lines[entry.row]}). "
+                f"{table.lines[earlier.row]} and {table.lines[entry.row]})."
+            )
+            if not table.wide and says_identifier(table.header[entry.column]):
+                raise InputError(f"{repeat} If each row is one case, count the rows with --count.")
+            raise InputError(
+                f"{repeat} "
                 f"{_advice_on_repeat(table, earlier, entry)}, or add them up with --sum. "
                 "If each row is one case, use --count."
             )

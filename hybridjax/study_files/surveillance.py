@@ -47,8 +47,7 @@ QUANTITIES = {
 }
 """The first that is observed sets the size of the epidemic, and the others' shares drift."""
 _STAYS = {"active": "active_days", "hospital": "hospital_days", "icu": "icu_days"}
-"""Each stay, which the data can tell if the flow into it is observed too."""
-_FLOW_INTO = {"active": "cases", "hospital": "admissions"}
+_INFLOWS = {"active": "cases", "hospital": "admissions"}
 _LEAD_DAYS = 35.0
 """The model starts so long before the data, for its delays to fill."""
 _DRIFT_DAYS = 14.0
@@ -144,7 +143,8 @@ def _free(quantities: list[str], is_smooth: bool, is_regional: bool) -> Document
         free[leading] = {"prior_sd": 0.5}
     for share in others:
         free[share] = ({"smooth": _DRIFT_DAYS} if is_smooth else {}) | {"prior_sd": 2.0} | pooled
-    for quantity in set(quantities) & set(_STAYS):
-        if _FLOW_INTO.get(quantity) in quantities:
-            free[_STAYS[quantity]] = {"prior_sd": 1.0}
+    # Alone, a count of beds would choose the shortest stay, which lets it follow every wiggle.
+    for quantity, inflow in _INFLOWS.items():
+        if {quantity, inflow} <= set(quantities):
+            free[_STAYS[quantity]] = {"prior_sd": 0.5}
     return free

@@ -11,6 +11,8 @@ from ..uncertainty import Band, is_identified, positive_band
 from .smoother import Smoother
 
 _DIFFERENCE_STEP = 1e-6
+_NEAR = 0.1
+"""In standard deviations, how closely a draw must follow its linear curves."""
 
 
 def fitted_values(smoother: Smoother) -> np.ndarray:
@@ -65,7 +67,7 @@ def smooth_draws(smoother: Smoother, count: int, seed: int) -> np.ndarray:
     """A row a draw, in the fit's coordinates. Each is bent like a step, to keep to the band."""
     random = np.random.default_rng([seed, 1])
     shifts = (smoother.linear.posterior.drawn(random) for _ in range(count))
-    return np.array([smoother.structure.flat(smoother.bent(shift)[0]) for shift in shifts])
+    return np.array([smoother.structure.flat(smoother.bent(shift, _NEAR)[0]) for shift in shifts])
 
 
 def review_smooth_values(smoother: Smoother) -> None:

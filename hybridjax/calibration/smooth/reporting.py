@@ -13,6 +13,7 @@ from ..curves import Linearised
 from ..losses import AbstractLoss, LogLoss, NegativeBinomialLoss, SquaredLoss, Values
 from ..noise import lag_correlation, whitened
 from ..observations import Series
+from ..periods import one_case
 
 _COUNTS = NegativeBinomialLoss(size=50.0)
 """Its noise is Poisson's for small counts, and in proportion to large ones."""
@@ -22,7 +23,7 @@ _OUTLYING = 3.0
 _HABIT_DAYS = 28.0
 """How long weekday effects and the size of the noise stay alike."""
 _LARGEST_EFFECT = 5.0
-_MOST_CORRELATED = {"daily": 0.5, "active": 0.95, "cumulative": 0.995}
+_MOST_CORRELATED = {"daily": 0.5, "active": 0.85, "cumulative": 0.995}
 """Any more would let a fit that has lost the data pass its error off as noise."""
 
 
@@ -48,7 +49,7 @@ class Reporting:
     def rough(cls, series: Series) -> "Reporting":
         """Log residuals, on which exponential growth is linear, so that a poor start is no trap."""
         ones = np.ones(len(series.values))
-        loss = LogLoss(offset=series.loss.offset)
+        loss = LogLoss(offset=one_case(series.values))
         # The logarithm of a small count is far less sure.
         scales = np.sqrt(_ROUGH_ERROR**2 + loss.offset / loss.spread(series.values))
         trust = np.where(series.values < 0, 0.0, 1.0)
@@ -60,7 +61,7 @@ class Reporting:
         is_robust = series.chooses_loss or (for_forecasts and isinstance(series.loss, SquaredLoss))
         loss = series.loss.for_series(series.values)
         if is_robust:
-            loss = _COUNTS if series.are_counts else LogLoss().for_series(series.values)
+            loss = _COUNTS if one_case(series.values) == 1 else LogLoss().for_series(series.values)
         ones = np.ones(len(fitted))
         found = cls(series, loss, is_robust, ones, np.inf * ones, 0.0, ones)
         for _ in range(4):
@@ -130,8 +131,8 @@ class Reporting:
         series = self.series
         kinds = _kinds(series, series.times, series.spans)
         fitted = np.maximum(fitted, 1e-9 * series.loss.offset)
-        ratios = np.clip(series.values / fitted, 0, _LARGEST_EFFECT * 7)
-        weights = np.maximum(self.trust, 0.05) * fitted / (fitted + 10 * series.loss.offset)
+        ratios = np.maximum(series.values, 0) / fitted
+        weights = np.maximum(self.trust, 0.05) * fitted / (fitted + 10 * one_case(series.values))
         ratios = np.minimum(ratios, np.maximum(_LARGEST_EFFECT, 1 / (weights + 1e-9)))
         effects = np.ones(len(kinds))
         for kind in np.unique(kinds):

@@ -188,7 +188,7 @@ class Smoother:
                 return distance
         return distance if distance > 3 * _SETTLED else 0.0
 
-    def bent(self, shift: ByBlock) -> tuple[ByBlock, Totals]:
+    def bent(self, shift: ByBlock, tolerance: float = _SETTLED / 3) -> tuple[ByBlock, Totals]:
         """The unknowns near this shift at which the curves are as its linear forecast says."""
         linear = self.linear
         aims = [
@@ -213,7 +213,7 @@ class Smoother:
             if not miss < least:
                 break
             best, least = (unknowns, totals), miss
-            if miss < (_SETTLED / 3) ** 2 * self.spreads.counts.sum():
+            if miss < tolerance**2 * self.spreads.counts.sum():
                 break
             unknowns = unknowns - correction
         return best
@@ -237,7 +237,7 @@ def at_times(grid: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndar
     """By linear interpolation along the first axis."""
     after = np.clip(np.searchsorted(grid, times - 1e-9), 1, len(grid) - 1)
     shares = (times - grid[after - 1]) / (grid[after] - grid[after - 1])
-    if np.allclose(shares, 1):
+    if np.abs(shares - 1).max(initial=0) < 1e-9:
         return values[after]
     shares = shares.reshape(-1, *[1] * (values.ndim - 1))
     return values[after - 1] * (1 - shares) + values[after] * shares
