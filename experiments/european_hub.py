@@ -56,7 +56,7 @@ def scored(folder: Path, forecasts: pd.DataFrame) -> pd.DataFrame:
     """A row a forecast, of those that the ensemble made too. A week whose revised total is negative is left out."""
     daily = pd.read_csv(folder / "daily.csv", parse_dates=["date"])
     daily = daily.melt(["location", "date"], var_name="target", value_name="truth")
-    daily["end"] = daily["date"] + pd.to_timedelta((5 - daily["date"].dt.weekday) % 7, "D")
+    daily["end"] = daily["date"] + pd.to_timedelta((5 - daily["date"].dt.day_of_week) % 7, "D")
     weekly = daily.groupby(["location", "target", "end"], as_index=False)["truth"].sum().query("truth >= 0")
     table = forecasts.merge(forecasts.query("model == 'ensemble'")[KEYS].drop_duplicates())
     table["end"] = table["origin"] - _TO_MONDAY + pd.to_timedelta(7 * table["horizon"], "D")

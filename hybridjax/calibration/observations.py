@@ -207,7 +207,7 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
     calendar = _calendar(study, [one.data for one in given])
     series = tuple(_on_clock(study, one, calendar) for one in given)
     for one, source in zip(series, given, strict=True):
-        notes += _notes_on(one, given=len(source.data))
+        notes += _notes_on(one, source.data)
     notes = list(dict.fromkeys(notes))
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes on the data."]
@@ -350,11 +350,11 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar) -> Series:
     ).holding(times[is_usable], values)
 
 
-def _notes_on(series: Series, given: int) -> list[str]:
-    """What became of the `given` number of values."""
+def _notes_on(series: Series, given: pd.Series) -> list[str]:
+    """What became of the values that were given."""
     notes = list(series.notes)
-    left_out = given - len(series.published[0])
-    if left_out:
+    left_out = len(given) - len(series.published[0])
+    if given.iloc[:left_out].any():
         notes.append(f"{left_out} value(s) from before the study's start were left out.")
     negative = np.sum(series.values < 0)
     if negative and series.loss.reads_negatives_as_zero:

@@ -15,12 +15,14 @@ from ..calibration.observations import Series
 from ..calibration.smooth.smoother import Smoother, at_times
 from ..calibration.smooth.tracks import INFECTED
 
-_KEPT = 0.7
-"""The share of the growth that is left after each step of the walk."""
+_KEPT = {"flows": 0.7, "levels": 0.9}
+"""The share of the growth that is left after each step of the walk, by what is observed. People in
+a compartment follow its inflow slowly, so their growth lasts longer."""
 _CALM = 0.03
 """Growth that has changed by less than this a step, as under constant values, does not fade."""
 _RECENT_STEPS = 12.0
-_WIDENING = 0.7
+_SCALE = {"flows": 0.7, "levels": 1.0}
+"""Of the errors, for each standard deviation of the fit. Like `_KEPT`, it is from backtests."""
 _FREEDOM = 4
 """Of the Student's t that errors follow."""
 _HABIT_WEEKS = 4
@@ -60,19 +62,25 @@ class Outlook:
         is_ahead = structure.step_times >= last_report - 1e-9
         # Each of the walk's steps to come, as a change in a block's unknowns.
         self.steps = np.linalg.inv(structure.prior)[:, is_ahead]
+        self.step_times = structure.step_times[is_ahead]
         self.usual_sizes = 1 / spreads.block_weights[:, is_ahead]
-        self.sizes = self._recent_sizes(last_report)[:, is_ahead]
-        self.totals = smoother.totals
+        self.sizes, self.seen_sizes = self._recent_sizes(last_report)[..., is_ahead]
+        self.totals, self.slopes = smoother.totals, smoother.slopes
         if is_ahead.any():
             shifts = np.array([self._fading(block) for block in range(len(smoother.unknowns))])
-            self.totals = smoother.tracks.totals(structure.flat(smoother.unknowns + shifts))
+            flat = structure.flat(smoother.unknowns + shifts)
+            self.totals = smoother.tracks.totals(flat)
+            self.slopes = smoother.tracks.slopes(flat, structure.directions)
 
     def _recent_sizes(self, last_report: float) -> np.ndarray:
-        """For each block and row of the prior, how large its group's steps have lately been."""
+        """For each block and row of the prior, how large its group's steps have lately been.
+
+        First as large as they probably were, and then as large as the fit shows them.
+        """
         smoother = self.smoother
         structure, spreads = smoother.structure, smoother.spreads
         squares = np.square(smoother.unknowns @ structure.prior.T) * spreads.counts
-        sizes = 1 / spreads.block_weights
+        sizes = np.array([1 / spreads.block_weights] * 2)
         for number, group in enumerate(structure.groups):
             rows = structure.group_of == number
             if group.is_step:
@@ -82,12 +90,15 @@ class Outlook:
                 )
                 weights = np.exp(-ages / _RECENT_STEPS)
                 usual = spreads.sizes[number] ** 2
-                total = np.sum(weights * np.minimum(squares[:, rows], 16 * usual)) + 2 * usual
-                sizes[:, rows] = np.sqrt(total / (np.sum(weights * spreads.informed[:, rows]) + 2))
+                total = np.sum(weights * np.minimum(squares[:, rows], 16 * usual))
+                informed = np.sum(weights * spreads.informed[:, rows])
+                past = np.sum(weights * spreads.counts[:, rows] * (times < last_report))
+                sizes[0][:, rows] = np.sqrt((total + 2 * usual) / (informed + 2))
+                sizes[1][:, rows] = np.sqrt(total / max(past, 1.0))
         return sizes
 
     def _fading(self, block: int) -> np.ndarray:
-        """The least change in the steps ahead that makes the block's growth fade."""
+        """The steps ahead that make the block's growth fade. Each takes away its share of it."""
         smoother, every = self.smoother, self.smoother.every or 1.0
         ahead = np.arange(self.origin, self.grid[-1] + 1e-9, every)[1:]
         times = np.concatenate([[self.origin - every / 2, self.origin], ahead])
@@ -97,13 +108,19 @@ class Outlook:
         if not len(ahead) or not (infected > 0).all():
             return np.zeros(len(self.steps))
         in_unknowns = smoother.structure.in_unknowns(slopes / infected[:, None])[2:]
-        effects = in_unknowns @ self.steps * self.sizes[block]
+        # What each step does to the infected within its own interval.
+        is_within = np.searchsorted(ahead, self.step_times + 1e-9) == np.arange(len(ahead))[:, None]
+        effects = in_unknowns @ self.steps * self.sizes[block] * is_within
+        restlessness = np.sum((effects[0] * self.seen_sizes[block] / self.sizes[block]) ** 2)
+        has_flows = any(one.series.flows for one in smoother.reportings)
+        lost = 1 - _KEPT["flows" if has_flows else "levels"]
+        lost *= restlessness / (restlessness + _CALM**2)
         growth = 2 * np.log(infected[1] / infected[0])
-        restlessness = effects[0] @ effects[0]
-        kept = 1 - (1 - _KEPT) * restlessness / (restlessness + _CALM**2)
-        wanted = -growth * np.cumsum(1 - kept ** np.arange(1, len(ahead) + 1))
-        gram = effects @ effects.T + (_CALM / 10) ** 2 * np.eye(len(ahead))
-        return self.steps @ (self.sizes[block] * (effects.T @ np.linalg.solve(gram, wanted)))
+        wanted = -growth * lost * (1 - lost) ** np.arange(len(ahead))
+        return self.steps @ (
+            self.sizes[block]
+            * (wanted / (np.square(effects).sum(axis=1) + (_CALM / 10) ** 2) @ effects)
+        )
 
     def fitted(self, number: int) -> Values:
         """A series' rows up to the origin."""
@@ -115,15 +132,15 @@ class Outlook:
         reporting, block = smoother.reportings[number], smoother.block_of[number]
         series, offset = reporting.series, reporting.loss.offset
         rows = _later_rows(series, times, length)
-        both = [smoother.read(tracks, number, rows) for tracks in (self.totals, smoother.totals)]
-        expected, undamped = (np.maximum(values[1:], 0.0) for values in both)
-        slopes = smoother.structure.in_unknowns(smoother.read(smoother.slopes, number, rows))
-        log_slopes = slopes[1:] / (undamped + 1e-4 * offset)[:, None]
+        values = np.maximum(smoother.read(self.totals, number, rows), 0.0)
+        slopes = smoother.structure.in_unknowns(smoother.read(self.slopes, number, rows))
+        expected = values[1:]
+        log_slopes = slopes[1:] / (expected + 1e-4 * offset)[:, None]
 
         periods = np.maximum(rows.spans[1:] / series.period, 1.0)
         if series.starts is None:
             # The last residual fades, and with it the doubt that the last report has settled.
-            last = max(both[0][0], 0.0) + offset
+            last = values[0] + offset
             fading = reporting.correlation ** ((times - series.times[-1]) / series.period)
             expected = (expected + offset) * (
                 (max(series.values[-1], 0) + offset) / last
@@ -150,7 +167,8 @@ class Outlook:
         return Prediction(
             times=times,
             median=expected,
-            scale=_WIDENING * np.sqrt(np.minimum(variances, 9.0)),
+            scale=_SCALE["flows" if series.flows else "levels"]
+            * np.sqrt(np.minimum(variances, 9.0)),
             offset=offset,
             floor=float(series.values[-1]) if series.spec.kind == "cumulative" else 0.0,
             # With births, or in a running total of reinfections, the model itself may have more.

@@ -5,11 +5,14 @@ carries the doubt about the present and about what will change.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import equinox as eqx
 import numpy as np
 
 from ..calibration.checks import failed_checks
 from ..calibration.curves import Curves
+from ..calibration.free import Unknown
 from ..calibration.known_schedules import as_known_at
 from ..calibration.observations import Series, last_time
 from ..calibration.problem import Problem
@@ -17,11 +20,13 @@ from ..calibration.review import review_study
 from ..calibration.smooth.estimate import fitted_values, review_smooth_values
 from ..calibration.smooth.smoother import Smoother
 from ..calibration.smooth.steps import step_times
+from ..calibration.unknowns import Unknowns
 from ..errors import InputError
 from ..notes import warn
 from .outlook import Outlook
 
 _MOST_STEPS = 60
+_STEADY = 0.3
 
 
 class RollingFit:
@@ -32,6 +37,7 @@ class RollingFit:
         study, data, unknowns = problem
         start = float(study.timeline.start)
         breaks = step_times(start, first, end, every) if unknowns.piecewise else np.zeros(0)
+        unknowns = _steadied(unknowns) if unknowns.piecewise else unknowns
         self.curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False, end=end)
         review_study(self.curves)
         self.smoother = Smoother(self.curves, breaks, every if unknowns.piecewise else None)
@@ -63,3 +69,17 @@ class RollingFit:
         for problem in problems:
             warn(problem)
         return tuple(problems)
+
+
+def _steadied(unknowns: Unknowns) -> Unknowns:
+    """With narrow priors for the constant rates, which only clear evidence then moves.
+
+    Left free, they would explain a lockdown as an epidemic that has run out of susceptibles.
+    """
+
+    def steadied(unknown: Unknown) -> Unknown:
+        if unknown.key.startswith("initial.") or not (unknown.has_lower or unknown.has_upper):
+            return unknown
+        return replace(unknown, prior_sd=np.minimum(unknown.prior_sd, _STEADY))
+
+    return eqx.tree_at(lambda own: own.constant, unknowns, list(map(steadied, unknowns.constant)))

@@ -192,7 +192,7 @@ def _is_flawed_data(row: Row, below: Row, date_columns: Collection[int]) -> bool
     values = [cell for cell, under in zip(row, below, strict=False) if cell and is_number(under)]
     if not values or not all(map(is_number, values)):
         return False
-    return any(re.match(r"\d+\W\d+\W\d", row[column]) for column in date_columns)
+    return any(re.match(r"(\d\D?){4}", row[column]) for column in date_columns)
 
 
 def _header(above: list[Row], names: list[str], width: int) -> Row:

@@ -156,7 +156,11 @@ class Opened(NamedTuple):
             raise InputError(f"{table.source} has no value for {selection.name}{between}.")
         if count_rows:
             totals = _with_zeros(
-                totals, _between(select_rows(table, self.rows).entries, times, start, end), self
+                totals,
+                _between(
+                    select_rows(table, list(range(len(table.rows)))).entries, times, start, end
+                ),
+                self,
             )
 
         series = pd.Series(list(totals.values()), _index(list(totals)), name=selection.name)

@@ -1,7 +1,7 @@
 """Joint draws of a study's uncertain values: a column a study key, a row a draw."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..aliases import Numbers
 from ..arrays import numbers
+from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, listing
 from ..notes import warn
 from .keys import shapes_the_run
@@ -35,7 +36,13 @@ class Draws(eqx.Module):
         return any(map(shapes_the_run, self.keys))
 
     def applied(self, study: Study, column: Numbers) -> Study:
-        return study.set(dict(zip(self.keys, column, strict=True)))
+        rows = {key: row for row, key in enumerate(self.keys)}
+        # A fitted schedule may have thousands of entries, which are set in one go.
+        wholes = {}
+        for key, entries in _scheduled_entries(study):
+            if rows.keys() >= set(entries.flat):
+                wholes[key] = column[np.vectorize(rows.pop, [int])(entries)]
+        return study.set(wholes | {key: column[row] for key, row in rows.items()})
 
     def beside(self, keys: Collection[str], owner: str) -> "Draws":
         """Without the keys that a scenario or a search sets itself."""
@@ -51,6 +58,18 @@ class Draws(eqx.Module):
         warn(f"{owner} sets {listing(lost, 5)}, so the draws of that are not used there.")
         rows = [row for row, key in enumerate(self.keys) if key not in lost]
         return Draws(tuple(self.keys[row] for row in rows), self.values[rows])
+
+
+def _scheduled_entries(study: Study) -> Iterator[tuple[str, np.ndarray]]:
+    """Each value of a schedule that is the same in all strata, with the keys of its entries."""
+    for name, rule in study.policy.items():
+        for parameter, values in rule.values.items() if isinstance(rule, Schedule) else ():
+            key, (times, *places) = f"policy.{name}.{parameter}", np.shape(values)
+            by_region = bool(places) and math.prod(places) == places[-1] == len(study.regions)
+            if by_region or not places:
+                ends = [f".{region}" for region in study.regions] if by_region else [""]
+                keys = [f"{key}.{time}{end}" for time in range(times) for end in ends]
+                yield key, np.reshape(np.array(keys, object), np.shape(values))
 
 
 def checked_draws(study: Study, given: DrawsLike) -> Draws | None:

@@ -48,7 +48,7 @@ QUANTITIES = {
 """The first that is observed sets the size of the epidemic, and the others' shares drift."""
 _STAYS = {"active": "active_days", "hospital": "hospital_days", "icu": "icu_days"}
 _INFLOWS = {"active": "cases", "hospital": "admissions"}
-_LEAD_DAYS = 35.0
+_LEAD_DAYS = 56.0
 """The model starts so long before the data, for its delays to fill."""
 _DRIFT_DAYS = 14.0
 _DEFAULTS = dict(SURVEILLANCE.defaults)

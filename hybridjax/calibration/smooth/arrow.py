@@ -51,6 +51,11 @@ class Posterior:
         """Of each of these combinations of a block's unknowns."""
         return np.square(rows @ self.roots[block]).sum(axis=-1)
 
+    def log_volume(self) -> float:
+        """Half the log determinant of the whole covariance."""
+        logs = np.log(np.abs(np.diagonal(self.roots, axis1=1, axis2=2)))
+        return logs[:, : self.own].sum() + logs[0, self.own :].sum()
+
     def _coloured(self, whitened: ByBlock) -> ByBlock:
         return (self.roots @ whitened[..., None])[..., 0]
 

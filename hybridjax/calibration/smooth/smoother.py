@@ -24,6 +24,9 @@ _STEPS_A_STRETCH = 5
 """How many of a walk's steps the first search takes in at once."""
 _LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)
 _BENDS = 3
+_STEPS_A_TILT = 3
+_MOST_TILTED = 12
+_PROBE = 1e-3
 _SETTLED = 0.03
 """The search ends when a step moves the unknowns by so many standard deviations, on average."""
 
@@ -43,6 +46,7 @@ class _Linear(NamedTuple):
 class Smoother:
     """Attributes:
     reportings: For each series, its rows so far, and how they are weighted.
+    tilt: A slope that is added to the cost. See `_tilted`.
     totals: The tracks at `unknowns`, and `slopes` their derivatives when they were last taken.
     """
 
@@ -64,6 +68,7 @@ class Smoother:
         self.block_of = [region or 0 if self.by_region else 0 for region in self.tracks.region_of]
         self.spreads = Spreads(self.structure, blocks)
         self.unknowns: ByBlock = np.zeros((blocks, len(self.structure.prior)))
+        self.tilt = np.zeros_like(self.unknowns)
         self.reportings: list[Reporting] = []
         self.reached = curves.start
         self.converged = False
@@ -82,6 +87,7 @@ class Smoother:
         stretch = max(
             _STEPS_A_STRETCH * (self.every or np.inf), (end - self.reached) / _MOST_STRETCHES
         )
+        self.spreads.loosen(self.reached - 2 * (self.every or 0.0), end)
         if not self.reportings or end - self.reached > stretch:
             self._approach(series, min(stretch, end - self.reached))
         fitted = [self.read(self.totals, number, one) for number, one in enumerate(series)]
@@ -92,11 +98,12 @@ class Smoother:
         self.reached = end
         self.converged = False
         for count in range(most_steps):
-            moved = self._step()
-            if moved < _SETTLED and count > 1 and not self._refine(1e-3):
+            moved = self._step(tilts=count % _STEPS_A_TILT == 1)
+            if moved < _SETTLED and count > 2 and not self._refine(1e-3):
                 self.converged = self.tracks.substeps < MOST_SUBSTEPS
                 return
-            self._learn()
+            if count > 0:  # the first step only catches up with the new rows
+                self._learn()
 
     def _approach(self, series: Sequence[Series], stretch: float) -> None:
         first = max(self.reached, min(one.times[0] for one in series))
@@ -104,8 +111,8 @@ class Smoother:
         for self.reached in np.append(np.arange(first + stretch, end, stretch), end):
             self.reportings = [Reporting.rough(one.until(self.reached)) for one in series]
             self._refine(0.05)
-            for _ in range(30):
-                if self._step() < 0.1:
+            for count in range(30):
+                if self._step(tilts=count % _STEPS_A_TILT == 1) < 0.1 and count:
                     break
 
     def _refine(self, rtol: float) -> bool:
@@ -131,13 +138,12 @@ class Smoother:
             for number, one in enumerate(self.reportings)
         ]
 
-    def _linearised(self) -> _Linear:
-        self.slopes = self.tracks.slopes(self.flat, self.structure.directions)
-        fitted = self._fitted(self.totals)
+    def _linearised(self, totals: Totals, all_slopes: Slopes) -> _Linear:
+        fitted = self._fitted(totals)
         weights, log_slopes, jacobians = [], [], []
         by_block = [[self.structure.prior * row[:, None]] for row in self.spreads.weights]
         for number, (one, own) in enumerate(zip(self.reportings, fitted, strict=True)):
-            slopes = self.structure.in_unknowns(self.read(self.slopes, number, one.series))
+            slopes = self.structure.in_unknowns(self.read(all_slopes, number, one.series))
             weights.append(one.residuals(own).jacobian * own)
             log_slopes.append(slopes / own[:, None])
             jacobians.append(one.weighted(weights[-1][:, None] * log_slopes[-1]))
@@ -159,7 +165,33 @@ class Smoother:
 
     def _cost(self, unknowns: ByBlock, totals: Totals) -> float:
         of_series, of_prior = self._residuals(unknowns, totals)
-        return sum(own @ own for own in of_series) + np.square(of_prior).sum()
+        squares = sum(own @ own for own in of_series) + np.square(of_prior).sum()
+        return squares / 2 + np.sum(self.tilt * unknowns)
+
+    def _tilted(self) -> ByBlock:
+        """The slope that keeps the constants from favouring the walk.
+
+        At the posterior's peak, recovery would be as fast as can be, since small steps in
+        transmission then suffice to follow any curve. But such a peak is narrow. So the constants
+        are placed by the peak's whole mass: its height times its volume.
+        """
+        structure, posterior = self.structure, self.linear.posterior
+        tilt = np.zeros_like(self.unknowns)
+        if self.every is None or not 0 < len(structure.rates) <= _MOST_TILTED:
+            return tilt
+        shifts, gains = [], []
+        for rate in structure.rates:
+            push = np.zeros_like(tilt)
+            push[0, rate] = 1.0
+            shift = posterior.solved(push)
+            shift *= _PROBE / np.sqrt(shift[0, rate])
+            flat = structure.flat(self.unknowns + shift)
+            slopes = self.tracks.slopes(flat, structure.directions)
+            moved = self._linearised(self.tracks.totals(flat), slopes).posterior
+            shifts.append(shift[0, structure.rates])
+            gains.append(moved.log_volume() - posterior.log_volume())
+        tilt[0, structure.rates] = -np.linalg.solve(shifts, gains)
+        return tilt
 
     def _gradients(self, residuals: list[np.ndarray]) -> ByBlock:
         gradients = np.zeros_like(self.unknowns)
@@ -169,13 +201,16 @@ class Smoother:
             gradients[block] += own @ jacobian
         return gradients
 
-    def _step(self) -> float:
+    def _step(self, tilts: bool) -> float:
         """Returns how far it went, in standard deviations an unknown."""
-        self.linear = self._linearised()
+        self.slopes = self.tracks.slopes(self.flat, self.structure.directions)
+        self.linear = self._linearised(self.totals, self.slopes)
+        self.tilt = self._tilted() if tilts else self.tilt
         of_series, of_prior = self._residuals(self.unknowns, self.totals)
         gradients = (
             self._gradients(of_series) + of_prior * self.spreads.weights @ self.structure.prior
         )
+        gradients += self.tilt
         shift = -self.linear.posterior.solved(gradients)
         distance = np.sqrt(abs(np.sum(shift * gradients)) / self.spreads.counts.sum())
         # Where little is known, a Newton step may leave the range in which the model is sane.

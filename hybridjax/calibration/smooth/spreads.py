@@ -6,6 +6,7 @@ from .arrow import ByBlock, Posterior
 from .structure import Structure
 
 _FIRST_STEP = 0.15
+_SUDDEN_STEP = 0.4
 _FIRST_DEVIATION = 0.5
 _GUESS, _GUESS_COUNTS_AS = 0.05, 0.5
 """What is assumed of a spread where the data say nothing, and as how many rows that counts."""
@@ -40,6 +41,13 @@ class Spreads:
     def block_weights(self) -> ByBlock:
         """The same, with those of the shared rows in every block."""
         return np.sqrt(self.tails) / np.append(self.sizes, 1.0)[self.structure.group_of]
+
+    def loosen(self, start: float, end: float) -> None:
+        """Let the steps between these times be large. A calm past must not hide a lockdown."""
+        times = self.structure.step_times
+        rows = (start <= times) & (times < end)
+        loose = np.square(self.sizes[self.structure.group_of[rows]] / _SUDDEN_STEP)
+        self.tails[:, rows] = np.minimum(self.tails[:, rows], loose)
 
     def learn(self, unknowns: ByBlock, posterior: Posterior) -> None:
         """MacKay's update: the rows' sum of squares, over the number that the data settle."""

@@ -39,6 +39,7 @@ class _Part(NamedTuple):
     prior: np.ndarray
     groups: list[Group | None]
     step_times: np.ndarray
+    is_rate: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Structure:
     prior: From a block's unknowns to the prior's rows, before they are divided by their spreads.
     group_of: For each of those rows, its position among `groups`, or `FIXED`.
     step_times: And the time from which it acts if it is a step, or else minus infinity.
+    rates: The positions of the shared unknowns that are constants, but no initial values.
     """
 
     centre: Point
@@ -63,6 +65,7 @@ class Structure:
     groups: list[Group]
     group_of: np.ndarray
     step_times: np.ndarray
+    rates: np.ndarray
 
     @classmethod
     def of(
@@ -103,6 +106,7 @@ class Structure:
             groups=groups,
             group_of=np.array([groups.index(group) if group else FIXED for group in of_rows]),
             step_times=np.concatenate([part.step_times for part in parts]),
+            rates=np.flatnonzero([part.is_rate for part in parts for _ in part.groups]),
         )
 
     def flat(self, unknowns: ByBlock) -> np.ndarray:
@@ -143,7 +147,10 @@ def _parts(
         level = Group(unknown.name, False, True) if is_deviation else None
         prior = np.eye(count) / (1.0 if is_deviation else sd)
         if walk is None:
-            return _Part(directions, is_own, prior, [level] * count, np.full(count, -np.inf))
+            is_rate = not (is_own or unknown.piecewise or unknown.key.startswith("initial."))
+            return _Part(
+                directions, is_own, prior, [level] * count, np.full(count, -np.inf), is_rate
+            )
         prior[1:] = np.diff(np.eye(count), axis=0) / np.sqrt(walk.gaps)[:, None]
         steps = [Group(unknown.name, True, is_deviation)] * (count - 1)
         return _Part(directions, is_own, prior, [level, *steps], np.append(-np.inf, walk.times))
