@@ -18,6 +18,7 @@ PARTS = [
     "run",
     "gradient",
     "fit",
+    "regions",
     "control",
     "scale",
     "topology",

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.calibration.observations import load_data
+from hybridjax.calibration.loading import load_data
 from hybridjax.study.options import options_for
 from hybridjax.sweeps.plan import Plan
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import gamma
 
 import hybridjax as hj
-from hybridjax.calibration.observations import load_data
+from hybridjax.calibration.loading import load_data
 from hybridjax.calibration.smooth.arrow import Posterior
 
 DATES = pd.date_range("2022-10-03", periods=140)

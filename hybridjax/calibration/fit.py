@@ -1,52 +1,31 @@
 """The entry point for calibration: check the input, estimate, and gather the result."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple
-
-import numpy as np
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
 
 from ..aliases import NumbersLike, Options
-from ..analysis.reproduction import EffectiveReproduction
 from ..arrays import flag, whole
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import InputError, needs_extra, one_of, reporting_memory
 from ..notes import warn
 from ..simulation.diagnosis import is_negative, negative_compartment
-from ..simulation.result import Result
 from ..simulation.simulate import check_study, rerun_of
 from ..study.options import options_for
 from ..study.study import Study
 from . import tables
 from .checks import failed_checks
-from .curves import Curves
 from .draws import draws_table
 from .fitted import fitted_study
-from .intervals import Intervals, Sampling, by_laplace, by_nuts
 from .known_schedules import warn_of_replaced
-from .layout import checked_layout
+from .methods import Estimate, Settings, estimate_at_once, estimate_by_windows, estimate_smoothly
 from .observations import Data, ObservationsLike
-from .problem import Problem, checked_level, checked_problem
+from .problem import checked_level, checked_problem
 from .result import Fit
-from .review import review_keys, review_study, review_values
-from .search import search
-from .smooth.estimate import (
-    fitted_values,
-    intervals_of,
-    outlier_notes,
-    review_smooth_values,
-    smooth_draws,
-)
-from .smooth.smoother import Smoother
-from .smooth.steps import checked_steps
-from .thresholds import Levels
-from .uncertainty import Band, Laplace
-from .unknowns import FreeLike, Point
-from .windows import fit_windows
+from .unknowns import FreeLike
 
 if TYPE_CHECKING:
-    import xarray as xr
+    pass
+
 
 DEFAULTS: Options = {
     "segments": "auto",
@@ -133,11 +112,11 @@ def fit(
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, problem.data.end)
     if any(unknown.smooth or unknown.pooled for unknown in problem.unknowns.all):
-        estimate = _estimate_smoothly(problem, settings)
+        estimate = estimate_smoothly(problem, settings)
     elif settings.window is None:
-        estimate = _estimate_at_once(problem, settings)
+        estimate = estimate_at_once(problem, settings)
     else:
-        estimate = _estimate_by_windows(problem, settings)
+        estimate = estimate_by_windows(problem, settings)
     return _as_fit(estimate, problem.data, settings)
 
 
@@ -150,24 +129,8 @@ def _placing(study: Study, **given: object) -> Options:
     return {}
 
 
-class _Settings(NamedTuple):
-    """The arguments of `fit`. The first four are checked later, against the data."""
-
-    breakpoints: NumbersLike
-    segments: object
-    move_breakpoints: bool | None
-    window: object
-    prior: bool
-    level: float
-    draws: int
-    starts: int
-    max_steps: int
-    uncertainty: str
-    reference: str | None
-
-
-def _checked_settings(options: Options) -> _Settings:
-    settings = _Settings(
+def _checked_settings(options: Options) -> Settings:
+    settings = Settings(
         breakpoints=options.get("breakpoints"),
         segments=options["segments"],
         move_breakpoints=options.get("move_breakpoints"),
@@ -187,132 +150,7 @@ def _checked_settings(options: Options) -> _Settings:
     return settings
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Estimate:
-    """What either method finds. The fields after `intervals` are as in `Fit`."""
-
-    curves: Curves
-    point: Point
-    fitted: np.ndarray
-    run: Result
-    reproduction: np.ndarray
-    """R on the grid: NaN, with a warning, where it cannot be found."""
-    intervals: Intervals
-    converged: bool
-    losses: dict[str, str]
-    notes: list[str]
-    directions: tuple[int, int] | None = None
-    criteria: dict[int, float] = field(default_factory=dict)
-    posterior: "xr.Dataset | None" = None
-    flats: Callable[[], np.ndarray] | None = None
-    """Gives the draws, in the fit's coordinates."""
-    is_smooth: bool = False
-
-
-def _estimate_at_once(problem: Problem, settings: _Settings) -> _Estimate:
-    study, data, unknowns = problem
-    seed = int(study.seed)
-    layout = checked_layout(
-        problem, settings.breakpoints, settings.segments, settings.move_breakpoints
-    )
-    curves = Curves(study, data.series, unknowns, layout.capacity, layout.moving)
-    curves.check_size()
-    review_study(curves)
-    if settings.uncertainty == "nuts" and Levels.of(curves).held:
-        raise InputError(
-            "NUTS cannot move a hard threshold at decision times, which has no gradient. Leave "
-            '`uncertainty` as it is, or give the rule timing = "crossing".'
-        )
-    best = search(curves, layout, settings.prior, settings.starts, seed, settings.max_steps)
-    point = best.point
-    review_values(curves, point, best.objective.held)
-
-    laplace = Laplace.at(best.objective, point, layout.moving, settings.level)
-    fitted, run = curves.run(point)
-    # R is needed at many points near by. Its infections are inferred, and warned of, only here.
-    effective_r = EffectiveReproduction(run)
-    method = by_nuts if settings.uncertainty == "nuts" else by_laplace
-    uncertain = method(best, laplace, effective_r, Sampling(settings.level, settings.draws, seed))
-
-    losses = zip(data.series, best.objective.losses, strict=True)
-    return _Estimate(
-        curves=curves,
-        point=point,
-        fitted=fitted,
-        run=run,
-        reproduction=effective_r(run),
-        intervals=uncertain.intervals,
-        converged=best.converged,
-        losses={series.name: loss.name for series, loss in losses},
-        notes=uncertain.notes,
-        directions=(laplace.identified_directions, len(laplace.identified)),
-        criteria=best.criteria,
-        posterior=uncertain.posterior,
-        flats=uncertain.flats,
-    )
-
-
-def _estimate_smoothly(problem: Problem, settings: _Settings) -> _Estimate:
-    study, data, unknowns = problem
-    if settings.window is not None or settings.uncertainty == "nuts" or settings.move_breakpoints:
-        raise InputError(
-            "Smooth or pooled values go with no window, NUTS or breakpoints that move."
-        )
-    breaks, every = checked_steps(problem, settings.breakpoints, settings.segments)
-    curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False)
-    review_study(curves)
-    if Levels.of(curves).held:
-        raise InputError("A hard threshold cannot be fitted beside smooth or pooled values.")
-    smoother = Smoother(curves, breaks, every, settings.prior)
-    smoother.fit(data.series, for_forecasts=False, most_steps=settings.max_steps)
-    review_smooth_values(smoother)
-    run = smoother.tracks.run(smoother.flat)
-    effective_r = EffectiveReproduction(run, smoother.by_region)
-    return _Estimate(
-        curves=curves,
-        point=smoother.structure.centre.at(smoother.flat),
-        fitted=fitted_values(smoother),
-        run=run,
-        reproduction=effective_r(run),
-        intervals=intervals_of(smoother, effective_r, settings.level),
-        converged=smoother.converged,
-        losses={one.series.name: one.loss.name for one in smoother.reportings},
-        notes=[*smoother.spreads.notes(), *outlier_notes(smoother)],
-        flats=partial(smooth_draws, smoother, 2 * settings.draws, int(study.seed)),
-        is_smooth=every is not None,
-    )
-
-
-def _estimate_by_windows(problem: Problem, settings: _Settings) -> _Estimate:
-    if settings.breakpoints is not None or settings.segments is not None:
-        raise InputError("Give a window, breakpoints or segments, but only one of them.")
-    found = fit_windows(
-        problem, settings.window, settings.prior, settings.level, settings.max_steps
-    )
-    review_study(found.curves)
-    review_keys(found.curves)
-    fitted, run = found.curves.run(found.point)
-    effective_r = EffectiveReproduction(run)
-    no_band = Band(np.array(np.nan), np.array(np.nan))
-    return _Estimate(
-        curves=found.curves,
-        point=found.point,
-        fitted=fitted,
-        run=run,
-        reproduction=effective_r(run),
-        intervals=Intervals(
-            curves=no_band,
-            reproduction=no_band,
-            coordinates=found.band,
-            identified=found.identified,
-        ),
-        converged=found.converged,
-        losses=found.losses,
-        notes=found.notes,
-    )
-
-
-def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
+def _as_fit(estimate: Estimate, data: Data, settings: Settings) -> Fit:
     curves = estimate.curves
     point = estimate.point
     intervals = estimate.intervals
@@ -355,7 +193,7 @@ def _as_fit(estimate: _Estimate, data: Data, settings: _Settings) -> Fit:
     )
 
 
-def _problems(estimate: _Estimate, study: Study) -> Iterator[str]:
+def _problems(estimate: Estimate, study: Study) -> Iterator[str]:
     """What a reader must be warned of."""
     if not estimate.converged:
         yield NOT_CONVERGED

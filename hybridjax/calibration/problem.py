@@ -5,7 +5,8 @@ from typing import NamedTuple
 from ..arrays import number
 from ..study.study import Study
 from .free import Free
-from .observations import Data, ObservationsLike, load_data
+from .loading import load_data
+from .observations import Data, ObservationsLike
 from .unknowns import FreeLike, Unknowns
 
 

@@ -71,7 +71,8 @@ def reading_options(options: Namespace) -> Options:
 
 
 def data(options: Namespace) -> None:
-    from ..readers.series import format_number, format_time, read_series
+    from ..readers.amounts import format_number, format_time
+    from ..readers.series import read_series
 
     series = read_series(options.file, **reading_options(options))
     for note in series.attrs["notes"]:

@@ -5,10 +5,10 @@ from argparse import Namespace
 import pandas as pd
 
 from ..aliases import Options
-from ..calibration.observations import dated_by_ends
+from ..calibration.loading import dated_by_ends
 from ..errors import InputError, one_of
+from ..readers.amounts import looks_cumulative
 from ..readers.headers import says_new, says_total
-from ..readers.series import looks_cumulative
 from ..study_files.fit_table import read_observed
 from ..study_files.surveillance import QUANTITIES, Observed, observation_of
 

@@ -85,10 +85,8 @@ class Outlook:
             rows = structure.group_of == number
             if group.is_step:
                 times = structure.step_times[rows]
-                ages = np.maximum(last_report - times, 0) / np.diff(np.unique(times)).max(
-                    initial=1e-9
-                )
-                weights = np.exp(-ages / _RECENT_STEPS)
+                step = np.median(np.diff(np.unique(times), prepend=self.grid[0]))
+                weights = np.exp(-np.maximum(last_report - times, 0) / step / _RECENT_STEPS)
                 usual = spreads.sizes[number] ** 2
                 total = np.sum(weights * np.minimum(squares[:, rows], 16 * usual))
                 informed = np.sum(weights * spreads.informed[:, rows])
@@ -117,10 +115,8 @@ class Outlook:
         lost *= restlessness / (restlessness + _CALM**2)
         growth = 2 * np.log(infected[1] / infected[0])
         wanted = -growth * lost * (1 - lost) ** np.arange(len(ahead))
-        return self.steps @ (
-            self.sizes[block]
-            * (wanted / (np.square(effects).sum(axis=1) + (_CALM / 10) ** 2) @ effects)
-        )
+        pushes = wanted / (np.square(effects).sum(axis=1) + (_CALM / 10) ** 2)
+        return self.steps @ (self.sizes[block] * (pushes @ effects))
 
     def fitted(self, number: int) -> Values:
         """A series' rows up to the origin."""

@@ -1,38 +1,28 @@
 """One time series out of a table as someone saved it."""
 
 import datetime
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, pairwise
-from typing import Any, NamedTuple, TypeAlias
+from itertools import chain
+from typing import NamedTuple
 
 import pandas as pd
 
-from ..errors import InputError, brief, listing
-from . import dates, figures
-from .cells import MAX_ROWS, Cells, Source, read_cells
-from .headers import says_identifier
-from .layout import Table, find_table, plain_time
-from .selection import (
-    Entry,
-    matching_rows,
-    select_long,
-    select_rows,
-    select_wide,
-    spread_sample,
-    with_undated_of,
+from ..errors import InputError, brief
+from . import dates
+from .amounts import (
+    Time,
+    Times,
+    correction_notes,
+    gap_notes,
+    readable,
+    refuse_repeats,
+    totals_by_time,
 )
-from .totals import total_among
+from .cells import MAX_ROWS, Cells, Source, read_cells
+from .layout import Table, find_table, plain_time
+from .selection import Entry, matching_rows, select_long, select_rows, select_wide, with_undated_of
 from .weeks import first_days
-
-Time: TypeAlias = Any
-"""A `datetime.date`, or a float for a year or a day number.
-
-The times of one table are all of one kind, so they can be compared, which no checker can follow.
-"""
-_Times: TypeAlias = Mapping[str, Time]
-"""The time that each cell of a table's times stands for."""
 
 
 def read_series(
@@ -98,7 +88,7 @@ class Opened(NamedTuple):
 
     cells: Cells
     table: Table
-    times: _Times
+    times: Times
     rows: list[int]
     notes: list[str]
 
@@ -146,11 +136,13 @@ class Opened(NamedTuple):
         select = select_wide if table.wide else select_long
         selection = select_rows(table, rows) if count_rows else select(table, rows, columns)
         entries = _between(selection.entries, times, start, end)
-        entries, skipped = _readable(table, entries, selection.faults, decimal, skip_bad_rows)
+        entries, skipped = readable(table, entries, selection.faults, decimal, skip_bad_rows)
         if not sum_rows and not count_rows:
-            _refuse_repeats(table, entries, times)
+            refuse_repeats(table, entries, times)
         notes = [*self.notes, *selection.notes, *skipped]
-        totals = _totals(table, entries, times, decimal, cells, notes, sum_rows and not count_rows)
+        totals = totals_by_time(
+            table, entries, times, decimal, cells, notes, sum_rows and not count_rows
+        )
         if not totals:
             between = "" if start is None and end is None else " between start and end"
             raise InputError(f"{table.source} has no value for {selection.name}{between}.")
@@ -164,7 +156,7 @@ class Opened(NamedTuple):
             )
 
         series = pd.Series(list(totals.values()), _index(list(totals)), name=selection.name)
-        notes += [*_gaps(entries, times, totals), *_corrections(totals)]
+        notes += [*gap_notes(entries, times, totals), *correction_notes(totals)]
         series.attrs = {
             "notes": tuple(f"{selection.name}: {note}" for note in notes),
             "sha256": {cells.name: cells.sha256} if cells.sha256 else {},
@@ -176,33 +168,6 @@ def _marked_weekly(series: pd.Series) -> pd.Series:
     """A fit then knows that each count belongs to the six days after its date too."""
     series.attrs["by_week"] = True
     return series
-
-
-def _readable(
-    table: Table,
-    entries: list[Entry],
-    faults: Sequence[tuple[int, str]],
-    decimal: str | None,
-    skips: bool,
-) -> tuple[list[Entry], list[str]]:
-    """Without the rows that cannot be read, and a note on them."""
-    cells = {entry.cell for entry in entries if not figures.is_missing(entry.cell)}
-    causes = {cell: cause for cell in cells if (cause := figures.fault(cell, decimal))}
-    bad = [entry for entry in entries if entry.cell in causes]
-    faults = sorted({*faults, *((table.lines[entry.row], causes[entry.cell]) for entry in bad)})
-    if not faults:
-        return entries, []
-    line, cause = faults[0]
-    if not skips:
-        raise InputError(
-            f"{table.source}, line {line}: {cause} To skip such rows, use --skip-bad-rows."
-        )
-    lines = dict.fromkeys(line for line, _ in faults)
-    note = (
-        f"{len(lines)} bad row(s) were skipped, on line(s) {listing(lines)}. In the first: {cause}"
-    )
-    spoilt = {(entry.row, entry.time) for entry in bad}
-    return [entry for entry in entries if (entry.row, entry.time) not in spoilt], [note]
 
 
 def _with_zeros(
@@ -222,27 +187,6 @@ def _with_zeros(
     )
 
 
-def format_time(time: object) -> str:
-    return format_number(time) if isinstance(time, float) else str(time)[:10]
-
-
-def format_number(number: float) -> str:
-    if float(number).is_integer() and abs(number) < 1e15:
-        return str(int(number))
-    return repr(float(number))
-
-
-def looks_cumulative(values: Sequence[float]) -> bool:
-    """Whether the series only rises, but for rare and small corrections."""
-    steps = [after - before for before, after in pairwise(values)]
-    if len(steps) < 2:
-        return False
-    falls = [-step for step in steps if step < 0]
-    rare = len(falls) <= max(0.05 * len(steps), 1)
-    small = sum(falls) <= 0.1 * (values[-1] - values[0])
-    return rare and small
-
-
 def _as_texts(given: object) -> list[str]:
     """One value, or a list of them."""
     values = given if isinstance(given, list | tuple) else [given]
@@ -255,7 +199,7 @@ def _index(times: list[Time]) -> pd.Index:
     return pd.DatetimeIndex(times, name="date")
 
 
-def _read_times(table: Table, order: str | None) -> _Times:
+def _read_times(table: Table, order: str | None) -> Times:
     """The whole table decides the order of day and month, not just the rows that are kept."""
     cells = dict.fromkeys(table.times)
     if all(map(dates.readings, cells)):
@@ -270,7 +214,7 @@ def _read_times(table: Table, order: str | None) -> _Times:
     return numbers
 
 
-def _between(entries: list[Entry], times: _Times, start: object, end: object) -> list[Entry]:
+def _between(entries: list[Entry], times: Times, start: object, end: object) -> list[Entry]:
     if start is not None:
         first = _limit("start", start, times)
         entries = [entry for entry in entries if times[entry.time] >= first]
@@ -280,7 +224,7 @@ def _between(entries: list[Entry], times: _Times, start: object, end: object) ->
     return entries
 
 
-def _limit(label: str, given: object, times: _Times) -> Time:
+def _limit(label: str, given: object, times: Times) -> Time:
     """`given` as a time of the same kind as the table's."""
     example = next(iter(times.values()))
     if isinstance(example, float):
@@ -294,108 +238,3 @@ def _limit(label: str, given: object, times: _Times) -> Time:
     if len(options) != 1:
         raise InputError(f"{label} must be a date such as 2020-03-02; got {brief(given)}.")
     return options.pop()
-
-
-def _refuse_repeats(table: Table, entries: list[Entry], times: _Times) -> None:
-    seen: dict[tuple[Time, int], Entry] = {}
-    for entry in entries:
-        time = times[entry.time]
-        earlier = seen.setdefault((time, entry.column), entry)
-        if earlier is not entry:
-            repeat = (
-                f"{table.source}: the date {format_time(time)} is repeated (lines "
-                f"{table.lines[earlier.row]} and {table.lines[entry.row]})."
-            )
-            if not table.wide and says_identifier(table.header[entry.column]):
-                raise InputError(f"{repeat} If each row is one case, count the rows with --count.")
-            raise InputError(
-                f"{repeat} "
-                f"{_advice_on_repeat(table, earlier, entry)}, or add them up with --sum. "
-                "If each row is one case, use --count."
-            )
-
-
-def _advice_on_repeat(table: Table, earlier: Entry, later: Entry) -> str:
-    """Suggest a filter that tells the two rows apart: by a label, if one differs."""
-    first = table.rows[earlier.row]
-    second = table.rows[later.row]
-    differing = [
-        column
-        for column in table.other_columns()
-        if column < min(len(first), len(second)) and first[column] != second[column]
-    ]
-    if not table.wide and later.column in differing:
-        differing.remove(later.column)
-    if not differing:
-        return "Remove one"
-    labels = (column for column in differing if not figures.is_number(second[column]))
-    column = next(labels, differing[0])
-    return f'Choose rows, as with --where "{table.header[column]}={first[column]}"'
-
-
-def _totals(
-    table: Table,
-    entries: list[Entry],
-    times: _Times,
-    decimal: str | None,
-    cells: Cells,
-    notes: list[str],
-    sums: bool,
-) -> dict[Time, float]:
-    """The sum of the values at each time, in order of time. It adds to `notes`."""
-    present = [entry for entry in entries if not figures.is_missing(entry.cell)]
-    # One column after another, since the decimal mark may be told by how smooth the values are.
-    present.sort(key=lambda entry: (entry.column, entry.row))
-    texts = [entry.cell for entry in present]
-    lines = [table.lines[entry.row] for entry in present]
-    sample = chain.from_iterable(spread_sample(table.rows, 100))
-    others = (cell for cell in sample if not dates.readings(cell))
-    values = figures.parsed(texts, lines, others, decimal, cells, notes)
-    total_rows, label = total_among(table, present, values) if sums else (set(), "")
-    if total_rows:
-        notes.append(
-            f"the rows of {label!r} are the total of the others, and are not added to them."
-        )
-    with_parts = {entry.time for entry in present if entry.row not in total_rows}
-    totals: dict[Time, float] = defaultdict(float)
-    for entry, value in zip(present, values, strict=True):
-        if entry.row not in total_rows or entry.time not in with_parts:
-            totals[times[entry.time]] += value
-    return dict(sorted(totals.items()))
-
-
-def _gaps(entries: list[Entry], times: _Times, totals: dict[Time, float]) -> list[str]:
-    """Notes on missing values."""
-    gaps = {times[entry.time] for entry in entries if figures.is_missing(entry.cell)}
-    notes = []
-    if empty := gaps.difference(totals):
-        notes.append(f"{len(empty)} date(s) have no value, from {format_time(min(empty))}.")
-    if partial := gaps.intersection(totals):
-        notes.append(
-            f"on {len(partial)} date(s) a part of the sum is missing and counts as 0, "
-            f"from {format_time(min(partial))}."
-        )
-    return notes
-
-
-def _corrections(totals: dict[Time, float]) -> list[str]:
-    """Notes on negative values, and on falls of a running total."""
-
-    def listed(times: list[Time]) -> str:
-        texts = (f"{format_time(time)} ({format_number(totals[time])})" for time in times)
-        return listing(texts, 5)
-
-    notes = []
-    negative = [time for time, value in totals.items() if value < 0]
-    if negative:
-        notes.append(
-            f"{len(negative)} negative value(s), probably corrections, are kept: "
-            f"{listed(negative)}."
-        )
-    falls = [time for before, time in pairwise(totals) if totals[time] < totals[before]]
-    if falls and looks_cumulative(list(totals.values())):
-        notes.append(
-            f"the running total falls {len(falls)} time(s); "
-            f"these negative corrections are kept: {listed(falls)}."
-        )
-    return notes

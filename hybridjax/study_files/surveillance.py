@@ -11,7 +11,7 @@ from ..arrays import positive
 from ..calibration.observations import spacing
 from ..errors import InputError, listing
 from ..models.surveillance import SURVEILLANCE
-from ..readers.series import Time
+from ..readers.amounts import Time
 from .document import Document
 
 
