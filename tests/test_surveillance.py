@@ -105,7 +105,7 @@ def test_smooth_transmission_through_weekday_effects_and_a_bulk_report():
     np.testing.assert_allclose(fit.curves["fitted"], cases, rtol=0.2)
     assert any("outliers" in note for note in fit.notes)
 
-    runs = hj.ensemble(fit.study, draws=fit).total("S")
+    runs = hj.ensemble(fit.study.set({"timeline.resolution": 1}), draws=fit).total("S")
     drawn = np.quantile(-np.diff(runs), [0.05, 0.95], axis=0)[:, 10:]
     np.testing.assert_allclose(drawn, fit.curves[["lower", "upper"]].to_numpy().T[:, 10:], rtol=0.04)
 

@@ -32,17 +32,18 @@ def failed_checks(all_series: Sequence[Series], fitted: Values, is_smooth: bool)
 
 def _findings(series: Series, fitted: Values, is_smooth: bool) -> Iterator[tuple[str, str]]:
     observed = series.values
-    freer = "shorter steps" if is_smooth else "more segments, or --series for smooth transmission"
+    freer = "shorter steps" if is_smooth else "more segments or smooth values"
     if series.starts is not None and _is_far(series, fitted, slice(None), _FAR_TOTAL):
         yield "total", (
-            f"the fit has {fitted.sum():,.6g} in all, and the data {observed.sum():,.6g}. Look for "
-            f"bulk corrections, check what the series counts and the population, or try {freer}."
+            f"the fit has {_shown(fitted.sum())} in all, and the data {_shown(observed.sum())}. "
+            "Look for bulk corrections, check what the series counts and the population, "
+            f"or try {freer}."
         )  # fmt: skip
     is_recent = series.times > series.times[-1] - max(_RECENT_DAYS * series.day, 2 * series.period)
     if is_recent.mean() < 0.5 and _is_far(series, fitted, is_recent, _FAR_LATELY):
         yield "lately", (
-            f"the last weeks average {fitted[is_recent].mean():,.4g} in the fit, and "
-            f"{observed[is_recent].mean():,.4g} in the data, so do not run it on from there. "
+            f"the last weeks average {_shown(fitted[is_recent].mean())} in the fit, and "
+            f"{_shown(observed[is_recent].mean())} in the data, so do not run it on from there. "
             f"Leave out rows that are not yet complete, or try {freer}."
         )  # fmt: skip
     if series.has_weekdays:  # their effects are no fault of the model's
@@ -57,6 +58,10 @@ def _findings(series: Series, fitted: Values, is_smooth: bool) -> Iterator[tuple
             f"the error is {share:.0%} of the peak. The data are noisy, or the model does not suit "
             f"them. Check what the series counts, or try {freer}."
         )  # fmt: skip
+
+
+def _shown(count: float) -> str:
+    return f"{count:,.0f}" if abs(count) >= 100 else f"{count:.3g}"
 
 
 def _is_far(series: Series, fitted: Values, rows: np.ndarray | slice, share: float) -> bool:

@@ -25,7 +25,7 @@ _NEAR = 0.25
 """A draw whose curve is within so many of the band's standard deviations needs no more repair."""
 _FAIR = 0.6
 _FAR = 1.0
-_MOST_STEPS = 12
+_MOST_STEPS = 18
 _WEIGHT = 10.0
 """A curve that is one standard deviation off is as bad as so many of the prior's in the values."""
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+import numpy as np
 import pandas as pd
 
 from ..aliases import Options
@@ -31,7 +32,8 @@ def named_series(options: Namespace, reading: Options, model: str | None) -> dic
         meaning = observation_of(quantity, model) | ({"loss": options.loss} if options.loss else {})
         data = read_observed(options.file, **entry)
         name = column or quantity
-        if meaning["kind"] == "daily" and is_running_total(name, data, options.observe):
+        kind = options.observe or ("daily" if _only_grows(data) and not says_total(name) else None)
+        if meaning["kind"] == "daily" and is_running_total(name, data, kind):
             print(f"Reading {name} as a running total. If it is not, say so with --observe daily.")
             entry["differences"] = True
             data = read_observed(options.file, **entry)
@@ -52,3 +54,12 @@ def is_running_total(title: object, data: pd.Series | pd.DataFrame, kind: str | 
     values = pd.DataFrame(data).ffill().sum(axis=1).tolist()
     is_plausible = says_total(title) or (len(values) > _LONG_ENOUGH and not says_new(title))
     return is_plausible and looks_cumulative(values)
+
+
+def _only_grows(data: pd.Series | pd.DataFrame) -> bool:
+    """Whether it rises as a model's new cases do: with no noise, and no sign of levelling off."""
+    steps = np.diff(pd.DataFrame(data).ffill().sum(axis=1))
+    if len(steps) < 3 or steps[-1] < 0.3 * steps.max():
+        return False
+    roughness = np.abs(np.diff(steps, 2)).mean()
+    return bool(roughness < max(min(3, steps.mean() / 2), steps.mean() / 100))  # 3 is from rounding
