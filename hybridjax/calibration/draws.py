@@ -5,15 +5,14 @@ curved ridge, and a Gaussian draw leaves it. Its linearised curve is still a fai
 So such a draw is repaired: it is moved as little as will make the model give that curve.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from ..config import cores, one_blas_thread, uses_float64
+from ..config import one_blas_thread
 from ..notes import warn
+from ..parallel.threads import in_threads
 from .curves import Curves
 from .free import REPORTING
 from .known_schedules import FITTED
@@ -129,17 +128,9 @@ def laplace_draws(
     if max(map(ridge.miss, drawn[:_CHECKED])) < _NEAR:
         return flat + np.clip(drawn, -ridge.reach, ridge.reach)
 
-    float64 = uses_float64()
-
-    def repaired(shift: np.ndarray) -> tuple[np.ndarray, float]:
-        with jax.enable_x64(float64):
-            return ridge.repaired(shift)
-
-    with ThreadPoolExecutor(cores()) as pool:
-        found = list(pool.map(repaired, drawn))
-        failed = sum(miss > _FAR for _, miss in found)
-        more = laplace.shifts(min(2 * failed, 2 * count), level, random)
-        found += pool.map(repaired, more)
+    found = in_threads(ridge.repaired, drawn)
+    failed = sum(miss > _FAR for _, miss in found)
+    found += in_threads(ridge.repaired, laplace.shifts(2 * failed, level, random))
     found.sort(key=lambda pair: max(pair[1], _FAR))  # the good ones keep their order
     if failed > 0.2 * count:
         warn(

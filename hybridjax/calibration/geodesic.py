@@ -7,7 +7,6 @@ bent to stay on it (RATTLE; Au, Graham & Thiery 2023). NumPyro builds the trajec
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 from numpyro.infer import hmc_util
 
-from ..config import uses_float64
+from ..parallel.threads import in_threads
 
 _FIRST_STEP = 0.1
 _ACCEPTANCE = 0.93
@@ -127,12 +126,11 @@ def geodesic_chains(
         )
         return tree.z_proposal, tree.sum_accept_probs / tree.num_proposals, tree.diverging
 
-    float64 = uses_float64()
-
-    def chain(flat: Array, key: Array) -> tuple[list[Array], int]:
+    def chain(start: tuple[Array, Array]) -> tuple[list[Array], int]:
+        flat, key = start
         begin, update = hmc_util.dual_averaging()
         flats, divergent = [], 0
-        with jax.enable_x64(float64), jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"):
             tuning, step = begin(np.log(_FIRST_STEP)), _FIRST_STEP
             for count, own_key in enumerate(jax.random.split(key, warm_up + draws), 1):
                 flat, acceptance, has_diverged = transition(jnp.asarray(flat), step, own_key)
@@ -145,6 +143,6 @@ def geodesic_chains(
                     divergent += int(has_diverged)
         return flats, divergent
 
-    with ThreadPoolExecutor(len(starts)) as pool:
-        found = list(pool.map(chain, starts, jax.random.split(jax.random.key(seed), len(starts))))
+    keys = jax.random.split(jax.random.key(seed), len(starts))
+    found = in_threads(chain, zip(starts, keys, strict=True))
     return np.array([flats for flats, _ in found]), sum(count for _, count in found)

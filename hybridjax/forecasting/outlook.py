@@ -12,7 +12,7 @@ from scipy.special import expit, logit, stdtrit
 
 from ..calibration.losses import Values
 from ..calibration.observations import Series
-from ..calibration.smooth.smoother import Smoother, at_times
+from ..calibration.smooth.smoother import Smoother
 from ..calibration.smooth.tracks import INFECTED
 
 _KEPT = {"flows": 0.7, "levels": 0.9}
@@ -101,8 +101,10 @@ class Outlook:
         ahead = np.arange(self.origin, self.grid[-1] + 1e-9, every)[1:]
         times = np.concatenate([[self.origin - every / 2, self.origin], ahead])
         regions = [block] if smoother.by_region else slice(None)
-        infected = at_times(self.grid, smoother.totals[INFECTED][:, regions].sum(axis=1), times)
-        slopes = at_times(self.grid, smoother.slopes[INFECTED][:, regions].sum(axis=1), times)
+        infected = smoother.tracks.at_times(
+            smoother.totals[INFECTED][:, regions].sum(axis=1), times
+        )
+        slopes = smoother.tracks.at_times(smoother.slopes[INFECTED][:, regions].sum(axis=1), times)
         if not len(ahead) or not (infected > 0).all():
             return np.zeros(len(self.steps))
         in_unknowns = smoother.structure.in_unknowns(slopes / infected[:, None])[2:]

@@ -79,10 +79,14 @@ def _escape_formula(cell: object) -> object:
 
 
 def write_csv(table: pd.DataFrame, target: Path | TextIO, header: bool = True) -> None:
-    table = table.copy(deep=False)
-    for name, column in table.items():
-        if column.dtype.kind == "O" or column.dtype == np.float64:
-            table[name] = _formatted(column)
+    if len(table.columns) > 100 and all(table.dtypes == np.float64):  # in one go, as for draws
+        cells = _formatted(pd.Series(table.to_numpy().ravel())).to_numpy()
+        table = pd.DataFrame(cells.reshape(table.shape), columns=table.columns, dtype=object)
+    else:
+        table = table.copy(deep=False)
+        for name, column in table.items():
+            if column.dtype.kind == "O" or column.dtype == np.float64:
+                table[name] = _formatted(column)
     table = table.rename(columns=_escape_formula)
     table.to_csv(target, index=False, header=header, lineterminator="\n")
 

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from ...parallel.threads import in_threads
+
 ByBlock = Float[np.ndarray, "block unknown"]
 
 
@@ -28,12 +30,12 @@ class Posterior:
     @classmethod
     def of(cls, jacobians: Sequence[np.ndarray], own: int) -> "Posterior":
         """From the Jacobian of each block's weighted residuals, those of the priors included."""
-        triangles = [_triangle(jacobian) for jacobian in jacobians]
+        triangles = in_threads(_triangle, jacobians)
         shared = _triangle(np.concatenate([triangle[own:, own:] for triangle in triangles]))
         for triangle in triangles:
             triangle[own:, own:] = shared
         identity = np.eye(len(triangles[0]))
-        roots = [scipy.linalg.solve_triangular(one, identity) for one in triangles]
+        roots = in_threads(lambda one: scipy.linalg.solve_triangular(one, identity), triangles)
         return cls(np.array(roots), own)
 
     def solved(self, gradients: ByBlock) -> ByBlock:

@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from ...analysis.reproduction import EffectiveReproduction
 from ...config import one_blas_thread
+from ...parallel.threads import in_threads
 from ..intervals import Intervals
 from ..review import warn_of_idle_values
 from ..uncertainty import Band, is_identified, positive_band
@@ -49,10 +50,8 @@ def _reproduction_band(
     values = effective_r(smoother.tracks.run(flat))
     if np.isnan(values).all():
         return Band(values, values)
-    moved = [
-        effective_r(smoother.tracks.run(flat + _DIFFERENCE_STEP * direction))
-        for direction in structure.directions
-    ]
+    points = flat + _DIFFERENCE_STEP * structure.directions
+    moved = in_threads(lambda point: effective_r(smoother.tracks.run(point)), points)
     log_slopes = (np.array(moved) - values) / (values + 1e-300) / _DIFFERENCE_STEP
     by_block = log_slopes.reshape(len(moved), len(values), -1).T
     variances = [
@@ -66,8 +65,9 @@ def _reproduction_band(
 def smooth_draws(smoother: Smoother, count: int, seed: int) -> np.ndarray:
     """A row a draw, in the fit's coordinates. Each is bent like a step, to keep to the band."""
     random = np.random.default_rng([seed, 1])
-    shifts = (smoother.linear.posterior.drawn(random) for _ in range(count))
-    return np.array([smoother.structure.flat(smoother.bent(shift, _NEAR)[0]) for shift in shifts])
+    shifts = [smoother.linear.posterior.drawn(random) for _ in range(count)]
+    bent = in_threads(lambda shift: smoother.bent(shift, _NEAR)[0], shifts)
+    return np.array([smoother.structure.flat(unknowns) for unknowns in bent])
 
 
 def review_smooth_values(smoother: Smoother) -> None:

@@ -27,6 +27,8 @@ _BENDS = 3
 _STEPS_A_TILT = 3
 _MOST_TILTED = 12
 _PROBE = 1e-3
+_NARROW = 0.6
+"""A prior that is narrower holds a constant well enough while the data are first taken in."""
 _SETTLED = 0.03
 """The search ends when a step moves the unknowns by so many standard deviations, on average."""
 
@@ -106,13 +108,14 @@ class Smoother:
                 self._learn()
 
     def _approach(self, series: Sequence[Series], stretch: float) -> None:
+        may_drift = bool((np.diag(self.structure.prior)[self.structure.rates] < 1 / _NARROW).any())
         first = max(self.reached, min(one.times[0] for one in series))
         end = last_time(series)
         for self.reached in np.append(np.arange(first + stretch, end, stretch), end):
             self.reportings = [Reporting.rough(one.until(self.reached)) for one in series]
             self._refine(0.05)
             for count in range(30):
-                if self._step(tilts=count % _STEPS_A_TILT == 1) < 0.1 and count:
+                if self._step(may_drift and count % _STEPS_A_TILT == 1) < 0.3 and count:
                     break
 
     def _refine(self, rtol: float) -> bool:
@@ -122,13 +125,13 @@ class Smoother:
 
     def read(self, tracks: np.ndarray, number: int, series: Series) -> np.ndarray:
         """The rows of a series from the totals, or their derivatives from the slopes."""
-        grid, own = self.curves.grid, self.tracks.of_series(tracks, number)
-        now = at_times(grid, own, series.times)
+        own, at_times = self.tracks.of_series(tracks, number), self.tracks.at_times
+        now = at_times(own, series.times)
         if series.starts is not None:
-            return now - at_times(grid, own, series.starts)
+            return now - at_times(own, series.starts)
         if series.flows:  # the cases before the first report are taken as reported
             times, values = series.published
-            return now - at_times(grid, own, times[:1]) + (values[0] if now.ndim == 1 else 0.0)
+            return now - at_times(own, times[:1]) + (values[0] if now.ndim == 1 else 0.0)
         return now
 
     def _fitted(self, totals: Totals) -> list[np.ndarray]:
@@ -266,13 +269,3 @@ class Smoother:
                 strict=True,
             )
         ]
-
-
-def at_times(grid: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """By linear interpolation along the first axis."""
-    after = np.clip(np.searchsorted(grid, times - 1e-9), 1, len(grid) - 1)
-    shares = (times - grid[after - 1]) / (grid[after] - grid[after - 1])
-    if np.abs(shares - 1).max(initial=0) < 1e-9:
-        return values[after]
-    shares = shares.reshape(-1, *[1] * (values.ndim - 1))
-    return values[after - 1] * (1 - shares) + values[after] * shares

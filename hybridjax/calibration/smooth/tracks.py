@@ -4,8 +4,9 @@ Rows of data are read off these tracks outside the compiled code. So a backtest,
 from one origin to the next, compiles once.
 """
 
+import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float
 from ...arrays import added
 from ...compiling.packing import Packing, pack
 from ...decisions.schedule import Schedule
+from ...parallel.threads import in_threads
 from ...simulation.result import Result
 from ...study.study import Study
 from ..curves import MOST_SUBSTEPS, Curves
@@ -27,6 +29,7 @@ from ..unknowns import Point
 Totals = Float[np.ndarray, "track time region"]
 Slopes = Float[np.ndarray, "track time region direction"]
 
+_NUMBERS_AT_ONCE = 600
 INFECTED = -1
 """The position of the track of the infected."""
 
@@ -80,6 +83,7 @@ class Tracks:
         self.track_of = [list(firsts).index(key) for key in keys]
         self.region_of = [series.region for series in curves.series]
         self._series = list(firsts.values())
+        self._places = lru_cache(4 * len(keys) + 16)(partial(_places_on, curves.grid))
         self.use(curves.study)
 
     def use(self, study: Study) -> None:
@@ -92,9 +96,19 @@ class Tracks:
         return np.asarray(self._compiled.totals(flat, self.substeps, self._packed), float)
 
     def slopes(self, flat: np.ndarray, directions: np.ndarray) -> Slopes:
-        return np.asarray(
-            self._compiled.slopes(flat, directions, self.substeps, self._packed), float
-        )
+        """A large study takes its directions a few at a time, which stay in cache, on all cores."""
+
+        def along(some: np.ndarray) -> np.ndarray:
+            return np.asarray(self._compiled.slopes(flat, some, self.substeps, self._packed), float)
+
+        count = len(directions)
+        size = max(_NUMBERS_AT_ONCE // math.prod(self.curves.study.shape), 1)
+        if count <= size:
+            return along(directions)
+        padded = np.pad(directions, ((0, -count % size), (0, 0)))
+        first, *rest = padded.reshape(-1, size, len(flat))
+        parts = [along(first), *in_threads(along, rest)]  # the first call may compile
+        return np.concatenate(parts, axis=-1)[..., :count]
 
     def run(self, flat: np.ndarray) -> Result:
         return self._compiled.run(flat, self.substeps, self._packed)[1]
@@ -103,6 +117,14 @@ class Tracks:
         """A series' own part of the totals or of the slopes, with time first."""
         track, region = tracks[self.track_of[number]], self.region_of[number]
         return track.sum(axis=1) if region is None else track[:, region]
+
+    def at_times(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """From values along the grid, by linear interpolation."""
+        after, shares = self._places(np.asarray(times, float).tobytes())
+        if shares is None:
+            return values[after]
+        shares = shares.reshape(-1, *[1] * (values.ndim - 1))
+        return values[after - 1] * (1 - shares) + values[after] * shares
 
     def refine(self, flat: np.ndarray, end: float, rtol: float) -> bool:
         """Double `substeps` until that moves no track by `rtol` of its size. True if it rose."""
@@ -141,6 +163,14 @@ class Tracks:
                 if not np.array_equal(moved[..., ~is_moved], unmoved[..., ~is_moved], True):
                     return False
         return True
+
+
+def _places_on(grid: np.ndarray, packed_times: bytes) -> tuple[np.ndarray, np.ndarray | None]:
+    """The position at or after each time; and its weight, unless all lie on the grid."""
+    times = np.frombuffer(packed_times)
+    after = np.clip(np.searchsorted(grid, times - 1e-9), 1, len(grid) - 1)
+    shares = (times - grid[after - 1]) / (grid[after] - grid[after - 1])
+    return after, None if np.allclose(shares, 1, rtol=0, atol=1e-9) else shares
 
 
 def _quantity(series: Series) -> object:
