@@ -22,6 +22,7 @@ nav:
       - Scenarios under uncertainty: compare.md
       - The best policy: thresholds.md
       - Fitting: calibration.md
+      - Cases, deaths and hospital counts: surveillance.md
       - Forecasting: forecasting.md
       - Data files: data.md
       - Analysis: analysis.md
@@ -33,6 +34,7 @@ nav:
       - Python API: api.md
       - The papers: papers.md
       - Performance: performance.md
+      - Accuracy: accuracy.md
       - Warnings: warnings.md
       - Limits: limits.md
       - FAQ: faq.md

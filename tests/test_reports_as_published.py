@@ -138,3 +138,21 @@ def test_an_edge_without_a_weight_and_a_total_of_scenarios_are_reported(file):
     with pytest.warns(RuntimeWarning, match="not a scenario"):
         table, _ = read_scenarios(file("name,parameters.beta|a,0.1|b,0.2|Total,0.3"))
     assert pd.DataFrame(table)["name"].to_list() == ["a", "b"]
+
+
+def test_a_fraction_that_only_its_neighbours_suggest_is_noted(file):
+    values, notes = read(file("date;cases|2023-03-01;10|2023-03-02;1.200|2023-03-03;7"))
+    assert values["2023-03-02"] == 1.2
+    assert "--decimal ," in notes
+
+
+def test_weeks_saved_as_floats(file):
+    values, _ = read(file("year,week,cases|2020.0,53.0,10|2021.0,1.0,20"), "cases")
+    assert values == {"2020-12-28": 10, "2021-01-04": 20}
+
+
+def test_a_line_lists_numbers_are_not_its_times(file):
+    path = file("id,onset,age|1,44269,30|2,44269,41|3,44270,22")
+    with pytest.raises(hj.InputError, match="--date-column"):
+        read(path, count_rows=True)
+    assert read(path, count_rows=True, date_column="onset")[0] == {"2021-03-14": 2, "2021-03-15": 1}

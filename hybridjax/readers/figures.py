@@ -140,7 +140,13 @@ def _decimal_mark(
             )
         return "."
     if len(smooth) == 1:
-        return smooth[0]
+        [mark] = smooth
+        if notes is not None and mark in doubtful and (separator, mark) != (",", "."):
+            notes.append(
+                f"{doubtful!r} is read as {_value(doubtful, mark):g}, which is nearer to its "
+                f"neighbours. If it is in thousands, say so with --decimal {'.,'.replace(mark, '')}"
+            )
+        return mark
     elsewhere = _proven_marks(others)
     if len(elsewhere) == 1:
         return next(iter(elsewhere))

@@ -23,6 +23,7 @@ _TIME_NAMES = _DATE_NAMES | {
     "t", "time", "days", "día", "giorno", "tag", "week", "semaine",
     "year", "ano", "año", "année", "jahr", "anno",
 }  # fmt: skip
+_NAMES_A_DATE = re.compile(r"^(dat|fecha)|[ _]date|onset")
 _TOTALS = re.compile(
     r"(?:(?:sub|grand )?total[es]?|totaal|sum|gesamt|mean|average)\b", re.IGNORECASE
 )
@@ -116,7 +117,7 @@ def find_table(cells: Cells, date_column: str | None, names: list[str], weeks: b
     else:
         columns = _plain_time_columns(cells.name, header, head[first:])
     dated = any(column in date_counts for column in columns)
-    may_be_serial = len(columns) == 1 and folded(header[columns[0]]).startswith(("dat", "fecha"))
+    may_be_serial = len(columns) == 1 and _NAMES_A_DATE.search(folded(header[columns[0]]))
     day_zero = cells.day_zero if may_be_serial else None
     return _long_table(
         cells, first, header, columns, lambda text: _readable_time(text, dated, day_zero)

@@ -20,6 +20,7 @@ from .amounts import (
     totals_by_time,
 )
 from .cells import MAX_ROWS, Cells, Source, read_cells
+from .headers import says_identifier
 from .layout import Table, find_table, plain_time
 from .selection import Entry, matching_rows, select_long, select_rows, select_wide, with_undated_of
 from .weeks import first_days
@@ -133,6 +134,12 @@ class Opened(NamedTuple):
         start, end, sum_rows, decimal, count_rows, skip_bad_rows = choices
         if count_rows and columns:
             raise InputError("Counting rows takes no column of values: leave --column out.")
+        title = table.header[table.time_columns[0]]
+        if count_rows and says_identifier(title):
+            raise InputError(
+                f"{table.source}: {title!r} numbers the cases, and no column of dates was found. "
+                "Name it with --date-column."
+            )
         select = select_wide if table.wide else select_long
         selection = select_rows(table, rows) if count_rows else select(table, rows, columns)
         entries = _between(selection.entries, times, start, end)

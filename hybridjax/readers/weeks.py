@@ -12,7 +12,10 @@ import epiweeks
 from ..errors import InputError, one_of
 from .text import folded
 
-_CODE = re.compile(r"((?:19|20)\d\d)(?:[-/_. ]?(?:w|wk|kw|s|ew)?[- ]?)(\d\d?)", re.IGNORECASE)
+_CODE = re.compile(
+    r"((?:19|20)\d\d)(?:\.0-|[-/_. ]?(?:w|wk|kw|s|ew)?[- ]?)(\d\d?)(?:\.0)?", re.IGNORECASE
+)
+"""A column that once held floats has a `.0` after each year and week."""
 _NAMED_CODE = re.compile(r"\d{4}[- ]?w\d\d?", re.IGNORECASE)
 _WEEK = re.compile(r"week|semaine|semana|settimana|woche|\b(?:wk|kw)\b")
 _YEAR = re.compile(r"year|jahr|\b(?:ano|año|année|annee|anno|yr)\b")
