@@ -21,7 +21,7 @@ a compartment follow its inflow slowly, so their growth lasts longer."""
 _CALM = 0.03
 """Growth that has changed by less than this a step, as under constant values, does not fade."""
 _RECENT_STEPS = 12.0
-_SCALE = {"flows": 0.7, "levels": 1.0}
+_SCALE = {"flows": 0.7, "levels": 0.8}
 """Of the errors, for each standard deviation of the fit. Like `_KEPT`, it is from backtests."""
 _FREEDOM = 4
 """Of the Student's t that errors follow."""
