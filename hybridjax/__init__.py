@@ -7,6 +7,13 @@ the command line can answer `--help` without loading JAX.
 
 import lazy_loader as _lazy_loader
 
+from .config import paused_collection as _paused_collection
+
 __version__ = "0.1.0"
 
-__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+_imported, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    with _paused_collection():
+        return _imported(name)

@@ -6,6 +6,8 @@ from .analysis.analyze import Analysis as Analysis
 from .analysis.analyze import analyze as analyze
 from .analysis.synchrony import synchrony as synchrony
 from .analysis.waves import waves as waves
+from .atlases.atlas import atlas as atlas
+from .atlases.result import Atlas as Atlas
 from .calibration.fit import fit as fit
 from .calibration.free import Free as Free
 from .calibration.likelihood import AbstractLikelihood as AbstractLikelihood

@@ -1,18 +1,19 @@
-"""The process: the cores and memory that it may use, and two JAX settings.
+"""The process: the cores and memory that it may use, and a few JAX settings.
 
 Importing the package leaves those settings alone.
 """
 
 import contextlib
 import functools
+import gc
 import math
 import os
 import warnings
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 from . import cgroups
+from .cache import use_compilation_cache
 from .errors import TooLarge
 
 P = ParamSpec("P")
@@ -24,13 +25,19 @@ _SMALL_BYTES = 10_000_000
 """Too little to be worth reading the system's limits for."""
 
 
-def configure(*, float64: bool = True) -> None:
+def configure(*, float64: bool = True, cache: bool = False) -> None:
     """Turn on float64, and let XLA compile a whole time loop as one CPU kernel.
 
     Call it before any JAX computation: XLA reads its flags once, when the backend starts. Before
     JAX 0.12 the loop setting makes gradients many times faster; later versions do not need it.
+
+    Args:
+        float64: Count in double precision.
+        cache: Keep compiled programs on disk, as the command line does, so that the next process
+            starts sooner. They go to `HYBRIDJAX_CACHE`, or to your user cache.
     """
-    import jax
+    with paused_collection():
+        import jax
 
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__ < (0, 12) and _LOOP_OPTION not in flags:
@@ -40,6 +47,8 @@ def configure(*, float64: bool = True) -> None:
         else:
             os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
     jax.config.update("jax_enable_x64", float64)
+    if cache:
+        use_compilation_cache()
 
 
 def uses_float64() -> bool:
@@ -55,14 +64,6 @@ def warn_if_float32() -> None:
             "Call hybridjax.configure() at the top of your program for float64.",
             stacklevel=3,
         )
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("HYBRIDJAX_CACHE"):
-        return Path(folder).expanduser()
-    import platformdirs
-
-    return platformdirs.user_cache_path("hybridjax")
 
 
 def cores() -> int:
@@ -114,6 +115,18 @@ def check_memory(numbers: int, task: str, advice: str) -> None:
             f"{task} takes {needed / 1e9:,.2f} GB of memory, "
             f"and this process may use {room / 1e9:,.2f} GB. {advice}"
         )
+
+
+@contextlib.contextmanager
+def paused_collection() -> Iterator[None]:
+    """For imports and tracing, which make many lasting objects and few cycles to search for."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:

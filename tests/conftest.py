@@ -11,7 +11,6 @@ import jax
 import pytest
 
 import hybridjax as hj
-from hybridjax.cli.cache import use_compilation_cache
 from hybridjax.cli.main import main
 
 os.environ["HYBRIDJAX_OFFLINE"] = "1"
@@ -19,18 +18,17 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # workers and subprocesses share wh
     os.environ["HYBRIDJAX_CACHE"] = tempfile.mkdtemp(prefix="hybridjax-tests-")
     atexit.register(shutil.rmtree, os.environ["HYBRIDJAX_CACHE"], ignore_errors=True)
 gc.set_threshold(200_000)  # as the command line does: tracing makes many objects and few cycles
-hj.configure()
-use_compilation_cache()
+hj.configure(cache=True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-OPTIMISED = {"cities", "cluster", "optimize", "paper_values", "real_fits", "resume", "topology", "town"}
+OPTIMISED = {"atlas_page", "cities", "cluster", "optimize", "paper_values", "real_fits", "resume", "topology", "town"}
 LONG = {"cluster", "notebooks", "real_fits", "reproduce"}
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.stem.removeprefix("test_") in LONG or "data" in item.fixturenames:
+        if item.path.stem.removeprefix("test_") in LONG or {"data", "browser"} & set(item.fixturenames):
             item.add_marker("long")
 
 
@@ -102,3 +100,28 @@ def decay(tmp_path):
     path = tmp_path / "decay.toml"
     path.write_text('model = "sir"\ntimeline.end = 1\nparameters = { beta = 0, gamma = 1 }\ninitial = { I = 100 }\n')
     return path
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium, which reaches no network."""
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        report = pytest.fail if os.environ.get("HYBRIDJAX_REQUIRE_BROWSER") else pytest.skip
+        report("chromium and chromedriver are not both on the PATH")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-background-networking"]
+    flags += [
+        "disable-component-update",
+        "disable-sync",
+        "host-resolver-rules=MAP * ~NOTFOUND",
+        "window-size=1000,1600",
+    ]
+    for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as running:
+        yield running

@@ -18,19 +18,17 @@ T1, T2 = "policy.protection.threshold", "policy.confinement.threshold"
 
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np, hybridjax as hj
-from hybridjax.sweeps import refinement
+from hybridjax.sweeps.programs import Program
 
 hj.configure()
-used, compiled = set(), refinement.compiled
+used, call = set(), Program.__call__
 
-def spied(*key):
-    def kernel(*arguments):
-        found = compiled(*key)(*arguments)
-        used.update(jax.tree.leaves(found)[0].devices())
-        return found
-    return kernel
+def spied(*arguments):
+    found = call(*arguments)
+    used.update(jax.tree.leaves(found)[0].devices())
+    return found
 
-refinement.compiled = spied
+Program.__call__ = spied
 result = hj.sweep(hj.load(sys.argv[1]), {"parameters.gamma": "0:2:600"})
 np.testing.assert_allclose(result["final_infected"], 100 * np.exp(-np.linspace(0, 2, 600)), rtol=1e-8)
 print(sorted(device.id for device in used))
@@ -65,8 +63,32 @@ def test_the_sweep_lowers_for_cuda(name, setting):
     refiner = Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy())
     with jax.enable_x64(name != "coarse"):
         kernel, arguments, _ = refiner.kernel_call(name, np.full((2, 3), 0.02), setting, "gpu", name != "coarse")
-        exported = lowered_for_cuda(jax.jit(lambda *given: jax.tree.leaves(kernel(*given))), *arguments)
-    assert exported.out_avals[0].shape == (4, 16_384 if name in {"fixed", "coarse"} else 2048)
+        exported = lowered_for_cuda(jax.jit(lambda *given: jax.tree.leaves(kernel._jitted(*given))), *arguments)
+    assert exported.out_avals[0].shape == (4, 64)
+
+
+@pytest.mark.parametrize("name", ["fixed", "explicit"])
+@pytest.mark.parametrize(("scenarios", "lanes"), [(64, 64), (65, 256), (3000, 4096), (100_000, 16_384)])
+def test_an_accelerators_batch_goes_by_the_work(name, scenarios, lanes):
+    refiner = Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy())
+    _, (_, _, values, *_), solved = refiner.kernel_call(name, np.full((2, scenarios), 0.02), 1, "gpu", True)
+    assert (values.shape[1], solved) == (lanes, min(scenarios, lanes))
+
+
+def test_an_accelerator_falls_back_in_batches():
+    flows = [hj.Flow("I", "R", lambda x, p: jax.numpy.where(x.I > 50, 2.0, 1.0) * p.gamma * x.I)]
+    study = hj.Study(hj.Model(["I", "R"], flows), {"I": 100}, {"gamma": 1}, hj.Timeline(end=1))
+    rates = np.linspace(1, 2, 5)
+    found = Refiner(study, ("parameters.gamma",), hj.Result.measures, True, Accuracy())(rates[None], "gpu")
+    np.testing.assert_allclose(found.by_name()["final_infected"], 50 * np.exp(np.log(2) / 2 - rates), rtol=1e-4)
+
+
+def test_python_users_can_keep_compiled_programs(decay, tmp_path):
+    script = "import sys, hybridjax as hj; hj.configure(cache=True); hj.simulate(hj.load(sys.argv[1]), substeps=1)"
+    subprocess.run(
+        [sys.executable, "-c", script, decay], env=os.environ | {"HYBRIDJAX_CACHE": str(tmp_path)}, check=True
+    )
+    assert list(tmp_path.glob("compiled/*"))
 
 
 def test_an_accelerators_kernels_give_the_same_numbers(decay):

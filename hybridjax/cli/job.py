@@ -22,7 +22,6 @@ from ..study_files.document import (
 )
 from ..study_files.load import resolve
 from . import warned
-from .cache import use_compilation_cache
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,7 @@ class Job:
             flags: Study keys that the command's own flags set, unless they are `None`.
             document: The study, if it is not simply the one that `options` names.
         """
-        configure()
-        use_compilation_cache()
+        configure(cache=True)
         if options.out is not None:
             check_writable(options.out)
         overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}
@@ -80,6 +78,7 @@ class Outcome:
         files: The tables, built only if they are to be written.
         sections: The report's body, likewise.
         title: For a report that is about more than the job's study.
+        finding: What was found, in the one sentence that leads the report.
     """
 
     summary: Mapping[str, object]
@@ -89,6 +88,7 @@ class Outcome:
     notes: Sequence[str] = ()
     data_hashes: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
+    finding: str = field(kw_only=True, default="")
 
 
 class Contents(NamedTuple):
@@ -99,6 +99,7 @@ class Contents(NamedTuple):
 
 
 def print_outcome(outcome: Outcome) -> None:
+    print(outcome.finding)
     width = max(map(len, outcome.headline)) + 2
     for name, value in outcome.headline.items():
         print(f"{name:<{width}}{page.shown(value)}")
@@ -146,7 +147,7 @@ def contents(job: Job, outcome: Outcome) -> Contents:
     sections = outcome.sections()
     notes = list(dict.fromkeys([*outcome.notes, *warned.so_far()]))
 
-    top = [page.facts(outcome.headline), page.notes(notes)]
+    top = [page.finding(outcome.finding), page.facts(outcome.headline), page.notes(notes)]
     blocks = [*top, *sections]
     title = outcome.title
     if title is None:

@@ -57,6 +57,7 @@ def outcome(job: Job, found: Optimum) -> Outcome:
         "initial_cost": found.initial_cost,
         "feasible": found.feasible,
         "converged": found.converged,
+        "global": found.is_global,
         "constraints": found.constraints.to_dict("records"),
         "simulations": found.simulations,
         "peak_infected": found.peak_infected,

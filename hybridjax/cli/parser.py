@@ -39,6 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sweep(commands)
     _add_compare(commands)
     _add_optimize(commands)
+    _add_atlas(commands)
     _add_sobol(commands)
     _add_topology(commands)
     _add_analyze(commands)
@@ -140,8 +141,7 @@ def _add_optimize(commands: _Commands) -> None:
     parser.add_argument(
         "--peak-cap", type=float, metavar="N", help="the most infected allowed at once"
     )
-    parser.add_argument("--minimize", metavar="TEXT", help="an outcome, or text as for one")
-    add_repeated(parser, "--subject-to", "'TEXT <= N'", "a constraint")
+    _add_goal_flags(parser)
     add_draws_flag(parser, "minimise the mean over these joint draws")
     parser.add_argument(
         "--probability", type=float, metavar="P", help="each constraint holds in this share of them"
@@ -149,6 +149,22 @@ def _add_optimize(commands: _Commands) -> None:
     parser.add_argument(
         "--fresh-draws", metavar="FILE", help="others to test on (a fit's own, beside its draws)"
     )
+
+
+def _add_atlas(commands: _Commands) -> None:
+    parser = _command(
+        commands, "atlas", "atlas.run", "map every outcome that a box of thresholds can give"
+    )
+    add_study_flags(parser)
+    add_repeated(parser, "--vary", "KEY=LO:HI", "a threshold or an off_threshold, and its range")
+    _add_goal_flags(parser)
+    parser.add_argument("--max-cells", type=int, metavar="N", help="stop at so many (100000)")
+    add_worker_flags(parser)
+
+
+def _add_goal_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--minimize", metavar="TEXT", help="an outcome, or text as for one")
+    add_repeated(parser, "--subject-to", "'TEXT <= N'", "a constraint")
     parser.add_argument(
         "--pareto", nargs=2, metavar="TEXT", help="also give the trade-off between two outcomes"
     )

@@ -5,8 +5,8 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+from ..cache import remove_damaged_entry
 from ..notes import ResultWarning
-from .cache import remove_damaged_entry
 
 _messages: list[str] = []
 

@@ -257,6 +257,11 @@ class Opposition(AbstractSteppingRule):
         tipping_count = jnp.floor(self.threshold / (rate_a_case + tiny())) + 1
         return Comparison(on, self.switch.margin(by_region(moment.x.infected), tipping_count))
 
+    def _margin_at_any_threshold(self, moment: Moment) -> Array:
+        infected = moment.x.infected
+        whole = jnp.maximum(jnp.round(infected), 1.0)
+        return (jnp.abs(infected - whole) / whole).min()
+
     def _check(self, setting: Setting) -> None:
         super()._check(setting)
         most = neighbours.MAX_GRAPH_AGENTS

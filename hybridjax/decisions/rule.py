@@ -19,6 +19,11 @@ from .switches import BUNDLED_SWITCHES, AbstractSwitch, Sigmoid
 
 ON = "on"
 """The entry of `Decision.seen` under which a rule records how far it is on, from 0 to 1."""
+COMPARED, LEVELS = "compared", "levels_compared"
+"""Those of a `Charted` switch: the measure with its sign, and how many thresholds it met.
+
+That is 0 if the comparison decided nothing, 1 for `threshold`, and 2 for `off_threshold` as well.
+"""
 
 DecisionFunction = Callable[[Array, State, Parameters], Mapping[str, Numbers]]
 """`G(t, x, p)`, which returns the parameters to set."""

@@ -78,6 +78,18 @@ class StraightThrough(AbstractSwitch):
         return _with_slope(Hard().floor(people), Sigmoid(self.width).floor(people))
 
 
+class Charted(Hard):
+    """The hard rule, which then records its comparisons. They tell which thresholds act alike.
+
+    Attributes:
+        keeps_last: Whether the decision at the very end counts. No standard measure sees it.
+        is_blind: Whether the rule ignores its thresholds. That shows if anything else reads them.
+    """
+
+    keeps_last: bool = eqx.field(static=True)
+    is_blind: bool = eqx.field(static=True, default=False)
+
+
 BUNDLED_SWITCHES = (Hard, Sigmoid, StraightThrough)
 
 

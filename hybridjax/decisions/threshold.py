@@ -20,9 +20,9 @@ from ..arrays import is_date, is_traced, number, tiny
 from ..errors import InputError, brief, one_of
 from ..labels.reading import Labelled, read_value
 from .delay import History
-from .rule import ON, AbstractRule, Decision, Moment
+from .rule import COMPARED, LEVELS, ON, AbstractRule, Decision, Moment
 from .setting import Placed, Setting
-from .switches import AbstractSwitch, Hard, blend
+from .switches import AbstractSwitch, Charted, Hard, blend
 
 Timing = Literal["decisions", "crossing"]
 
@@ -111,6 +111,11 @@ class AbstractThresholdRule(AbstractRule):
             measure = history.at(moment.time - self.delay)
 
         on, margin = self._compared(moment, measure)
+        chart = {}
+        if isinstance(self.switch, Charted):
+            chart = {COMPARED: self._sign * measure, LEVELS: self._levels_met(moment, on)}
+            margin = self._margin_at_any_threshold(moment)
+            on = jnp.full(on.shape, jnp.sum(measure)) if self.switch.is_blind else on
         age = memory.age
         if self.min_duration is not None:
             on, age = self._held_on(on, memory, moment.time)
@@ -118,13 +123,13 @@ class AbstractThresholdRule(AbstractRule):
         if self.not_before is None:
             response = self._response(moment, on)
         else:
-            has_begun = moment.time >= self.not_before - 1e-9 * jnp.abs(self.not_before)
+            has_begun = self._has_begun(moment)
             on = jnp.where(has_begun, on, 0.0)
             margin = None if margin is None else jnp.where(has_begun, margin, 1.0)
             response = _unless(~has_begun, self._response(moment, on), moment)
         return dataclasses.replace(
             response,
-            seen={self._measure_name: measure, ON: on, **response.seen},
+            seen={self._measure_name: measure, ON: on, **response.seen, **chart},
             memory=ThresholdMemory(
                 time=None if memory.time is None else moment.time,
                 on=None if memory.on is None else on,
@@ -133,6 +138,27 @@ class AbstractThresholdRule(AbstractRule):
             ),
             margin=margin,
         )
+
+    def _has_begun(self, moment: Moment) -> Array:
+        return moment.time >= self.not_before - 1e-9 * jnp.abs(self.not_before)
+
+    def _levels_met(self, moment: Moment, on: Array) -> Array:
+        """See `LEVELS`."""
+        assert isinstance(self.switch, Charted)
+        off = jnp.zeros(on.shape)
+        levels = off + 1 if self.off_threshold is None else moment.memory.on + 1
+        if self.min_duration is not None:
+            is_held, _ = self._held_on(off, moment.memory, moment.time)
+            levels *= 1 - is_held
+        if self.not_before is not None:
+            levels = jnp.where(self._has_begun(moment), levels, 0.0)
+        if self._follows_timeline and not self.switch.keeps_last:
+            levels = jnp.where(moment.index == moment.count - 1, 0.0, levels)
+        return levels
+
+    def _margin_at_any_threshold(self, moment: Moment) -> Array:
+        """How near the measure is to a jump of its own."""
+        return jnp.ones(())
 
     def _response(self, moment: Moment, on: Array) -> Decision:
         response = self.respond(moment, on)

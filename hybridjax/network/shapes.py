@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-import networkx as nx
 import numpy as np
 
 from ..aliases import NumbersLike
@@ -86,6 +85,8 @@ def routes(
     elif whole("network.degree", degree, 2, count - 1) % 2:
         raise InputError(f"network.degree must be even; got {degree}.")
     else:
+        import networkx as nx
+
         chance = 0.0
         if shape == "small-world":
             chance = float(number("network.rewiring", rewiring, 0, 1))

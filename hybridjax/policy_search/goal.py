@@ -1,8 +1,6 @@
 """What a search minimises and what it must hold to, read off one run and then over the draws."""
 
-import contextlib
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,18 +13,16 @@ from jaxtyping import Array, Float
 from ..aliases import Numbers, NumbersLike, Options
 from ..arrays import number, positive, tiny
 from ..compiling.fingerprint import Tracked
-from ..errors import InputError, brief
-from ..models.expressions import constant
+from ..errors import InputError
 from ..simulation.outcomes import outcome_values
 from ..simulation.result import Result
-from ..study.outcomes import Outcomes, Term
+from ..study.goals import constraints, outcome_name, with_texts
+from ..study.outcomes import Term
 from ..study.study import Study
 
 CostFunction = Callable[[Result], NumbersLike]
 Weights = Float[np.ndarray, "2"]
 """Of the two terms of a cost. It is an array, so that new weights compile nothing."""
-
-_COMPARISON = re.compile(r"(<=?|>=?|≤|≥)")
 
 
 class Limit(NamedTuple):
@@ -147,58 +143,24 @@ def checked_goal(
     """The goal, and the study with only the outcomes that it reads."""
     if cost is not None and terms:
         raise InputError("Give `cost` or `minimize`, but not both.")
-    given = options.get("subject_to", ())
-    texts = list(given) if isinstance(given, list | tuple) else [given]
-    sides = [_sides(text) for text in texts]
-    own = [*terms, *(side for smaller, larger, _ in sides for side in (smaller, larger))]
-    for text in own:
-        if not isinstance(text, str):
-            raise InputError(
-                f'What is minimised must be text, such as "deaths"; got {brief(text)}.'
-            )
-    added = {f"({text})": str(text) for text in own}
-    try:
-        outcomes = Outcomes.of(dict(study.outcomes) | added)
-        study = study.replace(outcomes=outcomes if cost else outcomes.needed_for(added))
-    except InputError as error:
-        raise InputError(str(error).replace("outcomes.(", "In (", 1)) from None
+    given = constraints(options.get("subject_to", ()))
+    sides = [side for one in given for side in (one.smaller, one.larger)]
+    study = with_texts(study, [*terms, *sides], keeps_others=cost is not None)
 
     limits = []
-    for text, (smaller, larger, is_floor) in zip(texts, sides, strict=True):
-        names = f"({smaller})", f"({larger})"
-        peaks = outcomes.needed_for(names).of_kind("peak")
-        limits.append(
-            Limit(text, *names, is_floor, _size(smaller, larger), next(iter(peaks), None))
-        )
+    for one in given:
+        names = outcome_name(one.smaller), outcome_name(one.larger)
+        peaks = study.outcomes.needed_for(names).of_kind("peak")
+        limits.append(Limit(one.text, *names, one.is_floor, one.size, next(iter(peaks), None)))
     cap, probability = options.get("peak_cap"), options.get("probability")
     if probability is not None and options.get("draws") is None:
         raise InputError("A probability needs draws to hold in: give `draws`, or --draws FILE.")
     return study, Goal(
         cost=None if cost is None else Tracked(cost),
         peak_cap=None if cap is None else positive("peak_cap", cap),
-        terms=tuple(f"({text})" for text in terms),
+        terms=tuple(map(outcome_name, terms)),
         limits=tuple(limits),
         probability=None
         if probability is None
         else float(number("probability", probability, 0.01, 1)),
     )
-
-
-def _sides(text: object) -> tuple[str, str, bool]:
-    """The smaller, the larger, and whether the larger came first."""
-    # The arrow in a flow's name is no comparison.
-    parts = _COMPARISON.split(text.replace("->", "\0")) if isinstance(text, str) else []
-    if len(parts) != 3:
-        raise InputError(
-            f'A constraint has one <= or >=, as in "peak(U) <= 400"; got {brief(text)}.'
-        )
-    left, sign, right = (part.replace("\0", "->").strip() for part in parts)
-    return (left, right, False) if sign[0] in "<≤" else (right, left, True)
-
-
-def _size(*sides: str) -> float | None:
-    """That of the side that is a plain number, or 1 if that is 0."""
-    for side in sides:
-        with contextlib.suppress(InputError):
-            return abs(constant("A constraint", side)) or 1.0
-    return None

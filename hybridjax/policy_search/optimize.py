@@ -58,6 +58,8 @@ class Optimum:
         constraints: A row for each: its `value` and `limit`, and whether it `holds` and `binds`.
             With draws, the `probability` that it holds in them; with fresh draws, also its
             `fresh_probability`, from `fresh_lower` to `fresh_upper` with 90% confidence.
+        is_global: Whether the answer comes from the whole [atlas][hybridjax.atlas] of the box, so
+            that no better point exists. `history` then has a row for each cell.
     """
 
     best: dict[str, float]
@@ -71,6 +73,7 @@ class Optimum:
     simulations: int
     converged: bool = True
     constraints: pd.DataFrame = field(default_factory=pd.DataFrame)
+    is_global: bool = False
 
     @property
     def gap(self) -> float:
@@ -88,7 +91,7 @@ class Optimum:
         """The hard and the smooth cost along the search."""
         from .plots import plot_search
 
-        return plot_search(self.history, self.cost)
+        return plot_search(self.history, self.cost, self.is_global)
 
 
 @one_blas_thread
@@ -110,8 +113,9 @@ def optimize(
     """Find the values of lowest cost that keep to the constraints.
 
     A study whose rules are all schedules, or switch on crossing, is smooth, and goes to SciPy's
-    SLSQP. Any other follows its smoothed rules' gradients. An argument that is left out comes from
-    the study file's `[optimize]` table, or has the default below.
+    SLSQP. A few hard thresholds go to their atlas if it is small, unless `draws`, `starts` or
+    `steps` is given. Any other search follows its smoothed rules' gradients. An argument that is
+    left out comes from the study file's `[optimize]` table, or has the default below.
 
     Args:
         study: The base scenario.
@@ -148,10 +152,14 @@ def optimize(
     is_text = "minimize" in given and (cost is None or minimize is not None)
     search = Search(study, cost, [given["minimize"]] if is_text else [], DEFAULTS, given)
     fresh = _fresh_draws(search, given)
-    goal, drawn = search.scorer.goal, search.scorer.draws
+    goal, drawn = search.goal, search.draws
     weights = np.array([1.0 if is_text or cost else study.cost.infection, 1.0])
-    trials = search.run(weights)
-    search.warn_of_idle_keys(weights, trials)
+    is_global = search.chart is not None
+    if is_global:
+        trials = search.every_cell(weights)
+    else:
+        trials = search.run(weights)
+        search.warn_of_idle_keys(weights, trials)
 
     point, chosen, converged = _best(search, trials, weights)
     searched = search.box.applied(search.study, point)
@@ -162,7 +170,8 @@ def optimize(
     smooth = chosen
     if not search.is_smooth:
         smooth = verdict(searched, Sigmoid(NARROWEST), goal, drawn, weights)
-    points = len(search.screened) + len(trials.points) + np.count_nonzero(trials.widths)
+    points = len(trials.points) + np.count_nonzero(trials.widths)
+    points += 0 if is_global else len(search.screened)
     finalists = 1 if search.is_smooth else min(_FINALISTS, len(ranked_distinct(trials.hard)))
     return Optimum(
         best=search.box.named(point),
@@ -176,11 +185,12 @@ def optimize(
         simulations=int(points + finalists) * (1 if drawn is None else drawn.count),
         converged=bool(converged),
         constraints=constraints,
+        is_global=is_global,
     )
 
 
 def _fresh_draws(search: Search, given: Options) -> Draws | None:
-    drawn = search.scorer.draws
+    drawn = search.draws
     if drawn is None:
         return None
     table = given.get("fresh_draws")
@@ -202,7 +212,7 @@ class _Best(NamedTuple):
 
 def _best(search: Search, trials: Trials, weights: Weights) -> _Best:
     """The search's fixed steps may misjudge a close call. The adaptive solver has the last word."""
-    goal, draws = search.scorer.goal, search.scorer.draws
+    goal, draws = search.goal, search.draws
 
     def judged(point: Point) -> Verdict:
         return verdict(search.box.applied(search.study, point), Hard(), goal, draws, weights)
@@ -215,7 +225,8 @@ def _best(search: Search, trials: Trials, weights: Weights) -> _Best:
             if draws is not None and verdicts[-1].scores.excess <= 0:
                 break  # each takes as long as all the draws do
         winner = ranked(concatenated([one.scores for one in verdicts]))[0]
-        return _Best(trials.points[leading[winner]], verdicts[winner], has_settled(trials))
+        converged = search.chart is not None or has_settled(trials)
+        return _Best(trials.points[leading[winner]], verdicts[winner], converged)
 
     point = trials.points[leading[0]]
     found = judged(point)
@@ -269,6 +280,6 @@ def _history(search: Search, trials: Trials) -> pd.DataFrame:
         "smooth_cost": trials.smooth_costs,
         "peak_infected": trials.hard.peak,
     }
-    if search.scorer.goal.limits:
+    if search.goal.limits:
         columns["feasible"] = trials.hard.excess <= 0
     return pd.DataFrame(columns | search.box.columns(trials.points))

@@ -1,15 +1,19 @@
 """Plots of a search over policies."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..decisions.cost import Cost
-from ..report.style import BLUE, INK, ORANGE, legend, literal, panels
+from ..report.style import BLUE, INK, ORANGE, key_label, legend, measure_label, panels
 
 
-def plot_search(history: pd.DataFrame, best_cost: float) -> Figure:
+def plot_search(history: pd.DataFrame, best_cost: float, is_global: bool) -> Figure:
     figure, (axis,) = panels([2.8])
+    if is_global:
+        _draw_cells(axis, history, best_cost)
+        return figure
     if not any(history["width"]):
         _draw_solves(axis, history, best_cost)
         return figure
@@ -25,6 +29,24 @@ def plot_search(history: pd.DataFrame, best_cost: float) -> Figure:
     legend(axis, [*entries, (trials, "trials near the best"), (best, "best")])
     axis.set(xlabel="Step, as the sigmoid narrows", ylabel="Cost")
     return figure
+
+
+def _draw_cells(axis: Axes, history: pd.DataFrame, best_cost: float) -> None:
+    """Over the first key. A history has the keys in its last columns."""
+    key = next(name for name in history.columns if name.startswith("policy."))
+    is_feasible = np.asarray(history.get("feasible", np.ones(len(history), bool)))
+    entries = []
+    for rows, colour, name in [
+        (is_feasible, BLUE, "each cell"),
+        (~is_feasible, ORANGE, "breaks a constraint"),
+    ]:
+        if rows.any():
+            (dots,) = axis.plot(
+                *history.loc[rows, [key, "cost"]].to_numpy().T, ".", color=colour, markersize=3
+            )
+            entries.append((dots, name))
+    legend(axis, [*entries, (axis.axhline(best_cost, color=INK, linestyle=":"), "best")])
+    axis.set(xlabel=key_label(key), ylabel="Cost")
 
 
 def _draw_solves(axis: Axes, history: pd.DataFrame, best_cost: float) -> None:
@@ -46,7 +68,7 @@ def plot_outcome_front(front: pd.DataFrame) -> Figure:
     figure, (axis,) = panels([3.0])
     first, second = front.columns[:2]
     axis.step(front[second], front[first], ".-", where="post", color=BLUE, linewidth=1)
-    axis.set(xlabel=literal(second), ylabel=literal(first))
+    axis.set(xlabel=measure_label(second), ylabel=measure_label(first))
     return figure
 
 

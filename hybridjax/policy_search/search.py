@@ -1,7 +1,7 @@
 """A checked search over a box, with the spread-out points from which its descents start."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from ..study.study import Study
 from . import sqp
 from .box import Box, Point, Points, checked_box
 from .descent import Mixture, descend
+from .exhaustive import as_trials, small_atlas, warn_of_idle_keys
 from .goal import CostFunction, Scores, Weights, checked_goal
 from .scores import Scorer, concatenated, hard_scores, ranked
 from .trials import Trials
@@ -37,6 +38,7 @@ class Search:
     Attributes:
         study: With the outcomes that the goal reads.
         is_smooth: Whether it goes to the constrained solver, and not to the annealed search.
+        chart: The atlas of the box, if it is small. Nothing is then left to search.
     """
 
     def __init__(
@@ -65,17 +67,29 @@ class Search:
         draws = draws and draws.beside(box.keys, "The search")
         # The lowest corner of the box, its centre and its highest corner stand for all of it.
         diagonal = np.outer([0.0, 0.5, 1.0], np.ones(len(box.keys)))
-        samples = [box.applied(study, point) for point in diagonal]
-        review(*samples)
+        self._samples = [box.applied(study, point) for point in diagonal]
+        review(*self._samples)
         warn_of_jumps(study, box.keys)
-        stepper = search_stepper([one._without_outcomes() for one in samples])
-        self.scorer = Scorer(
-            bare(self.study), box, goal, draws if draws and draws.keys else None, stepper
-        )
+        self.goal = goal
+        self.draws = draws if draws and draws.keys else None
+        self.chart = None
+        if self.draws is None and not {"starts", "steps"} & set(given):
+            self.chart = small_atlas(self.study, box, goal)
         self.screened = _spread_out_points(study, box, self.starts * _SCREENED_A_START)
         if self.is_smooth:
             self.screened[-3:] = diagonal
         self.solves: list[sqp.Solved] = []
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        stepper = search_stepper([one._without_outcomes() for one in self._samples])
+        return Scorer(bare(self.study), self.box, self.goal, self.draws, stepper)
+
+    def every_cell(self, weights: Weights) -> Trials:
+        """In place of a search, where there is a `chart`."""
+        assert self.chart is not None
+        warn_of_idle_keys(self.chart, self.study, self.box)
+        return as_trials(self.chart, self.study, self.box, self.goal, weights)
 
     @property
     def _screened_batches(self) -> list[Points]:

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..config import cache_folder
+from ..cache import cache_folder
 from ..errors import InputError, one_of
 
 _RAW = "https://raw.githubusercontent.com"

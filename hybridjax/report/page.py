@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
@@ -46,6 +47,18 @@ def _shown_float(value: float) -> str:
 
 def shown_with_range(centre: object, lower: object, upper: object) -> str:
     return f"{shown(centre)} ({shown(lower)} to {shown(upper)})"
+
+
+def shown_with_leeway(centre: float, leeway: float) -> str:
+    """With enough digits that the number as it is shown lies well within the leeway."""
+    if leeway <= 0:
+        return shown(centre)
+    decimals = max(1 - math.floor(math.log10(leeway)), 0)
+    return f"{centre:,.{decimals}f} ± {leeway:,.{decimals}f}"
+
+
+def finding(text: str) -> Html:
+    return Html(f'<p class="finding">{escape(text)}</p>')
 
 
 def heading(text: str) -> Html:
@@ -118,9 +131,22 @@ def listing(title: str, text: str) -> Html:
     )
 
 
+def widget(name: str, data: Mapping[str, object]) -> Html:
+    """The markup and the script of that name in this package, with the data that they show."""
+    # No text of the user's may end the element.
+    text = json.dumps(data).replace("<", "\\u003c").replace("&", "\\u0026")
+    markup, script = _own_file(f"{name}.html"), _own_file(f"{name}.js")
+    held = f'<script type="application/json" id="{name}-data">{text}</script>'
+    return Html(f"{markup}{held}\n<script>\n{script}</script>")
+
+
+def _own_file(name: str) -> str:
+    return resources.files("hybridjax.report").joinpath(name).read_text("utf-8")
+
+
 def page(title: str, blocks: Iterable[Html]) -> str:
     body = "\n".join(block if isinstance(block, Html) else escape(block) for block in blocks)
-    style = resources.files("hybridjax.report").joinpath("page.css").read_text("utf-8")
+    style = _own_file("page.css")
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

@@ -13,6 +13,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from ..aliases import NumbersLike, Options
+from .words import key_words, measure_words
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE = "#0072B2"
@@ -82,8 +83,12 @@ def literal(text: object, limit: int = 60) -> str:
 
 
 def measure_label(name: str) -> str:
-    label = name.replace("_", " ").capitalize()
+    label = literal(measure_words(name))
     return f"{label} (people)" if name.endswith("_infected") else label
+
+
+def key_label(key: str) -> str:
+    return literal(key_words(key))
 
 
 def legend(axis: Axes, entries: Sequence[tuple[Handle, object]], title: str | None = None) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..aliases import Changes, Memory, PyTree, State
 from ..decisions import crossing
-from ..decisions.rule import ON, Decision, Moment
+from ..decisions.rule import LEVELS, ON, Decision, Moment
 from ..decisions.setting import follows_data
 from ..errors import InputError, brief, one_of
 from ..models.stages import with_totals
@@ -98,8 +98,8 @@ def start(problem: Problem, t: Array) -> tuple[State, Control]:
         memory[name] = jax.tree.map(jnp.asarray, problem.policy[name].start(moment))
     _, tried = act(problem, timed, now, first, x, _UNTOUCHED._replace(memory=memory))
 
-    on_keys = {f"{name}_{ON}" for name in timed}
-    seen = {key: jnp.zeros_like(v) if key in on_keys else v for key, v in tried.seen.items()}
+    undone = {f"{name}_{entry}" for name in timed for entry in (ON, LEVELS)}
+    seen = {key: jnp.zeros_like(v) if key in undone else v for key, v in tried.seen.items()}
     control = Control(
         changed={name: problem.parameters[name] for name in tried.changed},
         memory=memory,

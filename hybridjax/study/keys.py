@@ -86,6 +86,14 @@ def unambiguous(study: AbstractStudy, key: str) -> Numbers:
     return entry.reshape(shape) if is_whole_row else entry
 
 
+def entries_at(study: AbstractStudy, key: str) -> np.ndarray:
+    """Which entries of a value the key sets, in a shape that broadcasts with that value."""
+    node, layout, own_key, rest = _reached(study, key)
+    if not rest:
+        return np.asarray(True)
+    return np.asarray(with_entry(np.zeros(np.shape(node)), layout, own_key, rest, 1.0)) > 0
+
+
 def expanded(study: AbstractStudy, values: Mapping[str, T]) -> dict[str, T]:
     """With `KEY.*` replaced by the key of each entry that is not also named by itself."""
     found = {}

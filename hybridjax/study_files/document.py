@@ -25,7 +25,13 @@ _STRING_OR_COMMENT = re.compile(
 )
 _DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{_MAX_DEPTH}}}")
 _HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \t_]*+$", re.MULTILINE)
-_FLAT_TABLES = {("sweep", "vary"), ("optimize", "vary"), ("sobol", "vary"), ("fit", "free")}
+_FLAT_TABLES = {
+    ("sweep", "vary"),
+    ("optimize", "vary"),
+    ("atlas", "vary"),
+    ("sobol", "vary"),
+    ("fit", "free"),
+}
 """Tables whose own keys are dotted study keys."""
 _FREE_FIELDS = {"start", "lower", "upper", "piecewise", "by", "prior_sd", "smooth", "pooled"}
 """The keys of an entry of `fit.free`."""

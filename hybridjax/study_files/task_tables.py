@@ -126,6 +126,7 @@ TASKS: dict[str, Reader] = {
         probability=numeric,
         pareto=texts,
     ),
+    "atlas": table_of(vary=_vary, minimize=text, subject_to=texts, pareto=texts, max_cells=numeric),
     "compare": table_of(
         scenarios=_scenarios, draws=_table_in_file, replicates=numeric, level=numeric
     ),

@@ -8,10 +8,12 @@ from ..study.keys import shapes_the_run
 from ..study.study import Study
 from .accuracy import Accuracy
 from .design import Columns
-from .kernels import Measure
+from .kernels import Measure, Totals
 from .measured import Measured, joined
 from .refinement import Refiner, Scenarios
+from .sharing import Sharer
 from .sizes import Sizes
+from .splitting import charted, shared_keys
 
 
 class SweepJob:
@@ -20,6 +22,7 @@ class SweepJob:
     Attributes:
         time_keys: The keys that move the times at which the solver stops.
         batched_keys: The others, whose values may differ within a batch.
+        shared_keys: The thresholds. Scenarios that differ only in those share their histories.
         refiner: For the study's own times.
     """
 
@@ -32,10 +35,13 @@ class SweepJob:
         chunk: int | None,
         draws: Draws | None = None,
         kept_times: tuple[int, ...] = (),
+        repeats: bool = False,
     ) -> None:
+        """`repeats` says whether a key's values may recur, as they do in a grid."""
         self.study = study
         self.draws = draws
         self.kept_times = kept_times
+        self.shared_keys = shared_keys(study, keys, measure, repeats)
         keys += () if draws is None else draws.keys
         self.time_keys = tuple(key for key in keys if shapes_the_run(key))
         self.batched_keys = tuple(key for key in keys if key not in self.time_keys)
@@ -60,12 +66,12 @@ class SweepJob:
     def _measured(self, columns: Columns, platform: str) -> Measured:
         values = self._batched_values(columns)
         if not self.time_keys:
-            return self.refiner(values, platform)
+            return _solved(self.refiner, values, platform)
         times = [columns[key] for key in self.time_keys]
         distinct_times, groups = np.unique(times, axis=1, return_inverse=True)
         groups = groups.ravel()
         parts = [
-            self.refiner_at(own_times)(values[:, groups == group], platform)
+            _solved(self.refiner_at(own_times), values[:, groups == group], platform)
             for group, own_times in enumerate(distinct_times.T)
         ]
         solved_order = np.argsort(groups, kind="stable")
@@ -76,8 +82,11 @@ class SweepJob:
         return self._refiner_for(self.study.set(dict(zip(self.time_keys, times, strict=True))))
 
     def _refiner_for(self, study: Study) -> Refiner:
-        # Only the built-in measures are known to need no more than totals over the regions.
-        pooled = self.measure is Result.measures and not study.outcomes.functions
+        pooled = is_pooled(study, self.measure)
+        thresholds = None
+        if self.shared_keys:
+            study, thresholds = charted(study, self.shared_keys, keeps_last=not pooled)
+        curves = Totals(self.kept_times) if self.kept_times else None
         return Refiner(
             study,
             self.batched_keys,
@@ -85,7 +94,8 @@ class SweepJob:
             pooled,
             self.accuracy,
             self.chunk,
-            self.kept_times,
+            curves,
+            thresholds,
         )
 
     def _batched_values(self, columns: Columns) -> Scenarios:
@@ -93,3 +103,14 @@ class SweepJob:
             return np.array([columns[key] for key in self.batched_keys])
         # A kernel needs a row from which to count the scenarios.
         return np.zeros((1, len(columns[self.time_keys[0]])))
+
+
+def is_pooled(study: Study, measure: Measure) -> bool:
+    """Only the built-in measures are known to need no more than totals over the regions."""
+    return measure is Result.measures and not study.outcomes.functions
+
+
+def _solved(refiner: Refiner, values: Scenarios, platform: str) -> Measured:
+    if refiner.kernels.thresholds is None:
+        return refiner(values, platform)
+    return Sharer(refiner, values, platform).measured()

@@ -3,18 +3,16 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
 from typing import Literal
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers, NumbersLike, PyTree
+from ..aliases import Numbers, NumbersLike
 from ..compiling.fingerprint import captured
 from ..compiling.packing import Packing
 from ..errors import InputError, brief
@@ -25,6 +23,7 @@ from ..simulation.simulate import solve
 from ..simulation.solvers import make_stepper, step_limit
 from ..simulation.steppers import Fixed
 from ..study.study import Study
+from .thresholds import Cuts, Thresholds
 
 Measure = Callable[[Result], Mapping[str, NumbersLike]]
 Values = Float[Array, "key batch"]
@@ -32,10 +31,15 @@ KernelName = Literal["fixed", "coarse", "explicit", "implicit"]
 """A method of `Kernels`. Each takes a study, values, one setting, and `fenced` for `RK4`."""
 
 
-class Measures(eqx.Module):
-    """What one solve tells of each scenario. Scenarios are on the last axis."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Measures:
+    """What one solve tells of each scenario. Scenarios are on the last axis.
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    It is no Equinox module, which would take as long to build and flatten as a batch to solve.
+    """
+
+    names: tuple[str, ...] = field(metadata={"static": True})
     values: Numbers
     """A row for each name, and then any for the trajectories that are kept."""
     margins: Numbers
@@ -43,9 +47,10 @@ class Measures(eqx.Module):
     depth: Numbers = None
     """How far below zero a compartment went, or 0."""
     misses_peak: Numbers = None
+    cuts: Cuts | None = None
 
     def of(self, scenarios: np.ndarray) -> "Measures":
-        return jax.tree.map(lambda leaf: leaf[..., scenarios], self)
+        return jax.tree.map(lambda leaf: leaf.take(scenarios, axis=-1), self)
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,10 @@ class Kernels:
     """Whether the measure needs only totals over regions. Storing no more keeps a batch cached."""
     paired: bool
     """Whether the coarse solve takes two recorded times in one step."""
-    kept_times: tuple[int, ...] = ()
-    """The positions of the recorded times at which each compartment's total is kept."""
+    curves: Callable[[Result], Array] | None = None
+    """What else is kept of a run, as one row of numbers. It must be hashable."""
+    thresholds: Thresholds | None = None
+    """The keys for which each solve tells how far they could move."""
     measure_reads: str = field(init=False)
     """A digest of the variables that the measure reads, so that a change compiles it again."""
 
@@ -104,12 +111,17 @@ class Kernels:
     def _adaptive(
         self, study: Study, values: Values, solver: diffrax.AbstractSolver, rtol: Array
     ) -> tuple[Measures, Array]:
-        """A batch of one scenario: its measures and its status."""
+        """The measures and the status of each scenario."""
         atol = rtol * 1e-4
         stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, atol, step_limit(study))
-        result = solve(self._vary(study, values[:, 0]), None, stepper)
-        found = (self._checked(result), result._status)
-        return jax.tree.map(lambda leaf: leaf[..., None], found)
+
+        def one_scenario(column: Array) -> tuple[Measures, Array]:
+            result = solve(self._vary(study, column), None, stepper)
+            return self._checked(result), result._status
+
+        if values.shape[1] > 1:
+            return jax.vmap(one_scenario, -1, -1)(values)
+        return jax.tree.map(lambda leaf: leaf[..., None], one_scenario(values[:, 0]))
 
     def traced(self, packed: list[np.ndarray]) -> tuple[ClosedJaxpr, tuple[str, ...]]:
         """The jaxpr of one scenario, and the measures' names.
@@ -138,11 +150,15 @@ class Kernels:
         if result.study.outcomes:
             found = {**found, **result.outcomes()}
         values = jnp.stack([jnp.asarray(value, float) for value in found.values()])
-        margins = result.seen.get("margin", jnp.zeros(1))
+        margins = result.seen.get("margin", jnp.ones(1))
+        cuts = None
+        if self.thresholds is not None:
+            cuts, at_fixed_thresholds = self.thresholds.cuts(result)
+            margins = jnp.minimum(margins, at_fixed_thresholds)
         if result._near_miss is not None:
             margins = jnp.append(margins, result._near_miss)
         margins = margins.astype(jnp.float32)
-        return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins)
+        return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins, cuts=cuts)
 
     def _checked(self, result: Result) -> Measures:
         """The measures, with what the steps between the recorded times showed."""
@@ -154,11 +170,20 @@ class Kernels:
             if "peak_infected" in found.names and "peak_infected" not in result.study.outcomes:
                 misses_peak = result._misses_peak()
         values = found.values
-        if self.kept_times:
-            kept = np.array(self.kept_times)
-            curves = [result.total(name)[kept] for name in result.study.model.compartments]
-            values = jnp.concatenate([values, *curves])
-        return Measures(found.names, values, found.margins, depth, misses_peak)
+        if self.curves is not None:
+            values = jnp.concatenate([values, self.curves(result)])
+        return Measures(found.names, values, found.margins, depth, misses_peak, found.cuts)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Each compartment's total, at these positions among the recorded times."""
+
+    kept: tuple[int, ...]
+
+    def __call__(self, result: Result) -> Array:
+        names = result.study.model.compartments
+        return jnp.concatenate([result.total(name)[np.array(self.kept)] for name in names])
 
 
 def _thinned(result: Result, stride: int) -> Result:
@@ -171,50 +196,3 @@ def _is_dict_of_numbers(found: object) -> bool:
     if not isinstance(found, Mapping) or not found:
         return False
     return all(jnp.ndim(value) == 0 for value in found.values())
-
-
-@lru_cache(maxsize=64)
-def compiled(
-    kernels: Kernels, name: KernelName, batch_size: int, on_cpu: bool
-) -> Callable[..., PyTree]:
-    """The named kernel, as a function of a packed study, values, a count and the kernel's setting.
-
-    It takes the first `count` columns of the values, a batch at a time. So one compilation serves
-    any count.
-    """
-    kernel = getattr(kernels, name)
-
-    def run(integers: Array, floats: Array, values: Values, count: Array, setting: Array) -> PyTree:
-        # Jitted, so that finding the shapes and running the loop share one trace.
-        @jax.jit
-        def batch(columns: Values) -> PyTree:
-            study = kernels.packing.unpack([integers, floats])
-            return kernel(study, columns, setting, on_cpu)
-
-        def fill_batch(index: Array, found: PyTree) -> PyTree:
-            first = index * batch_size
-            new = batch(jax.lax.dynamic_slice_in_dim(values, first, batch_size, axis=-1))
-            write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
-            return jax.tree.map(write, found, new)
-
-        def zeros_for_all(of_a_batch: jax.ShapeDtypeStruct) -> Array:
-            return jnp.zeros((*of_a_batch.shape[:-1], values.shape[1]), of_a_batch.dtype)
-
-        shapes = batch.trace(values[:, :batch_size]).out_info
-        empty = jax.tree.map(zeros_for_all, shapes)
-        batches = (count + batch_size - 1) // batch_size
-        return jax.lax.fori_loop(0, batches, fill_batch, empty)
-
-    options = _wide_vectors() if on_cpu and batch_size > 1 else None
-    return jax.jit(run, compiler_options=options)
-
-
-@cache
-def _wide_vectors() -> dict[str, int] | None:
-    """XLA stops at 256-bit vectors unless asked, and a batch fills wider ones."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # a later XLA may lack the option
-        return None
-    return options

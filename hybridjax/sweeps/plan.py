@@ -63,7 +63,8 @@ class Plan:
         kept = _kept_times(study, keys, options.get("trajectories"))
         self.study = study
         self.times = np.asarray(study.timeline._recorded_times())[list(kept)] if kept else None
-        self._job = SweepJob(study, keys, options["measure"], accuracy, chunk, draws, kept)
+        repeats = self.design.name in {"grid", "rows"}
+        self._job = SweepJob(study, keys, options["measure"], accuracy, chunk, draws, kept, repeats)
         review(*extremes, varied=self.design.keys)
 
     def identity(self) -> dict[str, str]:

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..report.style import BLUE, literal, measure_label, tiles
+from ..report.style import BLUE, key_label, literal, measure_label, tiles
+from ..report.words import key_words, mid_sentence
 from .design import LABEL, Columns, Grid, Rows
 
 _MOST_MARKERS_ON_A_LINE = 40
@@ -29,7 +30,7 @@ def plot_sweep(design: str, values: Columns, measures: Columns) -> Figure:
     shown = _slice_of_grid(values) if is_grid else _sample_of_rows(values)
     figure, axes = tiles(len(measures))
     for axis, (name, measure) in zip(axes, measures.items(), strict=True):
-        label = literal(measure_label(name))
+        label = measure_label(name)
         heights = measure.ravel()[shown.scenarios]
         if len(shown.values) == 1:
             _draw_over_one_key(axis, shown.values, heights, label, is_grid)
@@ -47,7 +48,11 @@ def _slice_of_grid(values: Columns) -> _Shown:
     plotted = varying[:2] or keys[:1]
     picked = {key: values[key][picks] for key, picks in grid.picks().items()}
     scenarios = grid.shown().reshape([len(picked[key]) for key in plotted])
-    held = [f"{key} = {picked[key][0]:.4g}" for key in keys if key not in plotted]
+    held = [
+        f"{mid_sentence(key_words(key))} = {picked[key][0]:.4g}"
+        for key in keys
+        if key not in plotted
+    ]
     note = f"At {', '.join(held)}" if held else None
     return _Shown({key: picked[key] for key in plotted}, scenarios, note)
 
@@ -58,7 +63,7 @@ def _sample_of_rows(values: Columns) -> _Shown:
     plotted = varying[:2] or keys[:1]
     scenarios = Rows(values).shown()
     others = [key for key in keys if key not in plotted]
-    note = f"Other keys vary too: {', '.join(others)}" if others else None
+    note = f"Other keys vary too: {', '.join(map(key_words, others))}" if others else None
     return _Shown({key: values[key][scenarios] for key in plotted}, scenarios, note)
 
 
@@ -71,7 +76,7 @@ def _draw_over_one_key(
         axis.plot(x, heights, color=BLUE, markersize=3, marker=marker)
     else:
         axis.plot(x, heights, color=BLUE, markersize=3, marker="o", linestyle="")
-    axis.set_xlabel(literal(key), fontsize=9)
+    axis.set_xlabel(key_label(key), fontsize=9)
     axis.set_ylabel(label, fontsize=9)
 
 
@@ -85,6 +90,6 @@ def _draw_over_two_keys(
         area = min(25_000 / len(heights), 50)
         drawn = axis.scatter(x, y, c=heights, cmap="viridis", s=area, linewidths=0)
     axis.figure.colorbar(drawn)
-    axis.set_xlabel(literal(x_key), fontsize=9)
-    axis.set_ylabel(literal(y_key), fontsize=9)
+    axis.set_xlabel(key_label(x_key), fontsize=9)
+    axis.set_ylabel(key_label(y_key), fontsize=9)
     axis.set_title(label, fontsize=10, loc="left")

@@ -1,14 +1,20 @@
-"""Keep what XLA compiles, so that a second command of the same shape starts at once."""
+"""Keep what XLA compiles, so that the next process with such a study starts at once."""
 
 import contextlib
 import os
 import re
 from pathlib import Path
 
-from ..config import cache_folder
-
 _MOST_BYTES = 500_000_000
 _FAILED = re.compile(r"Error (?:reading|writing) persistent compilation cache entry for '(\w+)'")
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("HYBRIDJAX_CACHE"):
+        return Path(folder).expanduser()
+    import platformdirs
+
+    return platformdirs.user_cache_path("hybridjax")
 
 
 def _folder() -> Path:

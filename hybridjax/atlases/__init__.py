@@ -1,0 +1,1 @@
+"""The partition of a box of thresholds into cells of equal decisions."""

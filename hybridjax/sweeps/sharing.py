@@ -1,0 +1,161 @@
+"""Scenarios that differ only in thresholds, with one solve for each history of decisions.
+
+A scenario takes its history's measures unless it lies within the solver's error of an edge of that
+history's cell. Then it goes up a rung, where the cells are found again and their rims are thinner.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .boxes import Boxes, Division, Positions, lies_in
+from .kernels import Measures
+from .ladder import Ladder, Rung, Runs, joined
+from .measured import Measured
+from .refinement import Refiner, Scenarios
+
+_NUMBERS_AT_ONCE = 2_000_000
+"""Of the runs' cuts. It bounds the memory where few scenarios turn out to share."""
+
+
+class _Pending(NamedTuple):
+    """Boxes in which nothing has been solved yet, and the scenarios in them."""
+
+    boxes: Boxes
+    scenarios: Positions
+    points: Boxes
+    box_of: Positions
+
+    def only(self, kept: np.ndarray) -> "_Pending":
+        """With these scenarios, and without the boxes that are then empty."""
+        box_of = self.box_of[kept]
+        is_used = np.zeros(self.boxes.shape[1], bool)
+        is_used[box_of] = True
+        numbers = np.cumsum(is_used) - 1
+        return _Pending(
+            self.boxes[:, is_used], self.scenarios[kept], self.points[:, kept], numbers[box_of]
+        )
+
+
+class _Histories(NamedTuple):
+    """Some runs, and the scenarios that each stands for."""
+
+    runs: Runs
+    scenarios: Positions
+    points: Boxes
+    run_of: Positions
+
+
+class Sharer:
+    """Measures some scenarios as the refiner would, to the same tolerance."""
+
+    def __init__(self, refiner: Refiner, values: Scenarios, platform: str) -> None:
+        self.refiner = refiner
+        self.ladder = Ladder(refiner, platform)
+        self.values = values
+        self.groups = _groups(np.delete(values, self.ladder.rows, axis=0))
+        sizes = refiner.sizes
+        self.few = sizes.call_size(1, skips=True) if sizes.skips(platform) else 64
+        """So few scenarios beyond one a box go to the solver together. Rounds would take longer."""
+        self.most_runs = max(_NUMBERS_AT_ONCE // (2 * len(self.ladder.rows) * sizes.times), 64)
+        if refiner.tries_fixed_steps:
+            refiner.prepare(values[:, :1], platform)
+
+    def measured(self) -> Measured:
+        count = self.values.shape[1]
+        rung_of = np.zeros(count, np.int8)
+        run_of = np.empty(count, int)
+        error = np.empty(count)
+        kept = []
+        total = 0
+        for number, rung in enumerate(self.ladder.rungs):
+            for found in self._histories(np.flatnonzero(rung_of == number), rung):
+                checked = self.ladder.checked(found.runs, rung)
+                own = checked.error.take(found.run_of)
+                own[~lies_in(found.points, checked.safe, found.run_of) & ~np.isnan(own)] = np.inf
+                missed = self.refiner.accuracy.is_missed_by(own)
+                following = self.ladder.next_rungs(number, found.runs)
+                rung_of[found.scenarios[missed]] = following[found.run_of[missed]]
+                error[found.scenarios] = own
+                run_of[found.scenarios] = total + found.run_of
+                total += len(following)
+                kept.append(_without_cuts(found.runs))
+        runs = joined(kept)
+        best = runs.measures.of(run_of)
+        status = self.refiner.with_doubts(runs.status[run_of], best, error)
+        return Measured(best.names, best.values, error, status)
+
+    def _histories(self, scenarios: Positions, rung: Rung) -> Iterator[_Histories]:
+        """Those of these scenarios, as many at a time as memory allows."""
+        if not scenarios.size:
+            return
+        # A box is solved at its last scenario. One at random leaves the fewest rounds to go.
+        scenarios = np.random.default_rng(0).permutation(scenarios)
+        points = self.ladder.points(self.values.take(scenarios, axis=1), rung)
+        whole = np.full((len(points), self.groups.max() + 1), -np.inf)
+        stack = [_Pending(whole, scenarios, points, self.groups[scenarios]).only(np.s_[:])]
+        found: list[_Histories] = []
+        while stack:
+            pending = stack.pop()
+            boxes = pending.boxes.shape[1]
+            if boxes > self.most_runs:
+                is_early = pending.box_of < self.most_runs
+                stack += [pending.only(~is_early), pending.only(is_early)]
+                continue
+            histories, rest = self._round(pending, rung)
+            found.append(histories)
+            stack += [] if rest is None else [rest]
+            if not stack or sum(len(one.runs.status) for one in found) > self.most_runs:
+                yield _together(found)
+                found = []
+
+    def _round(self, pending: _Pending, rung: Rung) -> tuple[_Histories, _Pending | None]:
+        """Solve one scenario in each box. Those that do not share its history are left."""
+        boxes, scenarios, points, box_of = pending
+        count = len(scenarios)
+        if count <= boxes.shape[1] + self.few:
+            runs, run_of = self.ladder.distinct(self.values[:, scenarios], rung.solve)
+            return _Histories(runs, scenarios, points, run_of), None
+
+        chosen = np.empty(boxes.shape[1], int)
+        chosen[box_of] = np.arange(count)
+        runs = self.ladder.solved(self.values[:, scenarios[chosen]], rung.solve)
+        division = Division.of(boxes, points[:, chosen], runs.sides)
+        shares = lies_in(points, division.cells, box_of)
+        inside, outside = np.flatnonzero(shares), np.flatnonzero(~shares)
+        found = _Histories(runs, scenarios[inside], points.take(inside, axis=1), box_of[inside])
+        if not outside.size:
+            return found, None
+        points = points.take(outside, axis=1)
+        piece_of = division.pieces_of(points, box_of[outside])
+        return found, _Pending(division.pieces, scenarios[outside], points, piece_of).only(np.s_[:])
+
+
+def _groups(others: Scenarios) -> Positions:
+    """A number for each combination of the other keys' values."""
+    groups = np.zeros(others.shape[1], int)
+    for values in others:
+        distinct, own = np.unique(values, return_inverse=True)
+        _, groups = np.unique(groups * len(distinct) + own, return_inverse=True)
+    return groups
+
+
+def _together(parts: list[_Histories]) -> _Histories:
+    firsts = np.cumsum([0, *(len(part.runs.status) for part in parts)])
+    return _Histories(
+        runs=joined([part.runs for part in parts]),
+        scenarios=np.concatenate([part.scenarios for part in parts]),
+        points=np.concatenate([part.points for part in parts], axis=1),
+        run_of=np.concatenate(
+            [part.run_of + first for part, first in zip(parts, firsts, strict=False)]
+        ),
+    )
+
+
+def _without_cuts(runs: Runs) -> Runs:
+    found = runs.measures
+    values = found.values.astype(float)
+    return runs._replace(
+        measures=Measures(found.names, values, None, found.depth, found.misses_peak)
+    )

@@ -1,0 +1,137 @@
+"""How far a run's thresholds could move before one of its decisions would change.
+
+Each comparison of a measure with a threshold holds that threshold on one side of the measure. So
+the thresholds that give the same history of decisions form a box.
+
+All of this is in signed values: a rule that is on below its threshold has both turned round.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import tiny
+from ..decisions.rule import COMPARED, LEVELS
+from ..decisions.threshold import AbstractThresholdRule
+from ..simulation.result import Result
+
+
+class Cuts(NamedTuple):
+    """What each decision of a run says of the thresholds. A batch adds a last axis.
+
+    Attributes:
+        sides: For each key, what it is at least, and then minus what it is at most. Minus infinity
+            if the decision says nothing.
+        history: A hash of how many measures were over each key, at each decision.
+    """
+
+    sides: Float[Array, "side decision"]
+    history: Int[Array, ""]
+
+
+class _Compared(NamedTuple):
+    """Of one rule at one decision. `margin` is for those of its thresholds that no key varies."""
+
+    sides: Float[Array, " side"]
+    passes: Int[Array, " key"]
+    margin: Float[Array, " 1"]
+
+
+class Threshold(NamedTuple):
+    """A study key that sets a rule's `threshold` or `off_threshold`, in some places or in all."""
+
+    key: str
+    rule: str
+    is_off: bool
+    sign: int
+    entries: tuple[bool, ...]
+    shape: tuple[int, ...]
+    """Of the entries."""
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """In the order in which a decision meets them: by rule, and `off_threshold` first."""
+
+    keys: tuple[Threshold, ...]
+
+    def cuts(self, result: Result) -> tuple[Cuts, Float[Array, " decision"]]:
+        """With how close each decision was at these rules' other thresholds."""
+        found = []
+        for name in dict.fromkeys(key.rule for key in self.keys):
+            own = [key for key in self.keys if key.rule == name]
+            at_a_decision = partial(_cuts, result.study.policy[name], own)
+            recorded = (result.seen[f"{name}_{entry}"] for entry in (COMPARED, LEVELS))
+            found.append(jax.vmap(at_a_decision, out_axes=1)(*recorded))
+        sides, passes, margins = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
+        weights = np.random.default_rng(0).integers(2**31, size=passes.shape, dtype=np.int32)
+        return Cuts(sides, (passes * weights).sum(dtype=jnp.int32)), margins.min(axis=0)
+
+    def share(
+        self, keys: tuple[str, ...], cuts: Cuts, solved: Array, others: Array
+    ) -> Bool[Array, "solved other"]:
+        """Whether other scenarios have the histories of those solved. Each has a row for a key."""
+        cells = cuts.sides.max(axis=1)[..., None]
+        own = {key.key: (2 * position, key.sign) for position, key in enumerate(self.keys)}
+        found = jnp.asarray(True)
+        for key, ours, theirs in zip(keys, solved, others, strict=True):
+            if key in own:
+                side, sign = own[key]
+                found &= (sign * theirs >= cells[side]) & (-sign * theirs >= cells[side + 1])
+            else:
+                found &= theirs == ours[:, None]
+        return found
+
+
+def _cuts(
+    rule: AbstractThresholdRule, keys: list[Threshold], measure: Array, met: Array
+) -> _Compared:
+    """A switch is on if any of its comparisons passes, which is no box.
+
+    So they are taken in order, those with fixed thresholds first, and once one has passed the rest
+    say nothing. Each case is then a box.
+    """
+    levels = {False: rule._sign * rule.threshold}
+    if rule.off_threshold is not None:
+        levels[True] = rule._sign * rule.off_threshold
+    is_compared = {is_off: (met > float(is_off)) & ~jnp.isnan(measure) for is_off in levels}
+    entries = [np.reshape(key.entries, key.shape) for key in keys]
+
+    def highest(values: Array, among: Array) -> Array:
+        """For each switch: the rule has one, or one in each place."""
+        values = jnp.where(among, values, -jnp.inf)
+        return values if met.ndim else values.max()
+
+    excess = jnp.full(met.shape, -jnp.inf)
+    for is_off, level in levels.items():
+        is_fixed = np.asarray(True)
+        for key, own in zip(keys, entries, strict=True):
+            is_fixed = is_fixed & ~(own & (key.is_off == is_off))
+        if is_fixed.any():
+            over = (measure - level) / (jnp.abs(level) + tiny())
+            excess = jnp.maximum(excess, highest(over, is_compared[is_off] & is_fixed))
+
+    is_settled = excess > 0
+    sides, counts = [], []
+    for key, own in zip(keys, entries, strict=True):
+        value = highest(measure, is_compared[key.is_off] & own & ~is_settled)
+        passes = value > jnp.where(own, levels[key.is_off], -jnp.inf).max()
+        sides += [
+            jnp.where(passes, -jnp.inf, value).max(),
+            _above(jnp.where(passes, -value, -jnp.inf).max()),
+        ]
+        counts.append(passes.sum(dtype=jnp.int32))
+        is_settled |= passes
+    margin = jnp.minimum(jnp.abs(excess).min(), 1.0)
+    return _Compared(jnp.stack(sides), jnp.stack(counts), margin[None])
+
+
+def _above(value: Array) -> Array:
+    """The next float, unless it is infinite. XLA takes the smallest floats for zero."""
+    following = jnp.where(value == 0, jnp.finfo(value.dtype).tiny, jnp.nextafter(value, jnp.inf))
+    return jnp.where(jnp.isinf(value), value, following)
