@@ -13,6 +13,7 @@ from importlib import import_module, metadata
 
 PARTS = [
     "sweep",
+    "rates",
     "campaign",
     "crossings",
     "run",

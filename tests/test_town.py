@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import hybridjax as hj
+from hybridjax.agents.exposure import exposure
 from hybridjax.models.views import Parameters
 
 STUDY = hj.load("town")
@@ -46,7 +47,7 @@ def test_exposure_is_the_sum_over_ten_minute_steps(day):
     for place in whereabouts(visits):
         weight = np.where(people.kind[place] == 0, 1.0, care)
         expected += weight * people.intensity[place] * np.bincount(place, infectious * weight, len(people.kind))[place]
-    np.testing.assert_allclose(RULE._exposure(visits, infectious, care), expected, atol=1e-9)
+    np.testing.assert_allclose(exposure(RULE._people, visits, infectious, care), expected, atol=1e-9)
 
 
 def test_measures_change_where_people_are():

@@ -41,5 +41,13 @@ def main() -> None:
 
     larger = {"policy.town.residents": 21430, "initial": {name: 10 * count for name, count in initial.items()}}
     city = hj.load("town", lockdown | larger)
-    seconds = timed(lambda: hj.ensemble(city, 30, progress=False).measures)[0]
+    seconds = timed(lambda: hj.ensemble(city, 30, progress=False).measures, 3)[0]
     print(f"  ten times the residents: {seconds:.2f} s, {seconds / ours[0]:.1f} times as long")
+
+    sampled = hj.load("scenario-1", {"policy.opposition.agents": "sampled"})
+    expected = hj.load("scenario-1")
+    first, plain = (
+        timed(lambda study=study: hj.sweep(study, {"seed": range(256)}, progress=False).error, warm_up=False)[0]
+        for study in (sampled, expected)
+    )
+    print(f"  a first sweep with sampled agents: {first:.1f} s, {first / plain:.1f} times one without")

@@ -1,45 +1,68 @@
-"""A sweep of scenario 1 over 4,096 pairs of thresholds."""
+"""Sweeps of scenario 1 over pairs of thresholds, which share their histories: 64 × 64, and 1,000 × 1,000."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
-from peers.scenario import AXES, ROWS
+from peers.scenario import AXES, ROWS, threshold_grid
 
-from .entrants import Work, loaded, peer
+from .entrants import Work, loaded, peer, swept
 from .race import race, report
 from .timing import apart
 
+NAMES = [f"{name}_infected" for name in ("final", "peak", "mean")]
+_STRIDE = 251
+"""Of the million rows that are compared. All are solved."""
 
-def ours(declared: bool = False, precision: str = "float64") -> Work:
+
+def ours(axes: dict[str, Any], declared: bool = False, precision: str = "float64") -> Work:
+    return swept(loaded("scenario-1", declared), axes, NAMES, precision)
+
+
+def ours_large() -> Work:
+    work = ours(threshold_grid(1000)[0])
+    return lambda: work()[::_STRIDE]
+
+
+def c_large() -> Work:
+    work = peer("with_c", "sweep", threshold_grid(1000)[1], 2)()
+    return lambda: work()[::_STRIDE]
+
+
+def our_atlas() -> Work:
     import hybridjax as hj
 
-    study = loaded("scenario-1", declared)
+    study, box = loaded("scenario-1"), {key: (values[0], values[-1]) for key, values in AXES.items()}
 
-    def work() -> np.ndarray:
-        grid = hj.sweep(study, AXES, precision=precision, progress=False)
-        return np.stack([grid[f"{name}_infected"].ravel() for name in ("final", "peak", "mean")], axis=1)
+    def work() -> list[float]:
+        found = hj.atlas(study, box, progress=False)
+        return [len(found.cells), found.cost, max(found.edge_error.values())]
 
     return work
 
 
-ENTRIES = {
-    "hybridjax.sweep": ours,
-    "hybridjax.sweep, a model declared as text": partial(ours, declared=True),
-    "hybridjax.sweep, float32": partial(ours, precision="float32"),
-    "Diffrax, vmap of Tsit5 at 1e-6": peer("with_diffrax", "sweep", ROWS, 1e-6),
-    "Diffrax, vmap of Tsit5 at 1e-4": peer("with_diffrax", "sweep", ROWS, 1e-4),
-    "SciPy, odeint on all cores, from 62 runs": peer("with_scipy", "sweep", ROWS[::67]),
+# The peers are RK4 with no check. Two steps a recorded time are the fewest that get all 4,096 rows right.
+SMALL = {
+    "hybridjax.sweep": partial(ours, AXES),
+    "C": peer("with_c", "sweep", ROWS, 2),
+    "Numba prange": peer("with_numba", "sweep", ROWS, 2),
+    "Numba prange, vectorised by hand": peer("with_numba", "sweep", ROWS, 2, 64),
 }
-# RK4 with no check. One step a recorded time is hybridjax's first solve; two are the fewest that get every row right.
-for _steps in (2, 1):
-    ENTRIES[f"Numba prange, {_steps} step(s)"] = peer("with_numba", "sweep", ROWS, _steps)
-    ENTRIES[f"Numba prange, vectorised by hand, {_steps} step(s)"] = peer("with_numba", "sweep", ROWS, _steps, 64)
-    ENTRIES[f"C, {_steps} step(s)"] = peer("with_c", "sweep", ROWS, _steps)
+LARGE = {"hybridjax.sweep, 1,000 × 1,000": ours_large, "C, 1,000 × 1,000": c_large}
+ENTRIES = SMALL | LARGE | {"hybridjax.atlas": our_atlas}
 
 
-def reference() -> np.ndarray:
-    return np.asarray(peer("with_diffrax", "sweep", ROWS, 1e-10)()())
+def reference(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(peer("with_diffrax", "sweep", rows, 1e-10)()())
 
 
 def main() -> None:
-    report(race(__name__, list(ENTRIES)), apart(reference))
+    report(race(__name__, list(SMALL)), apart(reference, ROWS))
+    entries = race(__name__, [*LARGE, "hybridjax.atlas"])
+    atlas = entries.pop("hybridjax.atlas")
+    report(entries, apart(reference, threshold_grid(1000)[1][::_STRIDE]))
+    cells, cost, edge_error = atlas.values
+    print(
+        f"  hybridjax.atlas: cold {atlas.cold:.1f} s, warm {atlas.warm * 1e3:,.0f} ms, {atlas.gigabytes:.2f} GB; "
+        f"{cells:,.0f} cells, least cost {cost:.6f}, edges to {edge_error:.0e}"
+    )

@@ -17,14 +17,25 @@ RATES = np.ones((6, 5))
 """θ, φ, ω, μ, ν and δ by region. Peers read them at run time, as hybridjax does."""
 SIGMA, D1, D2, T3, DEGREE = 0.1, 0.1, 0.01, 0.3, 10.0
 
-AXES = {
-    "policy.protection.threshold": np.linspace(0.005, 0.06, 64),
-    "policy.confinement.threshold": np.linspace(0.01, 0.08, 64),
-}
-PAIRS = np.stack(np.meshgrid(*AXES.values(), indexing="ij"), axis=-1).reshape(-1, 2)
-ROWS = np.hstack([PAIRS, np.tile(BETA, (len(PAIRS), 1))])
-"""A scenario is T1, T2 and a β for each region."""
+
+def threshold_grid(size: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Its axes, and its scenarios. A scenario is T1, T2 and a β for each region."""
+    axes = {
+        "policy.protection.threshold": np.linspace(0.005, 0.06, size),
+        "policy.confinement.threshold": np.linspace(0.01, 0.08, size),
+    }
+    return axes, np.hstack([_pairs(axes), np.tile(BETA, (size * size, 1))])
+
+
+def _pairs(axes: dict[str, np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+AXES, ROWS = threshold_grid(64)
 ROW = np.append([0.02, 0.03], BETA)
+RATE_AXES = {"parameters.beta.1": np.linspace(1.5, 2.5, 64), "parameters.beta.3": np.linspace(1.5, 2.5, 64)}
+RATE_ROWS = np.tile(ROW, (64 * 64, 1))
+RATE_ROWS[:, [2, 4]] = _pairs(RATE_AXES)
 
 
 def differences(sweep: Any, step: float = 1e-6) -> np.ndarray:

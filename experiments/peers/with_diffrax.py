@@ -1,4 +1,4 @@
-"""Scenario 1 as Diffrax's documentation would have it: adaptive Tsit5 under `jit` and `vmap`."""
+"""Scenario 1 as Diffrax's documentation would have it: adaptive Tsit5 under `jit`."""
 
 from functools import partial
 from typing import Any
@@ -32,7 +32,8 @@ def run(row: jax.Array, tolerance: float = 1e-6) -> jax.Array:
 
 @partial(jax.jit, static_argnames="tolerance")
 def sweep(rows: jax.Array, tolerance: float = 1e-6) -> jax.Array:
-    return jax.vmap(lambda row: run(row, tolerance))(rows)
+    """In batches, which stay in cache and wait for fewer stragglers than one `vmap` of them all."""
+    return jax.lax.map(lambda row: run(row, tolerance), rows, batch_size=64)
 
 
 @partial(jax.jit, static_argnames="tolerance")

@@ -48,6 +48,13 @@ class Residents(eqx.Module):
     """By building."""
     intensity: np.ndarray
     """By building."""
+    homes: int = eqx.field(static=True)
+    """How many there are. They are the first buildings."""
+    housemates: np.ndarray
+    """Two rows, with each pair that may meet in a home, both ways round and each with itself.
+
+    A number past the residents stands for that resident as a guest.
+    """
 
 
 def settle(count: int, seed: int) -> Residents:
@@ -72,6 +79,7 @@ def settle(count: int, seed: int) -> Residents:
     work_hours = _work_hours(random, job)
     circle = _circles(random, age)
     _, first_of_circle = np.unique(circle, return_index=True)
+    host = home[first_of_circle]
     return Residents(
         age=age,
         home=home,
@@ -83,9 +91,11 @@ def settle(count: int, seed: int) -> Residents:
         circle=circle,
         reluctance=random.uniform(size=count),
         restaurant=any_of(RESTAURANT, circle.max() + 1),
-        host=home[first_of_circle],
+        host=host,
         kind=kind,
         intensity=np.array([INTENSITY[each] for each in sorted(INTENSITY)])[kind],
+        homes=int(home.max()) + 1,
+        housemates=_pairs_within(np.concatenate([home, np.where(age == CHILD, -1, host[circle])])),
     )
 
 
@@ -97,6 +107,16 @@ def _homes(random: np.random.Generator, children: int, adults: int, retired: int
     families = random.choice(adult_homes, max(adult_homes * 2 // 5, 1), replace=False)
     of_children = random.choice(families, children)
     return np.concatenate([of_children, of_adults, adult_homes + of_retired])
+
+
+def _pairs_within(homes: np.ndarray) -> np.ndarray:
+    """The pairs of positions that have the same home, home by home. -1 is none."""
+    order = np.argsort(homes, kind="stable")[np.count_nonzero(homes < 0) :]
+    sizes = np.bincount(homes[order])
+    partners = sizes[homes[order]]
+    first_partner = (np.cumsum(sizes) - sizes)[homes[order]]
+    shifts = np.repeat(first_partner - (np.cumsum(partners) - partners), partners)
+    return np.array([np.repeat(order, partners), order[np.arange(len(shifts)) + shifts]], np.int32)
 
 
 def _households(random: np.random.Generator, people: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..aliases import Numbers
 from ..arrays import is_traced, whole
@@ -18,6 +18,7 @@ from ..decisions.setting import Setting
 from ..errors import InputError
 from ..models.model import Model
 from ..models.views import Parameters
+from .exposure import Visits, exposure
 from .residents import (
     CHILD,
     HOME,
@@ -58,17 +59,6 @@ It has no flows.
 
 _GOLDEN_RATIO = 0.618034
 """Its multiples, modulo 1, are spread evenly over any run of buildings."""
-
-
-class Visits(NamedTuple):
-    """Where each resident is away from home, and between which ticks.
-
-    A visit that is not made has no length.
-    """
-
-    place: Int[Array, "visit resident"]
-    start: Int[Array, "visit resident"]
-    end: Int[Array, "visit resident"]
 
 
 class _Plan(NamedTuple):
@@ -172,8 +162,8 @@ class Town(AbstractRule):
 
         infectious = jnp.where(before.ill(), 1.0, 0.0)
         care = jnp.where(compliant, 1 - p.precautions, 1.0)
-        exposure = self._exposure(visits, infectious, care)
-        risk = -jnp.expm1(-p.contagion / TICKS_AN_HOUR * exposure)
+        exposed = exposure(self._people, visits, infectious, care)
+        risk = -jnp.expm1(-p.contagion / TICKS_AN_HOUR * exposed)
         caught = (before.days < 0) & (jax.random.uniform(infection_key, risk.shape) < risk)
         after = before._replace(days=jnp.where(before.ill() | caught, before.days + 1, before.days))
 
@@ -253,43 +243,3 @@ class Town(AbstractRule):
         place = jnp.where(can_dine, restaurant, town.host[town.circle])
         start = tick_at(19, 30) + jnp.floor(7 * delay).astype(int)
         return _Plan(willing & ~on_shift, place, start, start + 2 * TICKS_AN_HOUR)
-
-    def _exposure(self, visits: Visits, infectious: Array, care: Array) -> Array:
-        """The ticks that each resident spent with an infectious one.
-
-        They are weighted by the building, and by `care`, the factor that precautions give in
-        public. The sum is found from running totals, so its cost goes by visits and not by ticks.
-        """
-        town = self._people
-        place, start, end = visits
-        weight = jnp.where(town.kind[place] == HOME, 1.0, care)
-        totals = self._infectious_ticks(visits, infectious, weight)
-        home = jnp.broadcast_to(town.home, place.shape)
-        missed_at_home = (totals[end, home] - totals[start, home]).sum(axis=0)
-        at_home = totals[TICKS, town.home] - missed_at_home
-        elsewhere = weight * town.intensity[place] * (totals[end, place] - totals[start, place])
-        return town.intensity[town.home] * at_home + elsewhere.sum(axis=0)
-
-    def _infectious_ticks(
-        self, visits: Visits, infectious: Array, weight: Array
-    ) -> Float[Array, "tick building"]:
-        """The time that the infectious have spent in each building before each tick."""
-        town = self._people
-        place, start, end = visits
-        home = jnp.broadcast_to(town.home, place.shape)
-        absent = jnp.broadcast_to(infectious, place.shape)
-        visiting = infectious * weight
-        # Everyone starts at home. A visit is four events: arrive, depart, leave home, and return.
-        ticks = jnp.stack([start, end, start, end])
-        buildings = jnp.stack([place, place, home, home])
-        amounts = jnp.stack([visiting, -visiting, -absent, absent])
-        changes = jnp.zeros((TICKS + 1, len(town.kind))).at[0, town.home].add(infectious)
-        changes = changes.at[ticks, buildings].add(amounts)
-
-        def tick(before: tuple[Array, Array], change: Array) -> tuple[tuple[Array, Array], Array]:
-            present, total = before
-            return (present + change, total + present + change), total
-
-        nobody = jnp.zeros(len(town.kind))
-        _, totals = jax.lax.scan(tick, (nobody, nobody), changes)
-        return totals

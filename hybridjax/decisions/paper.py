@@ -236,6 +236,10 @@ class Opposition(AbstractSteppingRule):
         raised = jnp.minimum(opposed * (1 + self.step), 1.0)
         return Decision({OPPOSED: blend(on, raised, opposed * (1 - self.step))})
 
+    @property
+    def _samples(self) -> bool:
+        return self.agents != "expected"
+
     def _counted(self, x: Compartments, switch: AbstractSwitch) -> _Agents:
         everyone = sum((by_region(switch.floor(people)) for people in x.living()), jnp.zeros(()))
         infected = jnp.minimum(by_region(switch.floor(x.infected)), everyone)

@@ -156,6 +156,11 @@ class AbstractRule(AbstractSwitchable):
         return False
 
     @property
+    def _samples(self) -> bool:
+        """Whether it is known to draw random numbers."""
+        return False
+
+    @property
     def _follows_timeline(self) -> bool:
         return self.own_times() is None and not self._crosses
 

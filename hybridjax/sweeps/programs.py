@@ -23,7 +23,10 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 _PLAIN_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 """They compile a small model sooner, and it runs as fast. A large one runs slower."""
 _NO_LIBRARY_CALLS = ("xla_cpu_experimental_ynn_fusion_type", "")
-"""For a small model's sums, handing them to YNNPACK's threads takes longer than doing them."""
+"""For a small model's sums, handing them to YNNPACK's threads takes longer than doing them.
+
+The loop over batches then becomes one function, which is slow to compile if the code is long.
+"""
 _FEWER_PASSES = ("xla_backend_optimization_level", 1)
 """A third off the time to compile, for a twentieth more to run."""
 
@@ -61,6 +64,7 @@ class Layout(NamedTuple):
 
     Attributes:
         is_small: Whether the model is.
+        is_plain: Whether its rules draw no random numbers, which takes long code.
         most_runs: If it skips the scenarios whose history it has already solved, the most runs of
             one call. Otherwise 0.
     """
@@ -68,6 +72,7 @@ class Layout(NamedTuple):
     batch_size: int
     on_cpu: bool
     is_small: bool
+    is_plain: bool
     most_runs: int
 
 
@@ -99,7 +104,8 @@ def _program(kernels: Kernels, name: KernelName, layout: Layout) -> Program:
         return _each_scenario(batch, values, count, empty, layout.batch_size)
 
     wanted = [_WIDE_VECTORS]
-    wanted += [_PLAIN_EMITTERS, _NO_LIBRARY_CALLS] if layout.is_small else []
+    wanted += [_PLAIN_EMITTERS] if layout.is_small else []
+    wanted += [_NO_LIBRARY_CALLS] if layout.is_small and layout.is_plain else []
     if layout.is_small and not jax.config.read("jax_disable_most_optimizations"):
         wanted.append(_FEWER_PASSES)
     is_tuned = layout.on_cpu and layout.batch_size > 1

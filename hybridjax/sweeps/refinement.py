@@ -84,6 +84,9 @@ class Refiner:
             shares=thresholds is not None, keeps_curves=curves is not None
         )
 
+        self._is_plain = not study._has_agents and not any(
+            rule._samples for rule in study.policy.rules
+        )
         self._programs: dict[object, Program] = {}
         """Those that it has used. Finding one among all that are compiled takes longer."""
 
@@ -234,7 +237,8 @@ class Refiner:
             _in_precision(array, float64) for array in (*self.packed, padded, count, setting)
         ]
         most_runs = self.sizes.call_size(batch_size) if skips else 0
-        key = (name, Layout(batch_size, platform == "cpu", self.sizes.is_small, most_runs))
+        on_cpu = platform == "cpu"
+        key = (name, Layout(batch_size, on_cpu, self.sizes.is_small, self._is_plain, most_runs))
         if key not in self._programs:
             self._programs[key] = compiled(self.kernels, *key)
         return KernelCall(self._programs[key], arguments, count)
