@@ -20,7 +20,8 @@ def grid():
 def test_the_optimum_matches_a_fine_grid_and_is_a_real_trade_off(command, grid, tmp_path):
     command("optimize", "scenario-1", "--vary", f"{T1}=0.005:0.06", "--vary", f"{T2}=0.01:0.08", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())
-    assert found["cost"] <= 1.005 * grid["cost"].min()
+    assert found["global"]
+    assert found["cost"] == pytest.approx(0.103770, abs=5e-7)
     assert found["cost"] == pytest.approx(float(hj.simulate(STUDY.set(found["best"])).measures()["cost"]), rel=1e-9)
     assert min(grid["cost"][0].min(), grid["cost"][-1].min()) > 1.05 * found["cost"]
 
@@ -33,6 +34,13 @@ def test_the_optimum_matches_a_fine_grid_and_is_a_real_trade_off(command, grid, 
         assert (weight * front["infection"] + front["restriction"]).min() < 1.01 * (
             weight * infection + restriction
         ).min()
+
+
+@pytest.mark.long
+def test_the_annealed_search_comes_near_the_global_optimum(grid):
+    found = hj.optimize(STUDY, BOX, peak_cap=110, starts=8)
+    assert not found.is_global
+    assert found.cost <= 1.005 * grid["cost"][grid["peak_infected"] <= 110].min()
 
 
 def test_a_cap_on_the_peak(grid):

@@ -18,7 +18,8 @@ ENTRIES = {
     "Diffrax, Tsit5 at 1e-4, in batches of 64": peer("with_diffrax", "sweep", RATE_ROWS, 1e-4),
     "SciPy, odeint on all cores, from 62 runs": peer("with_scipy", "sweep", RATE_ROWS[::67]),
 }
-# RK4 with no check. One step a recorded time is hybridjax's first solve.
+# RK4 with no check. One step a recorded time is hybridjax's first solve; four are the fewest that get every row right.
+ENTRIES["C, 4 step(s)"] = peer("with_c", "sweep", RATE_ROWS, 4)
 for _steps in (2, 1):
     ENTRIES[f"Numba prange, {_steps} step(s)"] = peer("with_numba", "sweep", RATE_ROWS, _steps)
     ENTRIES[f"Numba prange, vectorised by hand, {_steps} step(s)"] = peer("with_numba", "sweep", RATE_ROWS, _steps, 64)

@@ -86,11 +86,10 @@ class Atlas:
         The edge of the box counts as a change.
         """
         values = self.best if values is None else values
-        cell = self.at(values)
-        return {
-            key: float(min(values[key] - cell[f"{key}.lower"], cell[f"{key}.upper"] - values[key]))
-            for key in self._ranges
-        }
+        lower, upper = self._ends(self.cells.iloc[[self._row_at(values)]])
+        point = np.array([[values[key]] for key in self._ranges], float)
+        room = np.minimum(point - lower, upper - point)
+        return dict(zip(self._ranges, room.ravel().tolist(), strict=True))
 
     def pareto(self, first: str | None = None, second: str | None = None) -> pd.DataFrame:
         """The feasible cells that no other beats on both columns, in rising order of the second.

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from ..aliases import NumbersLike
 from ..report.style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
+from ..report.words import key_words
 from ..study.calendar import Calendar
 from ..study.study import Study
 
@@ -133,7 +134,7 @@ def plot_estimates(fit: _Fit) -> Figure | None:
     piecewise_axes = axes[1:] if has_r else axes
     for axis, (name, rows) in zip(piecewise_axes, piecewise, strict=True):
         _draw_steps(axis, rows, fit.study.timeline._calendar)
-        axis.set_ylabel(literal(name, 24))
+        axis.set_ylabel(literal(key_words(str(name)), 24))
     time_axis(axes[-1], fit.reproduction["date"], fit.study.timeline.unit)
     return figure
 

@@ -1,5 +1,6 @@
 """`hybridjax analyze`."""
 
+import math
 from argparse import Namespace
 
 import jax
@@ -30,8 +31,17 @@ def run(options: Namespace) -> None:
         headline=_headline(analysis, wave_measures),
         files=lambda: {"equilibria.csv": equilibria},
         sections=lambda: _sections(analysis, equilibria, result),
+        finding=_finding(analysis),
     )
     finish(job, outcome)
+
+
+def _finding(analysis: Analysis) -> str:
+    r0 = float(analysis.r0)
+    if math.isnan(r0):
+        return "This model has no R0."
+    fate = "grows" if r0 > 1 else "dies out" if r0 < 1 else "neither grows nor dies out"
+    return f"R0 is {page.shown(r0)}, so under these parameters a small outbreak {fate}."
 
 
 def _summary(analysis: Analysis) -> dict[str, object]:
@@ -112,7 +122,7 @@ def _sairp_sections(analysis: Analysis) -> list[page.Html]:
         by_order = {f"Δ{order}": value for order, value in enumerate(determinants, 1)}
         all_positive = bool((determinants > 0).all())
         conditions.append({"equilibrium": label, **by_order, "all positive": all_positive})
-    comparison = pd.DataFrame(rows, columns=["quantity", "closed form", "autodiff"])
+    comparison = pd.DataFrame(rows, columns=["quantity", "closed form", "computed"])
     criterion = (
         "Routh–Hurwitz: an equilibrium is stable exactly if all these determinants are positive."
     )

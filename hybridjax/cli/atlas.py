@@ -31,7 +31,7 @@ def outcome(job: Job, found: Atlas) -> Outcome:
     between = options_for(job.study, "atlas").get("pareto", found._trade_off)
     front = found.pareto(*between)
     roomiest = found.roomiest()
-    roomiest_cost = float(found.at(roomiest)[found._goal])
+    roomiest_cost = float(found._costs[found._row_at(roomiest)])
     summary = {
         "cells": len(found.cells),
         "complete": found.complete,

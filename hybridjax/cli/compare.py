@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..output.folder import Content
 from ..report import page
+from ..report.words import measure_words, mid_sentence
 from ..scenarios.compare import Comparison, compare
 from .job import Job, Outcome, finish
 
@@ -31,7 +32,7 @@ def outcome(found: Comparison) -> Outcome:
     headline = {}
     for scenario, name, value, difference in shown.head(_MOST_LINES).to_numpy():
         change = f"; {difference} against {first}" if difference else ""
-        headline[f"{scenario}: {name}"] = value + change
+        headline[f"{scenario}: {mid_sentence(measure_words(name))}"] = value + change
 
     def files() -> dict[str, Content]:
         each_run = pd.concat({name: own.to_pandas() for name, own in found.runs.items()})
@@ -48,7 +49,25 @@ def outcome(found: Comparison) -> Outcome:
             page.table(shown, most=200),
         ]
 
-    return Outcome(summary, headline, files, sections)
+    return Outcome(summary, headline, files, sections, finding=_finding(found, table, runs))
+
+
+def _finding(found: Comparison, table: pd.DataFrame, runs: int) -> str:
+    """On the first outcome, and the scenario in which it differs most."""
+    first, *others = found.runs
+    name = next(iter(found.runs[first].study.outcomes), "peak_infected")
+    rows = table.loc[(table["outcome"] == name) & table["scenario"].isin(others)]
+    rows = rows.dropna(subset="difference").to_dict("records")
+    words = mid_sentence(measure_words(name))
+    if not any(row["difference"] for row in rows):
+        return f'No scenario is found to differ from "{first}" in {words}.'
+    row = max(rows, key=lambda row: abs(row["difference"]))
+    sign = 1 if row["difference"] > 0 else -1
+    ends = sorted([sign * row["difference_lower"], sign * row["difference_upper"]])
+    size = abs(row["difference"])
+    amount = page.shown_with_range(size, *ends) if runs > 1 else page.shown(size)
+    verb = "raises" if sign > 0 else "lowers"
+    return f'Against "{first}", the scenario "{row["scenario"]}" {verb} {words} by {amount}.'
 
 
 def _in_words(table: pd.DataFrame, first: str, has_intervals: bool) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..atlases.atlas import atlas as atlas_of
 from ..calibration.fit import fit as fit_study
 from ..calibration.result import Fit
 from ..output.folder import (
@@ -30,7 +31,7 @@ from ..simulation.simulate import simulate as simulate_study
 from ..study_files.document import Document, read_document
 from ..sweeps.plan import Plan
 from ..sweeps.store import Store
-from . import compare, fit, optimize, simulate, sweep, warned
+from . import atlas, compare, fit, optimize, simulate, sweep, warned
 from .job import Job, Outcome, contents, print_outcome
 
 _THRESHOLDS = {
@@ -116,7 +117,11 @@ def _tour(folder: Path, scratch: Path) -> Iterator[_Stop]:
 
     job = Job.bundled("optimize", "scenario-1", {"optimize.vary": _THRESHOLDS})
     outcome = optimize.outcome(job, optimize_study(job.study))
-    yield _Stop("optimize", "Optimise: the same thresholds, by gradient", job, outcome)
+    yield _Stop("optimize", "Optimise: the best pair of those thresholds", job, outcome)
+
+    job = Job.bundled("atlas", "scenario-1", {"atlas.vary": _THRESHOLDS})
+    outcome = atlas.outcome(job, atlas_of(job.study))
+    yield _Stop("atlas", "Atlas: every course that they can give", job, outcome)
 
     try:
         datasets.fetch(datasets.named("portugal-dgs"))

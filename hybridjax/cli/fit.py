@@ -51,7 +51,23 @@ def outcome(job: Job, result: Fit, notes: tuple[str, ...] = ()) -> Outcome:
         sections=lambda: _sections(result),
         notes=all_notes,
         data_hashes=result.data_hashes,
+        finding=_finding(result),
     )
+
+
+def _finding(result: Fit) -> str:
+    share = f"{result.rmse / result.curves['observed'].max():.1%}"
+    if result.failed_checks or not result.converged:
+        fault = "does not follow the data everywhere" if result.converged else "did not converge"
+        return f"The fit {fault}, so read the warnings first; its error is {share} of the peak."
+    opening = f"The model follows the data with an error of {share} of their peak"
+    latest = result.reproduction.dropna(subset="R")
+    latest = latest.loc[latest["time"] == latest["time"].max()]
+    if len(latest) != 1:
+        return f"{opening}."
+    [row] = latest.to_dict("records")
+    band = "" if pd.isna(row["lower"]) else f" ({row['lower']:.2f} to {row['upper']:.2f})"
+    return f"{opening}, and at their end the reproduction number is {row['R']:.2f}{band}."
 
 
 def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
@@ -80,15 +96,14 @@ def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
 
 def _headline(result: Fit) -> dict[str, object]:
     peak = result.curves["observed"].max()
-    headline = {"RMSE": result.rmse, "Share of the peak": f"{result.rmse / peak:.1%}"}
+    headline = {"RMSE": result.rmse, "RMSE as a share of the peak": f"{result.rmse / peak:.1%}"}
     if result.reference is not None:
         headline[f"RMSE of {result.reference}"] = _reference_rmse(result)
-    headline["Intervals"] = len(result.parameters)
+    headline["Periods with their own values"] = len(result.parameters)
     headline["Converged"] = result.converged
     headline["Follows the data"] = "no: see the warnings" if result.failed_checks else True
-    if result.directions is not None:
-        identified, count = result.directions
-        headline["Directions identified"] = f"{identified} of {count}"
+    is_identified = result.estimates["identified"]
+    headline["Values that the data determine"] = f"{is_identified.sum()} of {len(is_identified)}"
     return headline
 
 
@@ -174,7 +189,7 @@ def _sections(result: Fit) -> list[page.Html]:
             f"The effective reproduction number and piecewise values, {intervals}.",
         ),
         page.heading(f"Estimates, {intervals}"),
-        page.paragraph(f"Loss: {losses}."),
+        page.paragraph(f"Errors are weighed by this likelihood: {losses}."),
         page.table(estimates),
     ]
     if result.criteria:
@@ -198,7 +213,10 @@ def _identifiability(result: Fit) -> str:
     )
     if result.directions is not None:
         identified, count = result.directions
-        text += f" They inform {identified} of the {count} independent combinations of the values."
+        text += (
+            f" The data do determine {identified} combinations of the {count} values, so the curve "
+            "can be right where single values are not."
+        )
     return text
 
 

@@ -55,8 +55,31 @@ def run(options: Namespace) -> None:
         sections=sections,
         notes=result.notes,
         data_hashes=result.data_hashes,
+        finding=_forecast_finding(last_rows[0], result.level),
     )
     finish(job, outcome)
+
+
+def _forecast_finding(row: Options, level: float) -> str:
+    date, median, lower, upper = (
+        page.shown(row[key]) for key in ("date", "median", "lower", "upper")
+    )
+    when = date if isinstance(row["date"], pd.Timestamp) else f"time {date}"
+    return (
+        f"The forecast of {row['series']} for {when} is {median}, "
+        f"with a {level:.0%} interval from {lower} to {upper}."
+    )
+
+
+def _backtest_finding(scores: pd.DataFrame) -> str:
+    """Against the better baseline for each series and horizon."""
+    wis = scores.pivot(index=["series", "horizon"], columns="method", values="wis")
+    wins = sum(wis["model"] < wis.drop(columns="model").min(axis=1))
+    coverage = scores.loc[scores["method"] == "model", "coverage_90"].mean()
+    return (
+        f"The model scores better than both baselines for {wins} of {len(wis)} pairs of a series "
+        f"and a horizon, and its 90% intervals held {coverage:.0%} of the later reports."
+    )
 
 
 def run_backtest(options: Namespace) -> None:
@@ -65,7 +88,7 @@ def run_backtest(options: Namespace) -> None:
         options, {"horizons": horizons, "first": options.first and parse_value(options.first)}
     )
     result = backtest(job.study)
-    print(result.scores.to_string(index=False, float_format=page.shown))
+    print(result.scores.to_string(index=False, float_format=page.shown), end="\n\n")
 
     def sections() -> list[page.Html]:
         key = "Lower is better for mean absolute error (mae) and the weighted interval score (wis)."
@@ -78,7 +101,7 @@ def run_backtest(options: Namespace) -> None:
 
     outcome = Outcome(
         summary={"scores": result.scores.to_dict("records"), "notes": result.notes},
-        headline={"Origins": len(set(result.forecasts["origin"]))},
+        headline={"Forecast dates": len(set(result.forecasts["origin"]))},
         files=lambda: (
             {"scores.csv": result.scores, "forecasts.csv": result.forecasts}
             | _hub(options, result.quantiles)
@@ -86,5 +109,6 @@ def run_backtest(options: Namespace) -> None:
         sections=sections,
         notes=result.notes,
         data_hashes=result.data_hashes,
+        finding=_backtest_finding(result.scores),
     )
     finish(job, outcome)

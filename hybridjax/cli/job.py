@@ -23,6 +23,22 @@ from ..study_files.document import (
 from ..study_files.load import resolve
 from . import warned
 
+_TITLES = {
+    "simulate": "A run of the model",
+    "sweep": "A sweep of scenarios",
+    "compare": "Scenarios compared",
+    "optimize": "The best policy",
+    "atlas": "An atlas of thresholds",
+    "sobol": "Which values matter",
+    "topology": "Which routes to keep open",
+    "analyze": "R0 and the equilibria",
+    "fit": "The fit to the data",
+    "forecast": "A forecast",
+    "backtest": "Past forecasts, scored",
+    "project": "A projection from the town",
+}
+"""For a study that has no title."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -88,7 +104,7 @@ class Outcome:
     notes: Sequence[str] = ()
     data_hashes: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
-    finding: str = field(kw_only=True, default="")
+    finding: str = field(kw_only=True)
 
 
 class Contents(NamedTuple):
@@ -99,7 +115,7 @@ class Contents(NamedTuple):
 
 
 def print_outcome(outcome: Outcome) -> None:
-    print(outcome.finding)
+    print(outcome.finding, end="\n\n")
     width = max(map(len, outcome.headline)) + 2
     for name, value in outcome.headline.items():
         print(f"{name:<{width}}{page.shown(value)}")
@@ -151,7 +167,7 @@ def contents(job: Job, outcome: Outcome) -> Contents:
     blocks = [*top, *sections]
     title = outcome.title
     if title is None:
-        title = str(job.document.get("title", f"hybridjax {job.command}"))
+        title = str(job.document.get("title", _TITLES.get(job.command, job.command)))
         blocks.append(page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved))
     summary = {**outcome.summary, "notes": notes}
     seed = int(job.study.seed)

@@ -14,6 +14,7 @@ from ..policy_search.optimize import Optimum, optimize
 from ..policy_search.pareto import pareto
 from ..policy_search.sensitivities import sensitivities
 from ..report import page
+from ..report.words import key_words, measure_words, mid_sentence
 from ..simulation.jumps import warn_of_jumps
 from ..simulation.simulate import simulate
 from ..study.options import options_for
@@ -76,17 +77,33 @@ def outcome(job: Job, found: Optimum) -> Outcome:
         files,
         lambda: _sections(job, found, tables),
         notes=list(_notes(found)),
+        finding=_finding(found, given),
     )
 
 
+def _finding(found: Optimum, given: Options) -> str:
+    if not found.feasible:
+        return "No values were found in these ranges that keep to the constraints."
+    values = [
+        f"{mid_sentence(key_words(key))} at {page.shown(value)}"
+        for key, value in found.best.items()
+    ]
+    setting = " and ".join(values) if len(values) <= 2 else f"the {len(values)} values in best.toml"
+    goal = mid_sentence(measure_words(given.get("minimize", "cost")))
+    mean = " on average" if "draws" in given else ""
+    standing = (
+        "the global optimum in these ranges" if found.is_global else "the best that was found"
+    )
+    return f"With {setting}, {goal} is {page.shown(found.cost)}{mean}, which is {standing}."
+
+
 def _headline(found: Optimum, given: Options) -> dict[str, object]:
-    name = given.get("minimize", "Cost") + (", mean over the draws" if "draws" in given else "")
-    headline: dict[str, object] = {name: found.cost, "As given": found.initial_cost}
-    if _was_annealed(found):
-        headline["With smoothed rules"] = found.smooth_cost
-    headline["Converged"] = found.converged
+    name = measure_words(given.get("minimize", "cost"))
+    name += ", mean over the draws" if "draws" in given else ""
+    headline: dict[str, object] = {name: found.cost, "Before the search": found.initial_cost}
+    headline["Global optimum" if found.is_global else "Converged"] = found.converged
     for row in found.constraints.to_dict("records"):
-        state = "is broken" if not row["holds"] else "binds" if row["binds"] else "holds"
+        state = "is broken" if not row["holds"] else "only just holds" if row["binds"] else "holds"
         text = f"{state}, at {page.shown(row['value'])}"
         if "probability" in row:
             text += f"; holds in {row['probability']:.1%} of the draws"
@@ -95,7 +112,8 @@ def _headline(found: Optimum, given: Options) -> dict[str, object]:
             text += f", and in {row['fresh_probability']:.1%} ({ends}) of fresh ones"
         headline[row["constraint"]] = text
     headline["Peak infected"] = found.peak_infected
-    return headline | dict(islice(found.best.items(), _MOST_VALUES_SHOWN))
+    best = islice(found.best.items(), _MOST_VALUES_SHOWN)
+    return headline | {key_words(key): value for key, value in best}
 
 
 def _was_annealed(found: Optimum) -> bool:
@@ -103,6 +121,11 @@ def _was_annealed(found: Optimum) -> bool:
 
 
 def _notes(found: Optimum) -> Iterator[str]:
+    if found.is_global:
+        yield (
+            "Every course that these thresholds can give was run. To see how far they may be off, "
+            "run 'hybridjax atlas' on the same ranges."
+        )
     columns = set(found.constraints)
     if "probability" in columns and "fresh_probability" not in columns:
         yield (
@@ -111,7 +134,7 @@ def _notes(found: Optimum) -> Iterator[str]:
         )
     if not found.converged and _was_annealed(found):
         yield (
-            "The descents did not agree, or were still gaining, so a better point may exist. "
+            "The searches from different starts did not agree, so a better point may exist. "
             "Raise optimize.starts or optimize.steps."
         )
 
@@ -172,10 +195,12 @@ def _sensitivity_section(slopes: pd.DataFrame) -> list[page.Html]:
     table = table.sort_values("cost", key=abs, ascending=False)
     text = (
         "The change in each measure, in per cent, for 1% more of each value, "
-        "under sigmoids of width 0.1."
+        "with each rule smoothed to switch over about 10% of its threshold."
     )
     return [
         page.heading("Sensitivities at the optimum"),
         page.paragraph(text),
-        page.table(table.reset_index()),
+        page.table(
+            table.rename(key_words).rename(columns=measure_words).reset_index(names="Value")
+        ),
     ]

@@ -51,6 +51,10 @@ def run(options: Namespace) -> None:
         sections=lambda: _sections(found),
         notes=[_CAVEAT],
         data_hashes=regional.data_hashes,
+        finding=(
+            f"When the measures are lifted, the town's transmission rate β goes from "
+            f"{found.beta_before:.3g} to {found.beta_after:.3g}."
+        ),
     )
     finish(job, outcome)
 

@@ -11,6 +11,7 @@ from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..output.folder import Content
 from ..report import page
+from ..report.words import measure_words
 from ..simulation.periods import Period, periods_on
 from ..simulation.plots import plot_compartments, plot_incidence
 from ..simulation.result import INDICATORS, MEASURES, Result
@@ -55,7 +56,7 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
         "failed": len(table) - len(finished),
         "quantiles": spread.to_dict(),
     }
-    shown = {name: name for name in runs.study.outcomes} | {"peak_infected": "Peak"}
+    shown = {name: measure_words(name) for name in runs.study.outcomes} | {"peak_infected": "Peak"}
     medians = {}
     for name, label in shown.items():
         lower, median, upper = spread[name]
@@ -74,9 +75,13 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
             *single.sections(),
         ]
 
-    return Outcome(
-        {**single.summary, "ensemble": summary}, {**single.headline, **medians}, files, sections
+    lower, median, upper = map(page.shown, spread["peak_infected"])
+    finding = (
+        f"Over {len(table):,} runs the infected peak at a median of {median}, "
+        f"and between {lower} and {upper} in 90% of them."
     )
+    summary = {**single.summary, "ensemble": summary}
+    return Outcome(summary, {**single.headline, **medians}, files, sections, finding=finding)
 
 
 def outcome(job: Job) -> Outcome:
@@ -92,7 +97,8 @@ def outcome(job: Job) -> Outcome:
         "rules_on": periods_on(result),
         "status": result.status,
     }
-    usual = {name.replace("_", " ").capitalize(): value for name, value in measures.items()}
+    headline = {measure_words(name): value for name, value in (outcomes | measures).items()}
+    headline |= {measure_words(name): value for name, value in outcomes.items()}
     has_counts = bool(result.study._counted)
 
     def files() -> dict[str, Content]:
@@ -106,7 +112,19 @@ def outcome(job: Job) -> Outcome:
     def sections() -> list[page.Html]:
         return _sections(result, outcomes, has_counts)
 
-    return Outcome(summary, outcomes | usual | _periods_in_words(result), files, sections)
+    finding = (
+        f"The infected peak at {page.shown(measures['peak_infected'])} "
+        f"{_when(study, float(study.timeline.start) + measures['peak_time'])}, "
+        f"and are {page.shown(measures['final_infected'])} at the end."
+    )
+    return Outcome(summary, headline | _periods_in_words(result), files, sections, finding=finding)
+
+
+def _when(study: Study, time: float) -> str:
+    calendar = study.timeline._calendar
+    if calendar.origin is None:
+        return f"at time {page.shown(time)}"
+    return f"on {str(calendar.dates([time])[0])[:10]}"
 
 
 def _periods_in_words(result: Result) -> dict[str, str]:
@@ -115,7 +133,7 @@ def _periods_in_words(result: Result) -> dict[str, str]:
     periods = {"Confined": result.confinement()} if confined in result.decisions else {}
     for name, on in periods_on(result).items():
         if result.study.policy[name]._changes() != (confined,):
-            periods[f"Rule {name} on"] = on
+            periods[f"Rule {name} is on"] = on
     return {label: _in_words(spans) for label, spans in periods.items()}
 
 

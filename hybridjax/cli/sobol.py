@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ..report import page
+from ..report.words import key_words, measure_words, mid_sentence
 from ..scenarios.sobol import sobol
 from .job import Job, Outcome, finish
 from .sweep import varied
@@ -13,12 +14,21 @@ def run(options: Namespace) -> None:
     found = sobol(job.study)
     headline: dict[str, object] = {"Runs": found.simulations}
     for name, rows in found.table.groupby("outcome", sort=False):
-        key, share = rows.nlargest(1, "total")[["key", "total"]].to_numpy()[0]
-        headline[f"{name} depends most on"] = f"{key} ({share:.0%} of the variance)"
+        key, share = (
+            rows.fillna({"total": 0.0}).nlargest(1, "total")[["key", "total"]].to_numpy()[0]
+        )
+        leading = f"{mid_sentence(key_words(key))} ({share:.0%} of the variance)"
+        headline[f"{measure_words(str(name))} depends most on"] = (
+            leading if share > 0 else "nothing"
+        )
+    name = next(iter(job.study.outcomes), "peak_infected")
+    label = f"{measure_words(name)} depends most on"
+    finding = f"{label} {headline.get(label, 'nothing')}."
 
     def sections() -> list[page.Html]:
         caption = "The share of each outcome's variance that each value accounts for."
         return [page.picture(found.plot(), caption), page.table(found.table.round(3), most=200)]
 
     summary = {"simulations": found.simulations, "indices": found.table.to_dict("records")}
-    finish(job, Outcome(summary, headline, lambda: {"sobol.csv": found.table}, sections))
+    files = {"sobol.csv": found.table}
+    finish(job, Outcome(summary, headline, lambda: files, sections, finding=finding))

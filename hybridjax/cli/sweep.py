@@ -16,6 +16,7 @@ from ..errors import ComputationError, InputError
 from ..output.folder import Content, write_csv
 from ..parallel.workers import working
 from ..report import page
+from ..report.words import counted, key_words, measure_words, mid_sentence
 from ..study_files.document import parse_assignment, read_document, without
 from ..sweeps.design import Grid
 from ..sweeps.measured import Measured
@@ -75,9 +76,15 @@ class _RunningSummary:
         self.rows = self.design.shown()
         self.shown = Gathered(self.rows.size, self.rows.ravel())
         self.best: list[_Scenario] = []
+        self.leading = next(iter(plan.study.outcomes), "peak_infected")
+        self.ends = (np.inf, -np.inf)
+        """Of the leading measure."""
 
     def add(self, first: int, part: Measured) -> None:
         cost = part.by_name()["cost"]
+        leading = part.by_name()[self.leading]
+        least, most = self.ends
+        self.ends = np.fmin.reduce(leading, initial=least), np.fmax.reduce(leading, initial=most)
         self.shown.add(first, part)
         self.failed += int(np.isnan(cost).sum())
         self.largest_error = np.fmax.reduce(part.error, initial=self.largest_error)
@@ -121,12 +128,14 @@ def outcome(
         summary["resumed"] = store.found
         headline["From stored parts"] = store.found
     best_rows = [running.table(scenario.number, scenario.measured) for scenario in running.best]
+    finding = f"None of the {size:,} scenarios could be solved."
     if best_rows:
+        finding = _finding(running)
         lowest_cost = running.best[0].cost
         best = {key: best_rows[0].at[0, key] for key in plan.design.given}
         summary |= {"best": best, "cost": lowest_cost, "largest_error": running.largest_error}
         headline["Lowest cost"] = lowest_cost
-        headline |= {f"at {key}": value for key, value in best.items()}
+        headline |= {f"at {mid_sentence(key_words(key))}": value for key, value in best.items()}
     files: dict[str, Content] = {"sweep.csv": partial(_assemble, running.table, size, store)}
     if plan.times is not None:
         files["trajectories.csv"] = partial(_assemble, partial(_curves, plan), size, store)
@@ -136,6 +145,15 @@ def outcome(
         files=lambda: files,
         sections=lambda: _sections(running, best_rows),
         data_hashes=plan.data_hashes,
+        finding=finding,
+    )
+
+
+def _finding(running: _RunningSummary) -> str:
+    least, most = map(page.shown, running.ends)
+    words = mid_sentence(measure_words(running.leading))
+    return (
+        f"Over {counted(running.design.size, 'scenario')}, {words} ranges from {least} to {most}."
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..report import page
+from ..report.words import counted, measure_words, mid_sentence
 from ..topology_search.plots import plot_coupling
 from ..topology_search.topology import Topologies, topology
 from .job import Job, Outcome, finish
@@ -46,7 +47,19 @@ def run(options: Namespace) -> None:
         "Edges in the best": len(found.edges()),
     }
     tables = cache(lambda: _tables(found))  # they take more runs, and the report needs them too
-    finish(job, Outcome(summary, headline, tables, lambda: _sections(found, tables())))
+    finding = (
+        f"The best network found keeps {counted(len(found.edges()), 'route')} open, and its "
+        f"{mid_sentence(measure_words(found.measure.replace('daily', 'mean')))} is {page.shown(found.best)}, against "
+        f"{page.shown(found.complete)} with every route and {page.shown(found.empty)} with none."
+    )
+    outcome = Outcome(
+        summary, headline, tables, lambda: _sections(found, tables()), finding=finding
+    )
+    finish(job, outcome)
+
+
+def _measure(found: Topologies) -> str:
+    return mid_sentence(measure_words(found.measure.replace("daily", "mean")))
 
 
 def _tables(found: Topologies) -> dict[str, pd.DataFrame]:
@@ -65,7 +78,8 @@ def _tables(found: Topologies) -> dict[str, pd.DataFrame]:
 
 
 def _sections(found: Topologies, tables: dict[str, pd.DataFrame]) -> list[page.Html]:
-    caption = f"The networks of lowest and highest {found.measure}, and all that were tried."
+    measure = mid_sentence(measure_words(found.measure.replace("daily", "mean")))
+    caption = f"The networks of lowest and highest {measure}, and all that were tried."
     coupling = plot_coupling(tables["coupling.csv"], found.measure, found.empty)
     return [
         page.picture(found.plot(), caption),

@@ -33,11 +33,12 @@ _READINGS = {
         "quartiles."
     ),
 }
-_SLIGHT = 0.02
+_CUTOFF = 0.02
+_STANDARD_ERRORS = 3
 _METHOD = (
-    "The paper gives directions, not numbers. A direction holds if the change exceeds three "
-    "standard errors, however slight. Far higher needs 2% too. Unchanged holds unless a change "
-    "exceeds both."
+    "The paper gives directions, not numbers. We use one cutoff for them all: a mean is lower or "
+    "higher if it changes by more than 2%, and unchanged otherwise. A claim is inconclusive if "
+    "three standard errors either way would give both verdicts."
 )
 _SETTINGS: dict[str, dict[str, object]] = {
     "Table 1": {},
@@ -261,20 +262,19 @@ def _compare(found: Chapter, comparison: _Comparison, after: _Measures, before: 
 def _change(after: np.ndarray, before: np.ndarray, published: _Direction) -> Finding:
     change = after.mean() / before.mean() - 1
     standard_error = np.sqrt(after.var() / len(after) + before.var() / len(before)) / before.mean()
-    significant = abs(change) > 3 * standard_error
-    large = abs(change) > _SLIGHT
-    holds = {
-        "lower": significant and change < 0,
-        "unchanged": not (significant and large),
-        "higher": significant and change > 0,
-        "far higher": significant and large and change > 0,
-    }
+    least, most = change + _STANDARD_ERRORS * standard_error * np.array([-1, 1])
+    lower, upper = {
+        "lower": (-np.inf, -_CUTOFF),
+        "unchanged": (-_CUTOFF, _CUTOFF),
+        "higher": (_CUTOFF, np.inf),
+        "far higher": (_CUTOFF, np.inf),
+    }[published]
     ours = f"{abs(change):.2%} {'higher' if change > 0 else 'lower'}"
     if standard_error:
         ours += f", ± {standard_error:.3%}"
-    if published != "unchanged" and not large:
-        ours += ", slight"
-    return Finding(ours, holds[published])
+    if lower <= least and most <= upper:
+        return Finding(ours, True)
+    return Finding(ours, False if most < lower or upper < least else None)
 
 
 def _small_populations(found: Chapter) -> None:

@@ -16,7 +16,7 @@ from ..simulation.simulate import simulate
 from ..study.study import Study
 from ..study_files.load import load
 from . import plots
-from .claims import AS_PRINTED, Chapter, Finding
+from .claims import AS_PRINTED, Chapter, Finding, Findings
 from .portugal import check_fit
 
 FIXED = {"mu": 1 / (81 * 365), "delta": 1 / 30, "f": 0.059, "beta": 1.492, "Lambda": 50}
@@ -46,6 +46,7 @@ _AT_THE_END = "the most infected in a region at t = 50"
 
 _Runs = dict[str, Result]
 """One scenario under each reading."""
+_Claimed = tuple[str, str, Findings]
 
 
 def chapter(_: int) -> Chapter:
@@ -128,14 +129,14 @@ def _scenarios(found: Chapter) -> None:
         reading: simulate(run.study.replace(policy=None), substeps=4)
         for reading, run in scenarios[1].items()
     }
-    relaxed = simulate(load("waves"), substeps=4)
+    relaxed = scenarios[4][_P_RELAXES]
     slow = load("scenario-4", {"timeline.end": 200, "timeline.steps": 8})
     oscillating = simulate(slow.replace(policy=When("prevalence", 0.02, "p", 0.3, update="set")))
 
     claim = f"With no decisions the disease persists (test: {_AT_THE_END} is over 1)"
-    found.check(claim, "Persists", _each(uncontrolled, _persists))
-    _scenarios_1_to_3(found, scenarios, uncontrolled)
-    _scenario_4(found, scenarios[4], relaxed)
+    claims = [(claim, "Persists", _each(uncontrolled, _persists))]
+    claims += [*_scenarios_1_to_3(scenarios, uncontrolled), *_scenario_4(scenarios[4])]
+    found.check_together("The scenarios", claims)
     claim = "Theorem 3: slow decisions make oscillations (test: three waves or more)"
     found.check(claim, "Waves", {_OUR_EXAMPLE: has_waves(oscillating)})
     claim = "Theorem 4: no compartment is negative, nor the total above ΣΛ / min μ"
@@ -152,50 +153,50 @@ def _scenarios(found: Chapter) -> None:
 
 def _runs(number: int) -> _Runs:
     study = load(f"scenario-{number}")
-    added = {"policy.protection.update": "add", "timeline.steps": study.timeline.steps + 1}
     studies = {
         AS_PRINTED: study.set(_PRINTED_P),
         _CORRECTED_P: study,
-        _ADDED_STEPS: study.set(_PRINTED_P | added),
+        _ADDED_STEPS: load(f"scenario-{number}-added-steps"),
+        _P_RELAXES: study.set({"policy.protection.relax": True}),
     }
     return {reading: jax.device_get(simulate(one, substeps=4)) for reading, one in studies.items()}
 
 
-def _scenarios_1_to_3(found: Chapter, scenarios: dict[int, _Runs], uncontrolled: _Runs) -> None:
+def _scenarios_1_to_3(scenarios: dict[int, _Runs], uncontrolled: _Runs) -> Iterator[_Claimed]:
     for number in (1, 2):
         claim = f"Scenario {number}: the disease dies out (test: {_AT_THE_END} is under 1)"
-        found.check(claim, "Dies out", _each(scenarios[number], _dies_out))
+        yield claim, "Dies out", _each(scenarios[number], _dies_out)
 
     published_periods = {1: [(0, 0.8), (4.9, 8.2)], 2: [(4.8, 14.3)]}
     for number, periods in published_periods.items():
         findings = _each(scenarios[number], partial(_is_confined_in, periods))
-        found.check(f"Scenario {number}: the periods of confinement", _spans(periods), findings)
+        yield f"Scenario {number}: the periods of confinement", _spans(periods), findings
 
     claim = "Scenario 2: slow decisions postpone the fall (test: more mean infected than in 1)"
-    found.check(claim, "Later", _each_pair(scenarios[2], scenarios[1], _has_more_infected))
+    yield claim, "Later", _each_pair(scenarios[2], scenarios[1], _has_more_infected)
     claim = "Scenario 3: opposition postpones it further (test: more mean infected than in 2)"
-    found.check(claim, "Later", _each_pair(scenarios[3], scenarios[2], _has_more_infected))
+    yield claim, "Later", _each_pair(scenarios[3], scenarios[2], _has_more_infected)
     claim = (
         "Scenario 3: the infection is still under control "
         f"(test: {_AT_THE_END} is under a tenth of that with no decisions)"
     )
-    found.check(claim, "Under control", _each_pair(scenarios[3], uncontrolled, _is_under_control))
+    yield claim, "Under control", _each_pair(scenarios[3], uncontrolled, _is_under_control)
 
     for number in (2, 3):
         claim = (
             f"Scenario {number}: small waves arise in region 4 "
             "(test: I has a new peak there after t = 5)"
         )
-        found.check(claim, "Waves", _each(scenarios[number], _has_late_peaks))
+        yield claim, "Waves", _each(scenarios[number], _has_late_peaks)
 
 
-def _scenario_4(found: Chapter, runs: _Runs, relaxed: Result) -> None:
+def _scenario_4(runs: _Runs) -> Iterator[_Claimed]:
     claim = f"Scenario 4: the disease persists (test: {_AT_THE_END} is over 1)"
-    found.check(claim, "Persists", _each(runs, _persists))
+    yield claim, "Persists", _each(runs, _persists)
     claim = "Scenario 4: it still dies out in region 5 (test: under 1 infected at t = 50)"
-    found.check(claim, "Dies out", _each(runs, _dies_out_in_region_5))
+    yield claim, "Dies out", _each(runs, _dies_out_in_region_5)
     claim = "Scenario 4: the infected oscillate (test: three waves or more, each of 5% of the peak)"
-    found.check(claim, "Waves", _each(runs | {_P_RELAXES: relaxed}, has_waves))
+    yield claim, "Waves", _each(runs, has_waves)
 
 
 def _each(runs: _Runs, test: Callable[[Result], Finding]) -> dict[str, Finding]:

@@ -12,7 +12,7 @@ from ..simulation.simulate import simulate
 from ..study.study import Study
 from ..study_files.load import load
 from . import plots
-from .claims import Chapter, Finding
+from .claims import Chapter, Finding, about
 
 _RATES = "our rates"
 _TOWN = "our town"
@@ -44,8 +44,8 @@ def chapter(_: int) -> Chapter:
     region = load("isere")
     town = load("town")
     ratio = float(sum(region.initial.values()) / sum(town.initial.values()))
-    finding = Finding(f"{ratio:.0f}", round(ratio, -2) == 600)
-    found.check("The people of Isère for each resident of the town", "About 600", finding)
+    finding = Finding(f"{ratio:.0f}", about(600, ratio))
+    found.sum_of_inputs("The people of Isère for each resident of the town", "About 600", finding)
     _town_alone(found, town)
     try:
         fitted = fit(region)
@@ -86,8 +86,8 @@ def _region(found: Chapter, fitted: Fit) -> None:
     found.check(*_LOCKDOWN, {_RATES: Finding(ours, until_11_may < first_week * 2 / 3)})
 
     susceptible = simulate(fitted.study, substeps=2).total("S")
-    ours = f"{1 - susceptible[-1] / susceptible[0]:.0%} by 7 March 2021, with our rates"
-    found.lacking(*_SHARE, ours, "It follows from the γ rates, which are not printed.")
+    share = float(1 - susceptible[-1] / susceptible[0])
+    found.check(*_SHARE, {_RATES: Finding(f"{share:.1%} by 7 March 2021", about(0.3, share))})
 
     caption = "Figure 3b: the hospital counts and the sliding fit."
     found.show(fitted.plot(), " ".join([caption, *fitted.notes[:1]]))
@@ -105,7 +105,8 @@ def _projection(found: Chapter, town: Study, region: Study) -> None:
     finding = Finding(f"RMSE {projection.rmse:.1f} people, {share:.1%}", share < 0.1)
     found.check(*_FOLLOWS, {_TOWN: finding})
     at_the_end = projection.town["mean"].iloc[-1]
-    found.lacking(*_SETTLES, f"{at_the_end:.1f} on 30 January 2021, in our town", _NO_MAP)
+    settled = Finding(f"{at_the_end:.1f} on 30 January 2021", about(27, at_the_end))
+    found.check(*_SETTLES, {_TOWN: settled})
     found.show(
         projection.plot(),
         "Figures 7 and 8: the town in lockdown and after it, and the region that it projects.",

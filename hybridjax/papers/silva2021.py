@@ -12,7 +12,7 @@ from ..topology_search.plots import plot_coupling
 from ..topology_search.topology import Topologies, topology
 from . import plots
 from .cantin2022 import FIXED, has_waves
-from .claims import AS_PRINTED, Chapter, Finding
+from .claims import AS_PRINTED, Chapter, Finding, about, agreement
 from .portugal import check_fit
 
 _PHI = "φ = 1/12"
@@ -94,7 +94,9 @@ def _regional_curves(found: Chapter, study: Study) -> None:
 
 def _topologies(found: Chapter, study: Study) -> None:
     every = topology(study, progress=False)
-    found.number("The number of topologies", "65,536", len(every.values))
+    found.sum_of_inputs(
+        "The number of topologies", "65,536", agreement("65,536", len(every.values))
+    )
     _better_and_worse(found, every)
     _random_topologies(found, study)
     _best_topology(found, every, study.regions)
@@ -118,15 +120,14 @@ def _better_and_worse(found: Chapter, every: Topologies) -> None:
 
 
 def _random_topologies(found: Chapter, study: Study) -> None:
-    shares = []
+    shares = {}
     for weight in (1, 0.1, 0.01):
         weighted = study.set({"network.weights": weight})
         sample = topology(weighted, method="random", samples=1000, progress=False)
-        share = np.mean(sample.values < sample.empty * (1 - 1e-9))
-        shares.append(f"{share:.0%} at ε = {weight:g}")
+        shares[weight] = float(np.mean(sample.values < sample.empty * (1 - 1e-9)))
+    ours = ", ".join(f"{share:.0%} at ε = {weight:g}" for weight, share in shares.items())
     claim = "The share of 1,000 random topologies that beat no travel"
-    missing = "The share depends on the edges' weight ε, which is not printed."
-    found.lacking(claim, "About 1 in 3", ", ".join(shares), missing)
+    found.check(claim, "About 1 in 3", {_UNIT_WEIGHTS: Finding(ours, about(1 / 3, shares[1]))})
 
 
 def _best_topology(found: Chapter, every: Topologies, regions: tuple[str, ...]) -> None:

@@ -1,5 +1,7 @@
 """Silva 2022: HIV in Cape Verde and on its islands, and the outline of a tuberculosis study."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..analysis.analyze import analyze
@@ -10,14 +12,14 @@ from ..simulation.simulate import simulate
 from ..study.study import Study
 from ..study_files.load import load
 from ..topology_search.topology import topology
-from .claims import AS_PRINTED, Chapter, Finding
+from .claims import AS_PRINTED, Chapter, Finding, Findings, agreement, agreements
 
 _MASS_ACTION = "mass action"
 _MENDED = "Santiago mended"
 _AT_STRONG_COUPLING = "strong coupling"
 _READINGS = {
     _MASS_ACTION: "On the islands, incidence is not divided by the population.",
-    _MENDED: "Likewise, and Santiago's S(0) is 100,000 higher, so that its compartments add up.",
+    _MENDED: "Mass action, and Santiago's S(0) is 100,000 higher, so that its compartments add up.",
     _AT_STRONG_COUPLING: (
         "Mass action at the strong coupling, not the weak; the talk does not say which."
     ),
@@ -31,16 +33,19 @@ def chapter(_: int) -> Chapter:
     found = Chapter("Silva 2022", "HIV in Cape Verde, and tuberculosis", _READINGS)
     islands = load("cape-verde")
     _national_model(found, islands)
-    studies = {AS_PRINTED: islands.replace(model=SICA), _MASS_ACTION: islands}
-    _islands_alone(found, studies)
-
     populations = np.asarray(sum(islands.initial.values()))
-    santiago = populations[islands.regions.index("Santiago")]
-    found.number("Santiago's compartments add up to its population", "394,130", santiago)
-    topologies = 2.0 ** len(islands.get("network.weights")) - 1
-    found.number("The number of topologies, in units of 10²¹", "4.72", topologies / 1e21)
+    santiago = agreement("394,130", populations[islands.regions.index("Santiago")])
+    found.sum_of_inputs("Santiago's compartments add up to its population", "394,130", santiago)
+    topologies = agreement("4.72", (2.0 ** len(islands.get("network.weights")) - 1) / 1e21)
+    found.sum_of_inputs("The number of topologies, in units of 10²¹", "4.72", topologies)
 
-    _final_levels(found, studies | {_MENDED: islands.set({"initial.S.Santiago": 393_084})})
+    studies = {
+        AS_PRINTED: islands.replace(model=SICA),
+        _MASS_ACTION: islands,
+        _MENDED: islands.set({"initial.S.Santiago": 393_084}),
+        _AT_STRONG_COUPLING: islands.set(_STRONG_COUPLING),
+    }
+    found.check_together("The islands", [*_islands_alone(studies), *_final_levels(studies)])
     _random_topologies(found, islands)
     _tuberculosis(found)
     return found
@@ -53,7 +58,7 @@ def _national_model(found: Chapter, islands: Study) -> None:
     found.lacking(claim, "0.03% a year", "Not computed", "The yearly case counts are not printed.")
 
 
-def _islands_alone(found: Chapter, studies: dict[str, Study]) -> None:
+def _islands_alone(studies: dict[str, Study]) -> Iterator[tuple[str, str, Findings]]:
     alone = {name: analyze(study.replace(network=None)).regions for name, study in studies.items()}
     for group, island, published in [
         ("islands 1 to 5", "Sal", "0.914"),
@@ -61,7 +66,7 @@ def _islands_alone(found: Chapter, studies: dict[str, Study]) -> None:
         ("Santiago", "Santiago", "7.312"),
     ]:
         ours = {name: regions[island].r0 for name, regions in alone.items()}
-        found.number(f"R0 of {group}", published, ours)
+        yield f"R0 of {group}", published, agreements(published, ours)
 
 
 def _final_infected(study: Study) -> float:
@@ -69,22 +74,18 @@ def _final_infected(study: Study) -> float:
         return float(simulate(study).total()[-1])
 
 
-def _final_levels(found: Chapter, studies: dict[str, Study]) -> None:
+def _final_levels(studies: dict[str, Study]) -> Iterator[tuple[str, str, Findings]]:
     apart = {
         name: _final_infected(study.set({"network.weights": 0})) for name, study in studies.items()
     }
-    found.number("The infected after 200 years, with no travel", "9,112.77", apart)
+    yield "The infected after 200 years, with no travel", "9,112.77", agreements("9,112.77", apart)
     joined = {name: _final_infected(study) for name, study in studies.items()}
-    joined[_AT_STRONG_COUPLING] = _final_infected(studies[_MASS_ACTION].set(_STRONG_COUPLING))
-    found.number("The same on the complete graph", "9,161.02", joined)
-
-    with_travel = joined[_MASS_ACTION]
-    without_travel = apart[_MASS_ACTION]
-    higher = Finding(
-        f"{with_travel:,.0f} against {without_travel:,.0f}", with_travel > without_travel
-    )
-    claim = "The complete graph ends with more infected than no travel"
-    found.check(claim, "More", {_MASS_ACTION: higher})
+    yield "The same on the complete graph", "9,161.02", agreements("9,161.02", joined)
+    higher = {
+        name: Finding(f"{joined[name]:,.0f} against {apart[name]:,.0f}", joined[name] > apart[name])
+        for name in studies
+    }
+    yield "The complete graph ends with more infected than no travel", "More", higher
 
 
 def _random_topologies(found: Chapter, islands: Study) -> None:

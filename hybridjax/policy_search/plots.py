@@ -22,12 +22,12 @@ def plot_search(history: pd.DataFrame, best_cost: float, is_global: bool) -> Fig
     for _, rows in history.query("width > 0").groupby("start"):
         (hard,) = axis.plot(rows["step"], rows["cost"], color=BLUE, **faint)
         (smooth,) = axis.plot(rows["step"], rows["smooth_cost"], "--", color=ORANGE, **faint)
-        entries = [(hard, "hard rule"), (smooth, "sigmoid")]
+        entries = [(hard, "the rule itself"), (smooth, "its smoothed version")]
     local = history.query("width == 0")
     (trials,) = axis.plot(local["step"], local["cost"], ".", color=BLUE, markersize=3)
     best = axis.axhline(best_cost, color=INK, linestyle=":")
     legend(axis, [*entries, (trials, "trials near the best"), (best, "best")])
-    axis.set(xlabel="Step, as the sigmoid narrows", ylabel="Cost")
+    axis.set(xlabel="Step of the search", ylabel="Cost")
     return figure
 
 
@@ -37,7 +37,7 @@ def _draw_cells(axis: Axes, history: pd.DataFrame, best_cost: float) -> None:
     is_feasible = np.asarray(history.get("feasible", np.ones(len(history), bool)))
     entries = []
     for rows, colour, name in [
-        (is_feasible, BLUE, "each cell"),
+        (is_feasible, BLUE, "each course of the epidemic"),
         (~is_feasible, ORANGE, "breaks a constraint"),
     ]:
         if rows.any():

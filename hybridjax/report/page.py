@@ -17,6 +17,8 @@ from .. import __version__
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LONG = ' class="long"'
+
 
 class Html(str):
     """Markup that is already safe."""
@@ -75,8 +77,8 @@ def notes(texts: Iterable[str]) -> Html:
 
 def facts(values: Mapping[str, object]) -> Html:
     items = (
-        f"<div><dt>{escape(name)}</dt><dd>{escape(shown(value))}</dd></div>"
-        for name, value in values.items()
+        f"<div><dt>{escape(name)}</dt><dd{_LONG * (len(text) > 14)}>{escape(text)}</dd></div>"
+        for name, text in zip(values, map(shown, values.values()), strict=True)
     )
     return Html(f"<dl>{''.join(items)}</dl>")
 

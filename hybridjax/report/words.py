@@ -31,6 +31,7 @@ _OF_A_CALL = {
     "integral": "Integral of {}",
     "count": "Total {}",
 }
+_MEASURES = {"peak_time": "Time to the peak", "reach_time": "Time to reach every region"}
 _CALL = re.compile(r"(\w+)\(([^()]*)\)")
 
 
@@ -51,6 +52,8 @@ def key_words(key: str) -> str:
 
 def measure_words(name: str) -> str:
     """`time_on(lockdown)` is "Time under lockdown". Other formulas stay as they are written."""
+    if name in _MEASURES:
+        return _MEASURES[name]
     call = _CALL.fullmatch(name)
     if call and call[1] in _OF_A_CALL:
         return _OF_A_CALL[call[1]].format(call[2])

@@ -4,7 +4,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..report.style import BLUE, COLOURS, DASHES, ORANGE, band, legend, literal, panels, time_axis
+from ..report.style import (
+    BLUE,
+    COLOURS,
+    DASHES,
+    ORANGE,
+    band,
+    key_label,
+    legend,
+    literal,
+    measure_label,
+    panels,
+    time_axis,
+)
 
 _MOST_OUTCOMES = 8
 _MOST_KEYS = 15
@@ -41,9 +53,9 @@ def plot_indices(table: pd.DataFrame) -> Figure:
             bars = axis.barh(heights, rows[order], 0.34, color=colour)
             axis.hlines(heights, rows[f"{order}_lower"], rows[f"{order}_upper"], color="black")
             entries.append((bars[0], label))
-        axis.set_yticks(range(keys), [literal(key, 40) for key in rows["key"]])
+        axis.set_yticks(range(keys), list(map(key_label, rows["key"])))
         axis.set_ylim(keys - 0.5, -0.5)
-        axis.set_title(literal(outcome), fontsize=10, loc="right")
+        axis.set_title(measure_label(str(outcome)), fontsize=10, loc="right")
     legend(axes[0], entries)
     axes[-1].set_xlabel("Share of the variance")
     return figure

@@ -103,7 +103,7 @@ def _program(kernels: Kernels, name: KernelName, layout: Layout) -> Program:
             return _each_history(kernels, batch, values, count, empty, layout)
         return _each_scenario(batch, values, count, empty, layout.batch_size)
 
-    wanted = [_WIDE_VECTORS]
+    wanted: list[tuple[str, object]] = [_WIDE_VECTORS]
     wanted += [_PLAIN_EMITTERS] if layout.is_small else []
     wanted += [_NO_LIBRARY_CALLS] if layout.is_small and layout.is_plain else []
     if layout.is_small and not jax.config.read("jax_disable_most_optimizations"):

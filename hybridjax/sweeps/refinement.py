@@ -91,7 +91,7 @@ class Refiner:
         """Those that it has used. Finding one among all that are compiled takes longer."""
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_programs": {}}
+        return {**vars(self), "_programs": {}}
 
     @property
     def first_substeps(self) -> int:

@@ -17,6 +17,7 @@ from .refinement import Refiner, Scenarios
 
 _NUMBERS_AT_ONCE = 2_000_000
 """Of the runs' cuts. It bounds the memory where few scenarios turn out to share."""
+_ALL = slice(None)
 
 
 class _Pending(NamedTuple):
@@ -27,7 +28,7 @@ class _Pending(NamedTuple):
     points: Boxes
     box_of: Positions
 
-    def only(self, kept: np.ndarray) -> "_Pending":
+    def only(self, kept: np.ndarray | slice = _ALL) -> "_Pending":
         """With these scenarios, and without the boxes that are then empty."""
         box_of = self.box_of[kept]
         is_used = np.zeros(self.boxes.shape[1], bool)
@@ -94,7 +95,7 @@ class Sharer:
         scenarios = np.random.default_rng(0).permutation(scenarios)
         points = self.ladder.points(self.values.take(scenarios, axis=1), rung)
         whole = np.full((len(points), self.groups.max() + 1), -np.inf)
-        stack = [_Pending(whole, scenarios, points, self.groups[scenarios]).only(np.s_[:])]
+        stack = [_Pending(whole, scenarios, points, self.groups[scenarios]).only()]
         found: list[_Histories] = []
         while stack:
             pending = stack.pop()
@@ -129,7 +130,7 @@ class Sharer:
             return found, None
         points = points.take(outside, axis=1)
         piece_of = division.pieces_of(points, box_of[outside])
-        return found, _Pending(division.pieces, scenarios[outside], points, piece_of).only(np.s_[:])
+        return found, _Pending(division.pieces, scenarios[outside], points, piece_of).only()
 
 
 def _groups(others: Scenarios) -> Positions:

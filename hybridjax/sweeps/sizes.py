@@ -10,7 +10,7 @@ Range = tuple[int, int]
 """The scenarios from the first up to the last, which is left out."""
 
 _LARGEST_PART = 16_384
-_SHARED_PARTS = 16
+_SHARED_PARTS = 8
 """A part is so many times as large if its scenarios share histories, for them to share more."""
 _LARGEST_CALL = 2048
 _LARGEST_SHARED_CALL = 512
