@@ -26,7 +26,8 @@ lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python tools/manual.py
+	$(BIN)/zensical build --clean --strict
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""The manual's Python examples run, page by page, and its links lead somewhere."""
+"""The README's example runs, and links lead somewhere. `make docs` runs the examples of the manual's pages."""
 
 import re
 
@@ -6,16 +6,17 @@ import pytest
 from manual import ROOT, run_examples
 
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-# The page on extending has a test module of its own.
-WITH_EXAMPLES = [page for page, text in PAGES.items() if "```python" in text and page.stem != "extending"]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_examples(page):
-    assert "hj" in vars(run_examples(page))
+def test_the_readmes_example_keeps_its_promise():
+    best = run_examples("README.md").best
+    assert best.feasible
+    assert best.constraints["fresh_upper"].item() > 0.9
 
 
 def test_links():
-    targets = [page.parent / link for page, text in PAGES.items() for link in re.findall(r"\]\(([\w/.-]+\.md)", text)]
+    targets = [
+        page.parent / link for page, text in PAGES.items() for link in re.findall(r"\]\(([\w/.-]+\.(?:md|png))", text)
+    ]
     assert [target for target in targets if not target.is_file()] == []

@@ -21,7 +21,7 @@ from ..report.style import (
 )
 
 _MARKS = [
-    {"marker": "*", "markersize": 15, "color": ORANGE},
+    {"marker": "*", "markersize": 15, "color": ORANGE, "zorder": 4},
     {"marker": "o", "markersize": 8, "color": "white"},
 ]
 

@@ -83,6 +83,6 @@ def _finding(found: Atlas) -> str:
     )
     if not found.feasible:
         return f"{opening}, and none keeps to the constraints."
-    among = " that keeps to the constraints" if "feasible" in found.cells else ""
+    among = " under the constraints" if "feasible" in found.cells else ""
     goal = mid_sentence(measure_words(found._goal))
-    return f"{opening}, and in the best{among}, {goal} is {page.shown(found.cost)}."
+    return f"{opening}, and the minimum of {goal}{among} is {page.shown(found.cost)}."

@@ -85,16 +85,13 @@ def _finding(found: Optimum, given: Options) -> str:
     if not found.feasible:
         return "No values were found in these ranges that keep to the constraints."
     values = [
-        f"{mid_sentence(key_words(key))} at {page.shown(value)}"
-        for key, value in found.best.items()
+        f"{mid_sentence(key_words(key))} = {page.shown(value)}" for key, value in found.best.items()
     ]
     setting = " and ".join(values) if len(values) <= 2 else f"the {len(values)} values in best.toml"
     goal = mid_sentence(measure_words(given.get("minimize", "cost")))
     mean = " on average" if "draws" in given else ""
-    standing = (
-        "the global optimum in these ranges" if found.is_global else "the best that was found"
-    )
-    return f"With {setting}, {goal} is {page.shown(found.cost)}{mean}, which is {standing}."
+    lowest = "The global minimum of" if found.is_global else "The lowest value found for"
+    return f"{lowest} {goal} is {page.shown(found.cost)}{mean}, with {setting}."
 
 
 def _headline(found: Optimum, given: Options) -> dict[str, object]:

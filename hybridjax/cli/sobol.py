@@ -18,12 +18,9 @@ def run(options: Namespace) -> None:
             rows.fillna({"total": 0.0}).nlargest(1, "total")[["key", "total"]].to_numpy()[0]
         )
         leading = f"{mid_sentence(key_words(key))} ({share:.0%} of the variance)"
-        headline[f"{measure_words(str(name))} depends most on"] = (
-            leading if share > 0 else "nothing"
-        )
-    name = next(iter(job.study.outcomes), "peak_infected")
-    label = f"{measure_words(name)} depends most on"
-    finding = f"{label} {headline.get(label, 'nothing')}."
+        headline[_label(str(name))] = leading if share > 0 else "none of these values"
+    label = _label(next(iter(job.study.outcomes), "peak_infected"))
+    finding = f"{label} is {headline.get(label, 'not known')}."
 
     def sections() -> list[page.Html]:
         caption = "The share of each outcome's variance that each value accounts for."
@@ -32,3 +29,7 @@ def run(options: Namespace) -> None:
     summary = {"simulations": found.simulations, "indices": found.table.to_dict("records")}
     files = {"sobol.csv": found.table}
     finish(job, Outcome(summary, headline, lambda: files, sections, finding=finding))
+
+
+def _label(outcome: str) -> str:
+    return f"The largest influence on {mid_sentence(measure_words(outcome))}"

@@ -152,9 +152,7 @@ def outcome(
 def _finding(running: _RunningSummary) -> str:
     least, most = map(page.shown, running.ends)
     words = mid_sentence(measure_words(running.leading))
-    return (
-        f"Over {counted(running.design.size, 'scenario')}, {words} ranges from {least} to {most}."
-    )
+    return f"Over {counted(running.design.size, 'scenario')}, the range of {words} is {least} to {most}."
 
 
 def _curves(plan: Plan, first: int, part: Measured) -> pd.DataFrame:

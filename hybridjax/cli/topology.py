@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
     tables = cache(lambda: _tables(found))  # they take more runs, and the report needs them too
     finding = (
         f"The best network found keeps {counted(len(found.edges()), 'route')} open, and its "
-        f"{mid_sentence(measure_words(found.measure.replace('daily', 'mean')))} is {page.shown(found.best)}, against "
+        f"{_measure(found)} is {page.shown(found.best)}, against "
         f"{page.shown(found.complete)} with every route and {page.shown(found.empty)} with none."
     )
     outcome = Outcome(
@@ -78,8 +78,7 @@ def _tables(found: Topologies) -> dict[str, pd.DataFrame]:
 
 
 def _sections(found: Topologies, tables: dict[str, pd.DataFrame]) -> list[page.Html]:
-    measure = mid_sentence(measure_words(found.measure.replace("daily", "mean")))
-    caption = f"The networks of lowest and highest {measure}, and all that were tried."
+    caption = f"The networks of lowest and highest {_measure(found)}, and all that were tried."
     coupling = plot_coupling(tables["coupling.csv"], found.measure, found.empty)
     return [
         page.picture(found.plot(), caption),

@@ -58,7 +58,7 @@ class Optimum:
         constraints: A row for each: its `value` and `limit`, and whether it `holds` and `binds`.
             With draws, the `probability` that it holds in them; with fresh draws, also its
             `fresh_probability`, from `fresh_lower` to `fresh_upper` with 90% confidence.
-        is_global: Whether the answer comes from the whole [atlas][hybridjax.atlas] of the box, so
+        is_global: Whether the answer comes from the whole `atlas` of the box, so
             that no better point exists. `history` then has a row for each cell.
     """
 
