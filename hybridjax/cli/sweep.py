@@ -152,7 +152,8 @@ def outcome(
 def _finding(running: _RunningSummary) -> str:
     least, most = map(page.shown, running.ends)
     words = mid_sentence(measure_words(running.leading))
-    return f"Over {counted(running.design.size, 'scenario')}, the range of {words} is {least} to {most}."
+    scenarios = counted(running.design.size, "scenario")
+    return f"Over {scenarios}, the range of {words} is {least} to {most}."
 
 
 def _curves(plan: Plan, first: int, part: Measured) -> pd.DataFrame:

@@ -87,7 +87,7 @@ class Ladder:
     def solved(self, scenarios: Scenarios, solve: Solve) -> Runs:
         """A run for each scenario."""
         runs, run_of = self.distinct(scenarios, solve)
-        if np.array_equal(run_of, np.arange(len(run_of))):
+        if np.array_equal(run_of, np.arange(len(runs.status))):
             return runs
         return jax.tree.map(lambda leaf: leaf.take(run_of, axis=-1), runs)
 
@@ -113,12 +113,12 @@ class Ladder:
             found, run_of = jax.tree.map(np.asarray, call.kernel(*call.arguments))
         run_of = run_of[: call.scenarios]
         done = np.flatnonzero(run_of >= 0)
-        used, firsts, numbers = np.unique(run_of[done], return_index=True, return_inverse=True)
-        measures, comparable = jax.tree.map(lambda leaf: leaf.take(used, axis=-1), found)
-        status = np.full(len(used), Status.OK, np.int8)
-        renumbered = np.full(len(run_of), -1)
-        renumbered[done] = numbers
-        return Runs(scenarios[:, done[firsts]], measures, comparable, status), renumbered
+        # A few runs repeat another of their batch. They stand for nothing, and stay.
+        members = np.zeros(run_of.max() + 1, int)
+        members[run_of[done]] = done
+        measures, comparable = jax.tree.map(lambda leaf: leaf[..., : len(members)], found)
+        status = np.full(len(members), Status.OK, np.int8)
+        return Runs(scenarios[:, members], measures, comparable, status), run_of
 
     def _one_each(self, scenarios: Scenarios, solve: Solve) -> Runs:
         kernel, setting, float64 = solve
@@ -152,7 +152,8 @@ class Ladder:
         assert runs.measures.cuts is not None and check.measures.cuts is not None
         differs = runs.measures.cuts.history != check.measures.cuts.history
         with np.errstate(invalid="ignore"):  # a side that neither solve has is NaN, and passed over
-            moved = np.abs(sides - check.sides)
+            moved = sides - check.measures.cuts.sides
+            np.abs(moved, out=moved)
             moved *= error_per_gap
             moved += sides + rounding * np.abs(sides) if rounding else sides
         safe = np.fmax.reduce(moved, axis=1, initial=-np.inf)

@@ -141,7 +141,7 @@ def _each_history(
     thresholds = kernels.thresholds
     assert thresholds is not None
     size = layout.batch_size
-    lanes = jnp.arange(size, dtype=jnp.int32)[:, None]
+    lanes = jnp.arange(size, dtype=jnp.int32)
     scenarios = jnp.arange(values.shape[1], dtype=jnp.int32)
     is_wanted = scenarios < count.astype(jnp.int32)
 
@@ -152,12 +152,18 @@ def _each_history(
         is_left = is_wanted & (covering.run_of < 0)
         rank = jnp.cumsum(is_left, dtype=jnp.int32)
         # Spare lanes solve the last scenario again.
-        chosen = (rank <= jnp.minimum(lanes, rank[-1] - 1)).sum(axis=1, dtype=jnp.int32)
+        chosen = jnp.searchsorted(rank, jnp.minimum(lanes + 1, rank[-1])).astype(jnp.int32)
         columns = values.at[:, chosen].get(mode="promise_in_bounds")
         new = batch(columns)
-        shares = thresholds.share(kernels.keys, new[0].cuts, columns, values)
-        lane = jnp.where(shares | (scenarios == chosen[:, None]), lanes, size).min(axis=0)
-        run_of = jnp.where(is_left & (lane < size), covering.runs + lane, covering.run_of)
+        cells = new[0].cuts.sides.max(axis=1)
+
+        # A loop over the lanes is vectorised across the scenarios, where one reduction is not.
+        def cover(lane: Array, run_of: Array) -> Array:
+            shares = thresholds.share(kernels.keys, cells[:, lane], columns[:, lane], values)
+            is_covered = is_wanted & (run_of < 0) & (shares | (scenarios == chosen[lane]))
+            return jnp.where(is_covered, covering.runs + lane, run_of)
+
+        run_of = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), cover, covering.run_of)
         return _Covering(_written(covering.found, covering.runs, new), covering.runs + size, run_of)
 
     nothing = _Covering(empty, jnp.int32(0), jnp.full(len(scenarios), -1, jnp.int32))

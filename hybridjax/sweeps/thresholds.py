@@ -73,18 +73,17 @@ class Thresholds:
         return Cuts(sides, (passes * weights).sum(dtype=jnp.int32)), margins.min(axis=0)
 
     def share(
-        self, keys: tuple[str, ...], cuts: Cuts, solved: Array, others: Array
-    ) -> Bool[Array, "solved other"]:
-        """Whether other scenarios have the histories of those solved. Each has a row for a key."""
-        cells = cuts.sides.max(axis=1)[..., None]
+        self, keys: tuple[str, ...], cell: Float[Array, " side"], solved: Array, others: Array
+    ) -> Bool[Array, " other"]:
+        """Whether other scenarios have the history of a solved one. Each has a row for a key."""
         own = {key.key: (2 * position, key.sign) for position, key in enumerate(self.keys)}
         found = jnp.asarray(True)
         for key, ours, theirs in zip(keys, solved, others, strict=True):
             if key in own:
                 side, sign = own[key]
-                found &= (sign * theirs >= cells[side]) & (-sign * theirs >= cells[side + 1])
+                found &= (sign * theirs >= cell[side]) & (-sign * theirs >= cell[side + 1])
             else:
-                found &= theirs == ours[:, None]
+                found &= theirs == ours
         return found
 
 
