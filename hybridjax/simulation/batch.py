@@ -66,7 +66,7 @@ def measure_batch(
     def measured(column: Column, trace: Trace) -> PyTree:
         return measure(result_of(vary(study, column), stops, trace, Recount(stepper, None)))
 
-    return _map_last(measured)(values, traces)
+    return map_last(measured, size, values, traces)
 
 
 def _varied_parameters(problems: Halves) -> list[str] | None:
@@ -75,7 +75,3 @@ def _varied_parameters(problems: Halves) -> list[str] | None:
         return None
     values = varying.parameters | varying.inputs
     return [name for name, value in values.items() if jax.tree.leaves(value)]
-
-
-def _map_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return eqx.filter_vmap(function, in_axes=eqx.if_array(-1), out_axes=eqx.if_array(-1))

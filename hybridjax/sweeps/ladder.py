@@ -51,7 +51,7 @@ class Runs(NamedTuple):
     @property
     def sides(self) -> np.ndarray:
         assert self.measures.cuts is not None
-        return np.asarray(self.measures.cuts.sides, float)
+        return np.array(self.measures.cuts.sides, float)
 
 
 class Checked(NamedTuple):
@@ -152,7 +152,8 @@ class Ladder:
         assert runs.measures.cuts is not None and check.measures.cuts is not None
         differs = runs.measures.cuts.history != check.measures.cuts.history
         with np.errstate(invalid="ignore"):  # a side that neither solve has is NaN, and passed over
-            moved = sides - check.measures.cuts.sides
+            moved = check.sides
+            moved -= sides
             np.abs(moved, out=moved)
             moved *= error_per_gap
             moved += sides + rounding * np.abs(sides) if rounding else sides

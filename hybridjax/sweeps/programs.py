@@ -155,7 +155,7 @@ def _each_history(
         chosen = jnp.searchsorted(rank, jnp.minimum(lanes + 1, rank[-1])).astype(jnp.int32)
         columns = values.at[:, chosen].get(mode="promise_in_bounds")
         new = batch(columns)
-        cells = new[0].cuts.sides.max(axis=1)
+        cells = jnp.stack([side.max(axis=0) for side in new[0].cuts.sides])
 
         # A loop over the lanes is vectorised across the scenarios, where one reduction is not.
         def cover(lane: Array, run_of: Array) -> Array:

@@ -60,7 +60,7 @@ class Sharer:
         self.few = sizes.call_size(1, skips=True) if sizes.skips(platform) else 64
         """So few scenarios beyond one a box go to the solver together. Rounds would take longer."""
         self.most_runs = max(_NUMBERS_AT_ONCE // (2 * len(self.ladder.rows) * sizes.times), 64)
-        if refiner.tries_fixed_steps:
+        if refiner.tries_fixed_steps and platform == "cpu":
             refiner.prepare(values[:, :1], platform)
 
     def measured(self) -> Measured:

@@ -7,7 +7,7 @@ All of this is in signed values: a rule that is on below its threshold has both 
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -20,26 +20,28 @@ from ..decisions.rule import COMPARED, LEVELS
 from ..decisions.threshold import AbstractThresholdRule
 from ..simulation.result import Result
 
+_FEW_PLACES = 16
+
 
 class Cuts(NamedTuple):
     """What each decision of a run says of the thresholds. A batch adds a last axis.
 
     Attributes:
         sides: For each key, what it is at least, and then minus what it is at most. Minus infinity
-            if the decision says nothing.
+            if the decision says nothing. They stay apart, since XLA vectorises no stack of them.
         history: A hash of how many measures were over each key, at each decision.
     """
 
-    sides: Float[Array, "side decision"]
+    sides: list[Float[Array, " decision"]]
     history: Int[Array, ""]
 
 
 class _Compared(NamedTuple):
     """Of one rule at one decision. `margin` is for those of its thresholds that no key varies."""
 
-    sides: Float[Array, " side"]
-    passes: Int[Array, " key"]
-    margin: Float[Array, " 1"]
+    sides: list[Float[Array, ""]]
+    passes: list[Int[Array, ""]]
+    margin: Float[Array, ""]
 
 
 class Threshold(NamedTuple):
@@ -67,10 +69,14 @@ class Thresholds:
             own = [key for key in self.keys if key.rule == name]
             at_a_decision = partial(_cuts, result.study.policy[name], own)
             recorded = (result.seen[f"{name}_{entry}"] for entry in (COMPARED, LEVELS))
-            found.append(jax.vmap(at_a_decision, out_axes=1)(*recorded))
-        sides, passes, margins = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
-        weights = np.random.default_rng(0).integers(2**31, size=passes.shape, dtype=np.int32)
-        return Cuts(sides, (passes * weights).sum(dtype=jnp.int32)), margins.min(axis=0)
+            found.append(jax.vmap(at_a_decision)(*recorded))
+        sides = [side for one in found for side in one.sides]
+        passes = [count for one in found for count in one.passes]
+        shape = (len(passes), len(passes[0]))
+        weights = np.random.default_rng(0).integers(2**31, size=shape, dtype=np.int32)
+        weighted = reduce(jnp.add, map(jnp.multiply, passes, weights))
+        margins = reduce(jnp.minimum, [one.margin for one in found])
+        return Cuts(sides, weighted.sum(dtype=jnp.int32)), margins
 
     def share(
         self, keys: tuple[str, ...], cell: Float[Array, " side"], solved: Array, others: Array
@@ -104,7 +110,7 @@ def _cuts(
     def highest(values: Array, among: Array) -> Array:
         """For each switch: the rule has one, or one in each place."""
         values = jnp.where(among, values, -jnp.inf)
-        return values if met.ndim else values.max()
+        return values if met.ndim else _over_places(jnp.maximum, values)
 
     excess = jnp.full(met.shape, -jnp.inf)
     for is_off, level in levels.items():
@@ -120,14 +126,19 @@ def _cuts(
     for key, own in zip(keys, entries, strict=True):
         value = highest(measure, is_compared[key.is_off] & own & ~is_settled)
         passes = value > jnp.where(own, levels[key.is_off], -jnp.inf).max()
-        sides += [
-            jnp.where(passes, -jnp.inf, value).max(),
-            _above(jnp.where(passes, -value, -jnp.inf).max()),
-        ]
-        counts.append(passes.sum(dtype=jnp.int32))
+        sides.append(_over_places(jnp.maximum, jnp.where(passes, -jnp.inf, value)))
+        sides.append(_above(_over_places(jnp.maximum, jnp.where(passes, -value, -jnp.inf))))
+        counts.append(_over_places(jnp.add, passes.astype(jnp.int32)).astype(jnp.int32))
         is_settled |= passes
-    margin = jnp.minimum(jnp.abs(excess).min(), 1.0)
-    return _Compared(jnp.stack(sides), jnp.stack(counts), margin[None])
+    margin = jnp.minimum(_over_places(jnp.minimum, jnp.abs(excess)), 1.0)
+    return _Compared(sides, counts, margin)
+
+
+def _over_places(combine: jnp.ufunc, values: Array) -> Array:
+    """Written out for a few places. XLA vectorises that across a batch, but not a reduction."""
+    if values.size > _FEW_PLACES:
+        return combine.reduce(values.ravel())
+    return reduce(combine, values.ravel())
 
 
 def _above(value: Array) -> Array:
