@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import interface
@@ -11,7 +12,9 @@ import pytest
 
 import hybridjax as hj
 from hybridjax.calibration.loading import load_data
+from hybridjax.errors import one_of
 from hybridjax.study.options import options_for
+from hybridjax.study_files import policy_table, schema
 from hybridjax.sweeps.plan import Plan
 
 TESTS = Path(__file__).parent
@@ -48,6 +51,19 @@ def test_a_stored_result_runs_again_to_the_same_tables(cli, tmp_path):
         ("cities", {"policy.flights.day": 0.5, "network.mobility.I": 0.1}),
         ("lattice", {"network.weights": [4.0] * 48}),
         ("town", {"initial.I": 5}),
+        (
+            "campaign",
+            {
+                "initial.S.old.no": 700,
+                "initial.I.young.no": 1.5,
+                "network.weights": [0.25],
+                "strata.layers.school.0.0": 1.5,
+                "inputs.index.scale": 2,
+                "inputs.visits.values": [1, 3, 1, 1],
+                "inputs.reported.values": [5.5, 8, 9],
+                "policy.lockdown.not_before": 7,
+            },
+        ),
     ],
 )
 def test_stored_studies_open(name, values):
@@ -61,3 +77,24 @@ def test_stored_studies_reach_their_data_and_designs():
     assert list(load_data(study, options_for(study, "fit")["observations"]).series[0].values) == [5.5, 7, 8]
     assert list(Plan(study).design.columns(0, 2)["parameters.beta"]) == [0.2, 0.4]
     assert Plan(hj.load(STORED / "regions.toml")).design.size == 4
+    study = hj.load(STORED / "reports.toml")
+    *_, levels_in_b, listed = load_data(study, options_for(study, "fit")["observations"]).series
+    assert (set(levels_in_b.values), list(listed.values[-3:])) == ({20}, [3, 1, 1])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_every_study_key_is_in_a_stored_file(monkeypatch):
+    used = defaultdict(set)
+
+    def noted(kind, name, readers, prefix):
+        """By the keys that its table takes. Those that all threshold rules share count once."""
+        shared = policy_table._THRESHOLD_KEYS.keys()
+        for keys in [shared, readers.keys() - shared] if shared <= readers.keys() else [readers]:
+            used[frozenset(keys)].add(name)
+        return one_of(kind, name, readers, prefix)
+
+    monkeypatch.setattr(schema, "one_of", noted)
+    for path in STORED.glob("*.toml"):
+        hj.load(path)
+    assert len(used) > 30
+    assert [sorted(keys - names) for keys, names in used.items() if keys - names] == []
