@@ -236,3 +236,15 @@ def test_the_command_runs_again_from_its_own_study_file(cli, tmp_path):
     assert summary["complete"]
     assert summary["cost"] == pytest.approx(sum(end - start for start, end in run.confinement()))
     assert run.measures()["peak_infected"] <= 9000
+
+
+def test_ranges_that_overlap_and_pass_the_studys_own_values():
+    study = growing(hj.Policy(lockdown=hj.When("I", 5.0, "beta", 0.13, off_threshold=3.0)))
+    on, off = "policy.lockdown.threshold", "policy.lockdown.off_threshold"
+    found = hj.atlas(study, {on: (1.5, 6), off: (1, 4)})
+    assert found.at({on: 2, off: 3})["final_infected"] == pytest.approx(by_hand(2, 2, regions=1))
+    assert study.set({on: 2, off: 1}).get(off) == 1
+    with pytest.raises(hj.InputError, match=r"lockdown\.off_threshold must not be above .* 3\.0 and 2\.0"):
+        study.set({on: 2})
+    with pytest.raises(hj.InputError, match=r"policy\.lockdown\.delay"):
+        study.set({"policy.lockdown.delay": -1})

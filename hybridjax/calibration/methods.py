@@ -141,7 +141,10 @@ def estimate_smoothly(problem: Problem, settings: Settings) -> Estimate:
         intervals=intervals_of(smoother, effective_r, settings.level),
         converged=smoother.converged,
         losses={one.series.name: one.loss.name for one in smoother.reportings},
-        notes=[*smoother.spreads.notes(), *outlier_notes(smoother)],
+        notes=[
+            *smoother.spreads.notes(smoother.curves.study.timeline.unit),
+            *outlier_notes(smoother),
+        ],
         flats=partial(smooth_draws, smoother, 2 * settings.draws, int(study.seed)),
         is_smooth=every is not None,
     )

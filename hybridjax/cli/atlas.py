@@ -9,10 +9,13 @@ from ..atlases.result import Atlas
 from ..output.folder import Content, study_file
 from ..report import page
 from ..report.words import counted, key_words, measure_words, mid_sentence
+from ..study.goals import constraints
 from ..study.options import options_for
 from ..study_files.load import with_values_of
 from .job import Job, Outcome, finish
 from .sweep import varied
+
+_LEEWAY = "± is how far a threshold may be off with no decision changed. It is no uncertainty."
 
 
 def run(options: Namespace) -> None:
@@ -46,6 +49,12 @@ def outcome(job: Job, found: Atlas) -> Outcome:
     name = measure_words(found._goal)
     headline = {"Cells": len(found.cells), "Complete": found.complete, name: found.cost}
     headline |= _with_leeway(found, found.best, "")
+    best = found.at(found.best)
+    for limit in constraints(options_for(job.study, "atlas").get("subject_to", ())):
+        sides = [page.shown(best[side]) for side in (limit.smaller, limit.larger) if side in best]
+        headline[limit.text] = (
+            f"the {'best' if found.feasible else 'nearest'} has {' and '.join(sides)}"
+        )
     if roomiest != found.best:
         headline[f"With more room: {mid_sentence(name)}"] = roomiest_cost
         headline |= _with_leeway(found, roomiest, "With more room: ")
@@ -65,7 +74,7 @@ def outcome(job: Job, found: Atlas) -> Outcome:
             blocks += [page.heading("The trade-off"), page.picture(figure, caption)]
         return blocks
 
-    return Outcome(summary, headline, files, sections, finding=_finding(found))
+    return Outcome(summary, headline, files, sections, [_LEEWAY], finding=_finding(found))
 
 
 def _with_leeway(found: Atlas, values: Mapping[str, float], prefix: str) -> dict[str, str]:

@@ -49,7 +49,12 @@ def outcome(found: Comparison) -> Outcome:
             page.table(shown, most=200),
         ]
 
-    return Outcome(summary, headline, files, sections, finding=_finding(found, table, runs))
+    notes = [
+        f"Each figure is a mean over {runs:,} runs, with the range of {found.level:.0%} of them."
+    ]
+    return Outcome(
+        summary, headline, files, sections, notes * (runs > 1), finding=_finding(found, table, runs)
+    )
 
 
 def _finding(found: Comparison, table: pd.DataFrame, runs: int) -> str:

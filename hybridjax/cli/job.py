@@ -114,6 +114,12 @@ class Contents(NamedTuple):
     """The top of the report: the headline, the notes, and the first section."""
 
 
+def cost_words(study: Study) -> str:
+    """A study that weighs no restriction has a cost all the same, which is no recommendation."""
+    is_plain = not study.cost._weighs_restriction and study.cost.infection == 1
+    return "mean infected share" if is_plain and "cost" not in study.outcomes else "cost"
+
+
 def print_outcome(outcome: Outcome) -> None:
     print(outcome.finding, end="\n\n")
     width = max(map(len, outcome.headline)) + 2

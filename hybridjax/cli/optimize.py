@@ -103,7 +103,7 @@ def _headline(found: Optimum, given: Options) -> dict[str, object]:
         state = "is broken" if not row["holds"] else "only just holds" if row["binds"] else "holds"
         text = f"{state}, at {page.shown(row['value'])}"
         if "probability" in row:
-            text += f"; holds in {row['probability']:.1%} of the draws"
+            text = f"holds in {row['probability']:.1%} of the draws"
         if "fresh_probability" in row:
             ends = f"{row['fresh_lower']:.0%} to {row['fresh_upper']:.0%}"
             text += f", and in {row['fresh_probability']:.1%} ({ends}) of fresh ones"

@@ -19,7 +19,7 @@ from ..simulation.simulate import counting_all, simulate
 from ..simulation.status import ADVICE
 from ..study.options import options_for
 from ..study.study import Study
-from .job import Job, Outcome, finish
+from .job import Job, Outcome, cost_words, finish
 
 
 def run(options: Namespace) -> None:
@@ -97,8 +97,10 @@ def outcome(job: Job) -> Outcome:
         "rules_on": periods_on(result),
         "status": result.status,
     }
-    headline = {measure_words(name): value for name, value in (outcomes | measures).items()}
-    headline |= {measure_words(name): value for name, value in outcomes.items()}
+    own = {measure_words(name): value for name, value in outcomes.items()}
+    usual = {measure_words(name): value for name, value in measures.items()}
+    usual[cost_words(study).capitalize()] = usual.pop("Cost")
+    headline = own | usual | own
     has_counts = bool(result.study._counted)
 
     def files() -> dict[str, Content]:
@@ -133,14 +135,20 @@ def _periods_in_words(result: Result) -> dict[str, str]:
     periods = {"Confined": result.confinement()} if confined in result.decisions else {}
     for name, on in periods_on(result).items():
         if result.study.policy[name]._changes() != (confined,):
-            periods[f"Rule {name} is on"] = on
-    return {label: _in_words(spans) for label, spans in periods.items()}
+            where = " in some region" if result._rules_on()[name][0].size > 1 else ""
+            periods[f"Rule {name} is on{where}"] = on
+    return {label: _in_words(result.study, spans) for label, spans in periods.items()}
 
 
-def _in_words(periods: list[Period]) -> str:
+def _in_words(study: Study, periods: list[Period]) -> str:
     if len(periods) > 3:
         return f"{len(periods)} times"
-    return ", ".join(f"{start:.3g} to {end:.3g}" for start, end in periods) or "never"
+    calendar = study.timeline._calendar
+
+    def shown(time: float) -> str:
+        return f"{time:.3g}" if calendar.origin is None else str(calendar.dates([time])[0])[:10]
+
+    return ", ".join(f"{shown(start)} to {shown(end)}" for start, end in periods) or "never"
 
 
 def _sections(result: Result, outcomes: dict[str, float], has_counts: bool) -> list[page.Html]:
@@ -153,7 +161,7 @@ def _sections(result: Result, outcomes: dict[str, float], has_counts: bool) -> l
         page.heading("Compartments"),
         page.picture(
             plot_compartments(result),
-            "Each compartment, summed over regions. Grey marks what counts as confinement.",
+            "Each compartment, summed over regions. Any grey marks a lockdown, or a rule like it.",
         ),
     ]
     if has_counts:

@@ -23,7 +23,7 @@ from ..sweeps.measured import Measured
 from ..sweeps.plan import Plan
 from ..sweeps.store import Store
 from ..sweeps.sweep import Gathered, Sweep, sweep_table
-from .job import Job, Outcome, finish
+from .job import Job, Outcome, cost_words, finish
 
 _PARTS = "parts"
 _BEST_SHOWN = 10
@@ -134,7 +134,7 @@ def outcome(
         lowest_cost = running.best[0].cost
         best = {key: best_rows[0].at[0, key] for key in plan.design.given}
         summary |= {"best": best, "cost": lowest_cost, "largest_error": running.largest_error}
-        headline["Lowest cost"] = lowest_cost
+        headline[f"Lowest {cost_words(plan.study)}"] = lowest_cost
         headline |= {f"at {mid_sentence(key_words(key))}": value for key, value in best.items()}
     files: dict[str, Content] = {"sweep.csv": partial(_assemble, running.table, size, store)}
     if plan.times is not None:
@@ -143,7 +143,7 @@ def outcome(
         summary=summary,
         headline=headline,
         files=lambda: files,
-        sections=lambda: _sections(running, best_rows),
+        sections=lambda: _sections(running, best_rows, cost_words(plan.study)),
         data_hashes=plan.data_hashes,
         finding=finding,
     )
@@ -184,10 +184,15 @@ def _assemble(
         )
 
 
-def _sections(running: _RunningSummary, best_rows: list[pd.DataFrame]) -> list[page.Html]:
+def _sections(
+    running: _RunningSummary, best_rows: list[pd.DataFrame], cost: str
+) -> list[page.Html]:
     plotted = running.rows.size
     scope = "" if plotted == running.design.size else f", for {plotted:,} of the scenarios"
     blocks = [page.picture(running.sample().plot(), f"Each measure over the varied keys{scope}.")]
     if best_rows:
-        blocks += [page.heading("The scenarios of lowest cost"), page.table(pd.concat(best_rows))]
+        blocks += [
+            page.heading(f"The scenarios of lowest {cost}"),
+            page.table(pd.concat(best_rows)),
+        ]
     return blocks

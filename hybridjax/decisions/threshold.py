@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,8 @@ from .setting import Placed, Setting
 from .switches import AbstractSwitch, Charted, Hard, blend
 
 Timing = Literal["decisions", "crossing"]
+CHECKS_ORDER = ContextVar("checks_order", default=True)
+"""False while a rule's keys are set one by one, when its two thresholds may pass each other."""
 
 
 class ThresholdMemory(NamedTuple):
@@ -270,13 +273,20 @@ class AbstractThresholdRule(AbstractRule):
             )
         if one_of(f"{self._key}.timing", self.timing, ["decisions", "crossing"]) == "crossing":
             self._check_can_cross()
+        if CHECKS_ORDER.get():
+            self._check_order(self._key)
+
+    def _check_order(self, key: str) -> None:
         on, off = self.threshold, self.off_threshold
         if not (isinstance(on, np.ndarray) and isinstance(off, np.ndarray)):
             return  # absent, traced or still labelled
         are_comparable = 1 in {on.size, off.size} or on.shape == off.shape
         if are_comparable and (self._sign * off > self._sign * on).any():
             side = "above" if self._sign > 0 else "below"
-            raise InputError(f"{self._key}.off_threshold must not be {side} its threshold.")
+            raise InputError(
+                f"{key}.off_threshold must not be {side} its threshold; they are "
+                f"{brief(off.tolist())} and {brief(on.tolist())}."
+            )
 
     def _check_can_cross(self) -> None:
         refusal = f'{self._key}.timing cannot be "crossing"'

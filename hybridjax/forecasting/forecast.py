@@ -133,9 +133,21 @@ def forecast(
         history=pd.concat(histories, ignore_index=True),
         level=level,
         converged=rolling.converged,
-        notes=data.notes + rolling.reviewed(problems + rolling.failed_checks()),
+        notes=data.notes
+        + _unused(data, origin)
+        + rolling.reviewed(problems + rolling.failed_checks()),
         data_hashes=data.hashes,
         quantiles=pd.concat(by_quantile, ignore_index=True),
+    )
+
+
+def _unused(data: Data, origin: float) -> tuple[str, ...]:
+    if data.last_published <= origin + 1e-9:
+        return ()
+    saturday = str(data.calendar.dates([origin])[0])[:10]
+    return (
+        f"A weekly forecast starts from a Saturday, so the data after {saturday} are not used. "
+        "The first week's interval does not allow for what has been reported since.",
     )
 
 

@@ -1,4 +1,4 @@
-"""The values of least cost under constraints, by gradient."""
+"""The values of least cost under constraints."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,8 +1,9 @@
 """Dotted study keys, such as `policy.protection.threshold`, as paths through a study."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..aliases import KeyValues, Numbers, PlaceValue, PyTree
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
+from ..decisions.threshold import CHECKS_ORDER, AbstractThresholdRule
 from ..errors import InputError, brief, one_of
 from ..models.strata import Strata
 from ..network.network import Network
@@ -58,9 +60,30 @@ def with_values(study: StudyT, values: KeyValues) -> StudyT:
         if prefixes & pending:
             study = _rebuilt(study, fields)
             fields, pending = _fields(study), set()
-        fields = _with_key(study, fields, None, "", key, value)
+        with _setting(study, key):
+            fields = _with_key(study, fields, None, "", key, value)
         pending.add(key)
+    if isinstance(policy := fields["policy"], Policy) and policy is not study.policy:
+        for name, rule in policy.items():
+            if isinstance(rule, AbstractThresholdRule):
+                rule._check_order(f"policy.{name}")
     return _rebuilt(study, fields)
+
+
+@contextlib.contextmanager
+def _setting(study: AbstractStudy, key: str) -> Iterator[None]:
+    """A rule knows its kind, but not its name in the policy, nor that more keys may follow."""
+    token = CHECKS_ORDER.set(False)
+    try:
+        yield
+    except InputError as error:
+        table, name, *_ = [*key.split("."), ""]
+        rule = dict(study.policy.items()).get(name) if table == "policy" else None
+        if not isinstance(rule, AbstractThresholdRule):
+            raise
+        raise InputError(str(error).replace(f"{rule._key}.", f"policy.{name}.")) from None
+    finally:
+        CHECKS_ORDER.reset(token)
 
 
 def value_at(study: AbstractStudy, key: str) -> Numbers:

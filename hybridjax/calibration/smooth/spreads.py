@@ -67,18 +67,18 @@ class Spreads:
                 surprise = (squares + variances)[:, rows] / self.sizes[number] ** 2
                 self.tails[:, rows] = (_FREEDOM + 1) / (_FREEDOM + surprise)
 
-    def notes(self) -> list[str]:
+    def notes(self, unit: str | None) -> list[str]:
         """The spreads are on the fit's scale, where 0.1 is about a tenth of a rate."""
         notes = []
-        for (name, is_step, is_deviation), size in zip(
-            self.structure.groups, self.sizes, strict=True
-        ):
+        for number, (name, is_step, is_deviation) in enumerate(self.structure.groups):
+            size = f"about {self.sizes[number]:.0%}"
             if not is_step:
-                notes.append(f"{name} differs from place to place by about {size:.0%}.")
-            elif is_deviation:
-                notes.append(
-                    f"Each place's {name} strays from the rest by about {size:.0%} a step."
-                )
+                notes.append(f"{name} differs from place to place by {size}.")
+                continue
+            gaps = np.diff(np.unique(self.structure.step_times[self.structure.group_of == number]))
+            pace = f"every {np.median(gaps):g} {unit or 'days'}" if gaps.size else "a step"
+            if is_deviation:
+                notes.append(f"Each place's {name} strays from the rest by {size} {pace}.")
             else:
-                notes.append(f"{name} changes by about {size:.0%} a step.")
+                notes.append(f"{name} changes by {size} {pace}.")
         return notes
