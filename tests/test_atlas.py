@@ -248,3 +248,10 @@ def test_ranges_that_overlap_and_pass_the_studys_own_values():
         study.set({on: 2})
     with pytest.raises(hj.InputError, match=r"policy\.lockdown\.delay"):
         study.set({"policy.lockdown.delay": -1})
+
+
+def test_a_rule_in_many_regions():
+    rule = hj.When("I", 3.0, "beta", 0.13)
+    study = growing(rule).replace(regions=None, initial={"I": np.ones(20)}, parameters={"beta": 0.5, "gamma": 0.3})
+    grid = hj.sweep(study, {ON: [1.5, 2, 2.1, 4]})
+    np.testing.assert_allclose(grid["final_infected"], [20 * by_hand(on, regions=1) for on in grid.axes[ON]], 1e-4)

@@ -6,9 +6,10 @@ the thresholds that give the same history of decisions form a box.
 All of this is in signed values: a rule that is on below its threshold has both turned round.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -134,10 +135,10 @@ def _cuts(
     return _Compared(sides, counts, margin)
 
 
-def _over_places(combine: jnp.ufunc, values: Array) -> Array:
+def _over_places(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     """Written out for a few places. XLA vectorises that across a batch, but not a reduction."""
     if values.size > _FEW_PLACES:
-        return combine.reduce(values.ravel())
+        return cast(jnp.ufunc, combine).reduce(values.ravel())
     return reduce(combine, values.ravel())
 
 
