@@ -23,7 +23,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 OPTIMISED = {"atlas_page", "cities", "cluster", "optimize", "paper_values", "real_fits", "resume", "topology", "town"}
-LONG = {"cluster", "notebooks", "real_fits", "reproduce"}
+LONG = {"agents", "cities", "cluster", "notebooks", "random_models", "real_fits", "reproduce", "topology"}
 
 
 def pytest_collection_modifyitems(items):

@@ -126,7 +126,9 @@ def test_a_failed_write_keeps_the_earlier_results(tmp_path):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.csv", "old")]
 
 
+@pytest.mark.long
 def test_the_demo_says_when_its_series_is_synthetic(command, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")  # it runs for long enough to need them
     monkeypatch.delenv("HYBRIDJAX_DATA", raising=False)
     assert "SYNTHETIC" in command("demo", "--out", tmp_path)
     assert "SYNTHETIC" in (tmp_path / "report.html").read_text()

@@ -56,7 +56,7 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
         "failed": len(table) - len(finished),
         "quantiles": spread.to_dict(),
     }
-    shown = {name: measure_words(name) for name in runs.study.outcomes} | {"peak_infected": "Peak"}
+    shown = {name: name for name in runs.study.outcomes} | {"peak_infected": "Peak"}
     medians = {}
     for name, label in shown.items():
         lower, median, upper = spread[name]
@@ -97,10 +97,9 @@ def outcome(job: Job) -> Outcome:
         "rules_on": periods_on(result),
         "status": result.status,
     }
-    own = {measure_words(name): value for name, value in outcomes.items()}
     usual = {measure_words(name): value for name, value in measures.items()}
     usual[cost_words(study).capitalize()] = usual.pop("Cost")
-    headline = own | usual | own
+    headline = outcomes | usual
     has_counts = bool(result.study._counted)
 
     def files() -> dict[str, Content]:
