@@ -55,7 +55,7 @@ _LOCKDOWN = {
         "timing": "crossing",
         "not_before": "2020-09-01",
     },
-    "outcomes": {"lockdown_days": "time_on(lockdown)", "peak_cases": "peak(I)"},
+    "outcomes": {"peak_cases": "peak(I)", "lockdown_days": "time_on(lockdown)"},
 }
 _ASSUMED = (
     "The lockdown is assumed to halve transmission at once, on top of all that people and the "

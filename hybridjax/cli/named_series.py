@@ -37,6 +37,12 @@ def named_series(options: Namespace, reading: Options, model: str | None) -> dic
             print(f"Reading {name} as a running total. If it is not, say so with --observe daily.")
             entry["differences"] = True
             data = read_observed(options.file, **entry)
+        elif (
+            not options.observe
+            and meaning["kind"] == "daily"
+            and is_running_total(name, data, None)
+        ):
+            print(f"Reading {name} as new counts. If it is a total, add --observe cumulative.")
         if not pd.DataFrame(data).gt(0).to_numpy().any():
             raise InputError(f"{name} has no value above zero to be fitted.")
         key = name.replace(".", " ")  # a dot would split its key
@@ -58,8 +64,18 @@ def is_running_total(title: object, data: pd.Series | pd.DataFrame, kind: str | 
 
 def _only_grows(data: pd.Series | pd.DataFrame) -> bool:
     """Whether it rises as a model's new cases do: with no noise, and no sign of levelling off."""
-    steps = np.diff(pd.DataFrame(data).ffill().sum(axis=1))
-    if len(steps) < 3 or steps[-1] < 0.3 * steps.max():
+    values = pd.DataFrame(data).ffill().sum(axis=1).to_numpy()
+    steps = np.diff(values)
+    if len(steps) < 3 or steps[-1] < 0.3 * steps.max() or _adds_up_from_nothing(values):
         return False
     roughness = np.abs(np.diff(steps, 2)).mean()
     return bool(roughness < max(min(3, steps.mean() / 2), steps.mean() / 100))  # 3 is from rounding
+
+
+def _adds_up_from_nothing(values: np.ndarray) -> bool:
+    """Growing counts rise by a steady share. A total that has just begun rises by a falling one."""
+    if len(values) <= _LONG_ENOUGH:
+        return False
+    logs = np.log(np.maximum(values, 0) + 1)
+    week = 7
+    return bool(logs[week] - logs[0] > 2 * (logs[4 * week] - logs[3 * week]) + 0.3)
