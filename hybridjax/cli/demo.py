@@ -98,9 +98,12 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
         warned.forget()
     if (scratch / _SYNTHETIC_FILE).exists():
         files[_SYNTHETIC_FILE] = partial(shutil.copyfile, scratch / _SYNTHETIC_FILE)
+    opening = page.finding("This tour leads from one run of a model to a trigger for a lockdown.")
     closing = f"Full reports, tables and study files are in the folders {', '.join(summary)}."
     files["study.toml"] = study_file(documents[0])
-    files["report.html"] = page.page("A tour of hybridjax", [*blocks, page.paragraph(closing)])
+    files["report.html"] = page.page(
+        "A tour of hybridjax", [opening, *blocks, page.paragraph(closing)]
+    )
     files["summary.json"] = summary_text("demo", 0, hashes, summary)
     return files
 

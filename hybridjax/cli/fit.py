@@ -66,6 +66,9 @@ def _finding(result: Fit) -> str:
     if len(latest) != 1:
         return f"{opening}."
     [row] = latest.to_dict("records")
+    if row["upper"] > 3 * row["lower"]:
+        ends = f"{row['lower']:.2f} to {row['upper']:.2f}"
+        return f"{opening}, but they leave the latest reproduction number open, from {ends}."
     band = "" if pd.isna(row["lower"]) else f" ({row['lower']:.2f} to {row['upper']:.2f})"
     return f"{opening}, and at their end the reproduction number is {row['R']:.2f}{band}."
 
