@@ -12,10 +12,9 @@ from ..config import warn_if_float32
 from ..errors import InputError, brief, listing
 from ..notes import warn
 from ..parallel.workers import working
-from ..simulation.simulate import check_study
+from ..simulation.simulate import check_study, has_stochastic_solver
 from ..simulation.status import NAMES, Status
-from ..simulation.steppers import AbstractStepper
-from ..study.goals import Constraint, as_number, constraints, outcome_name, with_texts
+from ..study.goals import Constraint, as_number, constraints, outcome_name, trade_off, with_texts
 from ..study.keys import expanded
 from ..study.options import options_for
 from ..study.review import review
@@ -67,9 +66,7 @@ def atlas(
     ranges = _checked_ranges(study, options.get("vary"))
     limits = constraints(options.get("subject_to", ()))
     goal = options.get("minimize", "cost")
-    between = options.get("pareto", ())
-    if "pareto" in options and (isinstance(between, str) or len(set(between)) != 2):
-        raise InputError(f"A trade-off is between two different outcomes; got {brief(between)}.")
+    between = trade_off(options)
     if as_number(goal) is not None:
         raise InputError(f"What is minimised must depend on the run; got {brief(goal)}.")
     texts = _texts(study, ranges, goal, limits)
@@ -108,7 +105,7 @@ def atlas(
 def _checked_ranges(study: Study, vary: object) -> Ranges:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError("Name the thresholds: {KEY: (LO, HI)} in Python, or --vary KEY=LO:HI.")
-    if isinstance(options_for(study, "solver").get("solver"), AbstractStepper):
+    if has_stochastic_solver(study):
         raise InputError("An atlas solves the ODE, and this study's solver is stochastic.")
     ranges = {key: interval(key, given) for key, given in expanded(study, vary).items()}
     for key in ranges:

@@ -11,6 +11,7 @@ from ..analysis.analyze import Analysis, analyze
 from ..analysis.waves import waves
 from ..decisions.when import When
 from ..models.sairp import SAIRP
+from ..report.words import counted
 from ..simulation.result import Result
 from ..simulation.simulate import simulate
 from ..study.study import Study
@@ -247,7 +248,7 @@ def _is_confined_in(periods: Sequence[tuple[float, float]], run: Result) -> Find
 
 def has_waves(run: Result) -> Finding:
     count = int(waves(run)["waves"])
-    return Finding(_counted(count, "wave"), count >= 3)
+    return Finding(counted(count, "wave"), count >= 3)
 
 
 def _has_late_peaks(run: Result) -> Finding:
@@ -255,7 +256,7 @@ def _has_late_peaks(run: Result) -> Finding:
     curve = np.asarray(run["I"])[late, _REGION_4]
     higher_neighbour = np.maximum(curve[:-2], curve[2:])
     count = int(np.sum(curve[1:-1] > higher_neighbour * (1 + 1e-6)))
-    return Finding(_counted(count, "peak"), count > 0)
+    return Finding(counted(count, "peak"), count > 0)
 
 
 def _bounded(runs: list[Result]) -> Finding:
@@ -264,10 +265,6 @@ def _bounded(runs: list[Result]) -> Finding:
     largest_total = max(state.sum(axis=(0, 2)).max() for state in states)
     holds = least >= 0 and largest_total <= 3002 * (1 + 1e-12)
     return Finding(f"From {least:.3g} to {largest_total:,.1f}", holds)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _spans(periods: Numbers) -> str:

@@ -7,9 +7,8 @@ from ..atlases.exploring import Chart, Explorer, can_explore
 from ..atlases.result import in_order
 from ..notes import warn
 from ..parallel.workers import Workers
-from ..simulation.steppers import AbstractStepper
+from ..simulation.simulate import has_stochastic_solver
 from ..study.goals import constraints, outcome_name
-from ..study.options import options_for
 from ..study.review import why_idle
 from ..study.study import Study
 from ..sweeps.refinement import ADAPTIVE
@@ -28,8 +27,7 @@ _OWN_COST = outcome_name("the cost function")
 
 def small_atlas(study: Study, box: Box, goal: Goal) -> Chart | None:
     """`None` if the keys have no atlas, or if it is too large or partly in doubt."""
-    is_stochastic = isinstance(options_for(study, "solver").get("solver"), AbstractStepper)
-    if is_stochastic or len(box.keys) > _MOST_KEYS:
+    if has_stochastic_solver(study) or len(box.keys) > _MOST_KEYS:
         return None
     if any(why_not_split(study, key) for key in box.keys):
         return None

@@ -9,9 +9,10 @@ from ..aliases import NumbersLike
 from ..arrays import whole
 from ..atlases.result import undominated
 from ..config import warn_if_float32
-from ..errors import InputError, brief, reporting_memory
+from ..errors import InputError, reporting_memory
 from ..simulation.simulate import check_study
 from ..study.draws import DrawsLike
+from ..study.goals import trade_off
 from ..study.options import options_for
 from ..study.study import Study
 from .box import Points
@@ -47,9 +48,7 @@ def pareto(
     check_study(study)
     warn_if_float32()
     given = options_for(study, "optimize", vary=vary, pareto=between, draws=draws)
-    terms = given.get("pareto", ())
-    if "pareto" in given and (isinstance(terms, str) or len(set(terms)) != 2):
-        raise InputError(f"A trade-off is between two different outcomes; got {brief(terms)}.")
+    terms = trade_off(given)
     if not terms and not study.cost._weighs_restriction:
         keys = " or ".join(f"cost.{name}" for name in study.cost._restrictions)
         raise InputError(

@@ -205,6 +205,10 @@ def bare(study: Study) -> Study:
     return plain
 
 
+def has_stochastic_solver(study: Study) -> bool:
+    return isinstance(options_for(study, "solver").get("solver"), AbstractStepper)
+
+
 def records_after(study: Study) -> bool:
     """Whether the state is recorded after the decisions of its time."""
     return any(rule._lives_interval for rule in study.policy.rules)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..aliases import Options
 from ..errors import InputError, brief
 from ..models.expressions import constant
 from .outcomes import Outcomes
@@ -50,6 +51,14 @@ def _constraint(text: object) -> Constraint:
     is_floor = sign[0] not in "<≤"
     smaller, larger = (right, left) if is_floor else (left, right)
     return Constraint(str(text), smaller, larger, is_floor)
+
+
+def trade_off(options: Options) -> Sequence[str]:
+    """The two texts that a task's options have under `pareto`, or none."""
+    between = options.get("pareto", ())
+    if "pareto" in options and (isinstance(between, str) or len(set(between)) != 2):
+        raise InputError(f"A trade-off is between two different outcomes; got {brief(between)}.")
+    return between
 
 
 def outcome_name(text: object) -> str:

@@ -18,6 +18,7 @@ from .boxes import Boxes, Positions, as_boxes
 from .kernels import KernelName, Measures
 from .refinement import (
     ADAPTIVE,
+    ADAPTIVE_ERROR_PER_GAP,
     FLOAT32_ROUNDING,
     MOST_SUBSTEPS,
     MOST_SUBSTEPS_UNSTABLE,
@@ -141,7 +142,7 @@ class Ladder:
         check = self.solved(centres, rung.check)
 
         is_adaptive = rung.solve.kernel in ADAPTIVE
-        error_per_gap = 1 / 2 if is_adaptive else self.refiner.error_per_gap
+        error_per_gap = ADAPTIVE_ERROR_PER_GAP if is_adaptive else self.refiner.error_per_gap
         rounding = 0.0 if rung.solve.float64 else FLOAT32_ROUNDING
         values = runs.comparable if rung.check.kernel == "coarse" else runs.measures.values
         fine = dataclasses.replace(runs.measures, values=values)

@@ -11,8 +11,7 @@ from ..errors import InputError, one_of
 from ..parallel.workers import Workers
 from ..progress import progress_bar
 from ..simulation.result import Result
-from ..simulation.simulate import check_study
-from ..simulation.steppers import AbstractStepper
+from ..simulation.simulate import check_study, has_stochastic_solver
 from ..study.draws import checked_draws
 from ..study.options import options_for
 from ..study.review import review
@@ -127,7 +126,7 @@ def _refuse_another_design(options: Options) -> None:
 
 
 def _check_can_be_swept(study: Study, options: Options) -> None:
-    if isinstance(options_for(study, "solver").get("solver"), AbstractStepper):
+    if has_stochastic_solver(study):
         raise InputError(
             "A sweep solves the ODE, and this study's solver is stochastic. "
             "Use ensemble, or --replicates."

@@ -38,6 +38,7 @@ MOST_SUBSTEPS_UNSTABLE = 4
 ADAPTIVE: tuple[KernelName, ...] = ("explicit", "implicit")
 _TOLERANCES = (1e-2, 1e-4, 1e-6)
 """Of the adaptive solves, as shares of the sweep's own."""
+ADAPTIVE_ERROR_PER_GAP = 1 / 2
 FLOAT32_ROUNDING = 2e-6
 """What a few hundred steps gather. The gap between two solves cannot be trusted to show it."""
 
@@ -200,7 +201,7 @@ class Refiner:
             if not todo.size:
                 break
             found, status[todo] = self.solve(name, values[:, todo], tolerance, platform, float64)
-            estimate = self.accuracy.error_of(found, best.of(todo), error_per_gap=1 / 2)
+            estimate = self.accuracy.error_of(found, best.of(todo), ADAPTIVE_ERROR_PER_GAP)
             error[todo] = np.maximum(estimate, tolerance)
             _put(best, todo, found)
         is_finite = np.isfinite(best.values).all(axis=0)
