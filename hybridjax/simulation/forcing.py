@@ -4,10 +4,14 @@ A solver samples the field at a few times in each step, so a brief pulse can pas
 unseen. But a pulse is built from comparisons and differences such as `t - arrival`, and those
 change sign for good as it passes. So the field is traced, and each such value that depends on time
 and not on the state is a signal. The loop ends a step wherever a signal changes.
+
+Calls, branches and scans are followed. Any other operation that hides what it does with the time,
+such as a while loop or a host callback, gets a warning.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import Context
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +23,9 @@ from jaxtyping import Array, Float
 
 from ..aliases import Numbers, State
 from ..arrays import is_traced
+from ..compiling.jaxprs import Scan, inner_programs, is_call
+from ..errors import listing
+from ..notes import warn
 
 Slope = Callable[[Array, State, dict[str, Numbers]], State]
 Sources = frozenset[object]
@@ -30,11 +37,12 @@ _TIME = object()
 _STATE = object()
 
 _ROUNDINGS = {"floor", "ceil", "round", "sign"}
-_JUMPS = {"lt", "le", "gt", "ge", "rem"} | _ROUNDINGS
+_JUMPS = {"lt", "le", "gt", "ge", "rem", "searchsorted"} | _ROUNDINGS
 _BENDS = {"abs", "max", "min", "clamp"}
 _LINEAR = {"add", "sub", "neg", "broadcast_in_dim", "reshape", "convert_element_type"}
 _WAVES = {"sin", "cos"}
-_NESTING = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "cond"}
+_UNKNOWN = "unknown"
+"""Stands for the operations of code that was not traced."""
 
 
 def _quarter_turns(angle: Array) -> Array:
@@ -86,6 +94,8 @@ class _Findings:
     jump_sources: set[object] = field(default_factory=set)
     on_state: set[str] = field(default_factory=set)
     """The operations that take the state."""
+    unread: set[str] = field(default_factory=set)
+    """The operations that take the time, and may hide a pulse."""
     has_pulses: bool = False
     reads_time: bool = False
     holds_arrays: bool = False
@@ -94,6 +104,9 @@ class _Findings:
 def describe(slope: Slope, t: Array, x: State, parameters: Mapping[str, Numbers]) -> Forcing:
     found = _Findings()
     jax.eval_shape(partial(_examine, slope, found=found), t, x, parameters)
+    if found.unread:
+        # This trace may serve every later run, so it warns even in a task's silenced trial.
+        Context().run(warn, _warning_of(found.unread))
     return Forcing(
         reads_time=found.reads_time,
         has_signals=bool(found.signals),
@@ -103,6 +116,14 @@ def describe(slope: Slope, t: Array, x: State, parameters: Mapping[str, Numbers]
         jumps_with_state=bool(found.on_state & _JUMPS),
         holds_arrays=found.holds_arrays,
         jump_parameters=tuple(name for name in parameters if name in found.jump_sources),
+    )
+
+
+def _warning_of(unread: set[str]) -> str:
+    return (
+        f"A rate passes the time to JAX's {listing(sorted(unread))}, inside which a sudden change "
+        "cannot be seen, so a brief pulse may be stepped over. Compute what depends on the time "
+        "outside it, give it as an input, or put a recorded time inside each pulse."
     )
 
 
@@ -130,8 +151,8 @@ def _examine(
 def _holds_arrays(program: ClosedJaxpr) -> bool:
     if any(not is_traced(constant) for constant in program.consts):
         return True
-    settings = jax.tree.leaves([dict(equation.params) for equation in program.jaxpr.eqns])
-    return any(_holds_arrays(inner) for inner in settings if isinstance(inner, ClosedJaxpr))
+    inner = (one for equation in program.jaxpr.eqns for one in inner_programs(equation))
+    return any(map(_holds_arrays, inner))
 
 
 def _walk(
@@ -149,41 +170,147 @@ def _walk(
     for equation, sources, is_gentle in watched:
         operands = [next(values) for _ in equation.invars]
         results = [next(values) for _ in _results(equation)]
-        name = equation.primitive.name
-        if name in _NESTING:
-            skipped = 1 if name == "cond" else 0  # its first operand chooses the branch
-            for inner in _inner_programs(equation):
-                _walk(inner, operands[skipped:], sources[skipped:], found)
+        if _is_followed(equation):
+            _follow(equation, operands, sources, found)
             continue
-        new = _signals_of(name, operands, results)
+        new = _signals_of(_name_of(equation), operands, results)
         if new:
             found.signals += new
             found.has_pulses |= not is_gentle
             found.signal_sources.update(*sources)
 
 
+def _follow(
+    equation: JaxprEqn, operands: list[Array], marks: list[Sources], found: _Findings
+) -> None:
+    """Walk the programs of a call, of each branch, or of each round of a scan."""
+    if equation.primitive.name != "scan":
+        first = _first_argument(equation)
+        for inner in inner_programs(equation):
+            _walk(inner, operands[first:], marks[first:], found)
+        return
+
+    scan = Scan.of(equation)
+    marks = _marks_in_any_round(scan, marks)
+    outside = found.signals
+
+    def one_round(carried: list[Array], scanned: list[Array]) -> tuple[list[Array], list[Array]]:
+        arguments = [*operands[scan.fixed], *carried, *scanned]
+        found.signals = []
+        _walk(scan.body, arguments, marks, found)
+        return jaxpr_as_fun(scan.body)(*arguments)[scan.carried_results], found.signals
+
+    order = {name: equation.params[name] for name in ("length", "reverse")}
+    _, of_rounds = jax.lax.scan(one_round, operands[scan.carried], operands[scan.scanned], **order)
+    found.signals = outside + of_rounds
+
+
+def _name_of(equation: JaxprEqn) -> str:
+    """A search of a table counts as one comparison, since its result rises with what is sought."""
+    is_search = equation.params.get("name") == "searchsorted"
+    return "searchsorted" if is_search else equation.primitive.name
+
+
+def _is_followed(equation: JaxprEqn) -> bool:
+    name = _name_of(equation)
+    return name in {"cond", "scan"} or (is_call(equation) and name != "searchsorted")
+
+
+def _first_argument(equation: JaxprEqn) -> int:
+    """The first operand of `cond` chooses the branch, and is not passed to it."""
+    return 1 if equation.primitive.name == "cond" else 0
+
+
+def _sources_in(program: ClosedJaxpr, marks: Sequence[Sources]) -> dict[Var, Sources]:
+    """Of each of its variables, given those of its arguments."""
+    sources = dict(zip(program.jaxpr.invars, marks, strict=True))
+    for equation in program.jaxpr.eqns:
+        by_result = _sources_of_results(equation, _looked_up(equation.invars, sources))
+        sources.update(zip(equation.outvars, by_result, strict=True))
+    return sources
+
+
+def _looked_up(atoms: Sequence[Atom], sources: Mapping[Var, Sources]) -> list[Sources]:
+    none: Sources = frozenset()
+    return [sources.get(atom, none) if isinstance(atom, Var) else none for atom in atoms]
+
+
+def _returned_by(program: ClosedJaxpr, marks: Sequence[Sources]) -> list[Sources]:
+    return _looked_up(program.jaxpr.outvars, _sources_in(program, marks))
+
+
+def _sources_of_results(equation: JaxprEqn, marks: list[Sources]) -> list[Sources]:
+    """A call may take both the time and the state, and return something of the time alone."""
+    together = frozenset().union(*marks)
+    if not (_TIME in together and _STATE in together and _is_followed(equation)):
+        return [together] * len(equation.outvars)
+    if equation.primitive.name == "scan":
+        scan = Scan.of(equation)
+        return _returned_by(scan.body, _marks_in_any_round(scan, marks))
+    first = _first_argument(equation)
+    by_branch = [_returned_by(inner, marks[first:]) for inner in inner_programs(equation)]
+    return [frozenset().union(*marks[:first], *one) for one in zip(*by_branch, strict=True)]
+
+
+def _marks_in_any_round(scan: Scan, marks: list[Sources]) -> list[Sources]:
+    """What is carried gathers sources from round to round, up to a fixed point."""
+    while True:
+        returned = _returned_by(scan.body, marks)[scan.carried_results]
+        pairs = zip(marks[scan.carried], returned, strict=True)
+        later = [*marks[scan.fixed], *(old | new for old, new in pairs), *marks[scan.scanned]]
+        if later == marks:
+            return marks
+        marks = later
+
+
+def _hidden_operations(equation: JaxprEqn) -> set[str]:
+    """The operations on floats inside one that is not followed, which may be sudden."""
+    name = _name_of(equation)
+    if name == "searchsorted" or name.startswith("debug_"):
+        return set()
+    programs = inner_programs(equation)
+    if not programs:
+        # A callback or a foreign function calls untraced code, and a reference has effects.
+        return {_UNKNOWN} if "call" in name or equation.effects else set()
+    inside = [inner for program in programs for inner in program.jaxpr.eqns]
+    hidden = set().union(*map(_hidden_operations, inside))
+    if name.startswith(("scatter", "reduce")):
+        return hidden  # its program only says how to combine two numbers
+    return hidden | {_name_of(inner) for inner in inside if _may_be_sudden(inner)}
+
+
+def _may_be_sudden(equation: JaxprEqn) -> bool:
+    def has_floats(atoms: Sequence[Atom]) -> bool:
+        types = (getattr(atom.aval, "dtype", bool) for atom in atoms)
+        return any(jnp.issubdtype(one, jnp.inexact) for one in types)
+
+    is_listed = _name_of(equation) in {*_SIGNALS, *_JUMPS}
+    is_discrete = bool(equation.outvars) and not has_floats(equation.outvars)
+    return has_floats(equation.invars) and (is_listed or is_discrete)
+
+
 def _watched(program: ClosedJaxpr, marks: Sequence[Sources], found: _Findings) -> list[_Watched]:
     """The operations that depend on time and not on the state, and the calls that may hold some."""
-    sources: dict[Var, Sources] = dict(zip(program.jaxpr.invars, marks, strict=True))
-
-    def sources_of(operand: Atom) -> Sources:
-        return sources.get(operand, frozenset()) if isinstance(operand, Var) else frozenset()
-
+    sources = _sources_in(program, marks)
     watched = []
     for equation in program.jaxpr.eqns:
-        by_operand = [sources_of(operand) for operand in equation.invars]
+        by_operand = _looked_up(equation.invars, sources)
         together = frozenset().union(*by_operand)
-        sources |= dict.fromkeys(equation.outvars, together)
-        name = equation.primitive.name
+        if _TIME not in together and _STATE not in together:
+            continue
+        name = _name_of(equation)
         found.reads_time |= _TIME in together
-        if name in _NESTING:
-            if equation.params.get("name") == "eased":
-                continue  # it compares the state, but its pieces join smoothly
-            if _TIME in together or _STATE in together:
+        if _is_followed(equation):
+            # `eased` compares the state, but its pieces join smoothly.
+            if equation.params.get("name") != "eased":
                 watched.append(_Watched(equation, by_operand))
-        elif _STATE in together:
-            found.on_state.add(name)
-        elif _TIME in together:
+            continue
+        hidden = _hidden_operations(equation)
+        if hidden and any(_TIME in one and _STATE not in one for one in by_operand):
+            found.unread.add(name)
+        if _STATE in together:
+            found.on_state |= {name, *hidden}
+        else:
             watched.append(_Watched(equation, by_operand))
             if name in _JUMPS:
                 found.jump_sources |= together
@@ -213,7 +340,7 @@ def _gentle(program: ClosedJaxpr, sources: Mapping[Var, Sources]) -> set[Var]:
         name = equation.primitive.name
         operands = [operand for operand in equation.invars if isinstance(operand, Var)]
         takes_state = any(_STATE in sources.get(operand, ()) for operand in operands)
-        if takes_state and name not in _NESTING:
+        if takes_state and not _is_followed(equation):
             continue
         timed = [operand for operand in operands if _TIME in sources.get(operand, ())]
         is_linear = name in _LINEAR or _is_scaling(equation, timed)
@@ -241,15 +368,9 @@ def _results(equation: JaxprEqn) -> list[Var]:
     ]
 
 
-def _inner_programs(equation: JaxprEqn) -> Iterator[ClosedJaxpr]:
-    for name in ("jaxpr", "call_jaxpr"):
-        if name in equation.params:
-            yield equation.params[name]
-    yield from equation.params.get("branches", ())
-
-
 def _evaluated(program: ClosedJaxpr, wanted: list[Atom], arguments: Sequence[Array]) -> list[Array]:
     """The same program, made to return `wanted`. XLA drops the rest of it."""
     names = program.jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
     changed = ClosedJaxpr(program.jaxpr.replace(outvars=wanted, debug_info=names), program.consts)
-    return [jnp.asarray(value) for value in jaxpr_as_fun(changed)(*arguments)]
+    values = jaxpr_as_fun(changed)(*arguments)
+    return [value if isinstance(value, jax.Ref) else jnp.asarray(value) for value in values]
