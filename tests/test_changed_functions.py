@@ -24,6 +24,8 @@ from hybridjax.sweeps.plan import Plan
 LEVEL = 1.0
 VARY = {"parameters.a": [1.0]}
 
+pytestmark = pytest.mark.filterwarnings("ignore:A rate passes the time")
+
 
 def decaying(factor, policy=None):
     """The infected end at 100 exp(-a * factor), if `factor(t)` is constant."""
@@ -32,7 +34,9 @@ def decaying(factor, policy=None):
 
 
 def identity(study, vary=VARY, **options):
-    return Plan(study, vary=vary, **options).identity()
+    found = Plan(study, vary=vary, **options).identity()
+    assert not found.unread
+    return found
 
 
 def final(study, **options):
@@ -65,7 +69,22 @@ def in_checked(table):
     return lambda t: eqx.error_if(in_jit(table)(t), t < 0, "before the start")
 
 
+def in_checkpoint(table):
+    return jax.checkpoint(in_jit(table))
+
+
+def in_while(table):
+    return lambda t: jax.lax.while_loop(lambda c: c < 0, lambda c: in_jit(table)(c), t)
+
+
+def in_custom_vmap(table):
+    factor = jax.custom_batching.custom_vmap(lambda t: t)
+    factor.def_vmap(lambda size, batched, t: (t * table.mean(), batched[0]))
+    return factor
+
+
 HIDING_PLACES = [in_jit, in_scan, in_cond, in_custom_jvp, in_callback, in_checked]
+HIDING_PLACES += [in_checkpoint, in_while, in_custom_vmap]
 
 
 @pytest.mark.parametrize("hidden", HIDING_PLACES)
@@ -251,6 +270,30 @@ def test_every_route_to_a_value_is_followed_and_a_call_changes_nothing(route):
     assert captured(model) == before
     box[0] = 2
     assert captured(model) != before
+
+
+def test_so_is_a_relative_import_inside_a_function(monkeypatch):
+    settings = types.ModuleType("town.settings")
+    monkeypatch.setitem(sys.modules, "town.settings", settings)
+    module = {"__name__": "town.rates", "__package__": "town"}
+    exec("def rate():\n    from .settings import LEVEL\n    return LEVEL", module)
+    settings.LEVEL = 1
+    before = captured(module["rate"])
+    settings.LEVEL = 2
+    assert captured(module["rate"]) != before
+
+
+def test_an_object_that_cannot_be_read_equals_only_itself():
+    first, second = ((level for level in [start]) for start in (1, 2))
+    box = {"table": first}
+
+    def rate():
+        return next(box["table"])
+
+    before = captured(rate)
+    assert captured(rate) == before
+    box["table"] = second
+    assert captured(rate) != before
 
 
 def test_a_count_of_calls_is_no_change():

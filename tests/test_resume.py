@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
+from hybridjax.sweeps import store
 from hybridjax.sweeps.refinement import Refiner
 
 VARY = {"parameters.gamma": "0:2:50000"}
@@ -20,9 +21,18 @@ EXPECTED = 100 * np.exp(-np.linspace(0, 2, 50000))
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The size of each part that is solved."""
-    sizes, solve = [], Refiner.__call__
+    """The size of each part that is solved, apart from a store's probes, which must be few."""
+    sizes, solve, check = [], Refiner.__call__, store.first_disagreement
+
+    def probed(job, design, parts, count):
+        before = len(sizes)
+        found = check(job, design, parts, count)
+        assert 0 < sum(sizes[before:]) < count / 100
+        del sizes[before:]
+        return found
+
     monkeypatch.setattr(Refiner, "__call__", lambda *given: sizes.append(given[1].shape[1]) or solve(*given))
+    monkeypatch.setattr(store, "first_disagreement", probed)
     return sizes
 
 

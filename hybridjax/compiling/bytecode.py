@@ -18,6 +18,8 @@ _TALLY = re.compile(
 It changes at each trace, and cannot change the result.
 """
 _LONGEST_TALLY = 6
+_NOT_READS = re.compile(r"STORE_|DELETE_|MAKE_CELL|IMPORT_FROM|LOAD_(CLOSURE|METHOD|\w*ATTR)")
+"""Any other instruction that names a variable is taken to read it, as a later Python's may."""
 
 
 class Variables(NamedTuple):
@@ -40,12 +42,14 @@ def variables_read(code: CodeType) -> Variables:
         # Any text may be given to `getattr`.
         attributes.update(text for text in block.co_consts if isinstance(text, str))
         for step in _steps_without_tallies(block):
-            if step.opname in {"LOAD_GLOBAL", "LOAD_NAME"}:
-                globals_.add(step.argval)
-            elif step.opname.startswith("LOAD_") and step.opname.endswith("DEREF"):
-                enclosed.add(step.argval)
-            elif step.opname == "IMPORT_NAME":
+            if _NOT_READS.match(step.opname):
+                continue
+            if step.opname == "IMPORT_NAME":
                 imports.add(step.argval)
+            elif step.opcode in dis.hasname:
+                globals_.add(step.argval)
+            elif step.opcode in dis.hasfree:
+                enclosed.add(step.argval)
     return Variables(
         globals=tuple(sorted(globals_)),
         enclosed=frozenset(enclosed),

@@ -5,6 +5,7 @@ and globals, into the compiled program. So a change to a global goes unnoticed, 
 that depends on it is part of the program's key.
 
 Equal values have equal digests in every process: no address, and no order of a set, enters one.
+The exception is an object whose contents cannot be read, which equals only itself.
 """
 
 import dataclasses
@@ -133,16 +134,24 @@ def _static_fields(kind: type) -> frozenset[str]:
     )
 
 
+class _Unreadable(Exception):
+    """An object does not give up its contents."""
+
+
 class Fingerprint:
     """One walk through some values. Each is known by its type and by the digests of its parts.
 
     Args:
         special_parts: The parts of a value that the caller knows better, and `None` for any other.
+
+    Attributes:
+        unread: What the walk could not look into. The digest then means nothing in another process.
     """
 
     def __init__(
         self, special_parts: Callable[[object], Iterable[object] | None] | None = None
     ) -> None:
+        self.unread: set[str] = set()
         self._special_parts = special_parts
         self._digests: dict[int, bytes] = {}
         self._visited: list[object] = []
@@ -154,6 +163,7 @@ class Fingerprint:
         try:
             digests = [self._digest(value), *self._module_attributes()]
         except RecursionError:
+            self.unread.add("a deeply nested object")
             return uuid.uuid4().hex  # too deep to follow, so never taken for the same
         return hashlib.sha256(b"".join(digests)).hexdigest()
 
@@ -207,7 +217,11 @@ class Fingerprint:
             return [value.__name__]
         if isinstance(value, type):
             return _class_parts(value)
-        return _object_parts(value)
+        try:
+            return _object_parts(value)
+        except _Unreadable:
+            self.unread.add(f"a {type(value).__qualname__}")
+            return type(value), getattr(value, "__dict__", None), id(value)
 
     def _function_parts(self, function: FunctionType) -> Iterable[object]:
         code = function.__code__
@@ -224,7 +238,9 @@ class Fingerprint:
             for name in read.globals
             if name in function.__globals__
         }
-        imported = [sys.modules.get(name) for name in read.imports if not is_library(name)]
+        package = function.__globals__.get("__package__") or ""
+        names = [full for name in read.imports for full in _meanings(name, package)]
+        imported = [sys.modules.get(name) for name in names if not is_library(name)]
         return (
             code,
             function.__defaults__,
@@ -234,6 +250,13 @@ class Fingerprint:
             globals_,
             imported,
         )
+
+
+def _meanings(imported: str, package: str) -> list[str]:
+    """The modules that an import may name, since it may be relative to any enclosing package."""
+    levels = package.split(".")
+    prefixes = [levels[:count] for count in range(len(levels) + 1)]
+    return [".".join([*prefix, imported]).strip(".") for prefix in prefixes]
 
 
 def _closure_of(function: FunctionType) -> dict[str, object]:
@@ -301,8 +324,12 @@ def _state(value: object) -> object:
         return value.__name__
     try:
         recipe = value.__reduce_ex__(4)
+    except RecursionError:
+        raise
     except Exception:  # any object can refuse in its own way, as an open file or a lock does
-        return dict(value) if isinstance(value, Mapping) else getattr(value, "__dict__", None)
+        if isinstance(value, Mapping):
+            return dict(value)
+        raise _Unreadable from None
     if isinstance(recipe, str):
         return recipe
     # After the constructor, its arguments and the state, come iterators over the items of a list

@@ -19,10 +19,14 @@ import numpy as np
 
 from ..errors import ComputationError, InputError, listing
 from ..notes import warn
+from .identity import Identity
 from .measured import Measured
+from .probes import first_disagreement
 from .sizes import Range
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
+_OLDER_FORMATS = (1, 2)
+"""In these, two models could share a manifest, and so fill one store together."""
 _MANIFEST = "manifest.json"
 _PART = re.compile(r"(?P<first>\d{9})-(?P<last>\d{9})\.npz")
 _UNFINISHED = ".writing-"
@@ -39,12 +43,32 @@ class Store:
         self._stamp = hashlib.sha256(json.dumps(self.manifest).encode()).hexdigest()
         if os.path.lexists(folder) and not folder.is_dir():
             raise InputError(f"Cannot store a sweep's parts in {folder}: it is not a folder.")
-        if self._ranges() and self._stored_manifest().get("format_version") == 1:
-            self._set_aside()
-        self.found = sum(last - first for first, last in self._ranges())
+        if self._ranges():
+            self._check_parts(identity)
+        self.found = self._count()
         """How many scenarios were there at first."""
-        if self.found:
-            self._check_manifest()
+
+    def _check_parts(self, identity: dict[str, str]) -> None:
+        """Refuse another sweep's, and set aside any that cannot be shown to be this one's."""
+        version = self._stored_manifest().get("format_version")
+        if version in _OLDER_FORMATS:
+            reason = "in an older format, which cannot show that they are this sweep's"
+            self._set_aside(f"format-{version}", reason)
+            return
+        self._check_manifest()
+        assert isinstance(identity, Identity), "Stored parts are never served on digests alone."
+        if identity.unread:
+            unread = listing(sorted(identity.unread))
+            reason = f"that cannot be shown to be this sweep's, since {unread} cannot be read"
+            self._set_aside("unproven", reason)
+            return
+        job, design = identity.job, identity.design
+        disagreement = first_disagreement(job, design, self.parts(), self._count())
+        if disagreement is not None:
+            raise self._refusal(f"of another sweep ({disagreement})")
+
+    def _count(self) -> int:
+        return sum(last - first for first, last in self._ranges())
 
     def _stored_manifest(self) -> dict[str, object]:
         try:
@@ -58,9 +82,9 @@ class Store:
         if changed:
             raise self._refusal(f"of another sweep (it differs in: {listing(changed)})")
 
-    def _set_aside(self) -> None:
-        """Two models can share a manifest of format 1, so its parts are kept but never served."""
-        aside = self.folder / "format-1"
+    def _set_aside(self, name: str, reason: str) -> None:
+        """The parts are kept in a folder of this name, but never served."""
+        aside = self.folder / name
         try:
             aside.mkdir(exist_ok=True)
             shutil.copy(self.folder / _MANIFEST, aside)
@@ -71,8 +95,8 @@ class Store:
                 f"Cannot move the older parts in {self.folder}: {error.strerror}."
             ) from None
         warn(
-            f"{self.folder} held parts in an older format, which cannot show that they are this "
-            f"sweep's. They are kept in {aside}, and the sweep is solved again."
+            f"{self.folder} held parts {reason}. They are kept in {aside}, and the sweep is solved "
+            "again."
         )
 
     def _refusal(self, reason: str) -> InputError:
