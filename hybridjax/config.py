@@ -1,6 +1,6 @@
 """The process: the cores and memory that it may use, and a few JAX settings.
 
-Importing the package leaves those settings alone.
+Only `configure` changes those settings for good.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import functools
 import gc
 import math
 import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
@@ -23,6 +24,10 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _SMALL_BYTES = 10_000_000
 """Too little to be worth reading the system's limits for."""
+
+_limiting = threading.Lock()
+_limited_tasks = 0
+_blas_limits = contextlib.ExitStack()
 
 
 def configure(*, float64: bool = True, cache: bool = False) -> None:
@@ -120,13 +125,32 @@ def check_memory(numbers: int, task: str, advice: str) -> None:
 @contextlib.contextmanager
 def paused_collection() -> Iterator[None]:
     """For imports and tracing, which make many lasting objects and few cycles to search for."""
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():  # by the user, or by another thread, which will turn it on again
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def _blas_limit() -> Iterator[None]:
+    """The limit is the whole process's, so it is lifted only when the last task ends."""
+    from threadpoolctl import threadpool_limits
+
+    global _limited_tasks
+    with _limiting:
+        _blas_limits.enter_context(threadpool_limits(1, "blas"))
+        _limited_tasks += 1
+    try:
+        yield
+    finally:
+        with _limiting:
+            _limited_tasks -= 1
+            if not _limited_tasks:
+                _blas_limits.close()
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
@@ -137,9 +161,7 @@ def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        from threadpoolctl import threadpool_limits
-
-        with threadpool_limits(1, "blas"):
+        with _blas_limit():
             return function(*args, **kwargs)
 
     return limited

@@ -2,27 +2,19 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from typing import TypeVar
 
-import jax
-
-from ..config import cores, uses_float64
+from ..config import cores
+from .settings import as_caller
 
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
 def in_threads(function: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:
-    """In their order, and with the caller's precision, which JAX keeps by thread."""
+    """In their order, and with the caller's settings."""
     items = list(items)
     if len(items) == 1:
         return [function(items[0])]
-    float64, context = uses_float64(), copy_context()
-
-    def in_one(item: Item) -> Found:
-        with jax.enable_x64(float64):
-            return context.copy().run(function, item)
-
     with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(in_one, items))
+        return list(pool.map(as_caller(function), items))

@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 
 from ..arrays import whole
-from ..config import configure, cores, uses_float64
+from ..config import cores
 from ..errors import ComputationError, InputError, brief, needs_extra, reporting_memory
 from ..notes import warn
 from .cluster import Cluster
+from .settings import Settings, as_caller, usable_devices
 
 if TYPE_CHECKING:
     import distributed
@@ -39,7 +40,7 @@ _running: Counter[object] = Counter()
 _started: Counter[object] = Counter()
 """The pieces that each device has had so far."""
 _received: dict[bytes, Job] = {}
-"""On a Dask worker: the latest jobs, by the digest of their pickles."""
+"""On a Dask worker: the latest jobs, by the digest of their pickles and settings."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Workers:
     def local(cls, threads: int | None = None) -> "Workers":
         if threads is not None:
             return cls(whole("workers", threads, 1, 4096), None)
-        devices = jax.local_devices()
+        devices = usable_devices()
         if devices[0].platform == "cpu":
             return cls(max(cores(), len(devices)), None)
         # A second thread keeps an accelerator busy while the first checks its results.
@@ -110,11 +111,10 @@ def _connected(client: object) -> "contextlib.AbstractContextManager[distributed
 def _on_threads(
     count: int, job: Job[Piece, Output], pieces: Iterable[tuple[Label, Piece]]
 ) -> Iterator[tuple[Label, Output]]:
-    float64 = uses_float64()  # a new thread would not see a setting that is local to this one
     with futures.ThreadPoolExecutor(count) as pool:
 
         def submit(piece: Piece) -> futures.Future[Output]:
-            return pool.submit(lambda: _on_a_device(job, float64, piece))
+            return pool.submit(as_caller(lambda: _on_a_device(job, piece)))
 
         yield from _as_completed(submit, pieces, most_pending=lambda: 2 * count)
 
@@ -127,7 +127,7 @@ def _on_a_cluster(
 
     # A task, unlike scattered data, is made again if the worker that holds it dies.
     pickled = cluster.client.submit(bytes, cloudpickle.dumps(job), pure=False)
-    submit = partial(cluster.client.submit, _on_a_worker, pickled, uses_float64(), pure=False)
+    submit = partial(cluster.client.submit, _on_a_worker, pickled, Settings.current(), pure=False)
     try:
         yield from _as_completed(submit, pieces, most_pending=lambda: 2 * cluster.threads() + 2)
     except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
@@ -163,31 +163,32 @@ def _as_completed(
             future.cancel()
 
 
-def _on_a_device(job: Job[Piece, Output], float64: bool, piece: Piece) -> Output:
+def _on_a_device(job: Job[Piece, Output], piece: Piece) -> Output:
     """On the least busy one."""
     with _lock:
-        device = min(jax.local_devices(), key=lambda device: (_running[device], _started[device]))
+        device = min(usable_devices(), key=lambda device: (_running[device], _started[device]))
         _running[device] += 1
         _started[device] += 1
     try:
-        with jax.default_device(device), jax.enable_x64(float64):
+        with jax.default_device(device):
             return job(piece, device.platform)
     finally:
         with _lock:
             _running[device] -= 1
 
 
-def _on_a_worker(pickled: bytes, float64: bool, piece: object) -> object:
+def _on_a_worker(pickled: bytes, settings: Settings, piece: object) -> object:
     """The job is kept: unpickled again, its rates would be new functions and compile again."""
     import cloudpickle
 
-    digest = hashlib.sha256(pickled).digest()
-    with _lock:
-        if digest not in _received:
-            configure(float64=float64 or uses_float64())
-            if len(_received) >= _MOST_JOBS_KEPT:
-                oldest = next(iter(_received))
-                del _received[oldest]
-            _received[digest] = cloudpickle.loads(pickled)
-        job = _received[digest]
-    return _on_a_device(job, float64, piece)
+    digest = hashlib.sha256(pickled + repr(settings).encode()).digest()
+    # The worker may be a thread of the user's program, or serve other programs too.
+    with settings.applied():
+        with _lock:
+            if digest not in _received:
+                if len(_received) >= _MOST_JOBS_KEPT:
+                    oldest = next(iter(_received))
+                    del _received[oldest]
+                _received[digest] = cloudpickle.loads(pickled)
+            job = _received[digest]
+        return _on_a_device(job, piece)

@@ -373,4 +373,4 @@ def _evaluated(program: ClosedJaxpr, wanted: list[Atom], arguments: Sequence[Arr
     names = program.jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
     changed = ClosedJaxpr(program.jaxpr.replace(outvars=wanted, debug_info=names), program.consts)
     values = jaxpr_as_fun(changed)(*arguments)
-    return [value if isinstance(value, jax.Ref) else jnp.asarray(value) for value in values]
+    return [value if isinstance(value, jax.Ref) else jnp.asarray(value) for value in values]  # pyright: ignore[reportReturnType]

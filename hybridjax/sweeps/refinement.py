@@ -262,5 +262,5 @@ def _in_precision(value: NumbersLike, float64: bool) -> np.ndarray:
     array = np.asarray(value)
     if float64 or array.itemsize != 8:
         return array
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", under="ignore"):
         return array.astype(f"{array.dtype.kind}4")
