@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST_PYTHON ?= $(shell $(PYTHON) tools/newest_python.py)
 
-.PHONY: demo test test-long test-lowest lint docs
+.PHONY: demo test test-long test-lowest test-newest lint docs
 
 demo: $(VENV)/.package
 	$(BIN)/hybridjax demo --out out/demo
@@ -18,6 +19,12 @@ test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/pip install --quiet --editable ".[test]" $$($(PYTHON) tests/lower_bounds.py)
 	$(VENV)-lowest/bin/pytest -n 2 --dist worksteal
+
+test-newest:
+	"$(NEWEST_PYTHON)" -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/pip install --quiet --editable ".[test]"
+	$(VENV)-newest/bin/python -c "import sys, jax; print('Python', sys.version.split()[0], 'with JAX', jax.__version__)"
+	$(VENV)-newest/bin/pytest -n 2 --dist worksteal -m newest
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from newest import NEWEST
 
 import hybridjax as hj
 from hybridjax.cli.main import main
@@ -30,6 +31,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.stem.removeprefix("test_") in LONG or {"data", "browser"} & set(item.fixturenames):
             item.add_marker("long")
+        if {item.path.name, f"{item.path.name}::{item.originalname}"} & NEWEST:
+            item.add_marker("newest")
 
 
 def pytest_sessionfinish():
