@@ -28,10 +28,14 @@ def forget() -> None:
     _messages.clear()
 
 
-def _show(warning: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+def _show(
+    warning: Warning | str, category: type[Warning], file: str, line: int, *_: object, **__: object
+) -> None:
     message = str(warning)
     if remove_damaged_entry(message) or message in _messages:
         return
-    print(f"hybridjax: warning: {message}", file=sys.stderr)
     if issubclass(category, ResultWarning):
+        print(f"hybridjax: warning: {message}", file=sys.stderr)
         _messages.append(message)
+    else:  # a library's says nothing of the result, and is shown under its own name
+        sys.stderr.write(warnings.formatwarning(message, category, file, line))

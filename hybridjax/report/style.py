@@ -114,7 +114,9 @@ def legend(axis: Axes, entries: Sequence[tuple[Handle, object]], title: str | No
 
 def time_axis(axis: Axes, times: NumbersLike, unit: str | None = None) -> None:
     if np.asarray(times).dtype.kind == "M":
-        locator = mdates.AutoDateLocator(maxticks=9)
+        # The locator counts in months until there are `minticks` whole years, and its longest step
+        # in months is half a year. So `maxticks` has to exceed twice `minticks`.
+        locator = mdates.AutoDateLocator(minticks=4, maxticks=9)
         axis.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
         axis.set_xlabel("Date")
     else:
