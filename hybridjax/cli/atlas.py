@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from ..atlases.atlas import atlas
 from ..atlases.explorable import explorable_map
 from ..atlases.result import Atlas
-from ..output.folder import Content, study_file
+from ..output.folder import Content
 from ..report import page
 from ..report.words import counted, key_words, measure_words, mid_sentence
 from ..study.goals import constraints
 from ..study.options import options_for
+from ..study_files.document import Document
 from ..study_files.load import with_values_of
 from .job import Job, Outcome, finish
 from .sweep import varied
@@ -59,9 +60,9 @@ def outcome(job: Job, found: Atlas) -> Outcome:
         headline[f"With more room: {mid_sentence(name)}"] = roomiest_cost
         headline |= _with_leeway(found, roomiest, "With more room: ")
 
-    def files() -> dict[str, Content]:
+    def files() -> dict[str, Content | Document]:
         best = with_values_of(job.document, job.study.set(found.best), found.best)
-        tables = {"cells.csv": found.cells, "pareto.csv": front, "best.toml": study_file(best)}
+        tables = {"cells.csv": found.cells, "pareto.csv": front, "best.toml": best}
         return tables if found.complete else tables | {"unexplored.csv": found.unexplored}
 
     def sections() -> list[page.Html]:

@@ -86,10 +86,10 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
     summary = {}
     hashes = {}
     documents = []
-    for subfolder, title, job, outcome in _tour(folder, scratch):
+    for subfolder, title, job, outcome in _tour(scratch):
         print(f"\n{title}")
         print_outcome(outcome)
-        own = contents(job, outcome)
+        own = contents(job, outcome, folder / subfolder)
         files |= {f"{subfolder}/{name}": content for name, content in own.files.items()}
         blocks += [page.heading(title), *own.preview]
         summary[subfolder] = outcome.summary
@@ -108,7 +108,7 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
     return files
 
 
-def _tour(folder: Path, scratch: Path) -> Iterator[_Stop]:
+def _tour(scratch: Path) -> Iterator[_Stop]:
     job = Job.bundled("simulate", "scenario-1")
     title = "Simulate: five regions that protect, confine and oppose"
     yield _Stop("simulate", title, job, simulate.outcome(job))
@@ -129,23 +129,24 @@ def _tour(folder: Path, scratch: Path) -> Iterator[_Stop]:
     try:
         datasets.fetch(datasets.named("portugal-dgs"))
     except datasets.DataUnavailable:
-        job, title, notes = _synthetic_job(folder, scratch), "a synthetic series", (_SYNTHETIC,)
+        job, title, notes = _synthetic_job(scratch), "a synthetic series", (_SYNTHETIC,)
     else:
         job, title, notes = Job.bundled("fit", "portugal"), "Portugal's active cases", ()
     fitted = fit_study(job.study)
     yield _Stop("fit", f"Fit: {title}", job, fit.outcome(job, fitted, notes))
-    yield from _decision(fit.fitted_document(job, fitted), fitted, folder / "fit")
+    yield from _decision(fit.fitted_document(job, fitted), fitted, scratch)
 
 
-def _decision(document: Document, fitted: Fit, fit_folder: Path) -> Iterator[_Stop]:
-    """The study files name the draws where they will be written."""
+def _decision(document: Document, fitted: Fit, scratch: Path) -> Iterator[_Stop]:
+    write_csv(fitted.draws, scratch / "draws.csv")
+    write_csv(fitted.fresh_draws, scratch / "fresh-draws.csv")
     goal = {
         "vary": {_TRIGGER: "55000:150000"},
         "minimize": "lockdown_days",
         "subject_to": ["peak_cases <= 130000"],
         "probability": 0.9,
-        "draws": {"file": str(fit_folder / "draws.csv")},
-        "fresh_draws": {"file": str(fit_folder / "fresh-draws.csv")},
+        "draws": {"file": str(scratch / "draws.csv")},
+        "fresh_draws": {"file": str(scratch / "fresh-draws.csv")},
     }
     job = Job.bundled("optimize", "portugal", _LOCKDOWN | {"optimize": goal}, document)
     best = optimize_study(job.study, draws=fitted.draws, fresh_draws=fitted.fresh_draws)
@@ -159,17 +160,12 @@ def _decision(document: Document, fitted: Fit, fit_folder: Path) -> Iterator[_St
     yield _Stop("compare", "Compare: that trigger, and what happened", job, outcome)
 
 
-def _synthetic_job(folder: Path, scratch: Path) -> Job:
-    """It reads the series from `scratch`, and its study file names where the series will be."""
+def _synthetic_job(scratch: Path) -> Job:
     truth = simulate_study(Job.bundled("simulate", "portugal").study).to_pandas()
     noise = np.random.default_rng(0).lognormal(0.0, 0.03, len(truth))
     series = pd.DataFrame({"date": truth["date"], "active": np.round(truth["I"] * noise)})
     write_csv(series, scratch / _SYNTHETIC_FILE)
-
-    def reading_from(place: Path) -> Job:
-        document = read_document("portugal")
-        document["title"] = "A synthetic series, shaped like Portugal's"
-        observations = {"synthetic": {"file": str(place / _SYNTHETIC_FILE)}}
-        return Job.bundled("fit", "portugal", {"fit.observations": observations}, document)
-
-    return replace(reading_from(scratch), document=reading_from(folder).document)
+    document = read_document("portugal")
+    document["title"] = "A synthetic series, shaped like Portugal's"
+    observations = {"synthetic": {"file": str(scratch / _SYNTHETIC_FILE)}}
+    return Job.bundled("fit", "portugal", {"fit.observations": observations}, document)

@@ -10,7 +10,7 @@ from ..calibration.fit import fit
 from ..calibration.result import Fit, root_mean_square
 from ..decisions.schedule import Schedule
 from ..errors import listing
-from ..output.folder import Content, study_file
+from ..output.folder import Content
 from ..report import page
 from ..study.keys import unambiguous
 from ..study.timeline import Timeline
@@ -114,13 +114,13 @@ def _reference_rmse(result: Fit) -> float:
     return root_mean_square(result.curves["reference"] - result.curves["observed"])
 
 
-def _files(job: Job, result: Fit) -> dict[str, Content]:
-    files: dict[str, Content] = {
+def _files(job: Job, result: Fit) -> dict[str, Content | Document]:
+    files: dict[str, Content | Document] = {
         "fit.csv": result.curves,
         "parameters.csv": result.parameters,
         "estimates.csv": result.estimates,
         "reproduction.csv": result.reproduction,
-        "fitted.toml": study_file(fitted_document(job, result)),
+        "fitted.toml": fitted_document(job, result),
     }
     if result._sample is not None:
         files |= {"draws.csv": result.draws, "fresh-draws.csv": result.fresh_draws}

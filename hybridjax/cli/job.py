@@ -1,6 +1,6 @@
 """What the computing commands share: a study in, and a folder of results out."""
 
-import hashlib
+import contextlib
 import os
 from argparse import Namespace
 from collections import Counter
@@ -10,17 +10,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..config import configure
-from ..output.folder import Content, check_writable, study_file, summary_text, write_folder
+from ..errors import InputError
+from ..notes import warn
+from ..output.copies import Copies
+from ..output.folder import Content, check_writable, summary_text, write_folder
+from ..output.inventory import ALWAYS_WRITTEN, sha256_of
 from ..report import page
 from ..study.study import Study
 from ..study_files.document import (
     Document,
-    file_tables,
+    named_files,
     parse_assignment,
     parse_value,
     read_document,
+    region_study,
+    without,
 )
 from ..study_files.load import resolve
+from ..study_files.task_tables import TASKS
 from . import warned
 
 _TITLES = {
@@ -38,6 +45,8 @@ _TITLES = {
     "project": "A projection from the town",
 }
 """For a study that has no title."""
+_TASK_WITH_FILES = {"simulate": "ensemble", "forecast": "fit", "backtest": "fit"}
+"""For each command that takes its files from a table of another name."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,8 @@ class Job:
     study: Study
     document: Document
     out: Path | None
-    source: str | None = None
-    """The study's file or name, as it was given."""
+    inputs: Mapping[Path, float | None]
+    """The files that the study came from, which stay, with the time of each one's last change."""
 
     @classmethod
     def of(
@@ -68,8 +77,10 @@ class Job:
             check_writable(options.out)
         overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}
         overrides |= {key: value for key, value in (flags or {}).items() if value is not None}
-        study, resolved = resolve(document or read_document(options.study), overrides)
-        return cls(options.command, study, resolved, options.out, options.study)
+        document = document or read_document(options.study)
+        study, resolved = resolve(document, overrides)
+        inputs = _inputs(options.study, document, resolved)
+        return cls(options.command, study, resolved, options.out, inputs)
 
     @classmethod
     def bundled(
@@ -91,7 +102,7 @@ class Outcome:
     Attributes:
         summary: For `summary.json`.
         headline: For the terminal and the top of the report.
-        files: The tables, built only if they are to be written.
+        files: The tables and studies, built only if they are to be written.
         sections: The report's body, likewise.
         title: For a report that is about more than the job's study.
         finding: What was found, in the one sentence that leads the report.
@@ -99,7 +110,7 @@ class Outcome:
 
     summary: Mapping[str, object]
     headline: Mapping[str, object]
-    files: Callable[[], Mapping[str, Content]]
+    files: Callable[[], Mapping[str, Content | Document]]
     sections: Callable[[], Sequence[page.Html]]
     notes: Sequence[str] = ()
     data_hashes: Mapping[str, str] = field(default_factory=dict)
@@ -135,38 +146,57 @@ def finish(job: Job, outcome: Outcome) -> None:
     if job.out is None:
         print("Add --out DIR to keep the tables and a report.")
         return
-    files = contents(job, outcome).files
-    write_folder(job.out, files, inputs=_named_files([job.source, job.document]))
+    write_folder(job.out, contents(job, outcome, job.out).files, inputs=job.inputs)
     print(f"Report: {job.out / 'report.html'}")
 
 
-def _named_files(value: object) -> list[Path]:
-    """Each text in a study that is the path of a file."""
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if isinstance(value, list):
-        return [path for entry in value for path in _named_files(entry)]
-    return [Path(value)] if isinstance(value, str) and os.path.isfile(value) else []
+def _inputs(source: str | None, *documents: Document) -> dict[Path, float | None]:
+    """The study's file and those that it names, each with the time of its last change."""
+    paths = [Path(source).expanduser()] if source else []
+    for document in documents:
+        paths += named_files(document)
+        region = region_study(document)
+        if region is not None:
+            with contextlib.suppress(InputError):  # `project` reports that
+                paths += [region, *named_files(read_document(region))]
+    return {path: _changed_at(path) for path in paths}
 
 
-def _hashes(document: Document) -> dict[str, str]:
+def _changed_at(path: Path) -> float | None:
+    return os.path.getmtime(path) if os.path.isfile(path) else None
+
+
+def _files_read(job: Job) -> list[Path]:
+    """Those of the study itself and of this command's task, but not those of other tasks."""
+    others = set(TASKS) - {job.command, _TASK_WITH_FILES.get(job.command)}
+    return list(_inputs(None, without(job.document, others)))
+
+
+def _hashes(document: Document, copies: Copies) -> dict[str, str]:
     """The SHA-256 of each file that the study is built from: by its name, unless two share one."""
-    paths = dict.fromkeys(Path(table["file"]) for table in file_tables(document))
+    paths = named_files(without(document, {"fit"}))  # a fit gives its own
     names = Counter(path.name for path in paths)
     return {
-        path.name if names[path.name] == 1 else str(path): hashlib.sha256(
-            path.read_bytes()
-        ).hexdigest()
+        path.name if names[path.name] == 1 else copies.name_of(path): sha256_of(path)
         for path in paths
-        if path.is_file()
+        if os.path.isfile(path)
     }
 
 
-def contents(job: Job, outcome: Outcome) -> Contents:
-    resolved = study_file(job.document)
-    # Either of these may still warn, so the notes are gathered after them.
-    files = dict(outcome.files())
+def contents(job: Job, outcome: Outcome, folder: Path) -> Contents:
+    own = outcome.files()
+    read = _files_read(job)
+    for path in read:
+        if _changed_at(path) != job.inputs[path]:
+            warn(f"{path.name} changed during the run, so its copy may give other results.")
+    copies = Copies(folder, [*own, *ALWAYS_WRITTEN], job.inputs, read)
+    resolved = copies.study_file(job.document)
+    files = {
+        name: copies.study_file(content) if isinstance(content, dict) else content
+        for name, content in own.items()
+    }
     sections = outcome.sections()
+    # All of the above may still warn, so the notes are gathered last.
     notes = list(dict.fromkeys([*outcome.notes, *warned.so_far()]))
 
     top = [page.finding(outcome.finding), page.facts(outcome.headline), page.notes(notes)]
@@ -177,7 +207,8 @@ def contents(job: Job, outcome: Outcome) -> Contents:
         blocks.append(page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved))
     summary = {**outcome.summary, "notes": notes}
     seed = int(job.study.seed)
-    hashes = _hashes(job.document) | dict(outcome.data_hashes)
+    hashes = _hashes(job.document, copies) | dict(outcome.data_hashes)
+    files |= copies.files
     files["study.toml"] = resolved
     files["report.html"] = page.page(title, blocks)
     files["summary.json"] = summary_text(job.command, seed, hashes, summary)

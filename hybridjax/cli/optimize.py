@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..aliases import Options
 from ..notes import silenced
-from ..output.folder import Content, study_file
+from ..output.folder import Content
 from ..policy_search.optimize import Optimum, optimize
 from ..policy_search.pareto import pareto
 from ..policy_search.sensitivities import sensitivities
@@ -18,6 +18,7 @@ from ..report.words import key_words, measure_words, mid_sentence
 from ..simulation.jumps import warn_of_jumps
 from ..simulation.simulate import simulate
 from ..study.options import options_for
+from ..study_files.document import Document
 from ..study_files.load import with_values_of
 from .job import Job, Outcome, finish
 from .sweep import varied
@@ -67,9 +68,9 @@ def outcome(job: Job, found: Optimum) -> Outcome:
     if job.out is not None:
         tables |= _further_tables(job, found, given)
 
-    def files() -> dict[str, Content]:
+    def files() -> dict[str, Content | Document]:
         best = with_values_of(job.document, found.study, found.best)
-        return {**tables, "best.toml": study_file(best)}
+        return {**tables, "best.toml": best}
 
     return Outcome(
         summary,

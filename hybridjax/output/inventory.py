@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from .swap import is_inside
 
 SUMMARY = "summary.json"
-_ALWAYS = (SUMMARY, "report.html", "study.toml")
+ALWAYS_WRITTEN = (SUMMARY, "report.html", "study.toml")
 _UNLISTED = {
     "simulate": ["trajectory.csv", "decisions.csv"],
     "sweep": ["sweep.csv"],
@@ -46,7 +46,8 @@ def record_files(folder: Path, files: Iterable[Path]) -> None:
     if summary is None:
         return
     names = [path.relative_to(folder).as_posix() for path in files if path.is_relative_to(folder)]
-    summary["files"] = {name: _sha256(folder / name) for name in names if name not in _ALWAYS}
+    tables = [name for name in names if name not in ALWAYS_WRITTEN]
+    summary["files"] = {name: sha256_of(folder / name) for name in tables}
     text = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
     (folder / SUMMARY).write_text(text, encoding="utf-8")
 
@@ -60,7 +61,7 @@ def earlier_tables(folder: Path) -> list[Path]:
     if not isinstance(listed, dict):
         return _unlisted_tables(folder, summary)
     present = [name for name in listed if is_inside(name) and (folder / name).is_file()]
-    return [folder / name for name in present if _sha256(folder / name) == listed[name]]
+    return [folder / name for name in present if sha256_of(folder / name) == listed[name]]
 
 
 def _unlisted_tables(folder: Path, summary: _Summary) -> list[Path]:
@@ -69,7 +70,7 @@ def _unlisted_tables(folder: Path, summary: _Summary) -> list[Path]:
         tables += [folder / "ensemble.csv", folder / "replicates.csv"]
     if summary["command"] == "demo":
         for subfolder in [folder / command for command in _UNLISTED if command in summary]:
-            tables += [*earlier_tables(subfolder), *(subfolder / name for name in _ALWAYS)]
+            tables += [*earlier_tables(subfolder), *(subfolder / name for name in ALWAYS_WRITTEN)]
     written = (folder / SUMMARY).stat().st_mtime + _CLOCK_SLACK_SECONDS
     return [path for path in tables if path.is_file() and path.stat().st_mtime <= written]
 
@@ -84,6 +85,6 @@ def _summary(folder: Path) -> _Summary | None:
     return summary if is_ours else None
 
 
-def _sha256(path: Path) -> str:
+def sha256_of(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

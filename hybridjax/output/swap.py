@@ -80,7 +80,8 @@ class Swap:
         return list(filter(is_inside, leaving)), list(filter(is_inside, entering))
 
     def _remove_emptied(self, names: Sequence[str]) -> None:
-        for subfolder in {PurePath(name).parent for name in names} - {PurePath()}:
+        subfolders = {PurePath(name).parent for name in names} - {PurePath()}
+        for subfolder in sorted(subfolders, reverse=True):  # the inner ones first
             with contextlib.suppress(OSError):
                 (self.folder / subfolder).rmdir()
 

@@ -1,9 +1,10 @@
 """A study file as plain TOML data: finding it, reading it, and overriding its keys."""
 
 import copy
+import os
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -42,7 +43,6 @@ _TABLES_OF_VALUES = (
     "parameters",
     "initial",
     "inputs",
-    "sweep",
     "optimize",
     "compare",
     "ensemble",
@@ -145,31 +145,36 @@ def is_file_table(value: object) -> bool:
 
 
 def file_tables(document: Document) -> Iterator[Document]:
-    """Each table that points to a file of values, draws or scenarios."""
+    """Each table that points to a file: of values, observations, draws or scenarios."""
 
-    def within(value: TomlValue) -> Iterator[Document]:
-        if is_file_table(value):
+    def within(value: TomlValue, is_sure: bool) -> Iterator[Document]:
+        if not isinstance(value, dict):
+            return
+        if isinstance(value.get("file"), str) if is_sure else is_file_table(value):
             yield value
-        elif isinstance(value, dict):
-            for entry in value.values():
-                yield from within(entry)
+        for entry in value.values():
+            yield from within(entry, is_sure)
 
-    yield from within(document.get("network"))
-    for name in _TABLES_OF_VALUES:
-        table = document.get(name)
-        for entry in table.values() if isinstance(table, dict) else ():
-            yield from within(entry)
+    for name, table in document.items():
+        if name in _TABLES_WITH_FILES:
+            yield from within(table, is_sure=True)
+        elif name in _TABLES_OF_VALUES and isinstance(table, dict):
+            for entry in table.values():
+                yield from within(entry, is_sure=False)
 
 
-def anchored(document: Document, folder: Path) -> Document:
-    """With each `file` made absolute, so that the resolved study runs from anywhere."""
+def region_study(document: Document) -> Path | None:
+    """The file that `project.region` names, unless that is a bundled study."""
+    region = _node_at(document, ["project", "region"])
+    return Path(region) if isinstance(region, str) and region not in bundled() else None
 
-    def with_paths(key: str, value: TomlValue) -> TomlValue:
-        if isinstance(value, dict):
-            return {name: with_paths(name, entry) for name, entry in value.items()}
-        if key == "file" and isinstance(value, str):
-            return str((folder / value).absolute())
-        return value
+
+def named_files(document: Document) -> list[Path]:
+    return list(dict.fromkeys(Path(table["file"]) for table in file_tables(document)))
+
+
+def with_paths(document: Document, changed: Callable[[str], str]) -> Document:
+    """A copy with the path of each `file` changed."""
 
     def copied(value: TomlValue) -> TomlValue:
         """Its tables, but not its lists, which may be long."""
@@ -177,12 +182,18 @@ def anchored(document: Document, folder: Path) -> Document:
             return {name: copied(entry) for name, entry in value.items()}
         return value
 
-    document = {
-        name: with_paths(name, table) if name in _TABLES_WITH_FILES else copied(table)
-        for name, table in document.items()
-    }
+    document = copied(document)
     for table in file_tables(document):
-        table["file"] = str((folder / table["file"]).absolute())
+        table["file"] = changed(table["file"])
+    return document
+
+
+def anchored(document: Document, folder: Path) -> Document:
+    """With each path made absolute, so that it no longer matters where the study came from."""
+    document = with_paths(document, lambda path: str((folder / path).absolute()))
+    region = region_study(document)
+    if region is not None and os.path.isfile(folder / region):
+        document["project"]["region"] = str((folder / region).absolute())
     return document
 
 
