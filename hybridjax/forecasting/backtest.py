@@ -99,7 +99,9 @@ def backtest(
         progress: Show a progress bar; by default, in a terminal or a notebook.
         weekly: Forecast weekly totals from each Saturday, for every week up to the longest horizon.
         revisions: The data as they stood. A row says that at the `origin`, the `series` had this
-            `value` on this `date`, or none if it is NaN. Scores are against the last revision.
+            `value` on this `date`, or none if it is NaN. Each forecast sees the latest such
+            vintage, with the final data for the earlier dates that it does not list. A warning
+            names the origins that have none. Scores are against the final data.
     """
     check_study(study)
     given = {"horizons": horizons, "first": first, "stride": stride, "every": every}
@@ -110,8 +112,9 @@ def backtest(
     problem = Problem(without_fitted(study, unknowns.piecewise_names), data, unknowns)
     every = time_between_steps(data, unknowns, options.get("every"))
     ahead = _checked_horizons(data, options, weekly)
-    origins = _checked_origins(problem, options, every, ahead[0], weekly)
-    as_they_stood = Revisions.of(revisions, data)
+    origins, stride = _checked_origins(problem, options, every, ahead[0], weekly)
+    as_they_stood = Revisions.of(revisions, data, origins[0], stride)
+    problems = [] if revisions is None else list(as_they_stood.concerns(data, origins))
 
     lengths = [7 * series.day if weekly else series.period for series in data.series]
     rolling = RollingFit(problem, origins[0], origins[-1] + ahead[-1] + max(lengths), every)
@@ -137,8 +140,9 @@ def backtest(
             bar.update()
 
     forecasts = _forecast_table(data, rows)
-    problems = [f"The fit did not converge at {unconverged} of {len(origins)} origins."]
-    notes = data.notes + rolling.reviewed(problems if unconverged else [])
+    if unconverged:
+        problems.append(f"The fit did not converge at {unconverged} of {len(origins)} origins.")
+    notes = data.notes + rolling.reviewed(problems)
     quantile_table = pd.concat(by_quantile, ignore_index=True)
     return Backtest(mean_scores(forecasts), forecasts, notes, data.hashes, quantile_table)
 
@@ -152,7 +156,8 @@ def _checked_horizons(data: Data, options: Options, weekly: bool) -> np.ndarray:
 
 def _checked_origins(
     problem: Problem, options: Options, every: float, shortest_horizon: float, weekly: bool
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
+    """The origins, and the time between them."""
     study, data, _ = problem
     times, _ = data.series[0].published
     first = checked_time(study, "first", options.get("first", times[min(60, len(times) // 2)]))
@@ -169,7 +174,7 @@ def _checked_origins(
             f"{max(count, 0):,} origins with {shortest_horizon:g} ahead to score. "
             f"There must be 1 to {_MOST_ORIGINS:,}."
         )
-    return first + stride * np.arange(count)
+    return first + stride * np.arange(count), stride
 
 
 def _as_scored(series: Series, saturday: float, weekly: bool) -> Series:

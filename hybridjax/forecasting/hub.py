@@ -20,14 +20,15 @@ def hub_rows(
     calendar: Calendar,
     quantiles: np.ndarray,
 ) -> pd.DataFrame:
-    """The first report after the origin has the horizon 1."""
+    """The first report after the origin has the horizon 1, and an overdue one has 0 or less."""
     values = np.transpose([prediction.quantile(probability) for probability in quantiles])
     count = len(prediction.times)
+    horizons = np.arange(1, count + 1) - np.sum(prediction.times <= origin + 1e-9)
     return pd.DataFrame(
         {
             "reference_date": np.repeat(calendar.dates([origin]), values.size),
             "target": series.share_name,
-            "horizon": np.repeat(np.arange(1, count + 1), len(quantiles)),
+            "horizon": np.repeat(horizons, len(quantiles)),
             "location": "all" if series.region is None else regions[series.region],
             "target_end_date": np.repeat(calendar.dates(prediction.times), len(quantiles)),
             "output_type": "quantile",

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit, stdtrit
 
+from ..calibration.free import Free
 from ..calibration.losses import Values
 from ..calibration.observations import Series
 from ..calibration.smooth.smoother import Smoother
@@ -161,7 +162,8 @@ class Outlook:
         variances = smoother.linear.posterior.variances(block, log_slopes)
         variances += effects**2 @ (self.sizes[block] ** 2 - self.usual_sizes[block] ** 2)
         variances = (np.maximum(variances, 0) * expected**2 + noise) / (expected + offset) ** 2
-        people = self._people(series)
+        most = self._people(series) * _largest_share(series)
+        highest = np.maximum(expected, series.values.max() if series.starts is None else 0.0)
         return Prediction(
             times=times,
             median=expected,
@@ -169,8 +171,8 @@ class Outlook:
             * np.sqrt(np.minimum(variances, 9.0)),
             offset=offset,
             floor=float(series.values[-1]) if series.spec.kind == "cumulative" else 0.0,
-            # With births, or in a running total of reinfections, the model itself may have more.
-            ceiling=np.where(expected > people, 2 * expected, people),
+            # With births, or in a running total of reinfections, there may be more than people.
+            ceiling=np.where(highest > most, 2 * highest, most),
         )
 
     def _people(self, series: Series) -> float:
@@ -181,6 +183,14 @@ class Outlook:
         )
         by_region = np.reshape(people * series.strata, (-1, len(study.regions))).sum(axis=0)
         return float(by_region.sum() if series.region is None else by_region[series.region])
+
+
+def _largest_share(series: Series) -> float:
+    """How much is reported for each person of the model. A fitted share may reach its bound."""
+    reporting = series.spec.reporting
+    if isinstance(reporting, Free):
+        return 1.0 if reporting.upper is None else float(reporting.upper)
+    return float(reporting)
 
 
 def _later_rows(series: Series, times: Values, length: float) -> Series:
