@@ -29,6 +29,7 @@ from ..study_files.document import (
 from ..study_files.load import resolve
 from ..study_files.task_tables import TASKS
 from . import warned
+from .overwritten import review_assignments
 
 _TITLES = {
     "simulate": "A run of the model",
@@ -76,9 +77,11 @@ class Job:
         if options.out is not None:
             check_writable(options.out)
         overrides = {key: parse_value(value) for key, value in map(parse_assignment, options.set)}
+        assigned = list(overrides)
         overrides |= {key: value for key, value in (flags or {}).items() if value is not None}
         document = document or read_document(options.study)
         study, resolved = resolve(document, overrides)
+        review_assignments(study, options.command, assigned)
         inputs = _inputs(options.study, document, resolved)
         return cls(options.command, study, resolved, options.out, inputs)
 

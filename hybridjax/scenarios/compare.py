@@ -1,6 +1,6 @@
 """Named scenarios, each run on the same draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,10 +11,12 @@ from ..aliases import KeyValues, Options
 from ..arrays import distinct_names, number
 from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError, brief
+from ..notes import warn
 from ..simulation.result import MEASURES
 from ..simulation.simulate import check_study
-from ..study.draws import Draws, DrawsLike, checked_draws
+from ..study.draws import Draws, DrawsLike, checked_draws, overlapping
 from ..study.options import options_for
+from ..study.review import why_idle
 from ..study.study import Study
 
 if TYPE_CHECKING:
@@ -125,14 +127,40 @@ def compare(
     runs = {}
     for name, scenario in studies.items():
         change = changes[name]
-        keys = () if isinstance(change, Study) else list(change)
-        own = drawn.beside(keys, f"The scenario {name!r}")
+        if isinstance(change, Study):
+            keys = _changed_keys(study, scenario, drawn.keys)
+        else:
+            keys = list(change)
+        _warn_of_idle_keys(study, scenario, name, keys)
+        own = drawn.beside(keys, f"The scenario {name!r}", study)
         columns = dict(zip(own.keys, own.values, strict=True))
         runs[name] = ensemble(scenario._without_options("ensemble"), count, draws=columns or None)
     comparison = Comparison(runs, level)
     if not comparison._is_ok().any():
         raise ComputationError("No draw could be solved in all of the scenarios.")
     return comparison
+
+
+def _changed_keys(study: Study, scenario: Study, drawn: Sequence[str]) -> list[str]:
+    """The parameters and drawn values in which a scenario that is a whole study differs."""
+    keys = [f"parameters.{name}" for name in study.parameters if name in scenario.parameters]
+    undrawn = [key for key in keys if not overlapping(study, [key], drawn)]
+    return [key for key in [*undrawn, *drawn] if _differs(study, scenario, key)]
+
+
+def _differs(study: Study, scenario: Study, key: str) -> bool:
+    try:
+        return bool(np.any(study.get(key) != scenario.get(key)))
+    except ValueError:  # one of them lacks the key, or the shapes differ
+        return True
+
+
+def _warn_of_idle_keys(study: Study, scenario: Study, name: str, keys: Sequence[str]) -> None:
+    """A key that only repeats the study's own value asks for no change."""
+    for key in keys:
+        reason = why_idle(scenario, key)
+        if reason is not None and _differs(study, scenario, key.removesuffix(".*")):
+            warn(f"In the scenario {name!r}, {key} changes nothing: {reason}.")
 
 
 def _by_name(given: ScenariosLike) -> dict[str, KeyValues | Study]:

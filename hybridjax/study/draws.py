@@ -1,7 +1,8 @@
 """Joint draws of a study's uncertain values: a column a study key, a row a draw."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -12,7 +13,8 @@ from ..arrays import numbers
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, listing
 from ..notes import warn
-from .keys import shapes_the_run
+from .keys import entries_at, shapes_the_run
+from .review import warn_of_overwritten
 from .study import Study
 
 DrawsLike: TypeAlias = Any
@@ -44,20 +46,53 @@ class Draws(eqx.Module):
                 wholes[key] = column[np.vectorize(rows.pop, [int])(entries)]
         return study.set(wholes | {key: column[row] for key, row in rows.items()})
 
-    def beside(self, keys: Collection[str], owner: str) -> "Draws":
-        """Without the keys that a scenario or a search sets itself."""
-
-        def is_set(key: str) -> bool:
-            return any(
-                f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}.") for other in keys
-            )
-
-        lost = [key for key in self.keys if is_set(key)]
+    def beside(self, keys: Collection[str], owner: str, study: Study | None = None) -> "Draws":
+        """Without the keys that a scenario or a search sets itself. See `overlapping`."""
+        lost = overlapping(study, self.keys, keys)
         if not lost:
             return self
         warn(f"{owner} sets {listing(lost, 5)}, so the draws of that are not used there.")
         rows = [row for row, key in enumerate(self.keys) if key not in lost]
         return Draws(tuple(self.keys[row] for row in rows), self.values[rows])
+
+
+def overlapping(study: Study | None, keys: Iterable[str], others: Collection[str]) -> list[str]:
+    """Those of the keys that set an entry which one of the others sets too.
+
+    Without the study it cannot be seen that two labels, such as an age and a region, share entries.
+    """
+    by_value: dict[str, list[str]] = {}
+    for other in others:
+        by_value.setdefault(_value_key(other), []).append(other.removesuffix(".*"))
+
+    @cache
+    def entries(key: str) -> np.ndarray:
+        assert study is not None
+        try:
+            return entries_at(study, key)
+        except InputError:  # it says how the whole value is read, as `parameters.beta.file` does
+            return np.asarray(True)
+
+    def overlaps(key: str) -> bool:
+        if any(_is_within(key, other) or _is_within(other, key) for other in stems):
+            return True
+        relatives = by_value.get(_value_key(key), ())
+        if study is None or not key.startswith(("parameters.", "initial.", "inputs.", "policy.")):
+            return False
+        return any((entries(key.removesuffix(".*")) & entries(other)).any() for other in relatives)
+
+    stems = [other.removesuffix(".*") for other in others]
+    return list(filter(overlaps, keys))
+
+
+def _is_within(key: str, other: str) -> bool:
+    return f"{key}.".startswith(f"{other}.")
+
+
+def _value_key(key: str) -> str:
+    """Without the labels that pick entries out of the value."""
+    length = 3 if key.startswith(("policy.", "inputs.")) else 2
+    return ".".join(key.split(".")[:length])
 
 
 def _scheduled_entries(study: Study) -> Iterator[tuple[str, np.ndarray]]:
@@ -101,4 +136,5 @@ def checked_draws(study: Study, given: DrawsLike) -> Draws | None:
     of_times = Draws(tuple(draws.keys[row] for row in times), draws.values[times])
     for column in of_times.values.T if len(times) > 1 else ():
         of_times.applied(study, column)  # they must be in order in every draw
+    warn_of_overwritten(study, draws.keys)
     return draws

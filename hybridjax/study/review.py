@@ -38,16 +38,39 @@ def why_idle(study: Study, key: str) -> str | None:
         return None
     if not _is_read(study, parameter):
         return f"no rate or rule reads {parameter}"
-    for name, rule in study.policy.items() if key.startswith("parameters.") else ():
-        if _sets_from_the_start(study, rule, parameter):
-            return f"policy.{name} sets {parameter} from the start. Use policy.{name}.{parameter}.0"
-    return None
+    return _why_overwritten(study, key)
 
 
-def _sets_from_the_start(study: Study, rule: AbstractRule, parameter: str) -> bool:
-    if not isinstance(rule, Schedule) or parameter not in rule.values or rule.region is not None:
+def warn_of_overwritten(study: Study, keys: Iterable[str]) -> None:
+    """Warn of each of these values that a schedule replaces before the run begins."""
+    for key in keys:
+        reason = _why_overwritten(study, key)
+        if reason is not None:
+            warn(f"{key} changes nothing: {reason}.")
+
+
+def _why_overwritten(study: Study, key: str) -> str | None:
+    table, parameter, *labels = [*key.split("."), ""]
+    rules = study.policy.items() if table == "parameters" else ()
+    names_by_region = {
+        rule.region: name
+        for name, rule in rules
+        if isinstance(rule, Schedule) and _sets_from_the_start(study, rule, parameter)
+    }
+    regions = [label for label in labels if label in study.regions] or study.regions
+    if None not in names_by_region and not (regions and names_by_region.keys() >= set(regions)):
+        return None
+    name = names_by_region.get(None) or names_by_region[regions[0]]
+    return (
+        f"policy.{name} sets {parameter} from the start. Use policy.{name}.{parameter}.* for all "
+        f"of its periods, or policy.{name}.{parameter}.0 for the first"
+    )
+
+
+def _sets_from_the_start(study: Study, rule: Schedule, parameter: str) -> bool:
+    if parameter not in rule.values or is_traced((rule, study.timeline)):
         return False
-    return not is_traced((rule, study.timeline)) and rule.times[0] <= study.timeline.start
+    return bool(rule.times[0] <= study.timeline.start)
 
 
 def _wording(concern: str) -> str:

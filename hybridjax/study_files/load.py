@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..labels.places import Places
 from ..notes import silenced
 from ..study.keys import unambiguous
-from ..study.options import TaskOptions
+from ..study.options import TaskOptions, options_for
+from ..study.review import warn_of_overwritten
 from ..study.study import Study
 from ..study.timeline import Timeline
 from .data_tables import ValueReader, read_input, read_strata
@@ -100,6 +101,8 @@ def load(study: str | Path, overrides: KeyValues | None = None) -> Study:
         overrides: Values by key, as with the command line's `--set`.
     """
     built, _ = resolve(read_document(study), overrides or {})
+    if not options_for(built, "fit"):  # a fit may start from a value that a schedule replaces
+        warn_of_overwritten(built, map(str, overrides or ()))
     return built
 
 
