@@ -28,7 +28,7 @@ class Run(NamedTuple):
 
 def _slope(t: float, x: Array, contact: float) -> list[float]:
     S, E, I, H, P, C, R, _ = x
-    r0 = 2.2 * (1 - 0.3 * (1 - np.cos(2 * np.pi * (t + 43.4) / 364)) / 2)
+    r0 = 2.2 * (1 - 0.3 * (1 - np.cos(2 * np.pi * (t + 55.7) / 364)) / 2)
     new, leaving, waning = contact * r0 * GAMMA * S * I / PEOPLE, GAMMA * I, R / IMMUNITY
     recovering = (1 - WARD - CRITICAL) * leaving + H / 8 + C / 10
     in_hospital = [WARD * leaving - H / 8, CRITICAL * leaving - P / 6, P / 6 - C / 10]

@@ -15,7 +15,7 @@ OPTIONS = {"fastmath": True, "error_model": "numpy"}
 
 @njit(inline="always", **OPTIONS)
 def _slope(t: float, x: Array, contact: float, out: Array) -> None:
-    r0 = 2.2 * (1 - 0.3 * (1 - np.cos(2 * np.pi * (t + 43.4) / 364)) / 2)
+    r0 = 2.2 * (1 - 0.3 * (1 - np.cos(2 * np.pi * (t + 55.7) / 364)) / 2)
     new, leaving, waning = contact * r0 * GAMMA * x[0] * x[2] / PEOPLE, GAMMA * x[2], x[6] / IMMUNITY
     out[0], out[1], out[2] = waning - new, new - x[1] / 4.6, x[1] / 4.6 - leaving
     out[3], out[4], out[5] = WARD * leaving - x[3] / 8, CRITICAL * leaving - x[4] / 6, x[4] / 6 - x[5] / 10
