@@ -18,6 +18,10 @@ Residuals = Callable[[Vector], tuple[Float[np.ndarray, " residual"], Jacobian]]
 
 _HUGE = 1e100
 """SciPy squares the residuals and the Jacobian, so larger ones would overflow."""
+_LARGE_GAIN = 0.05
+"""A share of the cost that is far above any tolerance at which a fit stops."""
+_SMALL_STEP = 1e-4
+"""An exact fit can lose most of its tiny cost by a step that is shorter, and of no matter."""
 
 
 class Solution(NamedTuple):
@@ -67,12 +71,27 @@ def least_squares(
 
     if not np.isfinite(values_at(first)).all():
         return None
+    limits = first + (lower - start) / scale, first + (upper - start) / scale
     found = scipy.optimize.least_squares(
         values_at,
         first,
         jacobian_at,  # pyright: ignore[reportArgumentType]
-        bounds=(first + (lower - start) / scale, first + (upper - start) / scale),
+        bounds=limits,
         ftol=tolerance,
         max_nfev=most_evaluations,
     )
-    return Solution(point_at(found.x), found.cost, found.jac / scale, found.nfev, found.status > 0)
+    converged = found.status > 0 and not _has_stalled(found, *limits)
+    return Solution(point_at(found.x), found.cost, found.jac / scale, found.nfev, converged)
+
+
+def _has_stalled(found: scipy.optimize.OptimizeResult, lower: Vector, upper: Vector) -> bool:
+    """Whether a Gauss–Newton step in one coordinate still promises much, within the bounds.
+
+    SciPy also reports success when its steps have shrunk to nothing on a slope, as they do before a
+    jump, or before values for which the model cannot be solved.
+    """
+    curvatures = np.square(found.jac).sum(axis=0)
+    steps = -found.grad / np.where(curvatures > 0, curvatures, 1.0)
+    steps = np.clip(steps, np.maximum(lower - found.x, -1), np.minimum(upper - found.x, 1))
+    gains = -steps * (found.grad + curvatures * steps / 2)
+    return bool(np.any((gains > _LARGE_GAIN * found.cost) & (np.abs(steps) > _SMALL_STEP)))

@@ -7,7 +7,6 @@ from ..atlases.exploring import Chart, Explorer, can_explore
 from ..atlases.result import in_order
 from ..notes import warn
 from ..parallel.workers import Workers
-from ..simulation.simulate import has_stochastic_solver
 from ..study.goals import constraints, outcome_name
 from ..study.review import why_idle
 from ..study.study import Study
@@ -22,12 +21,14 @@ _MOST_CELLS = 30_000
 _MOST_NUMBERS = 1_500_000_000
 """Over all the steps of all the runs. An atlas that needs more is not small."""
 _ADAPTIVE_AS_STEPS = 200
+_MOST_IN_DOUBT = 1e-3
+"""The share of the box that may lie in cells whose runs are not sure. Those are left out."""
 _OWN_COST = outcome_name("the cost function")
 
 
 def small_atlas(study: Study, box: Box, goal: Goal) -> Chart | None:
-    """`None` if the keys have no atlas, or if it is too large or partly in doubt."""
-    if has_stochastic_solver(study) or len(box.keys) > _MOST_KEYS:
+    """`None` if the keys have no atlas, or if it is too large or too much in doubt."""
+    if len(box.keys) > _MOST_KEYS:
         return None
     if any(why_not_split(study, key) for key in box.keys):
         return None
@@ -43,7 +44,7 @@ def small_atlas(study: Study, box: Box, goal: Goal) -> Chart | None:
     affordable = int(_MOST_NUMBERS / (steps * sizes.state * sizes.times))
     chart = explorer.chart(rung, min(max(affordable, 200), _MOST_CELLS), progress=False)
     shares = np.prod((chart.upper - chart.lower).T / (box.upper - box.lower), axis=1)
-    return chart if chart.is_complete and shares[~chart.is_sure].sum() < 1e-3 else None
+    return chart if chart.is_complete and shares[~chart.is_sure].sum() < _MOST_IN_DOUBT else None
 
 
 def as_trials(chart: Chart, study: Study, box: Box, goal: Goal, weights: Weights) -> Trials:

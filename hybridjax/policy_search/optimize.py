@@ -42,8 +42,8 @@ class Optimum:
 
     Attributes:
         best: The best value of each key.
-        cost: What is minimised, there: under the hard rule, by the adaptive solver, and as a mean
-            over any draws.
+        cost: What is minimised, there: under the hard rule, by the study's own solver, and as a
+            mean over any draws.
         smooth_cost: Its cost under the narrowest sigmoid of the search.
         initial_cost: The hard cost of the study as it was given.
         peak_infected: Its peak of infected.
@@ -53,13 +53,15 @@ class Optimum:
         history: A row for each `step` of each `start`: the sigmoid's `width`, both costs, and the
             values.
         simulations: How many runs the search took. A gradient counts as one, beside its hard run.
-        converged: For a smooth problem, whether the solver met its conditions for a minimum. For
-            hard rules, whether two descents came near the best, and the last steps gained nothing.
+        converged: For a smooth problem, whether `best` is a stationary point: no small move within
+            the ranges and constraints lowers the cost. Hard rules have no gradient, so there it is
+            whether two descents came near the best, and the last steps gained nothing.
         constraints: A row for each: its `value` and `limit`, and whether it `holds` and `binds`.
             With draws, the `probability` that it holds in them; with fresh draws, also its
             `fresh_probability`, from `fresh_lower` to `fresh_upper` with 90% confidence.
-        is_global: Whether the answer comes from the whole `atlas` of the box, so
-            that no better point exists. `history` then has a row for each cell.
+        is_global: Whether the answer comes from the whole `atlas` of the box. No better point
+            then exists, unless in cells whose runs are in doubt, which are left out and make up
+            under 0.1% of the box. `history` has a row for each of the other cells.
     """
 
     best: dict[str, float]
@@ -118,7 +120,7 @@ def optimize(
     left out comes from the study file's `[optimize]` table, or has the default below.
 
     Args:
-        study: The base scenario.
+        study: The base scenario. A stochastic solver is refused.
         vary: `(lower, upper)`, or the text `"LO:HI"`, by study key. `KEY.*` stands for each entry
             of a list, or for a value in each region.
         cost: A differentiable function of a `Result`; by default, the study's weighted cost.
@@ -211,7 +213,7 @@ class _Best(NamedTuple):
 
 
 def _best(search: Search, trials: Trials, weights: Weights) -> _Best:
-    """The search's fixed steps may misjudge a close call. The adaptive solver has the last word."""
+    """The search's fixed steps may misjudge a close call. The study's solver has the last word."""
     goal, draws = search.goal, search.draws
 
     def judged(point: Point) -> Verdict:
@@ -229,25 +231,30 @@ def _best(search: Search, trials: Trials, weights: Weights) -> _Best:
         return _Best(trials.points[leading[winner]], verdicts[winner], converged)
 
     point = trials.points[leading[0]]
-    found = judged(point)
-    converged = _is_a_minimum(search, weights, trials.hard.cost[leading[0]])
+    converged = _ends_a_solve(search, point)
     margin = sqp.MARGIN
+    if not converged and trials.hard.excess[leading[0]] <= 0:
+        # The best point was only passed on the way, or its solve stopped short.
+        again = search.solved_again(point, weights, margin)
+        scores = search.scores(np.array([point, again.point]), weights)
+        is_as_good = ranked(scores)[0] == 1 or np.isclose(*scores.cost, rtol=1e-4, atol=0)
+        if again.has_converged and is_as_good:
+            point, converged = again.point, True
+    found = judged(point)
     # Hold the constraints shorter by as much as the two solvers differ.
     for _ in range(_MOST_TIGHTENINGS if trials.hard.excess[leading[0]] <= 0 else 0):
         if not found.scores.excess > 0:
             break
         margin = 2 * margin + 1.2 * found.scores.excess
-        point, converged, _ = search.solved_again(point, weights, margin)
+        point, converged, *_ = search.solved_again(point, weights, margin)
         found = judged(point)
     return _Best(point, found, converged)
 
 
-def _is_a_minimum(search: Search, weights: Weights, cost: float) -> bool:
-    """Whether some solve converged at this cost."""
-    ends = np.array([solve.point for solve in search.solves if solve.has_converged])
-    return (
-        bool(len(ends)) and np.isclose(search.scores(ends, weights).cost, cost, 1e-4).any().item()
-    )
+def _ends_a_solve(search: Search, point: Point) -> bool:
+    """Whether a solve converged there, to within the last steps that SLSQP takes."""
+    ends = [solve.point for solve in search.solves if solve.has_converged]
+    return any(np.abs(end - point).max() < 1e-4 for end in ends)
 
 
 def _check_best(best: Study, chosen: Verdict, constraints: pd.DataFrame, converged: bool) -> None:

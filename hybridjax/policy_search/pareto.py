@@ -35,7 +35,7 @@ def pareto(
 
     The search of `optimize` runs for several mixtures of the two. Every point that it tries is a
     candidate, under the hard rule, if it keeps to the constraints. Where `optimize` would use an
-    atlas, the candidates are all its cells, and the front is exact.
+    atlas, the candidates are all its cells but those in doubt: see `Optimum.is_global`.
 
     Args:
         study: The base scenario. Its `[optimize]` table applies.

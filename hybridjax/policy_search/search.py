@@ -1,6 +1,7 @@
 """A checked search over a box, with the spread-out points from which its descents start."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 
 import jax
@@ -13,7 +14,8 @@ from ..decisions.schedule import Schedule
 from ..errors import ComputationError, InputError
 from ..notes import warn
 from ..simulation.jumps import forcing_of, warn_of_jumps
-from ..simulation.simulate import bare
+from ..simulation.simulate import bare, has_stochastic_solver
+from ..simulation.steppers import Fixed
 from ..simulation.steps import search_stepper
 from ..study.draws import checked_draws
 from ..study.review import review, why_idle
@@ -30,6 +32,8 @@ _SCREENED_A_START = 8
 _FEW_KEYS = 8
 """With more, a smooth problem has one start unless more are asked for. Each then takes long."""
 _SQP_STEPS_A_STEP = 10
+_MOST_SUBSTEPS = 16
+"""A gradient that is still wrong with so many is not wrong for want of steps."""
 
 
 class Search:
@@ -54,6 +58,7 @@ class Search:
                 "optimize needs a compartment Model. "
                 "For a plain vector field, use jax.grad of simulate."
             )
+        check_is_deterministic(study, "A search")
         options = defaults | given
         self.box = box = checked_box(study, options.get("vary"))
         self.study, goal = checked_goal(study, cost, terms, options)
@@ -64,7 +69,7 @@ class Search:
         )
         self.steps = whole("steps", options["steps"], 1, 100_000)
         draws = checked_draws(study, options.get("draws"))
-        draws = draws and draws.beside(box.keys, "The search")
+        draws = draws and draws.beside(box.keys, "The search", study)
         # The lowest corner of the box, its centre and its highest corner stand for all of it.
         diagonal = np.outer([0.0, 0.5, 1.0], np.ones(len(box.keys)))
         self._samples = [box.applied(study, point) for point in diagonal]
@@ -79,6 +84,8 @@ class Search:
         if self.is_smooth:
             self.screened[-3:] = diagonal
         self.solves: list[sqp.Solved] = []
+        self._spread = np.inf
+        """Of the costs at the screened points."""
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -114,6 +121,7 @@ class Search:
             raise ComputationError("The cost is NaN or infinite at every starting point.")
         best = self.screened[ranked(scores)[: self.starts]]
         if self.is_smooth:
+            self._spread = float(np.ptp(finite_costs)) or np.inf
             return self._solved_from(best[: finite_costs.size], weights)
         typical_cost = float(np.median(np.abs(finite_costs))) or 1.0
         return descend(self.scorer, Mixture(weights, typical_cost), best, self.steps)
@@ -123,19 +131,32 @@ class Search:
         self.solves = []
         ends = []
         for start in starts:
-            self.solves.append(self.solved_again(start, weights, sqp.MARGIN))
-            ends.append(self.scores(self.solves[-1].point[None], weights))
+            solve = self.solved_again(start, weights, sqp.MARGIN)
+            if not solve.has_true_slopes and self._shorten_steps():
+                return self.run(weights)
+            self.solves.append(solve)
+            ends.append(self.scores(solve.point[None], weights))
             scores = concatenated(ends)
             least = scores.cost[ranked(scores)[0]]
-            if (
-                np.sum(np.isclose(scores.cost, least, rtol=1e-4, atol=0) & (scores.excess == 0))
-                >= 3
-            ):
+            agrees = np.isclose(scores.cost, least, rtol=1e-4, atol=0) & (scores.excess == 0)
+            if agrees.sum() >= 3:
                 break
         return sqp.as_trials(self.solves)
 
+    def _shorten_steps(self) -> bool:
+        """Steps that suit the infected may be unstable elsewhere, as where a group runs empty.
+
+        Returns whether they could be shortened.
+        """
+        stepper = self.scorer.stepper
+        if not isinstance(stepper, Fixed) or stepper.substeps >= _MOST_SUBSTEPS:
+            return False
+        self.scorer = replace(self.scorer, stepper=Fixed(stepper.solver, 4 * stepper.substeps))
+        return True
+
     def solved_again(self, start: Point, weights: Weights, margin: float) -> sqp.Solved:
-        return sqp.solved_from(self.scorer, weights, start, _SQP_STEPS_A_STEP * self.steps, margin)
+        steps = _SQP_STEPS_A_STEP * self.steps
+        return sqp.solved_from(self.scorer, weights, start, steps, margin, self._spread)
 
     def warn_of_idle_keys(self, weights: Weights, trials: Trials) -> None:
         """Warn of each key that changes no score when it is moved to the far end of its range.
@@ -172,6 +193,14 @@ class Search:
                 reason = why_idle(self.scorer.study, key)
                 reason = reason or "the cost and the peak are the same wherever it was tried"
                 warn(f"{key} changes nothing, so its best value means nothing: {reason}.")
+
+
+def check_is_deterministic(study: Study, task: str) -> None:
+    if has_stochastic_solver(study):
+        raise InputError(
+            f"{task} follows the ODE, and this study's solver.method is stochastic. Set "
+            'solver.method = "tsit5", and try the answer under chance with `ensemble` or `compare`.'
+        )
 
 
 def _is_smooth(study: Study) -> bool:

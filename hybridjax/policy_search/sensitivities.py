@@ -23,6 +23,7 @@ from ..simulation.steps import search_stepper
 from ..study.keys import expanded, shapes_the_run, unambiguous
 from ..study.review import review
 from ..study.study import Study
+from .search import check_is_deterministic
 
 _RULE_FIELDS = ("threshold", "off_threshold", "step", "value", "delay", "min_duration")
 
@@ -42,6 +43,7 @@ def sensitivities(
         width: Of the sigmoids that stand in for the hard rules, whose own derivatives are zero.
     """
     check_study(study)
+    check_is_deterministic(study, "A sensitivity")
     warn_if_float32()
     keys = _checked_keys(study, keys)
     review(study)

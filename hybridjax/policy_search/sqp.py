@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..optimisers.derivatives import prefers_forward_mode
 from .box import Point
 from .goal import Scores, Weights
+from .optimality import Conditions
 from .scores import Scorer, concatenated
 from .trials import Trials
 
@@ -24,11 +25,13 @@ _FIRST_MOVE = 0.3
 """In the unit cube. SLSQP's first step is as long as the gradient, so the cost is scaled to it."""
 _FAILED = 1e3
 """The scaled cost and gaps of a point that cannot be solved."""
+_MOST_RUNS = 3
 
 
 class Solved(NamedTuple):
     point: Point
     has_converged: bool
+    has_true_slopes: bool
     tried: list[tuple[Point, Scores]]
 
 
@@ -61,50 +64,80 @@ def needs_reverse_mode(scorer: Scorer) -> bool:
     )
 
 
-def solved_from(
-    scorer: Scorer, weights: Weights, start: Point, most_steps: int, margin: float = MARGIN
-) -> Solved:
-    tried: list[tuple[Point, Scores]] = []
-    values: dict[bytes, np.ndarray] = {}
-    slopes: dict[bytes, np.ndarray] = {}
+class _Evaluations:
+    """The outputs of one solve, each of which is computed once."""
 
-    def at(point: Point) -> np.ndarray:
+    def __init__(self, scorer: Scorer, weights: Weights) -> None:
+        self._scorer = scorer
+        self._weights = weights
+        self._values: dict[bytes, np.ndarray] = {}
+        self._slopes: dict[bytes, np.ndarray] = {}
+        self.tried: list[tuple[Point, Scores]] = []
+
+    def values(self, point: Point) -> np.ndarray:
         point = np.clip(point, 0, 1)
-        if point.tobytes() not in values:
-            found, scores = jax.device_get(outputs(scorer, weights, point))
-            values[point.tobytes()] = np.asarray(found, float)
-            tried.append((point, scores))
-        return values[point.tobytes()]
+        if point.tobytes() not in self._values:
+            found, scores = jax.device_get(outputs(self._scorer, self._weights, point))
+            self._values[point.tobytes()] = np.asarray(found, float)
+            self.tried.append((point, scores))
+        return self._values[point.tobytes()]
 
-    def slopes_at(point: Point) -> np.ndarray:
+    def slopes(self, point: Point) -> np.ndarray:
         """Only the latest is kept, as it is large."""
         point = np.clip(point, 0, 1)
-        if point.tobytes() not in slopes:
-            slopes.clear()
-            found = np.asarray(jacobian(scorer, weights, point), float)
-            slopes[point.tobytes()] = np.nan_to_num(found, posinf=0.0, neginf=0.0)
-        return slopes[point.tobytes()]
+        if point.tobytes() not in self._slopes:
+            found = np.asarray(jacobian(self._scorer, self._weights, point), float)
+            self._slopes = {point.tobytes(): np.nan_to_num(found, posinf=0.0, neginf=0.0)}
+        return self._slopes[point.tobytes()]
 
-    first_cost = at(start)[0]
-    steepest = np.abs(slopes_at(start)[0]).max()
-    size = max(steepest / _FIRST_MOVE, abs(first_cost) / len(start)) or 1.0
+
+def solved_from(
+    scorer: Scorer, weights: Weights, start: Point, most_steps: int, margin: float, spread: float
+) -> Solved:
+    """SLSQP starts afresh wherever it stops short of a stationary point, while it gets further.
+
+    Args:
+        spread: How much the cost varies over the box.
+    """
+    at = _Evaluations(scorer, weights)
+    conditions = Conditions(at.values, at.slopes, margin, spread)
+    point, is_stationary = start, False
+    for _ in range(_MOST_RUNS):
+        before = point
+        point, steps = _slsqp(at, before, most_steps, margin, spread)
+        most_steps -= steps
+        is_stationary = conditions.hold_at(point)
+        if is_stationary or most_steps <= 0 or np.abs(point - before).max() < _TOLERANCE:
+            break
+    tried = list(at.tried)  # without the points of the last check
+    has_true_slopes = conditions.has_true_slopes(point)
+    return Solved(point, is_stationary and has_true_slopes, has_true_slopes, tried)
+
+
+def _slsqp(
+    at: _Evaluations, start: Point, most_steps: int, margin: float, spread: float
+) -> tuple[Point, int]:
+    """Where it ends, and after how many steps."""
+    first_cost, *gaps = at.values(start)
+    steepest = np.abs(at.slopes(start)[0]).max()
+    size = max(steepest / _FIRST_MOVE, min(abs(first_cost), spread) / len(start)) or 1.0
     limits = {
         "type": "ineq",
-        "fun": lambda point: -np.nan_to_num(at(point)[1:], nan=_FAILED) - margin,
-        "jac": lambda point: -slopes_at(point)[1:],
+        "fun": lambda point: -np.nan_to_num(at.values(point)[1:], nan=_FAILED) - margin,
+        "jac": lambda point: -at.slopes(point)[1:],
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         found = scipy.optimize.minimize(
-            lambda point: np.nan_to_num((at(point)[0] - first_cost) / size, nan=_FAILED),
+            lambda point: np.nan_to_num((at.values(point)[0] - first_cost) / size, nan=_FAILED),
             start,
-            jac=lambda point: slopes_at(point)[0] / size,
+            jac=lambda point: at.slopes(point)[0] / size,
             method="SLSQP",
             bounds=[(0, 1)] * len(start),
-            constraints=[limits] if len(at(start)) > 1 else [],
+            constraints=[limits] if gaps else [],
             options={"maxiter": most_steps, "ftol": _TOLERANCE},
         )
-    return Solved(np.clip(found.x, 0, 1), bool(found.success), tried)
+    return np.clip(found.x, 0, 1), found.nit
 
 
 def as_trials(solves: Sequence[Solved]) -> Trials:

@@ -1,4 +1,4 @@
-"""The last word on a point: the hard rule, the adaptive solver, and every draw."""
+"""The last word on a point: the hard rule, the study's own solver, and every draw."""
 
 from typing import NamedTuple
 

@@ -12,10 +12,11 @@ from ..aliases import Options
 from ..arrays import whole
 from ..config import warn_if_float32
 from ..errors import ComputationError, InputError, one_of
+from ..notes import warn
 from ..parallel.workers import working
 from ..progress import progress_bar
 from ..simulation.result import MEASURES
-from ..simulation.simulate import check_study, rerun_of
+from ..simulation.simulate import check_study, has_stochastic_solver, rerun_of
 from ..study.options import options_for
 from ..study.review import review
 from ..study.study import Study
@@ -182,6 +183,8 @@ def topology(
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
     check_study(study)
+    if has_stochastic_solver(study):
+        warn("A search of topologies solves the ODE, and not the study's stochastic solver.method.")
     warn_if_float32()
     options = DEFAULTS | options_for(
         study,

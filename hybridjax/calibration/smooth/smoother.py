@@ -224,7 +224,7 @@ class Smoother:
             if self._cost(unknowns, totals) < cost:
                 self.unknowns, self.totals = unknowns, totals
                 return distance
-        return distance if distance > 3 * _SETTLED else 0.0
+        return 0.0 if distance <= 3 * _SETTLED else distance  # a NaN has not settled
 
     def bent(self, shift: ByBlock, tolerance: float = _SETTLED / 3) -> tuple[ByBlock, Totals]:
         """The unknowns near this shift at which the curves are as its linear forecast says."""
