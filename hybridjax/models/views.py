@@ -122,9 +122,7 @@ class Compartments(Parameters):
         A comparison would have none. This rises in a ramp too short to matter, which the solver
         steps through.
         """
-        scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(time), 1.0))
-        width = _RAMP[jnp.result_type(float).name] * scale
-        return jnp.minimum(jnp.maximum(1 + (self.t - time) / width, 0.0), 1.0)
+        return jnp.minimum(jnp.maximum(1 + (self.t - time) / ramp_length(time), 0.0), 1.0)
 
     def pooled(self, regions: bool = False) -> "Compartments":
         """With the strata added up, and the regions too if asked."""
@@ -143,6 +141,12 @@ class Compartments(Parameters):
 
     def living(self) -> list[ByPlace]:
         return [self[name] for name in self._living]
+
+
+def ramp_length(time: Numbers) -> Array:
+    """How long `after` takes to rise, for a step at this time."""
+    scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(time), 1.0))
+    return _RAMP[jnp.result_type(float).name] * scale
 
 
 def by_region(people: Numbers) -> Numbers:

@@ -149,6 +149,15 @@ def overshoots(problem: Problem, now: Now, x: State, control: Control) -> Float[
     return jnp.concatenate(found)
 
 
+def crossing_measures(problem: Problem, now: Now, x: State, changed: Changes) -> list[Array]:
+    """What each of those rules watches, under these parameters."""
+    control = _UNTOUCHED._replace(changed=changed)
+    return [
+        problem.policy[name].watch(_moment(problem, name, now, jnp.zeros((), int), x, control))
+        for name in crossing_rules(problem)
+    ]
+
+
 def held_until(problem: Problem, control: Control) -> Float[Array, " switch"]:
     phases = [control.memory[name] for name in crossing_rules(problem)]
     return jnp.concatenate([phase.held_until.ravel() for phase in phases])

@@ -1,7 +1,7 @@
 """The continuous half of the loop: from one stop to the next, for one run or for a batch.
 
-The way is cut at each time of an input, and then wherever a rate changes suddenly in time. A
-stepper takes each piece whole, unless something must be watched at every step.
+The way is cut at each time of an input, and then wherever a rate or a followed measure changes
+suddenly in time. A stepper takes each piece whole, unless something must be watched at every step.
 """
 
 from functools import partial
@@ -18,6 +18,7 @@ from .pieces import first_change, in_pieces
 from .problem import Problem
 from .readings import heights
 from .runner import Hybrid, Runner
+from .smoothness import signals
 from .steppers import AbstractDeterministic, AbstractStepper, FieldArguments
 from .stepwise import Stepwise
 
@@ -69,11 +70,11 @@ class Flow:
         changed = run.control.changed
         if self._share_their_pieces(changed):
             shared_lines = runner.example.lines(t0)
-            signals = jax.jit(lambda t: runner.example.signals(t, shared_lines))
+            signals_at = jax.jit(lambda t: signals(runner.example, t, shared_lines))
         else:  # each run of a batch has pieces of its own, and so a time of its own
             t0, t1 = runner.for_each(t0), runner.for_each(t1)
-            signals = jax.jit(lambda t: runner.each(Problem.signals, t, changed | lines))
-        cut = partial(first_change, signals)
+            signals_at = jax.jit(lambda t: runner.each(signals, t, changed | lines))
+        cut = partial(first_change, signals_at)
         return in_pieces(one_piece, cut, t0, t1, run, self.is_reversible)
 
     def _share_their_pieces(self, changed: Changes) -> bool:

@@ -18,6 +18,7 @@ from ..study.study import Study
 from .control import problem_of
 from .forcing import Forcing
 from .problem import Window
+from .smoothness import described
 
 
 def forcing_of(study: Study) -> Forcing:
@@ -53,7 +54,7 @@ def _traced(
 
     def examine(study: Study) -> tuple[Forcing, tuple[Window, ...]]:
         problem = problem_of(study)
-        return problem.forcing(), problem.windows
+        return described(problem), problem.windows
 
     return eqx.filter_eval_shape(examine, abstract_study)
 

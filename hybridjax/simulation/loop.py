@@ -14,6 +14,7 @@ from ..config import check_memory
 from . import control as rules
 from .adaptive import Adaptive
 from .control import Control, Now
+from .cubic import Trend
 from .flow import Flow
 from .journal import Journal, from_rows, room_for_switches
 from .problem import Past, Problem
@@ -128,7 +129,8 @@ def run_loop(
         decision_times, decided = _from_journal(runner, end, last.control, last.switches.journal)
         near_miss = last.switches.margin
     for number, term in enumerate(runner.example.outcomes.of_kind("peak")):
-        readings[term.key] = peaks[:, number]
+        highest, final = peaks[:, number], readings[term.key]
+        readings[term.key] = highest.at[-1].set(jnp.where(final > highest[-1], final, highest[-1]))
     status = _final_status(runner, last)
     changed, seen = decided
     extremes = last.progress.extremes
@@ -145,6 +147,9 @@ def _first(runner: Runner, stops: Stops, stepper: AbstractStepper) -> Hybrid:
         memory=stepper._first_memory(x),
         peaks=jnp.full((peaks, *runner.batch.shape), -jnp.inf, float) if peaks else None,
     )
+    if progress.peaks is not None and runner.forcing.has_signals:
+        level = jnp.zeros_like(progress.peaks)
+        progress = progress._replace(latest=Trend(level, level))
     switches = recent = None
     count = 0
     if rules.crossing_rules(runner.example):

@@ -22,7 +22,6 @@ from ..study.description import ModelOrField
 from ..study.inputs import scale_of
 from ..study.outcomes import Outcomes, Term
 from ..study.study import Study
-from .forcing import Forcing, describe, signals
 from .lines import Line, Series
 
 
@@ -156,16 +155,6 @@ class Problem(eqx.Module):
         parameters = Parameters(self.values(t, changed))
         measure = self.outcomes.measures[term.subject]
         return pooled_measure(measure, self.view(t, x, changed, past), parameters, True, among)
-
-    def forcing(self) -> Forcing:
-        start = jnp.zeros(())
-        return describe(self.slope, start, self.initial, self.parameters | self.lines(start))
-
-    def signals(self, t: Array, changed: Changes) -> Float[Array, " signal"]:
-        """As `forcing.signals`. They do not depend on the state, so any will do."""
-        arrays, rest = eqx.partition((self, changed), eqx.is_array)
-        problem, changed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        return signals(problem.slope, t, problem.initial, problem.parameters | changed)
 
     def extremes(self, x: Mapping[str, Array]) -> Float[Array, " 2"]:
         """The total infected, and the total below zero. Zeros for a plain vector field."""

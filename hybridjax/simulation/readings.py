@@ -25,10 +25,10 @@ def heights(
 def final_readings(
     problem: Problem, t: Array, x: State, changed: Changes, past: Past
 ) -> dict[str, Array]:
-    """All but the peaks, by the keys of their terms."""
+    """By the keys of their terms. For a peak it is the last value, which may follow a jump."""
     outcomes = problem.outcomes
     found = {term.key: x[term.key] for term in outcomes.of_kind("integral")}
-    for term in outcomes.of_kind("final"):
+    for term in (*outcomes.of_kind("final"), *outcomes.of_kind("peak")):
         found[term.key] = problem.measured(term, t, x, changed, past)
     for term in outcomes.of_kind("count"):
         among = problem.places.covered_by(term.labels)

@@ -14,30 +14,46 @@ from jaxtyping import Array, Bool, Float, Int
 from ..aliases import PyTree, State
 from ..arrays import tiny
 from ..models.model import counter
+from ..models.views import ramp_length
 from .cubic import Cubic, Trend
 from .journal import written
-from .lines import Line
+from .lines import Line, rounding
 from .problem import Past, Window
 
 _SEGMENTS = 128
 _SEGMENTS_A_WINDOW = 24
 """Shorter ones than this makes are joined."""
 _LONG_AGO = -1e30
+_STEEP = {"float64": 1e-5, "float32": 1e-2}
+"""No smooth rate changes by this share of itself in the length of a ramp."""
 
 
 class _Segment(NamedTuple):
     start: Array
     end: Array
+    is_corner: Array
+    """1 if a rate jumps at its start, and otherwise 0."""
     first: Trend
     last: Trend
 
     @classmethod
     def from_row(cls, row: Float[Array, " column"]) -> "_Segment":
-        value, slope, last_value, last_slope = row[2:].reshape(4, -1)
-        return cls(row[0], row[1], Trend(value, slope), Trend(last_value, last_slope))
+        value, slope, last_value, last_slope = row[3:].reshape(4, -1)
+        return cls(row[0], row[1], row[2], Trend(value, slope), Trend(last_value, last_slope))
 
     def as_row(self) -> Float[Array, " column"]:
-        return jnp.concatenate([jnp.stack([self.start, self.end]), *self.first, *self.last])
+        head = jnp.stack([self.start, self.end, self.is_corner])
+        return jnp.concatenate([head, *self.first, *self.last])
+
+    @property
+    def is_ramp(self) -> Array:
+        """Whether a rate jumps within it, as in the ramp of `after`."""
+        is_brief = self.end - self.start < 2 * ramp_length(self.end)
+        return is_brief & _differ(self.first.slope, self.last.slope, _STEEP[self.end.dtype.name])
+
+
+def _differ(before: Array, after: Array, share: float) -> Array:
+    return (jnp.abs(after - before) > share * jnp.abs(before)).any()
 
 
 class Recent(NamedTuple):
@@ -65,7 +81,7 @@ class Lookback:
     def starting(self, t: Array, x: State, switches: int) -> Recent:
         """Nothing flowed before the start."""
         count = _SEGMENTS + 2 * switches
-        rows = jnp.zeros((count, 2 + 4 * len(self._totals(x)))).at[:, :2].set(_LONG_AGO)
+        rows = jnp.zeros((count, 3 + 4 * len(self._totals(x)))).at[:, :2].set(_LONG_AGO)
         rows = rows.at[0, :2].set(jnp.stack([t - 2 * self.longest, t]))
         return Recent(
             rows=jnp.broadcast_to(rows, (*self.batch, *rows.shape)),
@@ -73,16 +89,37 @@ class Lookback:
             has_overflowed=jnp.zeros(self.batch, bool),
         )
 
-    def past(self, recent: Recent, t: Array) -> Past:
+    def past(self, recent: Recent, t: Array, side: int) -> Past:
+        """At a corner, the slope is that after it if `side` is 1, and before it if that is -1."""
+
         def in_one(rows: Array, t: Array) -> Past:
-            return {window: self._line(rows, window, t) for window in self.windows}
+            return {window: self._line(rows, window, t, side) for window in self.windows}
 
         return self._each(in_one)(recent.rows, jnp.broadcast_to(t, self.batch))
 
-    def _line(self, rows: Array, window: Window, t: Array) -> Line:
+    def cut_at_corner(self, recent: Recent, t: Array, end: Array) -> Array:
+        """The end of a step, or else the time at which a window's far end passes a rate's jump."""
+
+        def in_one(rows: Array, t: Array, end: Array) -> Array:
+            lengths = jnp.array([window.length for window in self.windows], float)
+            times = rows[:, :1] + lengths
+            slack = self._slack(t) / 2
+            is_within = (rows[:, 2:3] > 0) & (t + slack < times) & (times < end - slack)
+            return jnp.where(is_within.any(), jnp.where(is_within, times, jnp.inf).min(), end)
+
+        times = (jnp.broadcast_to(one, self.batch) for one in (t, end))
+        cut = self._each(in_one)(recent.rows, *times)
+        return cut if jnp.ndim(t) else cut.min()  # runs that share their time share their steps
+
+    def _slack(self, t: Array) -> Array:
+        """A jump this near to a window's far end is taken to be at it."""
+        return 16 * rounding(jax.lax.stop_gradient(t), jnp.asarray(self.longest, float))
+
+    def _line(self, rows: Array, window: Window, t: Array, side: int) -> Line:
         then = t - window.length
         starts = jax.lax.stop_gradient(rows[:, 0])
-        position = jnp.argmax(jnp.where(starts <= then, starts, 2 * _LONG_AGO))
+        has_begun = starts <= then + side * self._slack(t)
+        position = jnp.argmax(jnp.where(has_begun, starts, 2 * _LONG_AGO))
         segment = _Segment.from_row(rows[position])
         length = jnp.maximum(segment.end - segment.start, tiny())
         cubic = Cubic.between(segment.first, segment.last, length)
@@ -102,7 +139,7 @@ class Lookback:
         """With a step, given by what holds at its start and at its end."""
         start, end, is_wanted = (jnp.broadcast_to(one, self.batch) for one in (*times, is_wanted))
         first, last = map(Trend, map(self._totals, states), map(self._totals, slopes))
-        step = _Segment(start, end, first, last)
+        step = _Segment(start, end, jnp.zeros_like(start), first, last)
         row, position, overflows = self._each(self._placed)(
             recent.rows, recent.latest, step, is_wanted
         )
@@ -114,10 +151,11 @@ class Lookback:
     ) -> tuple[Array, Array, Array]:
         """The row to write, where, and whether that loses a segment that is needed."""
         before = _Segment.from_row(rows[latest])
-        jumps = jnp.abs(step.first.slope - before.last.slope) > 1e-6 * jnp.abs(before.last.slope)
+        jumps = _differ(before.last.slope, step.first.slope, 1e-6) | before.is_ramp | step.is_ramp
+        step = step._replace(is_corner=jumps.astype(step.start.dtype))
         is_short = step.end - before.start <= self.longest / _SEGMENTS_A_WINDOW
-        joins = is_short & ~jumps.any()
-        joined = _Segment(before.start, step.end, before.first, step.last)
+        joins = is_short & ~jumps
+        joined = before._replace(end=step.end, last=step.last)
         row = jnp.where(is_wanted, jnp.where(joins, joined.as_row(), step.as_row()), rows[latest])
         moves_on = is_wanted & ~joins
         position = (latest + moves_on.astype(jnp.int32)) % len(rows)

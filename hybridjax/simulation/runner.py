@@ -14,6 +14,7 @@ from .journal import Journal, as_row
 from .pieces import inside
 from .problem import Past, Problem
 from .recent import Lookback, Recent
+from .smoothness import described
 from .steppers import Dynamics, FieldArguments, Progress
 
 Problems = PyTree
@@ -85,7 +86,7 @@ class Runner:
         self.batch = batch or Batch(_apply_once, problems, ())
         self.example = example = self.batch.example
         self.pooled = pooled
-        self.forcing = example.forcing()
+        self.forcing = described(example)
         self.dynamics = Dynamics(self._slope, self._extremes, self.forcing.reads_time)
         self.lookback = None
         if example.windows:
@@ -104,10 +105,10 @@ class Runner:
         """One number, as one for each run."""
         return jnp.broadcast_to(value, self.batch.shape)
 
-    def past(self, run: Hybrid, t: Array) -> Past:
+    def past(self, run: Hybrid, t: Array, side: int = 1) -> Past:
         if self.lookback is None or run.recent is None:
             return {}
-        return self.lookback.past(run.recent, t)
+        return self.lookback.past(run.recent, t, side)
 
     def recorded(self, x: State) -> State:
         return self._pooled_by(jnp.sum, x)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..aliases import Changes, Memory, Numbers, PyTree, State
 from ..study.study import Study
+from .cubic import Trend
 from .problem import Problem
 
 
@@ -46,6 +47,8 @@ class Progress(NamedTuple):
     """The stepper's own."""
     peaks: Numbers = None
     """The highest since the last stop of each measure whose peak an outcome wants, if any does."""
+    latest: Trend | None = None
+    """Those measures at the end of the last step, if they may have corners."""
 
 
 class AbstractStepper(eqx.Module):

@@ -22,7 +22,7 @@ from . import control as rules
 from .control import Control, Now, chosen
 from .cubic import Cubic, Trend
 from .lines import Line, rounding
-from .pieces import repeated
+from .pieces import inside, repeated
 from .problem import Past, Problem
 from .readings import heights
 from .runner import Hybrid, Runner, Switches
@@ -109,12 +109,14 @@ class Stepwise:
 
     def _attempt(self, way: _Way, position: _Position) -> _Position:
         t, run, aim, attempts, is_done = position
-        here = self._look(way, t, run.x, run)
+        here = self._look(way, t, run.x, run, side=1)
         step = self._step(way, run)
         near = jnp.maximum(_NEAR * jnp.minimum(step, way.end - way.start), 16 * rounding(t, t))
         near = stop_gradient(near)
         end = jnp.where(t + step * (1 + 10 * _NEAR) >= way.end, way.end, t + step)
         end = jnp.where(aim < end, aim, end)
+        if self.runner.lookback is not None and run.recent is not None:
+            end = self.runner.lookback.cut_at_corner(run.recent, t, end)
         if run.switches is not None:
             end = self._before_switches(way, here, run.control, end, near)
 
@@ -122,7 +124,7 @@ class Stepwise:
         x, is_accurate, tried = self.stepper._attempt(
             self.runner.dynamics, t, end, run.x, arguments, run.progress, attempts
         )
-        there = self._look(way, end, x, run)
+        there = self._look(way, end, x, run, side=-1)
         better_end = self._better_end(here, there, run, near)
         is_too_far = is_accurate & (better_end < end - near / 2)
         is_kept = is_accurate & ~is_too_far & ~is_done
@@ -160,7 +162,8 @@ class Stepwise:
             else jnp.where(step > lookback.shortest, lookback.shortest, step)
         )
 
-    def _look(self, way: _Way, t: Array, x: State, run: Hybrid) -> _Look:
+    def _look(self, way: _Way, t: Array, x: State, run: Hybrid, side: int) -> _Look:
+        """At a jump, it sees what follows if `side` is 1, and what came before if that is -1."""
         slope = self.runner.dynamics.slope(t, x, self._arguments(way, run.control))
 
         def in_one(
@@ -183,8 +186,9 @@ class Stepwise:
             values, slopes = jax.jvp(watched, (t, x), (jnp.ones_like(t), slope))
             return tuple(jax.tree.map(Trend, *pair) for pair in zip(values, slopes, strict=True))
 
-        past = self.runner.past(run, t)
-        found = self.runner.each_at(in_one, t, x, slope, run.control, way.lines, past)
+        past = self.runner.past(run, t, side)
+        within = t if way.piece is None else inside(t, *way.piece)
+        found = self.runner.each_at(in_one, within, x, slope, run.control, way.lines, past)
         return _Look(t, x, slope, *found)
 
     def _is_due(self, way: _Way, look: _Look, control: Control, near: Array) -> Array:
@@ -291,7 +295,30 @@ def _with_peaks(run: Hybrid, here: _Look, there: _Look, shift: Array, has_moved:
     """The step's last value is that at the switch, if one ends it: a peak there moves with it."""
     cubic = Cubic.between(here.heights, there.heights, there.t - here.t)
     top, is_inside = cubic.summit()
-    highest = jnp.maximum(here.heights.value, there.heights.after(shift))
+    last = Trend(there.heights.after(shift), there.heights.slope)
+    highest = jnp.maximum(here.heights.value, last.value)
+    if run.progress.latest is not None:
+        highest = _with_corner(highest, run.progress.latest, here)
+        latest = chosen(has_moved, last, run.progress.latest)
+        run = run._replace(progress=run.progress._replace(latest=latest))
     highest = jnp.where(is_inside & (cubic.at(top) > highest), cubic.at(top), highest)
     peaks = jnp.where(has_moved, jnp.maximum(run.progress.peaks, highest), run.progress.peaks)
     return run._replace(progress=run.progress._replace(peaks=peaks))
+
+
+def _with_corner(highest: Array, before: Trend, here: _Look) -> Array:
+    """A peak at a corner lies where the tangents of its two sides meet, and moves with that point.
+
+    The time at which a piece ends has no derivative, so neither side alone has the peak's.
+    """
+    after = here.heights
+    rise, fall = stop_gradient((before.slope, -after.slope))
+    top = stop_gradient(jnp.maximum(before.value, after.value))
+    blur = 16 * jnp.finfo(top.dtype).eps * jnp.abs(top)
+    gap = 32 * rounding(here.t, here.t) * (rise + fall) + blur
+    is_corner = (rise > 0) & (fall > 0) & (jnp.abs(after.value - before.value) <= gap)
+    weight = rise / jnp.where(is_corner, rise + fall, 1.0)
+    meeting = before.value + weight * (after.value - before.value)
+    # It must outdo both sides whatever the rounding, or a maximum would take their derivative.
+    corner = top + blur + (meeting - stop_gradient(meeting))
+    return jnp.where(is_corner & (corner > highest), corner, highest)
