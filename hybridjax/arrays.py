@@ -8,7 +8,7 @@ import datetime
 import math
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import reduce
 from itertools import pairwise
 
@@ -99,6 +99,18 @@ def is_date(value: object) -> bool:
     """Whether it is one, or text that looks like one."""
     is_text = isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value) is not None
     return is_text or isinstance(value, datetime.date | np.datetime64)
+
+
+def has_dates(value: object) -> bool:
+    """Whether it is a date, or a list, an array or a dict with one in it."""
+    if isinstance(value, Mapping):
+        return any(map(has_dates, value.values()))
+    if isinstance(value, list | tuple):
+        return any(type(entry) is not float and has_dates(entry) for entry in value)
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if kind in {"O", "U"}:
+        return any(map(is_date, np.ravel(np.asarray(value))))
+    return kind == "M" or is_date(value)
 
 
 def flag(name: str, value: object) -> bool:

@@ -1,5 +1,7 @@
 """Peaks and crossings of measures that jump, against SciPy and closed forms."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ def sir(rate="beta * S * I / N"):
 def exact(betas=(0.3,), edges=(0, 100)):
     """S and I as a function of time, under a piecewise constant beta."""
     pieces, state = [], [1e6, 100]
-    for beta, span in zip(betas, zip(edges, edges[1:], strict=False), strict=True):
+    for beta, span in zip(betas, itertools.pairwise(edges), strict=True):
 
         def slope(_, x, beta=beta):
             cases = beta * x[0] * x[1] / 1000100

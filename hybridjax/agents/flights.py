@@ -23,7 +23,6 @@ from ..network.network import Network
 from ..notes import silenced
 from ..simulation.simulate import simulate
 from ..study.study import Study
-from ..study.timeline import Timeline
 from .traffic import People, Routes, Traffic, demand, exponential_step, land
 from .urn import hypergeometric
 
@@ -180,7 +179,7 @@ class Flights(AbstractRule):
             return aboard
         model: Model = moment._field.model
         flows = [flow for flow in model.flows if flow.source and flow.target]
-        x = model._view(moment.time, aboard)
+        x = model._view(moment.time, aboard, moment.x._clock)
         if self.contagion == "stochastic":
             return leap(flows, x, moment.parameters, key, elapsed)
         return exponential_step(flows, x, moment.parameters, elapsed)
@@ -283,7 +282,7 @@ def calibrated_day(study: Study, epidemic_days: float) -> float:
     values = study._values_at(float(study.timeline.start))
     parameters = {name: np.mean(values[name]) for name in parameter_names(study.model, study.shape)}
     span = float(np.ptp(study.timeline.times))
-    timeline = Timeline([study.timeline.start, study.timeline.end], resolution=span / 2000)
+    timeline = study.timeline.replace(steps=1, resolution=span / 2000)
     with silenced():
         one_city = simulate(Study(study.model, initial, parameters, timeline))
         duration = float(one_city.indicators()["duration"])

@@ -101,12 +101,12 @@ class Analysis:
 
 @one_blas_thread
 @reporting_memory()
-def analyze(study: Study, *, time: float | None = None) -> Analysis:
+def analyze(study: Study, *, time: NumbersLike = None) -> Analysis:
     """R0, the equilibria and their stability, for the whole network and for each region alone.
 
     Args:
         study: A compartment study.
-        time: Hold the parameters as they are at this time of the run; the start by default.
+        time: Hold the parameters as they are at this time or date; the start by default.
     """
     check_study(study)
     warn_if_float32()
@@ -121,6 +121,7 @@ def analyze(study: Study, *, time: float | None = None) -> Analysis:
         )
     timeline = study.timeline
     time = options_for(study, "analyze", time=time).get("time", timeline.start)
+    time = timeline._on_clock("time", time)
     time = float(number("time", time, float(timeline.start), float(timeline.end)))
     held = held_at(study, time)
     whole = _analysis(held, time)

@@ -16,7 +16,6 @@ from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles
 from ..simulation.result import Result
 from ..simulation.simulate import simulate
 from ..study.study import Study
-from ..study.timeline import Timeline
 from .equilibria import Equilibrium
 from .frozen import Frozen
 
@@ -89,7 +88,8 @@ def long_run(analysis: Analysed, initial: Mapping[str, Numbers]) -> Result:
     times = end * np.linspace(0, 1, 600) ** 2  # closest at first, when the state moves fastest
     model = at_time(study.model, float(field.time))
     with notes.silenced():
-        study = study.replace(model=model, initial=initial, timeline=Timeline(end=end))
+        timeline = study.timeline.replace(times=[0, end])
+        study = study.replace(model=model, initial=initial, timeline=timeline)
         return simulate(study, times=times, rtol=1e-6)
 
 

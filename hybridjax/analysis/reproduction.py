@@ -44,7 +44,7 @@ def trace_amount() -> float:
 
 def sample_at(study: Study, time: float, changed: Mapping[str, ArrayLike]) -> Sample:
     """`changed` holds what rules have set by then."""
-    return Sample(time, study._values_at(time, changed))
+    return Sample(time, study._values_at(time, changed), study.timeline._calendar)
 
 
 def study_transmission(

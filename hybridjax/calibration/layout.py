@@ -56,7 +56,9 @@ def checked_layout(
     if breakpoints is not None:
         if segments is not None:
             raise InputError("Give breakpoints or segments, but not both.")
-        breaks = _checked_breaks(breakpoints, start, data.end)
+        breaks = _checked_breaks(
+            data.calendar.on_clock("breakpoints", breakpoints), start, data.end
+        )
         count = len(breaks) + 1
         return Layout(breaks, moving=move and count > 1, fewest=count, most=count, gap=gap)
 

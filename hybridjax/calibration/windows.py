@@ -22,7 +22,6 @@ from ..optimisers.least_squares import Solution, least_squares
 from ..simulation.rk4 import RK4
 from ..simulation.simulate import solve
 from ..simulation.steppers import Fixed
-from ..study.timeline import Timeline
 from .curves import Curves, Linearised, stacked
 from .grid import uses_decision_times
 from .noise import Noise
@@ -240,7 +239,8 @@ def _window_solver(
         point = curves.centre.at(flat)
         grid = time + period * np.arange(width + 1.0)
         ends = grid[np.array([0, -1])]
-        study = curves.predictor.study.replace(timeline=Timeline(ends))
+        study = curves.predictor.study
+        study = study.replace(timeline=study.timeline.replace(times=ends, resolution=None))
         study = curves.unknowns.applied(study, point)
         run = solve(study, grid, Fixed(RK4(), _SUBSTEPS), state)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from ..aliases import Numbers
 from ..models.model import Model
-from ..models.views import Compartments, Parameters
+from ..models.views import AnyClock, Compartments, Parameters
 
 Measure = Callable[[Compartments, Parameters], Numbers]
 
@@ -24,7 +24,7 @@ class _Parts(Compartments):
     """Each part's own people, beside the population of the whole."""
 
     def __init__(self, x: Compartments, whole: Compartments) -> None:
-        super().__init__(x._values, x.t, x._living, x._infected, x._contacts, x._flows)
+        super().__init__(x._values, x.t, x._living, x._infected, x._contacts, x._clock, x._flows)
         self.N = jnp.broadcast_to(whole.N, x.N.shape)
 
     @property
@@ -39,7 +39,9 @@ class _Pooled(Compartments):
     """The people of the whole. It notes if the measure asks for contacts, which only parts have."""
 
     def __init__(self, whole: Compartments) -> None:
-        super().__init__(whole._values, whole.t, whole._living, whole._infected, None, whole._flows)
+        super().__init__(
+            whole._values, whole.t, whole._living, whole._infected, None, whole._clock, whole._flows
+        )
         self._was_mixed = False
 
     def mixed(self, shares: Array) -> Array:
@@ -97,7 +99,7 @@ def is_additive(
     first[_first_part(axes)] = 1.0
     state = {name: jnp.asarray(first * random.uniform(50, 150)) for name in model.compartments}
     with jax.ensure_compile_time_eval():
-        x = model._view(jnp.zeros(()), state)
+        x = model._view(jnp.zeros(()), state, AnyClock())
         x._flows = lambda *_: state[model.compartments[0]] / 7
         own = jnp.asarray(measure(x.pooled(regions), p), float)
         if own.shape != shape:

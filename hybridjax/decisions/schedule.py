@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
-from ..arrays import increasing, is_traced, numbers
+from ..arrays import has_dates, increasing, is_traced, numbers
 from ..errors import InputError
 from ..labels.places import Places
-from ..labels.reading import read_rows
+from ..labels.reading import is_pandas, read_rows
 from .rule import AbstractRule, Decision, Moment
 from .setting import Placed, Setting
 
@@ -23,7 +23,7 @@ class Schedule(AbstractRule):
     goes first.
 
     Args:
-        times: When each row of values comes into force.
+        times: When each row of values comes into force: times, or dates.
         region: The one region that it sets; all by default.
         **values: For each parameter, one entry a time. An entry is a number, or differs by region
             or stratum as a parameter may. A DataFrame has a row a time; a dict has a list under
@@ -44,7 +44,10 @@ class Schedule(AbstractRule):
     ) -> None:
         values = {**(_values or {}), **values}  # `self` or `cls` could not be a keyword
         self.region = None if region is None else str(region)
-        self.times = increasing("policy.schedule.times", times)
+        if has_dates(times):  # they stay dates until a study puts them on its clock
+            self.times = np.array(list(times) if np.ndim(times) else [times], object)
+        else:
+            self.times = increasing("policy.schedule.times", times)
         if not values:
             raise InputError("policy.schedule sets no parameter.")
         self.values = {
@@ -96,6 +99,8 @@ class Schedule(AbstractRule):
 
 
 def _one_a_time(key: str, given: PlaceValue, times: Numbers) -> Numbers:
+    if is_pandas(given) and given.index.dtype.kind == "M" and has_dates(times):
+        given = given.sort_index()  # as the times must be
     rows = read_rows(key, given, times)
     shape = (len(rows),) if isinstance(rows, tuple) else rows.shape
     if shape[:1] != times.shape:

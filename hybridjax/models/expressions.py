@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..aliases import Numbers
-from ..arrays import positive
+from ..arrays import is_date, positive
 from ..errors import InputError, brief, one_of
 from .views import Compartments, Parameters
 
@@ -24,12 +24,17 @@ RESERVED_WORDS = ("N", "t", "pi", "infected", "prevalence")
 
 _TOKEN = re.compile(
     r"""\s*(?:
-        (?P<number> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][+-]?[0-9]+)? )
+        (?P<date> (?:1[5-9]|2[0-9])[0-9]{2} - [0-9]{1,2} - [0-9]{1,2} (?![\w.]) )
+        | (?P<number> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][+-]?[0-9]+)? )
         | (?P<name> [^\W\d_]\w* )
         | (?P<symbol> \*\*|\S )
     )""",
     re.VERBOSE,
 )
+_OTHER_DATE = re.compile(
+    r"after\s*\(\s*((?:19|20)\d\d(?:/\d\d?){2}|\d\d?([/-])\d\d?\2(?:19|20)\d\d)\s*\)"
+)
+"""A step at a date in another form, which would pass for arithmetic."""
 _OF_THE_STATE = ["mixed", "after", "total"]
 """These need the state's strata, or its time."""
 _OF_ONE_ARGUMENT = ["exp", "log", "sqrt", "sin", "cos", "tanh", "abs", *_OF_THE_STATE]
@@ -47,6 +52,7 @@ class Call(NamedTuple):
 
 
 LookUp = Callable[[str | Call], Numbers]
+"""From a name, a date as it is written, or a call."""
 Node = Callable[[LookUp], Numbers]
 """A piece of an expression: its value, given a way to look names up."""
 
@@ -55,13 +61,15 @@ class Parsed(NamedTuple):
     value: Node
     variables: tuple[str, ...]
     calls: tuple[Call, ...]
+    dates: tuple[str, ...]
 
 
 def parsed(text: str, quoting: Collection[str] = ()) -> Parsed:
     """`quoting` are more functions, whose calls are looked up as names are."""
     parser = _Parser(text, quoting)
     value = parser.whole()
-    return Parsed(value, tuple(dict.fromkeys(parser.variables)), tuple(parser.calls))
+    variables = tuple(dict.fromkeys(parser.variables))
+    return Parsed(value, variables, tuple(parser.calls), tuple(parser.dates))
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,10 @@ class Expression:
         return set(self._parsed.variables)
 
     @property
+    def dates(self) -> tuple[str, ...]:
+        return self._parsed.dates
+
+    @property
     def incidences(self) -> list[tuple[str, float | None]]:
         """The flows that it asks for, each with its window."""
         return [_flow_and_window(call) for call in self._parsed.calls]
@@ -90,6 +102,8 @@ class Expression:
         def look_up(name: str | Call) -> Numbers:
             if isinstance(name, Call):
                 return x._incidence(*_flow_and_window(name))
+            if is_date(name):
+                return float(x._clock.on_clock(f"A time in {brief(self.text)}", name))
             if name == "total()":
                 return x._over_strata
             if name in {"N", "t", "mixed()", "after()", "infected", "prevalence"}:
@@ -149,12 +163,15 @@ class _Parser:
             raise InputError(
                 f"An expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
             )
+        if other := _OTHER_DATE.search(text):
+            raise InputError(f"In {brief(text)}, write the date {other[1]} as YYYY-MM-DD.")
         self.text = text
         self.tokens = deque(_TOKEN.finditer(text))
         self.depth = 0
         self.quoting = quoting
         self.variables: list[str] = []
         self.calls: list[Call] = []
+        self.dates: list[str] = []
 
     def whole(self) -> Node:
         node = self.sum()
@@ -167,9 +184,10 @@ class _Parser:
         if self.tokens:
             token = self.tokens[0]
             found = f"{token.group().strip()!r} at character {token.end()}"
-        return InputError(
-            f"Cannot read the expression {brief(self.text)}: expected {expected}, found {found}."
-        )
+        message = f"Cannot read the expression {brief(self.text)}: expected {expected}"
+        compares = self.tokens and self.tokens[0]["symbol"] in {"<", ">"}
+        advice = " Text has no comparisons. For a step in time, write after(TIME)." * bool(compares)
+        return InputError(f"{message}, found {found}.{advice}")
 
     def take(self, *symbols: str) -> str | None:
         """The next token, if it is one of these."""
@@ -218,6 +236,13 @@ class _Parser:
     def atom(self) -> Node:
         if self.take("("):
             return self.closed(self.sum())
+        if self.tokens and self.tokens[0]["date"]:
+            return self.date()
+        if len(self.tokens) > 1 and self.tokens[1]["date"] and (quote := self.take("'", '"')):
+            node = self.date()
+            if not self.take(quote):
+                raise self.error("a closing quote")
+            return node
         if not self.tokens or self.tokens[0]["symbol"]:
             raise self.error("a number or a name")
         digits, name = self.tokens.popleft().group("number", "name")
@@ -233,6 +258,12 @@ class _Parser:
             raise self.error("'(' after mixed")
         self.variables.append(name)
         return lambda names: names(name)
+
+    def date(self) -> Node:
+        parts = self.tokens.popleft()["date"].split("-")
+        date = "-".join(part.zfill(2) for part in parts)
+        self.dates.append(date)
+        return lambda names: names(date)
 
     def quoted(self, function: str) -> Node:
         arguments = [self.raw()]

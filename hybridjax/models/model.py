@@ -15,7 +15,7 @@ from ..arrays import distinct_names, number, whole
 from ..errors import InputError, brief, one_of
 from .expressions import Expression
 from .mixing import Mixing
-from .views import Compartments, Parameters
+from .views import Clock, Compartments, Parameters
 
 Rate = Callable[[Compartments, Parameters], Numbers]
 _Function = TypeVar("_Function")
@@ -167,9 +167,9 @@ class Model(eqx.Module):
         return model
 
     def _view(
-        self, t: Numbers, state: Mapping[str, Numbers], contacts: Mixing | None = None
+        self, t: Numbers, state: Mapping[str, Numbers], clock: Clock, contacts: Mixing | None = None
     ) -> Compartments:
-        return Compartments(state, t, self.living, self.infected, contacts)
+        return Compartments(state, t, self.living, self.infected, contacts, clock)
 
     def _change(self, x: Compartments, rates: Iterable[Numbers]) -> dict[str, Array]:
         """The time derivative of every compartment, given the rate of each flow."""

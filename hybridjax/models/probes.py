@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from .mixing import Mixing
 from .model import Flow, Model
-from .views import Parameters
+from .views import Clock, Parameters
 
 _SIZES = (0.3, 1e3, 1e7)
 """People in each compartment.
@@ -24,6 +24,7 @@ class Sample(NamedTuple):
 
     time: float
     parameters: Mapping[str, np.ndarray]
+    clock: Clock
 
 
 class Response(NamedTuple):
@@ -94,7 +95,7 @@ class Probe:
         self, state: Mapping[str, ArrayLike], sample: Sample, total: float | None
     ) -> np.ndarray:
         def rate(state: Mapping[str, ArrayLike], parameters: Mapping[str, ArrayLike]) -> ArrayLike:
-            x = self.model._view(np.float64(sample.time), state, self.contacts)
+            x = self.model._view(np.float64(sample.time), state, sample.clock, self.contacts)
             if total is not None:
                 x.N = np.full(self.shape, total)  # pyright: ignore[reportAttributeAccessIssue]
             return self.flow.rate(x, Parameters(parameters))
@@ -185,5 +186,5 @@ def made_up_samples(model: Model, samples: Sequence[Sample]) -> list[Sample]:
             value = np.clip(scale * random.uniform(0.5, 1.5), lower, upper)
             drawn[name] = np.full(given.shape, value)
             filled[name] = np.where(given == 0, drawn[name], given)
-        found += [Sample(first.time + delay, filled), Sample(first.time + delay, drawn)]
+        found += [Sample(first.time + delay, values, first.clock) for values in (filled, drawn)]
     return found

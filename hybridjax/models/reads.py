@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..errors import InputError
 from .model import Model
 from .transfers import Transfer
-from .views import Parameters
+from .views import AnyClock, Parameters
 
 
 class _Recorder(dict[str, Array]):
@@ -38,7 +38,8 @@ def parameters_read(
 
     def trace(placeholder: Array) -> None:
         read = _Recorder(placeholder)
-        x = model._view(placeholder.sum(), dict.fromkeys(model.compartments, placeholder))
+        state = dict.fromkeys(model.compartments, placeholder)
+        x = model._view(placeholder.sum(), state, AnyClock())
         for name, rate in rates:
             found = jnp.shape(rate(x, Parameters(read)))
             if found not in {(), shape[-1:], shape}:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers
-from ..arrays import added, is_traced, positive, tiny
+from ..aliases import Numbers, NumbersLike
+from ..arrays import added, has_dates, is_traced, positive, tiny
 from ..errors import InputError, unknown
 from .mixing import Mixing
 
@@ -19,6 +20,19 @@ Incidence = Callable[[str, float | None], Numbers]
 
 _RAMP = {"float64": 1e-9, "float32": 1e-4}
 """The length of a step's ramp, relative to its time: as short as each precision can measure."""
+
+
+class Clock(Protocol):
+    """A study's `Calendar`."""
+
+    def on_clock(self, key: str, value: NumbersLike) -> NumbersLike: ...
+
+
+class AnyClock:
+    """For trying a rate where its time does not matter. Every date is time 0."""
+
+    def on_clock(self, key: str, value: NumbersLike) -> NumbersLike:
+        return 0.0 if has_dates(value) else value
 
 
 class Parameters(Mapping[str, Numbers]):
@@ -69,6 +83,7 @@ class Compartments(Parameters):
         living: Sequence[str],
         infected: Sequence[str],
         contacts: Mixing | None,
+        clock: Clock,
         flows: Incidence | None = None,
     ) -> None:
         super().__init__(values)
@@ -76,6 +91,7 @@ class Compartments(Parameters):
         self._living = living
         self._infected = infected
         self._contacts = contacts
+        self._clock = clock
         self._flows = flows
 
     def __getattr__(self, name: str) -> Numbers:
@@ -116,12 +132,13 @@ class Compartments(Parameters):
     def _over_strata(self, people: ByPlace) -> ByRegion:
         return by_region(jnp.broadcast_to(people, self.N.shape))
 
-    def after(self, time: Numbers) -> Array:
-        """0 before `time` and 1 from then on, with a right gradient in `time`.
+    def after(self, time: NumbersLike) -> Array:
+        """0 before this time or date and 1 from then on, with a right gradient in `time`.
 
         A comparison would have none. This rises in a ramp too short to matter, which the solver
         steps through.
         """
+        time = self._clock.on_clock("The time of after()", time)
         return jnp.minimum(jnp.maximum(1 + (self.t - time) / ramp_length(time), 0.0), 1.0)
 
     def pooled(self, regions: bool = False) -> "Compartments":
@@ -137,7 +154,8 @@ class Compartments(Parameters):
             return function(self._incidence(flow, window))
 
         values = {name: function(people) for name, people in self._values.items()}
-        return Compartments(values, self.t, self._living, self._infected, contacts, flows)
+        living, infected = self._living, self._infected
+        return Compartments(values, self.t, living, infected, contacts, self._clock, flows)
 
     def living(self) -> list[ByPlace]:
         return [self[name] for name in self._living]

@@ -13,7 +13,7 @@ from ..models.model import Model
 from ..models.stages import owners, seen_whole, stages_of, written_out
 from ..models.strata import Strata
 from ..models.transfers import Grid, Route
-from ..models.views import ByPlace, Compartments, Parameters
+from ..models.views import ByPlace, Clock, Compartments, Parameters
 from .network import Network
 from .travel import Travel
 
@@ -52,6 +52,7 @@ class NetworkField(eqx.Module):
     travel: Travel = eqx.field(static=True)
     daily: float = eqx.field(static=True)
     """The rate of once a day."""
+    clock: Clock = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,6 +62,7 @@ class NetworkField(eqx.Module):
         flowing: bool,
         travel: Travel,
         daily: float,
+        clock: Clock,
     ) -> None:
         self.declared = model
         self.model = written_out(model)
@@ -68,6 +70,7 @@ class NetworkField(eqx.Module):
         self.strata = strata
         self.travel = travel
         self.daily = daily
+        self.clock = clock
         self.flowing = flowing and network is not None and len(network.sources) > 0
         self.leaving = None
         self.columns = None
@@ -87,7 +90,7 @@ class NetworkField(eqx.Module):
         """The state may hold more than the compartments."""
         people = {name: state[name] for name in sorted(self.model.compartments)}
         mixing = None if self.strata is None else self.strata._mixing(parameters)
-        return self.model._view(t, people, mixing)
+        return self.model._view(t, people, self.clock, mixing)
 
     def change(self, x: Compartments, parameters: Mapping[str, Numbers]) -> dict[str, ByPlace]:
         """The time derivative of each compartment: the model's flows, transfers, and travel."""

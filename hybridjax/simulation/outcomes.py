@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers
+from ..arrays import is_date
 from ..errors import InputError, brief
 from ..models.expressions import Call
 from ..study.outcomes import OF_RULES, Term
@@ -18,6 +19,10 @@ def outcome_values(run: AbstractRun, along: Term | None = None) -> dict[str, Arr
     def look_up(name: str | Call) -> Numbers:
         if isinstance(name, Call):
             return _by_stop(run, along) if along and Term.of(name) == along else _read(run, name)
+        if is_date(name):
+            return float(run.study.timeline._on_clock("A time in an outcome", name))
+        if name == "after()":
+            raise InputError("after() changes over the run, so it belongs inside peak or integral.")
         if name in values:
             return values[name]
         if name in run.study.parameters:

@@ -67,9 +67,9 @@ class Problem(eqx.Module):
         self.flows = self.counted = self.windows = ()
         if study._has_compartments:
             flowing = not any(rule._carries_travel for rule in study.policy.rules)
-            daily = study.timeline._calendar.days
+            calendar, travel = study.timeline._calendar, study._travel
             self.field = NetworkField(
-                study.model, study.network, study.strata, flowing, study._travel, daily
+                study.model, study.network, study.strata, flowing, travel, calendar.days, calendar
             )
             self.flows = () if study._has_agents else study._flow_names
             shapes = study._parameter_shapes()

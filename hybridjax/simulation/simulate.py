@@ -48,7 +48,7 @@ def simulate(
 
     Args:
         study: What to run.
-        times: When to record the state, within the timeline; the timeline's own grid by default.
+        times: The times or dates at which to record the state; the timeline's own by default.
         solver: Any Diffrax solver: `Tsit5()` by default, `Kvaerno5()` for a stiff model. Or, for a
             stochastic run, `Gillespie()` or `BinomialLeap()`.
         adjoint: Any Diffrax adjoint. The default, `DirectAdjoint()`, has forward and reverse mode.
@@ -217,8 +217,8 @@ def records_after(study: Study) -> bool:
 def _checked_times(study: Study, times: NumbersLike) -> Numbers:
     if times is None:
         return None
-    times = increasing("times", times)
     timeline = study.timeline
+    times = increasing("times", timeline._on_clock("times", times))
     if not is_traced((times, timeline)) and (times[0] < timeline.start or times[-1] > timeline.end):
         raise InputError(
             f"times run from {times[0]:g} to {times[-1]:g}, outside the timeline, "

@@ -1,12 +1,16 @@
 """Between dates and a model's time, in the unit of its timeline."""
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import NumbersLike
+from ..arrays import has_dates, is_date, numbers
+from ..errors import InputError, brief
+from ..labels.reading import is_pandas
 
 _MONTH = 365.25 / 12
 _SPELLINGS = {
@@ -32,7 +36,10 @@ def days_in(unit: str | None) -> float | None:
 class Calendar:
     """A year has 365.25 days, and a month a twelfth of that.
 
-    Monthly or yearly dates are the exception: they fall on whole months.
+    A date's time is its days since the origin, over the days of the unit. Calendar months and
+    years differ in length, so there are two exceptions, in which dates fall on whole months: dates
+    that are all a whole number of units after the origin, and a regular series whose dates are all
+    a whole number of months after it. A date that is merely near such a day is never moved.
 
     Attributes:
         origin: The date of time 0, if there is one.
@@ -54,14 +61,53 @@ class Calendar:
         return np.datetime64(self.origin, "s") + seconds
 
     def times(self, dates: ArrayLike) -> np.ndarray:
-        elapsed = np.asarray(dates, "datetime64[s]") - np.datetime64(self.origin, "s")
-        days = elapsed / np.timedelta64(1, "D")
-        months = np.round(days / _MONTH)
-        is_near_months = np.abs(days - months * _MONTH).max() < 4
-        is_one_a_month = len(np.unique(months)) == len(months)
-        if self.days >= _MONTH and is_near_months and is_one_a_month:
-            return months / round(self.days / _MONTH)
-        return days / self.days
+        """Of the rows of a series."""
+        dates = np.asarray(dates, "datetime64[s]")
+        months = self._whole_months(dates)
+        if months is not None and _is_regular(months):
+            return months / self._months_a_unit
+        return self._times(dates)
+
+    def on_clock(self, key: str, value: NumbersLike) -> NumbersLike:
+        """With its time in place of each date, alone or in a list, a dict or a pandas Series."""
+        if not has_dates(value):
+            return value
+        if isinstance(value, Mapping):
+            return {name: self.on_clock(f"{key}.{name}", entry) for name, entry in value.items()}
+        if self.origin is None:
+            raise InputError(
+                f"{key} is a date, so give timeline.date, the date of time 0; got {brief(value)}."
+            )
+        given = np.asarray(value) if hasattr(value, "dtype") else np.array(value, object)
+        is_dated = np.array([is_date(entry) for entry in given.flat])
+        times = np.zeros(given.size)
+        dates = [_instant(key, entry) for entry in given.ravel()[is_dated]]
+        times[is_dated] = self._times(np.array(dates, "datetime64[s]"))
+        if not is_dated.all():
+            times[~is_dated] = numbers(key, given.ravel()[~is_dated].tolist(), -np.inf)
+        if is_pandas(value):
+            return type(value)(times, value.index)
+        return times.reshape(given.shape)[()]
+
+    @property
+    def _months_a_unit(self) -> int:
+        return round(self.days / _MONTH)
+
+    def _times(self, dates: np.ndarray) -> np.ndarray:
+        months = self._whole_months(dates)
+        if months is not None and not (months % self._months_a_unit).any():
+            return months / self._months_a_unit
+        return self._days_to(dates) / self.days
+
+    def _days_to(self, dates: np.ndarray) -> np.ndarray:
+        return (dates - np.datetime64(self.origin, "s")) / np.timedelta64(1, "D")
+
+    def _whole_months(self, dates: np.ndarray) -> np.ndarray | None:
+        """How many after the origin each is, if the unit is made of months and all are whole."""
+        if self.days < _MONTH:
+            return None
+        months = np.round(self._days_to(dates) / _MONTH).astype(int)
+        return months if np.all(self._after_months(months) == dates) else None
 
     def _after_months(self, months: np.ndarray) -> np.ndarray:
         """The origin's day of the month, or each month's last if the origin is that of its own."""
@@ -73,3 +119,17 @@ class Calendar:
         starts_on_last = (self.origin + datetime.timedelta(1)).day == 1
         dates = last if starts_on_last else np.minimum(first + (self.origin.day - 1) * day, last)
         return dates.astype("datetime64[s]")
+
+
+def _is_regular(months: np.ndarray) -> bool:
+    """Whether there are three or more, and most follow each other at one step. Rows may lack."""
+    gaps = np.diff(np.unique(months))
+    return len(gaps) >= 2 and bool(np.mean(gaps == gaps.min()) > 0.5)
+
+
+def _instant(key: str, date: object) -> datetime.datetime:
+    """With its time of day, on the local clock."""
+    try:
+        return datetime.datetime.fromisoformat(str(date)).replace(tzinfo=None)
+    except ValueError:
+        raise InputError(f"{key} must be a date such as 2020-03-02; got {brief(date)}.") from None

@@ -16,7 +16,7 @@ from ..labels.alignment import aligned
 from ..labels.crossed import axes_left_out
 from ..labels.places import Axis, Places
 from ..labels.reading import Labelled, Value, read_value
-from ..models.expressions import RESERVED_WORDS
+from ..models.expressions import RESERVED_WORDS, Expression
 from ..models.model import Model
 from ..models.reads import parameters_read
 from ..models.stages import owners
@@ -97,9 +97,21 @@ def check_whole(study: AbstractStudy) -> None:
     if study._has_compartments:
         _check_inputs(study)
         _check_flows(study)
+        _check_dates(study)
     if study._has_agents:
         _check_suits_agents(study)
     study.outcomes._check(study)
+
+
+def _check_dates(study: AbstractStudy) -> None:
+    """Those in the texts of rates, rules and outcomes."""
+    texts = [flow.rate for flow in study.model.flows]
+    texts += [transfer._rate for transfer in study._transfers]
+    texts += [text for rule in study.policy.rules for text in rule._texts()]
+    for text in (*texts, *study.outcomes.measures.values()):
+        if isinstance(text, Expression):
+            for date in text.dates:
+                study.timeline._on_clock(f"A time in {brief(text.text)}", date)
 
 
 def _check_inputs(study: AbstractStudy) -> None:

@@ -3,12 +3,14 @@
 import contextlib
 import dataclasses
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..aliases import KeyValues, Numbers, PlaceValue, PyTree
+from ..arrays import has_dates
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
@@ -33,10 +35,20 @@ _TOP_LEVEL = [
     "strata",
     "timeline",
     "cost",
+    "outcomes",
     "seed",
 ]
 _BY_PLACE = ("parameters.", "initial.", "inputs.", "policy.")
 _MOBILITY = "network.mobility"
+_CLOCK = ("timeline.date", "timeline.unit")
+_TAKES_TIME = re.compile(
+    r"(timeline\.(start|end|times)|policy\.[^.]+\.(times|not_before)|parameters)(\..+)?"
+)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
+_REMOVABLE = {"policy": "rule", "outcomes": "outcome"}
+_ONLY_IN_FILES = {"model", "regions", "title", "solver", "analyze", "atlas", "backtest", "compare"}
+_ONLY_IN_FILES |= {"ensemble", "fit", "forecast", "optimize", "project", "sobol", "sweep"}
+_ONLY_IN_FILES |= {"topology"}
 
 
 class _Reached(NamedTuple):
@@ -52,6 +64,9 @@ class _Reached(NamedTuple):
 
 def with_values(study: StudyT, values: KeyValues) -> StudyT:
     """The study with each value at its key. Every object on a path is built, and checked, again."""
+    clock = {key: values[key] for key in _CLOCK if key in values}
+    if clock and any(has_dates(values[key]) for key in values if key not in clock):
+        study = with_values(study, clock)  # the other dates are on the new clock
     fields = _fields(study)
     pending: set[str] = set()
     for key, value in expanded(study, values).items():
@@ -61,7 +76,7 @@ def with_values(study: StudyT, values: KeyValues) -> StudyT:
             study = _rebuilt(study, fields)
             fields, pending = _fields(study), set()
         with _setting(study, key):
-            fields = _with_key(study, fields, None, "", key, value)
+            fields = _with_top_key(study, fields, key, value)
         pending.add(key)
     if isinstance(policy := fields["policy"], Policy) and policy is not study.policy:
         for name, rule in policy.items():
@@ -118,19 +133,31 @@ def entries_at(study: AbstractStudy, key: str) -> np.ndarray:
 
 
 def expanded(study: AbstractStudy, values: Mapping[str, T]) -> dict[str, T]:
-    """With `KEY.*` replaced by the key of each entry that is not also named by itself."""
+    """With `KEY.*` replaced by the key of each entry that is not also named by itself.
+
+    Every task passes its keys through here, so this is also where their dates become times.
+    """
     found = {}
     for key, value in values.items():
         if not isinstance(key, str):
             raise InputError(
                 f"A study key is a dotted name such as 'parameters.beta'; got {brief(key)}."
             )
+        if _TAKES_TIME.fullmatch(key):
+            value = _as_times(study.timeline, key, value)
         if key.endswith(".*"):
             entries = _entry_keys(study, key.removesuffix(".*"))
             found |= {entry: value for entry in entries if entry not in values}
         else:
             found[key] = value
     return found
+
+
+def _as_times(timeline: Timeline, key: str, value: PlaceValue) -> PlaceValue:
+    """Text may hold several dates, as a sweep's `LO:HI:N` and `A,B,C` do."""
+    if not isinstance(value, str) or _DATE.fullmatch(value):
+        return timeline._on_clock(key, value)
+    return _DATE.sub(lambda date: repr(float(timeline._on_clock(key, date[0]))), value)
 
 
 def parameter_of(study: AbstractStudy, key: str) -> str | None:
@@ -232,6 +259,29 @@ def _entry_keys(study: AbstractStudy, key: str) -> Iterable[str]:
     if not keys:
         raise InputError(f"{key}.* stands for each entry of a list, and {key} is not one.")
     return keys
+
+
+def _with_top_key(
+    study: AbstractStudy, fields: dict[str, PyTree], key: str, value: PlaceValue
+) -> dict[str, PyTree]:
+    """As in a study file, `False` removes a rule or an outcome, and an outcome may be added."""
+    table, _, name = key.partition(".")
+    if table in _ONLY_IN_FILES:
+        raise InputError(
+            f"{key} is a key of study files, and no value of a built study. Set it with "
+            "load(study, {KEY: VALUE}) or --set, or give it as an argument."
+        )
+    if table in _REMOVABLE and name and "." not in name and _is_false(value):
+        kept = dict(fields[table].items())
+        del kept[one_of(_REMOVABLE[table], name, kept, f"{table}.")]
+        return fields | {table: Policy().replace(**kept) if table == "policy" else kept}
+    if table == "outcomes" and name:
+        return fields | {table: {**fields[table], name: value}}
+    return _with_key(study, fields, None, "", key, value)
+
+
+def _is_false(value: object) -> bool:
+    return isinstance(value, bool | np.bool_) and not value
 
 
 def _with_key(

@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 
 from ..aliases import KeyValues, Numbers, NumbersLike, PlaceValue, State
+from ..arrays import has_dates
 from ..decisions.cost import Cost
-from ..decisions.policy import PolicyLike, as_policy
+from ..decisions.policy import Policy, PolicyLike, as_policy
 from ..decisions.rule import as_pytree
 from ..errors import one_of
 from ..models.model import Model
@@ -17,7 +18,7 @@ from .inputs import Input, as_inputs
 from .keys import value_at, with_values
 from .options import TaskOptions
 from .outcomes import Definition, Outcomes
-from .placing import on_clock, with_values_carried_over
+from .placing import with_values_carried_over
 from .timeline import Timeline
 
 _DERIVED_FIELDS = {"_travel", "_read"}
@@ -32,7 +33,7 @@ class Study(AbstractStudy):
             pytree of arrays.
         parameters: Values by name. For a `Model`, these and the initial values are each a number,
             a list by region, or a dict, pandas object or DataArray whose labels are regions,
-            strata or both.
+            strata or both. A parameter that is a time may be a date.
         timeline: A `Timeline`, or its times.
         policy: A `Policy`, a rule, a function `G(t, x, p)` that returns new values, or a list of
             these.
@@ -77,8 +78,8 @@ class Study(AbstractStudy):
         series = as_inputs(inputs, self.timeline)
         given = Given(
             initial,
-            parameters,
-            on_clock(as_policy(policy), self.timeline),
+            self.timeline._on_clock("parameters", parameters),
+            _on_clock(as_policy(policy), self.timeline),
             network,
             strata,
             regions,
@@ -129,6 +130,17 @@ class Study(AbstractStudy):
 
         A key may go on into a value: to a region or stratum, as in `parameters.beta.north`; to a
         position from 0 in any other list, such as a schedule's; or with `.*` to every entry.
-        Values may be traced.
+        Values may be traced, and a time may be a date. `False` removes a rule or an outcome.
         """
         return with_values(self, values) if values else self
+
+
+def _on_clock(policy: Policy, timeline: Timeline) -> Policy:
+    """With a time in place of each date at which a rule acts or starts."""
+    rules = {
+        name: rule._replaced(**{field: timeline._on_clock(f"policy.{name}.{field}", dates)})
+        for name, rule in policy.items()
+        for field in ("times", "not_before")
+        if has_dates(dates := getattr(rule, field, None))
+    }
+    return policy.replace(**rules) if rules else policy

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers, NumbersLike, Options
-from ..arrays import increasing, is_date, is_traced, number, positive, whole
+from ..arrays import increasing, is_traced, number, positive, whole
 from ..errors import InputError, brief, one_of
 from ..notes import warn
 from .calendar import Calendar, days_in
@@ -23,11 +23,12 @@ _DEFAULT_POINTS = 200
 class Timeline(eqx.Module):
     """The start, then each decision time. The last one ends the run.
 
-    Give `times`, or `end` with `steps` or `every` for equal intervals.
+    Give `times`, or `end` with `steps` or `every` for equal intervals. With `date`, any
+    time may be given as a date.
 
     Args:
         times: Any increasing times.
-        end: The last time, or its date.
+        end: The last time.
         steps: The number of equal intervals; 1 unless given.
         start: The first time; 0 unless given.
         resolution: The widest gap between recorded times. Each interval is cut into equal parts no
@@ -67,12 +68,14 @@ class Timeline(eqx.Module):
             raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
         self.unit = unit
         if times is None:
+            start = self._on_clock("timeline.start", start)
             end = self._on_clock("timeline.end", end)
             times = _regular_times(start, end, steps, self.every)
         elif any(argument is not None for argument in (end, steps, start, every)):
             raise InputError(
                 "Give timeline.times, or timeline.end and timeline.steps, but not both."
             )
+        times = self._on_clock("timeline.times", times)
         self.times = increasing("timeline.times", times, at_least=2)
         self._parts = _parts or _recorded_counts(self.times, self.resolution)
 
@@ -99,10 +102,11 @@ class Timeline(eqx.Module):
         """
         for name in changes:
             one_of("key", name, KEYS, "timeline.")
-        if "end" in changes and "date" not in changes:
-            changes["end"] = self._on_clock("timeline.end", changes["end"])
         arguments: Options = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
         arguments |= changes
+        dated = Timeline([0, 1], date=arguments["date"], unit=arguments["unit"])
+        for name in {"start", "end"}.intersection(changes):
+            arguments[name] = dated._on_clock(f"timeline.{name}", changes[name])
 
         if "times" in changes:
             pass
@@ -132,12 +136,8 @@ class Timeline(eqx.Module):
         return Calendar(self.date, days_in(self.unit) or 1.0)
 
     def _on_clock(self, key: str, time: NumbersLike) -> NumbersLike:
-        """The time of a date. Anything else stays as it is."""
-        if not is_date(time):
-            return time
-        if self.date is None:
-            raise InputError(f"{key} is a date, so give timeline.date, the date of time 0.")
-        return self._calendar.times(np.array([as_date(key, time)], "datetime64[D]"))[0]
+        """As `Calendar.on_clock`."""
+        return self._calendar.on_clock(key, time)
 
     def _recorded_times(self) -> Float[Array, " time"]:
         parts = np.array(self._parts)

@@ -8,6 +8,7 @@ import diffrax
 from ..aliases import Numbers, Options
 from ..analysis.synchrony import synchrony
 from ..analysis.waves import waves
+from ..arrays import has_dates
 from ..errors import InputError, one_of
 from ..readers.scenarios import read_scenarios
 from ..simulation.result import Result
@@ -71,12 +72,18 @@ def _table_in_file(key: str, value: object, gaps: bool = False) -> Callable[[], 
     return lambda: read_scenarios(path, gaps)[0]
 
 
+def _change(key: str, value: object) -> object:
+    """A scenario's value. `false` removes a rule."""
+    is_as_written = value is False or has_dates(value) or key.startswith("outcomes.")
+    return value if is_as_written else numeric(key, value)
+
+
 def _scenarios(key: str, value: object) -> object:
     """A file, or a table of study keys for each name."""
     if is_file_table(value):
         return _table_in_file(key, value, gaps=True)
     return {
-        name: {own: time_or_date(own, entry) for own, entry in _vary(f"{key}.{name}", keys).items()}
+        name: {own: _change(own, entry) for own, entry in _vary(f"{key}.{name}", keys).items()}
         for name, keys in table(key, value).items()
     }
 
@@ -142,7 +149,7 @@ TASKS: dict[str, Reader] = {
     ),
     "ensemble": table_of(replicates=numeric, draws=_table_in_file),
     "project": table_of(region=text, lifted=numeric, replicates=numeric),
-    "analyze": table_of(time=numeric),
+    "analyze": table_of(time=time_or_date),
     "fit": read_fit,
     "forecast": table_of(
         horizon=numeric, every=numeric, level=numeric, weekly=flag, quantiles=numeric
