@@ -138,16 +138,17 @@ def test_the_day_of_a_step_can_be_fitted():
     assert hj.fit(study, seen, ["day"], starts=1).estimates["estimate"][0] == pytest.approx(25.3, rel=1e-5)
 
 
-def test_a_gradient_through_a_comparison_with_time_warns_and_points_to_after():
+def test_a_gradient_through_a_comparison_with_time_is_refused_and_points_to_after():
     study = hj.Study(STEPS["where"], SEEDED, {"day": 25.3, "gamma": 0.1}, [0, 80])
 
     def derivative(key):
         return jax.jacfwd(lambda value: hj.simulate(study.set({key: value}), substeps=1).total("R")[-1])(study.get(key))
 
     assert derivative("parameters.gamma") < 0
-    for differentiate in (lambda: derivative("parameters.day"), lambda: hj.sensitivities(study)):
-        with pytest.warns(RuntimeWarning, match=r"gradient in day is wrong.*after\(day\)"):
-            differentiate()
+    with pytest.raises(hj.InputError, match=r"gradient in day is wrong.*after\(day\)"):
+        derivative("parameters.day")
+    with pytest.warns(RuntimeWarning, match=r"gradient in day is wrong.*after\(day\)"):
+        hj.sensitivities(study)
 
 
 def test_a_sweep_keeps_its_error_across_a_jump_in_the_state():

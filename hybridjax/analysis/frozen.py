@@ -81,7 +81,11 @@ def _dynamic(study: Study, time: float, carriers: tuple[str, ...]) -> tuple[str,
 def _by_whole(study: Study, roles: Transmission) -> Transmission:
     """With the drivers of each import named as the study's own rates know them."""
     owner = owners(study.model)
-    imports = [(place, tuple(map(owner.__getitem__, drivers))) for place, drivers in roles.imports]
+    imports = [
+        (place, tuple(map(owner.__getitem__, drivers)))
+        for place, drivers in roles.imports
+        if place < len(study.model.flows)  # the rest repeat these for the earlier stages
+    ]
     return dataclasses.replace(roles, imports=tuple(imports))
 
 

@@ -284,4 +284,5 @@ class EffectiveReproduction:
 
 def imported_flows(study: Study, roles: Transmission) -> str:
     """Their names, for a message."""
-    return listing(dict.fromkeys(repr(study.model.flows[place].name) for place, _ in roles.imports))
+    flows = written_out(study.model).flows
+    return listing(dict.fromkeys(repr(flows[place].name) for place, _ in roles.imports))

@@ -12,6 +12,8 @@ from ..arrays import added
 
 _UNROLLED_GROUPS = 6
 """Up to here the product is a written-out sum, which XLA fuses with the rest of a rate."""
+_UNROLLED_TERMS = 64
+"""The same for a sum over the other axes. Each term is code to compile."""
 _LOPSIDED = 0.05
 """Contacts that are further than this from reciprocity are worth a second look."""
 
@@ -61,6 +63,8 @@ class Mixing(NamedTuple):
         """Added up over the other axes."""
         before, _, after = self.sizes
         grid = people.reshape(*self.sizes, -1)
+        if before * after > _UNROLLED_TERMS:
+            return grid.sum(axis=(0, 2))
         return added(grid[first, :, last] for first, last in np.ndindex(before, after))
 
     def _by_stratum(self, values: Float[Array, "group region"]) -> Float[Array, "stratum region"]:

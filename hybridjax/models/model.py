@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..aliases import Numbers
-from ..arrays import distinct_names, number, whole
+from ..arrays import distinct_names, flag, number, whole
 from ..errors import InputError, brief, one_of
 from .expressions import Expression
 from .mixing import Mixing
@@ -36,15 +36,25 @@ class Flow(eqx.Module):
         target: The compartment they enter, or `None` for those who leave the model.
         rate: `rate(x, p)`, in people per unit of time, not per head; or text such as `"gamma * I"`.
         name: For observing the flow's count; `"S->I"` unless given. Flows may share a name.
+        every_stage: If the source has stages: `True` for a risk that people run throughout their
+            stay, such as natural death. Otherwise the flow is one of the ways in which the stay
+            ends, and leaves from the last stage. `False` says so, and silences a warning.
     """
 
     source: str | None = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
     rate: Rate = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    every_stage: bool | None = eqx.field(static=True)
 
     def __init__(
-        self, source: str | None, target: str | None, rate: Rate | str, name: str | None = None
+        self,
+        source: str | None,
+        target: str | None,
+        rate: Rate | str,
+        name: str | None = None,
+        *,
+        every_stage: bool | None = None,
     ) -> None:
         self.source = source
         self.target = target
@@ -52,6 +62,11 @@ class Flow(eqx.Module):
         self.rate = as_rate(f"flow {self.name!r}", rate)
         if source == target:
             raise InputError(f"Flow {self.name!r} must have two different ends.")
+        subject = f"every_stage of flow {self.name!r}"
+        self.every_stage = None if every_stage is None else flag(subject, every_stage)
+
+    def _with_rate(self, rate: Rate) -> "Flow":
+        return Flow(self.source, self.target, rate, self.name, every_stage=self.every_stage)
 
 
 class Model(eqx.Module):
@@ -136,8 +151,10 @@ class Model(eqx.Module):
         for name, count in stages.items():
             one_of("compartment", name, self.compartments, "stages.")
             counts[name] = whole(f"stages.{name}", count, 1, _MOST_STAGES)
-            if not any(flow.source == name for flow in self.flows):
-                raise InputError(f"stages.{name} would change nothing: no flow leaves {name}.")
+            if not any(flow.source == name and not flow.every_stage for flow in self.flows):
+                raise InputError(
+                    f"stages.{name} would change nothing: no flow leaves {name} as its stay ends."
+                )
         return tuple((name, count) for name, count in counts.items() if count > 1)
 
     def _among(self, kind: str, names: str | Sequence[str | None]) -> tuple[str, ...]:

@@ -28,7 +28,13 @@ SAIRP = Model(
         Flow("P", "S", lambda x, p: p.w * p.f * x.P, "return"),
         Flow(None, "S", lambda x, p: p.Lambda, "births"),
         *(
-            Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths")
+            Flow(
+                name,
+                None,
+                lambda x, p, name=name: p.mu * x[name],
+                "natural_deaths",
+                every_stage=True,
+            )
             for name in "SAIRP"
         ),
     ],

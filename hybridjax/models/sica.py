@@ -15,7 +15,13 @@ def _sica(infection: Rate) -> Model:
             Flow("A", None, lambda x, p: p.d * x.A, "deaths"),
             Flow(None, "S", lambda x, p: p.Lambda, "births"),
             *(
-                Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths")
+                Flow(
+                    name,
+                    None,
+                    lambda x, p, name=name: p.mu * x[name],
+                    "natural_deaths",
+                    every_stage=True,
+                )
                 for name in "SICA"
             ),
         ],

@@ -4,6 +4,9 @@ A compartment of k stages becomes k compartments in a row. People enter the firs
 at k times the rate a head at which all the flows would empty the compartment, and leave the last
 by those flows, in the same proportions. So the mean stay, and the share that takes each way out,
 are those of the model without stages. Rates still see the compartment whole.
+
+A flow with `every_stage` is a competing risk. It leaves each stage at its own rate a head, and has
+no part in the speed at which people pass them.
 """
 
 import copy
@@ -79,21 +82,26 @@ def seen_whole(model: Model, x: Compartments) -> Compartments:
 
 @lru_cache(maxsize=64)
 def written_out(model: Model) -> Model:
-    """The model's flows keep their places. Those from stage to stage come after them."""
+    """The model's flows keep their places. Those from the earlier stages come after them."""
     if not model.stages:
         return model
-    flows = []
-    for flow in model.flows:
-        source = flow.source and stages_of(model, flow.source)[-1]
+
+    def from_stage(flow: Flow, position: int) -> Flow:
         target = flow.target and stages_of(model, flow.target)[0]
-        rate = _OfWhole(model, flow.rate)
-        if flow.source is not None and source != flow.source:
-            rate = _FromStage(model, flow.source, str(source), (flow.rate,))
-        flows.append(Flow(source, target, rate, flow.name))
-    for name, _ in model.stages:
-        exits = tuple(flow.rate for flow in model.flows if flow.source == name)
-        for stage, following in pairwise(stages_of(model, name)):
-            flows.append(Flow(stage, following, _FromStage(model, name, stage, exits)))
+        stages = stages_of(model, flow.source) if flow.source else ()
+        if len(stages) < 2:
+            return Flow(flow.source, target, _OfWhole(model, flow.rate), flow.name)
+        speed = 1 if flow.every_stage else len(stages)
+        rate = _FromStage(model, str(flow.source), stages[position], (flow.rate,), speed)
+        return Flow(stages[position], target, rate, flow.name)
+
+    flows = [from_stage(flow, -1) for flow in model.flows]
+    for name, count in model.stages:
+        own = [flow for flow in model.flows if flow.source == name]
+        exits = tuple(flow.rate for flow in own if not flow.every_stage)
+        for position, (stage, following) in enumerate(pairwise(stages_of(model, name))):
+            flows.append(Flow(stage, following, _FromStage(model, name, stage, exits, count)))
+            flows += [from_stage(flow, position) for flow in own if flow.every_stage]
 
     def staged(names: tuple[str, ...]) -> list[str]:
         return [stage for name in names for stage in stages_of(model, name)]
@@ -150,10 +158,11 @@ class _FromStage:
     compartment: str
     stage: str
     exits: tuple[Rate, ...]
+    speed: int
+    """The factor on their rate a head."""
 
     def __call__(self, x: Compartments, p: Parameters) -> Numbers:
-        count = len(stages_of(self.model, self.compartment))
-        return count * added(self._per_head(rate, x, p) for rate in self.exits) * x[self.stage]
+        return self.speed * added(self._per_head(rate, x, p) for rate in self.exits) * x[self.stage]
 
     def _per_head(self, rate: Rate, x: Compartments, p: Parameters) -> Numbers:
         def with_people(people: object) -> Numbers:

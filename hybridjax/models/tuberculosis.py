@@ -17,7 +17,13 @@ TUBERCULOSIS = Model(
         Flow("I", None, lambda x, p: p.d * x.I, "deaths"),
         Flow(None, "S", lambda x, p: p.Lambda, "births"),
         *(
-            Flow(name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths")
+            Flow(
+                name,
+                None,
+                lambda x, p, name=name: p.mu * x[name],
+                "natural_deaths",
+                every_stage=True,
+            )
             for name in "SLIT"
         ),
     ],

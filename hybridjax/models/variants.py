@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .infection import Transmission
-from .model import Flow, Model, Rate
+from .model import Model, Rate
 from .views import Compartments, Parameters
 
 
@@ -89,7 +89,7 @@ def in_region(model: Model, shape: tuple[int, ...], region: int) -> Model:
     if all(_is_ours(flow.rate) for flow in model.flows):
         return model
     return model._with_flows(
-        Flow(f.source, f.target, _InRegion(f.rate, shape, region), f.name) for f in model.flows
+        flow._with_rate(_InRegion(flow.rate, shape, region)) for flow in model.flows
     )
 
 
@@ -102,12 +102,10 @@ def without_imports(model: Model, transmission: Transmission) -> Model:
     flows = list(model.flows)
     for index, drivers in transmission.imports:
         flow = flows[index]
-        flows[index] = Flow(flow.source, flow.target, _Local(flow.rate, drivers), flow.name)
+        flows[index] = flow._with_rate(_Local(flow.rate, drivers))
     return model._with_flows(flows)
 
 
 def at_time(model: Model, time: float) -> Model:
     """The model whose rates always read `time` as `t`."""
-    return model._with_flows(
-        Flow(f.source, f.target, _AtTime(f.rate, time), f.name) for f in model.flows
-    )
+    return model._with_flows(flow._with_rate(_AtTime(flow.rate, time)) for flow in model.flows)

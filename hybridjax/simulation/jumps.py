@@ -1,42 +1,54 @@
-"""A warning for a derivative in the time of a jump, which JAX gives as zero for a comparison."""
+"""What is known of a study's jumps before it runs, and what to say of them."""
 
-from collections.abc import Iterable
-from functools import lru_cache, partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from ..aliases import PyTree
-from ..arrays import is_traced
 from ..compiling.fingerprint import captured
 from ..notes import warn
 from ..study.keys import parameter_of
 from ..study.study import Study
 from .control import problem_of
 from .forcing import Forcing
-from .problem import Window
-from .smoothness import described
+from .problem import Problem, Window
+from .smoothness import described, moving_steps
+
+STATE_JUMP = (
+    "A rate jumps when the state passes a level, and a gradient would leave the jump out. Write it "
+    'as a When with timing = "crossing", which has a true gradient, or make the rate continuous.'
+)
+
+T = TypeVar("T")
 
 
 def forcing_of(study: Study) -> Forcing:
-    forcing, _ = _examined(study)
-    return forcing
+    return _examined(described, study)
 
 
 def windows_of(study: Study) -> tuple[Window, ...]:
-    _, windows = _examined(study)
-    return windows
+    return _examined(_windows, study)
 
 
-def _examined(study: Study) -> tuple[Forcing, tuple[Window, ...]]:
+def step_parameters(study: Study) -> tuple[str, ...]:
+    """Those that move a step of `after`."""
+    return _examined(moving_steps, study)
+
+
+def _windows(problem: Problem) -> tuple[Window, ...]:
+    return problem.windows
+
+
+def _examined(question: Callable[[Problem], T], study: Study) -> T:
     leaves, structure = jax.tree.flatten(study)
     shapes = tuple(
         _Shape(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
     )
-    return _traced(structure, shapes, captured(*study._code))
+    return _traced(question, structure, shapes, captured(*study._code))
 
 
 class _Shape(NamedTuple):
@@ -44,62 +56,28 @@ class _Shape(NamedTuple):
     dtype: np.dtype
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=192)
 def _traced(
-    structure: PyTree, leaves: tuple[object, ...], _captured: str
-) -> tuple[Forcing, tuple[Window, ...]]:
+    question: Callable[[Problem], T], structure: PyTree, leaves: tuple[object, ...], _captured: str
+) -> T:
     """`_captured` only keys the cache: a rate may read a global variable that has changed."""
     shapes = [jax.ShapeDtypeStruct(*leaf) if isinstance(leaf, _Shape) else leaf for leaf in leaves]
     abstract_study = jax.tree.unflatten(structure, shapes)
-
-    def examine(study: Study) -> tuple[Forcing, tuple[Window, ...]]:
-        problem = problem_of(study)
-        return described(problem), problem.windows
-
-    return eqx.filter_eval_shape(examine, abstract_study)
+    return eqx.filter_eval_shape(lambda study: question(problem_of(study)), abstract_study)
 
 
 def warn_of_jumps(study: Study, keys: Iterable[str]) -> None:
-    """For a task that differentiates in these keys."""
-    names = {parameter_of(study, key) for key in keys} - {None}
-    if not names:
-        return
-    for name in sorted(forcing_of(study).jump_parameters):
+    """For a search in these keys, which runs even though a wrong gradient may mislead it."""
+    names = {parameter_of(study, key) for key in keys}
+    forcing = forcing_of(study)
+    for name in forcing.jump_parameters:
         if name in names:
-            _warn(name)
+            warn(time_jump(name))
 
 
-def watched(study: Study) -> Study:
-    """The study, which now warns if it is differentiated in such a time."""
-    if not is_traced(study.parameters):
-        return study
-    names = forcing_of(study).jump_parameters
-    if not names:
-        return study
-    marked = {
-        name: jax.tree.map(partial(_marked, name), study.parameters[name])
-        for name in names
-        if name in study.parameters
-    }
-    return eqx.tree_at(lambda study: study.parameters, study, study.parameters | marked)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _marked(name: str, value: Array) -> Array:
-    return value
-
-
-@_marked.defjvp
-def _marked_derivative(
-    name: str, values: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    _warn(name)
-    return values[0], tangents[0]
-
-
-def _warn(name: str) -> None:
-    warn(
-        f"A rate compares the time with {name}. If the rate jumps there, the gradient in {name} is "
+def time_jump(name: str) -> str:
+    return (
+        f"A rate compares the time with {name}. Where the rate jumps, the gradient in {name} is "
         f"wrong, as it leaves the jump out. Write the step as after({name}) in text or "
         f"x.after(p.{name}) in Python, or use a Schedule."
     )

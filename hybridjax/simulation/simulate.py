@@ -19,8 +19,8 @@ from ..study.review import review
 from ..study.study import Study
 from .control import problem_of
 from .diagnosis import Rerun, diagnose
-from .jumps import watched
 from .loop import Trace, run_loop
+from .refusals import guarded
 from .result import Result
 from .runner import Runner
 from .solvers import make_stepper, step_limit
@@ -42,6 +42,8 @@ def simulate(
     substeps: int | None = None,
 ) -> Result:
     """Run a study. It works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`.
+
+    A derivative that would be wrong raises an error.
 
     An argument that is left out comes from the study file's `[solver]` table, or has the default
     below.
@@ -83,8 +85,8 @@ def simulate(
     stepper = make_stepper(**options)
     stepper._check(study, times)
 
-    core = watched(bare(study))
-    result = _compiled_solve(core, times, stepper)
+    core = bare(study)
+    result = guarded(_compiled_solve, core, times, stepper)
     if is_traced(result._status):
         return result
     if np.asarray(result._status) != Status.OK:

@@ -4,6 +4,7 @@ A peak and a crossing are found from a cubic through each step, so no step may s
 measures either.
 """
 
+import copy
 from functools import partial
 
 import equinox as eqx
@@ -11,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..aliases import Changes, PyTree, State
+from ..aliases import Changes, NumbersLike, PyTree, State
+from ..arrays import is_traced
+from ..models.views import AnyClock
+from ..network.field import NetworkField
 from . import forcing
 from .control import Now, crossing_measures, crossing_rules
 from .forcing import Forcing
@@ -36,6 +40,33 @@ def described(problem: Problem) -> Forcing:
         jumps_with_state=field.jumps_with_state or followed.jumps_with_state,
         jump_parameters=tuple(sorted({*field.jump_parameters, *followed.jump_parameters})),
     )
+
+
+def moving_steps(problem: Problem) -> tuple[str, ...]:
+    """The parameters on which the time of some `after` depends."""
+    if not isinstance(problem.field, NetworkField):
+        return ()
+
+    def compared(t: Array, x: State, changed: Changes) -> PyTree:
+        field, probed = copy.copy(problem.field), copy.copy(problem)
+        vars(field).update(clock=_ComparingClock(t))
+        vars(probed).update(field=field)
+        return field_and_measures(probed, t, x, changed)
+
+    start = jnp.zeros(())
+    values = problem.parameters | problem.lines(start)
+    return forcing.describe(compared, start, problem.initial, values).jump_parameters
+
+
+class _ComparingClock(AnyClock):
+    """Every step's time passes through the clock. This one compares it with `t`, to be seen."""
+
+    def __init__(self, t: Array) -> None:
+        self.t = t
+
+    def on_clock(self, key: str, value: NumbersLike) -> NumbersLike:
+        time = super().on_clock(key, value)
+        return jnp.where(self.t < time, time, time) if is_traced(time) else time
 
 
 def field_and_measures(problem: Problem, t: Array, x: State, changed: Changes) -> PyTree:

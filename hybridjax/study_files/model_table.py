@@ -6,7 +6,7 @@ from ..agents.town import TOWN
 from ..errors import one_of
 from ..models.bundled import MODELS
 from ..models.model import Flow, Model
-from .schema import Reader, check_count, each, listed, numeric, read, text_or_number, texts
+from .schema import Reader, check_count, each, flag, listed, numeric, read, text_or_number, texts
 
 _MODELS = MODELS | {"town": TOWN}
 
@@ -43,8 +43,7 @@ def _names(key: str, value: object) -> list[str]:
 
 def _flows(key: str, value: object) -> list[Flow]:
     check_count(key, value)
-    readers = dict.fromkeys(["from", "to", "rate", "name"], text_or_number)
+    readers: dict[str, Reader] = dict.fromkeys(["from", "to", "rate", "name"], text_or_number)
+    readers["every_stage"] = flag
     entries = [read(name, entry, readers, required=("rate",)) for name, entry in listed(key, value)]
-    return [
-        Flow(flow.get("from"), flow.get("to"), flow["rate"], flow.get("name")) for flow in entries
-    ]
+    return [Flow(flow.pop("from", None), flow.pop("to", None), **flow) for flow in entries]
