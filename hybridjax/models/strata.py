@@ -16,6 +16,7 @@ from .mixing import Layer, Mixing, seems_transposed
 from .transfers import Route, Transfer
 
 _MOST_STRATA = 100_000
+_MOST_ROUTES = 100 * _MOST_STRATA
 _COLUMNS = {"region", "stratum", "time", "date", "decision_time", "quantile"}
 """Results have columns of these names, so no axis can."""
 
@@ -78,6 +79,9 @@ class Strata(eqx.Module):
         for transfer in self.transfers:
             if not isinstance(transfer, Transfer):
                 raise InputError(f"transfers must hold Transfer objects; got {brief(transfer)}.")
+        routes = len(self.transfers) * len(self.names)
+        if routes > _MOST_ROUTES:
+            raise InputError(f"Transfers × strata is {routes:,}; the limit is {_MOST_ROUTES:,}.")
         self._routes()  # which checks their labels
 
     def _meeting(

@@ -1,6 +1,7 @@
 """The entry point for one run."""
 
 import copy
+import math
 
 import diffrax
 import equinox as eqx
@@ -234,3 +235,13 @@ def _check_room(study: Study, times: Numbers) -> None:
     task = f"Recording {count:,} times of {study._state_size:,} numbers"
     advice = "Raise timeline.resolution, or give fewer `times`."
     check_memory(study._state_size * count, task, advice)
+
+    # Each rule records its measure and its level, and each changed parameter its values.
+    rules = study.policy.rules
+    own_times = [rule.own_times() for rule in rules]
+    decisions = sum(len(own) for own in own_times if own is not None)
+    decisions += study.timeline.steps * any(rule._follows_timeline for rule in rules)
+    changed = len(study.policy._changes() or ()) * math.prod(study.shape)
+    size = changed + 2 * sum(own is None for own in own_times) * len(study.regions)
+    task = f"Recording {decisions:,} decisions of {size:,} numbers"
+    check_memory(size * decisions, task, "Decide less often, or use fewer rules.")

@@ -19,7 +19,6 @@ from ..labels.reading import Labelled, Value, read_value
 from ..models.expressions import RESERVED_WORDS, Expression
 from ..models.model import Model
 from ..models.reads import parameters_read
-from ..models.stages import owners
 from ..models.strata import Strata
 from ..models.views import by_region
 from ..network.network import Network
@@ -29,8 +28,7 @@ from .description import AbstractStudy
 from .inputs import Input
 from .outcomes import Outcomes
 from .placing import aligned_policy, find_places
-
-_LARGEST_STATE = 50_000_000
+from .size import check_size
 
 
 class Given(NamedTuple):
@@ -183,13 +181,9 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
     values = [*initial.values(), *parameters.values(), *columns]
     places = find_places(given.regions, given.network, given.strata, values)
     network = None if given.network is None else given.network._in_order_of(places.regions)
-    size = len(owners(model)) * math.prod(places.shape)
-    if size > _LARGEST_STATE:
-        raise InputError(
-            f"Compartments × strata × regions is {size:,}; the limit is {_LARGEST_STATE:,}."
-        )
-
     transfers = () if given.strata is None else given.strata.transfers
+    check_size(model, transfers, len(given.policy.rules), places.shape)
+
     read = tuple(dict.fromkeys([*parameters_read(model, places.shape, transfers), *layers]))
     own = [name for name in dict.fromkeys([*read, *defaults]) if name not in given.inputs]
     texts = [text for rule in given.policy.rules for text in rule._texts()]
