@@ -67,3 +67,9 @@ def test_a_stochastic_run_has_a_derivative_only_in_a_price(solver):
     with pytest.raises(hj.InputError, match="stochastic run has no derivative"):
         jax.jacfwd(outcome(study, solver=solver))(0.1)
     assert jax.jacfwd(outcome(study, "price", "bill", solver=solver))(2.0) == 100
+
+
+def test_a_fit_across_a_jump_in_the_state_warns():
+    study = decay(lambda x, p: jnp.where(x.I > 50, 1, 1.1) * p.k * x.I)
+    with pytest.warns(RuntimeWarning, match=r"intervals may be wrong\. A rate jumps"):
+        hj.fit(study, 100 * np.exp(-0.1 * np.arange(11)), "k", starts=1)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..notes import warn
-from ..simulation.jumps import forcing_of, warn_of_jumps
+from ..simulation.jumps import STATE_JUMP, forcing_of, warn_of_jumps
+from ..simulation.jumps_met import meets_state_jump
+from ..simulation.simulate import rerun_of
 from ..study.keys import parameter_of
 from ..study.review import review, why_idle
 from .curves import Curves
@@ -21,6 +23,8 @@ def review_study(curves: Curves) -> None:
     study = curves.unknowns.applied(curves.study, curves.centre, np)
     review(study)
     warn_of_jumps(study, [unknown.key for unknown in curves.unknowns.of_the_study])
+    if forcing_of(study).jumps_with_state and meets_state_jump(rerun_of(study)(None)):
+        warn(f"The fit may stop short, and its intervals may be wrong. {STATE_JUMP}")
 
 
 def review_values(curves: Curves, point: Point, held: Sequence[int]) -> None:

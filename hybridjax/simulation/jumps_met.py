@@ -4,8 +4,8 @@ Both tests look at a second difference, f(a) - 2 f(m) + f(b). Across a jump it s
 jump while a and b close in, and across a mere corner it vanishes.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 
 import equinox as eqx
 import jax
@@ -14,7 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..aliases import Changes, PyTree, State
+from ..study.keys import parameter_of
+from ..study.study import Study
 from .control import problem_of
+from .jumps import STATE_JUMP, forcing_of, time_jump
 from .pieces import first_change, in_pieces
 from .problem import Problem
 from .result import Result
@@ -24,6 +27,18 @@ _LEAST_JUMP = {"float64": 1e-4, "float32": 1e-2}
 """As a share of the largest value that the slope takes in the run. It is well above rounding."""
 _SHIFT = 256
 """In rounding errors: enough to carry a comparison over a time that bisection has found."""
+
+
+def wrong_derivatives(
+    study: Study, keys: Iterable[str], run: Callable[[], Result]
+) -> dict[str, str]:
+    """Why, for each key whose derivative would leave out a jump. It runs the study if in doubt."""
+    forcing, run = forcing_of(study), cache(run)
+    if forcing.jumps_with_state and meets_state_jump(run()):
+        return dict.fromkeys(keys, STATE_JUMP)
+    compared = set(forcing.jump_parameters).intersection(study.parameters)
+    names = {key: str(name) for key in keys if (name := parameter_of(study, key)) in compared}
+    return {key: time_jump(name) for key, name in names.items() if meets_time_jump(name, run())}
 
 
 @eqx.filter_jit
