@@ -26,7 +26,7 @@ def confirmed() -> dict[str, pd.Series]:
     command = [sys.executable, "-m", "hybridjax", "datasets", "portugal-dgs", "portugal-municipalities"]
     national, municipal = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
     series = {name: hj.read_series(national, f"confirmados_ars{column}", **PERIOD) for name, column in COLUMNS.items()}
-    pinhal = hj.read_series(municipal, MUNICIPALITIES, **PERIOD)
+    pinhal = hj.read_series(municipal, MUNICIPALITIES, missing="zero", **PERIOD)
     series["Centro"] -= pinhal.reindex(series["Centro"].index).interpolate("time")
     return series | {"Pinhal Litoral": pinhal}
 

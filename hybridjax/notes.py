@@ -6,7 +6,7 @@ The command line also puts each one in the summary and the report.
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 
 _silent = ContextVar("silent", default=False)
@@ -14,6 +14,18 @@ _silent = ContextVar("silent", default=False)
 
 class ResultWarning(RuntimeWarning):
     """The computation went on, but its result may not mean what the user expects."""
+
+
+class Guess(str):
+    """A note on what was inferred from the data. It names the rows, and an option to settle it."""
+
+
+def warn_of_guesses(notes: Iterable[str], most: int = 5) -> None:
+    guesses = list(dict.fromkeys(note for note in notes if isinstance(note, Guess)))
+    for guess in guesses[:most]:
+        warn(str(guess))
+    if len(guesses) > most:
+        warn(f"There are {len(guesses) - most} more such warnings on the same data.")
 
 
 def warn(message: str) -> None:

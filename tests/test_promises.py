@@ -50,6 +50,7 @@ def test_a_stored_result_runs_again_to_the_same_tables(cli, tmp_path):
         ("data", {"network.weights": [0.25]}),
         ("cities", {"policy.flights.day": 0.5, "network.mobility.I": 0.1}),
         ("lattice", {"network.weights": [4.0] * 48}),
+        ("settled", {"strata.contacts.0.1": 1, "inputs.given.values": [5.5, 8, 9, 12]}),
         ("town", {"initial.I": 5}),
         (
             "campaign",

@@ -9,7 +9,8 @@ from scipy.linalg import expm
 from scipy.stats import poisson
 
 import hybridjax as hj
-from hybridjax.readers.labelled import read_labelled, read_matrix
+from hybridjax.readers.contacts import read_matrix
+from hybridjax.readers.labelled import read_labelled
 from hybridjax.study.review import review
 
 AXES = {"age": ["young", "adult", "old"], "vaccine": ["no", "yes"]}

@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 from scipy.stats import gamma
 
 import hybridjax as hj
-from hybridjax.calibration.loading import load_data
 from hybridjax.calibration.smooth.arrow import Posterior
 
 DATES = pd.date_range("2022-10-03", periods=140)
@@ -67,17 +66,6 @@ def test_each_row_is_fitted_to_the_days_that_it_holds(reports):
     fit = hj.fit(STUDY, daily(reports), CONSTANT, starts=1)
     np.testing.assert_allclose(fit.estimates["estimate"], [0.2, 40], rtol=0.01)
     assert fit.curves["fitted"].sum() == pytest.approx(reports.sum(), rel=1e-3)
-
-
-def test_zeros_by_chance_stay_and_those_that_await_a_batch_go():
-    rare = pd.Series(np.resize([0, 1, 0, 0, 2, 0, 1, 0, 0, 0], 140), DATES)
-    assert len(load_data(STUDY, daily(rare)).series[0].times) == 140
-    waiting = CASES.round().where(DATES[-3] > DATES, 0)
-    waiting.iloc[100] = 3  # a trickle
-    [series] = load_data(STUDY, daily(waiting)).series
-    assert series.times[-1] == 137
-    assert series.spans[100] == 2
-    assert series.values.sum() == waiting.sum()
 
 
 def test_a_delay_in_reporting():

@@ -1,8 +1,9 @@
 """From the observations as they were given to series on the study's clock."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +11,23 @@ import pandas as pd
 from ..arrays import increasing
 from ..errors import InputError, brief, one_of
 from ..models.model import counter
+from ..notes import Guess, warn_of_guesses
 from ..study.calendar import Calendar
+from ..study.periods import months_apart, spacing
 from ..study.study import Study
 from ..study.timeline import as_date
+from .dating import dated_by_ends
 from .derived_loss import DerivedLoss
 from .likelihood import AbstractLikelihood
 from .losses import LOSSES, AbstractLoss, SquaredLoss, Values
-from .observations import Data, Observation, ObservationsLike, Series, is_auto, spacing
+from .observations import Data, Observation, ObservationsLike, Series, is_auto
 
 MAX_OBSERVATIONS = 50_000
 _MOST_NOTES = 20
-_Table = TypeVar("_Table", bound=pd.Series | pd.DataFrame)
+_BATCHES = (
+    "Say whether the next row holds the days without a count, with batches=True or False "
+    "(--batches, --no-batches)."
+)
 
 
 def load_data(study: Study, observations: ObservationsLike) -> Data:
@@ -38,14 +45,16 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
         name = spec.name or str(title or "observed")
         if any(other.share_name == name for other in given):
             name += f" {len(given) + 1}"
-        for own, own_name, values in _by_region(study, spec, name, data, notes):
-            given.append(_Given(own, own_name, name, dated_by_ends(values, spec.kind, about)))
+        guesses: list[str] = []
+        table = dated_by_ends(_as_pandas(data), spec.kind, spec.dated, guesses)
+        notes += [Guess(f"{name}: {guess}") for guess in guesses]
+        for own, own_name, values in _by_region(study, spec, name, table, notes):
+            given.append(_Given(own, own_name, name, values, about))
 
-    calendar = _calendar(study, [one.data for one in given])
-    series = tuple(_on_clock(study, one, calendar) for one in given)
-    for one, source in zip(series, given, strict=True):
-        notes += _notes_on(one, source.data)
-    notes = list(dict.fromkeys(notes))
+    calendar = _calendar(study, [one.data.dropna() for one in given])
+    series = tuple(_on_clock(study, one, calendar, notes) for one in given)
+    warn_of_guesses(notes)
+    notes = list(map(str, dict.fromkeys(notes)))
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes on the data."]
     return Data(series, calendar, tuple(notes), hashes)
@@ -56,20 +65,15 @@ class _Given(NamedTuple):
     name: str
     share_name: str
     data: pd.Series
-
-
-def dated_by_ends(data: _Table, kind: str, about: Mapping[Hashable, object]) -> _Table:
-    """The reader dates a week's code by its first day, and a count belongs to its last."""
-    if kind == "active" or not about.get("by_week"):
-        return data
-    return cast(_Table, data.shift(6, freq="D"))
+    about: Mapping[Hashable, object]
+    """What the reader says of the data."""
 
 
 def _by_region(
-    study: Study, spec: Observation, name: str, data: object, notes: list[str]
+    study: Study, spec: Observation, name: str, data: pd.Series | pd.DataFrame, notes: list[str]
 ) -> Iterator[tuple[Observation, str, pd.Series]]:
-    if not isinstance(data, pd.DataFrame):
-        yield spec, name, _as_pandas(data)
+    if isinstance(data, pd.Series):
+        yield spec, name, _checked(data)
         return
     if spec.region is not None or not set(map(str, data.columns)) & set(study.regions):
         raise InputError(
@@ -78,9 +82,10 @@ def _by_region(
         )
     for region, column in data.items():
         if (column > 0).any():
-            yield replace(spec, region=str(region)), f"{name}[{region}]", _as_pandas(column)
+            yield replace(spec, region=str(region)), f"{name}[{region}]", _checked(column)
         else:
-            notes.append(f"{name}[{region}] is never above zero, and is left out.")
+            left_out = f"{name}[{region}] is never above zero, so it is not fitted or forecast."
+            notes.append(Guess(f"{left_out} Take it out of the data, or add it to a neighbour."))
 
 
 def _loss_for(given: str | AbstractLikelihood, observed: Values) -> AbstractLoss:
@@ -103,33 +108,32 @@ def _as_observations(given: object) -> list[Observation]:
     return [given if isinstance(given, Observation) else Observation(given)]
 
 
-def _as_pandas(data: object) -> pd.Series:
+def _as_pandas(data: object) -> pd.Series | pd.DataFrame:
+    """Floats, with an index of numbers, of periods, or of dates that have no time zone."""
     try:
-        series = _floats_by_time(data)
+        if not isinstance(data, pd.Series | pd.DataFrame):
+            return pd.Series(np.asarray(data, float))
+        table = data.astype(float)
+        index = table.index
+        if not (isinstance(index, pd.PeriodIndex) or pd.api.types.is_numeric_dtype(index)):
+            is_monthly = all(re.fullmatch(r"\d{4}-\d\d", str(label)) for label in index)
+            dates = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601")).tz_localize(None)
+            table.index = dates.to_period("M") if is_monthly else dates
     except (TypeError, ValueError):
         raise InputError(
             f"Observed data must be numbers, by date or by time; got {brief(data)}."
         ) from None
-    series = series.dropna().sort_index()
-    if series.empty or not np.isfinite(series.to_numpy()).all():
+    return table
+
+
+def _checked(series: pd.Series) -> pd.Series:
+    values = series.dropna().to_numpy()
+    if not len(values) or not np.isfinite(values).all():
         raise InputError("An observed series is empty, or holds infinity.")
-    if len(series) > MAX_OBSERVATIONS:
+    if len(values) > MAX_OBSERVATIONS:
         raise InputError(
-            f"An observed series has {len(series):,} values; the limit is {MAX_OBSERVATIONS:,}."
+            f"An observed series has {len(values):,} values; the limit is {MAX_OBSERVATIONS:,}."
         )
-    return series
-
-
-def _floats_by_time(data: object) -> pd.Series:
-    """With an index of numbers, or of dates that have no time zone."""
-    if not isinstance(data, pd.Series):
-        return pd.Series(np.asarray(data, float))
-    series = data.astype(float)
-    if isinstance(series.index, pd.PeriodIndex):
-        series.index = series.index.to_timestamp()
-    elif not pd.api.types.is_numeric_dtype(series.index):
-        dates = pd.to_datetime(series.index, format="ISO8601")
-        series.index = pd.DatetimeIndex(dates).tz_localize(None)
     return series
 
 
@@ -144,21 +148,26 @@ def _calendar(study: Study, loaded: Sequence[pd.Series]) -> Calendar:
     return replace(calendar, origin=origin)
 
 
-def _on_clock(study: Study, given: _Given, calendar: Calendar) -> Series:
-    spec, name, share_name, data = given
-    times = calendar.times(data.index) if isinstance(data.index, pd.DatetimeIndex) else data.index
-    times = increasing(f"The times of {name}", np.asarray(times, float))
-    period = spacing(times)
-    counted_from = times - period if spec.kind == "daily" else times
-    is_usable = counted_from >= study.timeline.start - 1e-9 * period
-    values = data.to_numpy()[is_usable]
-    if len(values) < 3 or not (values > 0).any():
-        raise InputError(
-            f"{name} needs at least 3 values after the study's start, and one above zero."
-        )
+def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str]) -> Series:
+    """It adds to `notes` what became of the values that were given."""
+    spec, name, share_name, data, about = given
+    is_given = data.notna().to_numpy()
+    is_dated = isinstance(data.index, pd.DatetimeIndex)
+    clock = np.asarray(calendar.times(data.index) if is_dated else data.index, float)
+    times = increasing(f"The times of {name}", clock[is_given])
+    values = data.to_numpy()[is_given]
+    holds_gaps = bool(about.get("holds_gaps"))
+
+    # Values with NaN between nearly all of them are those of a longer period.
+    is_sparse = spacing(times) > 1.5 * spacing(np.unique(clock)) and spec.kind == "daily"
+    is_spaced = np.ones(len(clock), bool) if is_sparse and spec.batches is False else is_given
+    if is_sparse and spec.batches is None and not holds_gaps:
+        guess = f"{name}: most rows are empty, and each value is taken to hold those before it."
+        notes.append(Guess(f"{guess} {_BATCHES}"))
+    next_days = data.index[is_spaced] + pd.Timedelta(days=1) if is_dated else None
     quantity = _quantity(study, spec)
     region = None if spec.region is None else study._places.region(str(spec.region))
-    return Series(
+    series = Series(
         spec=spec,
         name=name,
         share_name=share_name,
@@ -166,26 +175,43 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar) -> Series:
         values=values,
         starts=None,
         published=(times, values),
-        period=period,
-        day=1 / calendar.days,
+        period=spacing(np.unique(clock[is_spaced])),
+        months=0 if next_days is None else months_apart(np.asarray(next_days)),
+        calendar=calendar,
+        holds_gaps=holds_gaps,
+        earliest=study.timeline.start,
         compartments=quantity.compartments,
         flows=quantity.flows,
         strata=_strata(study, spec),
         region=None if region is None else study.regions.index(region),
-        loss=_loss_for(spec.loss, values),
-    ).holding(times[is_usable], values)
+        loss=SquaredLoss(),
+    )
+
+    # A day's count runs up to the start of its date. A month that begins with the study is kept.
+    counted_from = series.periods_after(times, -1) if spec.kind == "daily" else times
+    leeway = series.day if series.months and spec.kind == "daily" else 0.0
+    is_usable = counted_from + leeway >= study.timeline.start - 1e-9 * series.period
+    if is_usable.sum() < 3 or not (values[is_usable] > 0).any():
+        raise InputError(
+            f"{name} needs at least 3 values after the study's start, and one above zero."
+        )
+    series = replace(series, loss=_loss_for(spec.loss, values[is_usable]))
+    series = series.holding(times[is_usable], values[is_usable])
+    if values[~is_usable].any():
+        count = np.sum(~is_usable)
+        notes.append(f"{name}: {count} value(s) from before the study's start were left out.")
+    notes += _notes_on(series)
+    return series
 
 
-def _notes_on(series: Series, given: pd.Series) -> list[str]:
-    """What became of the values that were given."""
-    notes = list(series.notes)
-    left_out = len(given) - len(series.published[0])
-    if given.iloc[:left_out].any():
-        notes.append(f"{left_out} value(s) from before the study's start were left out.")
+def _notes_on(series: Series) -> Iterator[str]:
+    for text, times in series.notes:
+        note = f"{series.name}: {text.format(series.named(times))}"
+        yield Guess(f"{note} {_BATCHES}") if series.spec.batches is None else note
     negative = np.sum(series.values < 0)
     if negative and series.loss.reads_negatives_as_zero:
-        notes.append(f"the {series.loss.name} loss reads {negative} negative value(s) as zero.")
-    return [f"{series.name}: {note}" for note in notes]
+        reading = f"the {series.loss.name} loss reads {negative} negative value(s) as zero."
+        yield f"{series.name}: {reading}"
 
 
 class _Quantity(NamedTuple):

@@ -7,13 +7,14 @@ from typing import TypeAlias
 import numpy as np
 
 from ..aliases import NumbersLike
-from ..arrays import positive
-from ..errors import InputError, one_of
+from ..arrays import flag, positive
+from ..errors import InputError, listing, one_of
 from ..study.calendar import Calendar
+from ..study.periods import months_later
 from .free import Free
 from .likelihood import AbstractLikelihood
 from .losses import LOSSES, AbstractLoss, Values
-from .periods import counted_rows
+from .periods import Finding, counted_rows
 
 KINDS = ("active", "daily", "cumulative")
 _AUTO = "auto"
@@ -38,6 +39,10 @@ class Observation:
             your own, as an instance of a subclass of `AbstractLikelihood`.
         name: For tables and plots.
         delay: The mean time until an event is reported. It varies by half of that.
+        dated: Whether each date is the `"start"` or the `"end"` of the period that its row counts.
+            By default the end, unless the dates are months, weeks or a `PeriodIndex`.
+        batches: Whether zeros and missing rows of new counts are days without a report, which the
+            next row holds. By default only where the series shows that pattern, with a warning.
     """
 
     data: NumbersLike | Callable[[], NumbersLike]
@@ -50,6 +55,8 @@ class Observation:
     loss: str | AbstractLikelihood = "squared"
     name: str | None = None
     delay: float | None = None
+    dated: str | None = None
+    batches: bool | None = None
 
     def __post_init__(self) -> None:
         one_of("kind of observation", self.kind, KINDS)
@@ -58,6 +65,10 @@ class Observation:
             positive("reporting", self.reporting)
         if self.delay is not None:
             positive("delay", self.delay)
+        if self.dated is not None:
+            one_of("value of dated:", self.dated, ["start", "end"])
+        if self.batches is not None and flag("batches", self.batches) and self.kind != "daily":
+            raise InputError('Only new counts, of the kind "daily", come in batches.')
 
 
 ObservationsLike: TypeAlias = (
@@ -81,8 +92,13 @@ class Series:
     published: tuple[Values, Values]
     """The times and values as they were given, before any were joined into batches."""
     period: float
-    day: float
-    """In the timeline's unit."""
+    months: int
+    """The period's length, if it is of calendar months; or else 0."""
+    calendar: Calendar
+    holds_gaps: bool
+    """Whether each row holds all since the one before, as the differences of a running total do."""
+    earliest: float
+    """The study's start, before which nothing can be counted."""
     compartments: tuple[str, ...]
     """Those to sum, which for flows are their counters."""
     flows: tuple[str, ...]
@@ -91,7 +107,12 @@ class Series:
     region: int | None
     loss: AbstractLoss
     """For `"auto"`, the squared loss, which stands unless a fit finds a reason for the log."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
+
+    @property
+    def day(self) -> float:
+        """In the timeline's unit."""
+        return 1 / self.calendar.days
 
     @property
     def chooses_loss(self) -> bool:
@@ -105,6 +126,22 @@ class Series:
     def has_weekdays(self) -> bool:
         is_daily = self.starts is not None and np.isclose(self.period, self.day)
         return bool(is_daily) and len(self.times) >= 21
+
+    def periods_after(self, times: Values | float, count: np.ndarray | int) -> Values:
+        """The times so many periods later, or earlier."""
+        if not self.months:
+            return np.atleast_1d(times + self.period * count)
+        day = np.timedelta64(1, "D")
+        first_days = self.calendar.dates(np.atleast_1d(times)) + day
+        return self.calendar.times(months_later(first_days, self.months * count) - day)
+
+    def named(self, times: Values) -> str:
+        """The first few of these rows, by their dates."""
+        dates = self.calendar.dates(times)
+        is_dated = self.calendar.origin is not None
+        return listing(
+            dates.astype("datetime64[D]") if is_dated else map("time {:g}".format, dates), 4
+        )
 
     def until(self, time: float) -> "Series":
         """Its first rows."""
@@ -141,7 +178,10 @@ class Series:
         series = replace(self, times=times, values=values, published=(times, values))
         if self.spec.kind != "daily" or not len(times):
             return series
-        rows = counted_rows(times, values, self.period, bool(np.isclose(self.period, self.day)))
+        periods = times - self.periods_after(times, -1) if self.months else self.period
+        is_daily = bool(np.isclose(self.period, self.day))
+        rows = counted_rows(times, values, periods, is_daily, self.spec.batches, self.holds_gaps)
+        rows = rows._replace(starts=np.maximum(rows.starts, self.earliest))
         return replace(series, **rows._asdict())
 
 
@@ -169,13 +209,6 @@ class Data:
 
 def last_time(series: Sequence[Series]) -> float:
     return max(float(one.times[-1]) for one in series)
-
-
-def spacing(times: np.ndarray) -> float:
-    """The reporting period: the lower quartile of the gaps, which missing rows do not move."""
-    if len(times) < 2:
-        return 1.0
-    return float(np.quantile(np.diff(times), 0.25, method="lower"))
 
 
 def is_auto(loss: str | AbstractLikelihood) -> bool:

@@ -1,17 +1,37 @@
 """The stretch of time that each row of new counts covers.
 
-Agencies skip days and publish in batches, so a row may hold more than its own day.
+A zero is a zero, and a missing row is missing. But agencies skip days and publish in batches, so
+where a series shows such a pattern, a row also holds the days before it that had no report.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .losses import Values, offset_for
 
+_FALSE_ALARMS = 1e-3
+"""The level of the test for zeros on fixed weekdays, which four weeks of them pass."""
+_MANY = 20
+"""Counts that reach 0 by chance, however over-dispersed, also fall below this."""
+_FALSE_ALARMS_AMID_MANY = 1e-2
+"""The level for zeros among such counts, which three weeks of them pass."""
+_SURE_T = 5.0
+"""Of the test of the rows' sizes. Its residuals overlap, so this is about 3.5 standard errors."""
+_LEAST_SLOPE = 1 / 3
+"""A batch would have 1, but weekends bring fewer cases. A busy Monday alone gives under 0.3."""
 _UNLIKELY = 6.0
 """Minus the log of a chance that is too small to believe: about 1 in 400."""
-_TRICKLE = 0.02
+_LONGEST_SILENCE = 21
+"""In rows. Any more zeros are zeros."""
+
+
+class Finding(NamedTuple):
+    """What was made of the rows at these times. `text` has a place, `{}`, for their dates."""
+
+    text: str
+    times: Values
 
 
 class Rows(NamedTuple):
@@ -20,14 +40,18 @@ class Rows(NamedTuple):
     times: Values
     values: Values
     starts: Values
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @property
     def spans(self) -> Values:
         return self.times - self.starts
 
-    def kept(self, rows: np.ndarray | slice, note: str) -> "Rows":
-        return Rows(self.times[rows], self.values[rows], self.starts[rows], (*self.notes, note))
+    def noting(self, text: str, times: Values) -> "Rows":
+        return self._replace(notes=(*self.notes, Finding(text, times))) if len(times) else self
+
+    def without(self, is_out: np.ndarray, text: str) -> "Rows":
+        kept = Rows(self.times[~is_out], self.values[~is_out], self.starts[~is_out], self.notes)
+        return kept.noting(text, self.times[is_out])
 
 
 def one_case(values: Values) -> float:
@@ -35,94 +59,136 @@ def one_case(values: Values) -> float:
     return 1.0 if np.array_equal(values, values.round()) else offset_for(np.abs(values))
 
 
-def counted_rows(times: Values, values: Values, period: float, is_daily: bool) -> Rows:
-    is_report = (values != 0) & ~(is_daily & _is_trickle(values))
-    rows = _with_starts(times, values, period)
-    waiting = _waiting(rows, is_report)
-    if waiting:
-        rows = rows.kept(
-            slice(-waiting), f"the last {waiting} zero(s) are taken as not yet reported."
-        )
-    return _without_first_batch(_in_batches(rows, is_report[: len(rows.times)]))
+def counted_rows(
+    times: Values,
+    values: Values,
+    periods: Values | float,
+    is_daily: bool,
+    batches: bool | None = None,
+    holds_gaps: bool = False,
+) -> Rows:
+    """Args:
+    periods: The length of each row's own period.
+    batches: Whether zeros and missing rows are held by the next row, if the user said so.
+    holds_gaps: Whether missing rows are, as in the differences of a running total.
+    """
+    gaps = np.append(np.broadcast_to(periods, len(times))[0], np.diff(times))
+    follows_gap = gaps > 1.5 * periods
+    own = Rows(times, values, times - np.where(follows_gap, periods, gaps))
+    rows = Rows(times, values, times - gaps)
+    if follows_gap.any() and not (batches or holds_gaps):
+        rows = own if batches is False else _over_gaps(own, rows, follows_gap)
+    if batches is False or values.all():
+        return rows
+    if batches:
+        rows = _joined(rows, is_sure=True)
+        return rows.without(rows.values == 0, "the zeros of {} are not yet reported.")
+    return _over_zeros(rows, is_daily)
 
 
-def _is_trickle(values: Values) -> np.ndarray:
-    """A few stray cases on a day off are as good as none, between weeks of fifty times as many."""
-    padded = np.pad(values, (14, 7), constant_values=(0, np.nan))
-    highest = np.lib.stride_tricks.sliding_window_view(padded, 7).max(axis=1)
-    earlier, before, after = (highest[start : start + len(values)] for start in (0, 7, 15))
-    usual = np.minimum(before, np.where(np.isnan(after), earlier, after))
-    return np.abs(values) < _TRICKLE * usual
+def _over_gaps(own: Rows, whole: Rows, follows_gap: np.ndarray) -> Rows:
+    """After a gap, a row holds either its `own` period or the `whole` gap."""
+    after = own.times[follows_gap]
+    if _grow_with_their_spans(whole, whole.spans / own.spans):
+        return whole.noting("the rows of {} follow gaps, and by their size hold those too.", after)
+    if len(after) >= max(3, len(own.times) / 3):
+        return own.noting("the rows of {} follow gaps, which are taken as missing.", after)
+    return own
 
 
-def _with_starts(times: Values, values: Values, period: float) -> Rows:
-    """After a gap, a row holds either the whole gap or its own period. Its size tells which."""
-    gaps = np.diff(times)
-    gaps = np.append(gaps[:1].min(initial=period), gaps)
-    is_long = gaps > 1.5 * period
-    if not is_long.any():
-        return Rows(times, values, times - gaps)
-    if _hold_their_gaps(values, gaps, is_long, period):
-        note = f"{is_long.sum()} row(s) follow a gap, and by their size they hold its counts too."
-        return Rows(times, values, times - gaps, (note,))
-    return Rows(times, values, times - np.where(is_long, period, gaps))
+def _over_zeros(rows: Rows, is_daily: bool) -> Rows:
+    is_zero = rows.values == 0
+    is_odd = is_zero & _is_amid_many(rows.values)
+    has_weekdays = is_daily and (
+        _cochran(rows, is_zero) < _FALSE_ALARMS or _cochran(rows, is_odd) < _FALSE_ALARMS_AMID_MANY
+    )
+    all_joined = _joined(rows, is_sure=True)  # choosing them by size would decide the test of sizes
+    own_spans = rows.spans[np.isin(rows.times, all_joined.times)]
+    if has_weekdays or _grow_with_their_spans(all_joined, all_joined.spans / own_spans):
+        joined = _joined(rows, is_sure=False)
+        rows, odd_times = _without_unfinished(joined, rows.spans.min()), rows.times[is_odd]
+        is_odd = np.isin(rows.times, odd_times) & (rows.values == 0)
+    return rows.noting("the zeros of {} lie among large counts, but are kept.", rows.times[is_odd])
 
 
-def _hold_their_gaps(values: Values, gaps: Values, is_long: np.ndarray, period: float) -> bool:
-    usual = np.where(is_long | (values <= 0), np.nan, values * period / gaps)
-    after, before = np.append(usual[1:], np.nan), np.append(np.nan, usual[:-1])
-    neighbours = np.where(np.isnan(after), before, after)
-    telling = is_long & (values > 0) & ~np.isnan(neighbours)
-    if not telling.any():
+def _is_amid_many(values: Values) -> np.ndarray:
+    """Whether the three reports before each row, and any three after it, are large."""
+    reported = np.flatnonzero(values > 0)
+    sizes = np.pad(values[reported] / one_case(values), 3, constant_values=np.inf)
+    least = np.lib.stride_tricks.sliding_window_view(sizes, 6).min(axis=1)
+    earlier = np.searchsorted(reported, np.arange(len(values)))
+    return (earlier > 0) & (least[earlier] >= _MANY)
+
+
+def _cochran(rows: Rows, is_zero: np.ndarray) -> float:
+    """The p-value of Cochran's Q, that zeros are as likely on each day of a week.
+
+    Weeks without a zero, or with nothing else, do not count. Any law of the counts is allowed.
+    """
+    days = np.round((rows.times[-1] - rows.times) / rows.spans.min()).astype(int)
+    weeks, weekdays = np.divmod(days[is_zero], 7)
+    by_week = np.bincount(weeks)
+    by_weekday = np.bincount(weekdays, minlength=7)[np.unique(days % 7)]
+    count = len(by_weekday)
+    spread = np.sum(by_week * (count - by_week))
+    statistic = count * (count - 1) * np.sum((by_weekday - by_weekday.mean()) ** 2)
+    return float(chdtrc(count - 1, statistic / spread)) if spread else 1.0
+
+
+def _grow_with_their_spans(rows: Rows, periods: Values) -> bool:
+    """Whether rows that would hold more `periods` are so much larger, time after time.
+
+    This is a t-test of the slope of log size on log periods. Each is taken less the line through
+    its two neighbours, which removes the epidemic's growth.
+    """
+    is_count = rows.values > 0
+    if np.sum(periods[is_count] > 1.5) < 3:
         return False
-    # Near 1 for a row that holds its gap, and near 0 for one that does not.
-    powers = np.log(values[telling] / neighbours[telling]) / np.log(gaps[telling] / period)
-    # A weekend brings fewer cases than two other days, so many rows that agree need show less.
-    is_sure = len(powers) >= 4 and powers.mean() > 3 * powers.std() / len(powers) ** 0.5
-    return bool(np.median(powers) > (0.25 if is_sure else 0.6))
+    times = rows.times[is_count]
+    logs = np.log([periods[is_count], rows.values[is_count]])
+    share = (times[1:-1] - times[:-2]) / (times[2:] - times[:-2])
+    lengths, sizes = logs[:, 1:-1] - (1 - share) * logs[:, :-2] - share * logs[:, 2:]
+    differs = np.abs(lengths) > 1e-6
+    if differs.sum() < 5:
+        return False
+    lengths, sizes = lengths[differs], sizes[differs]
+    slope = lengths @ sizes / (lengths @ lengths)
+    error = np.std(sizes - slope * lengths, ddof=1) / np.linalg.norm(lengths)
+    return bool(slope > max(_LEAST_SLOPE, _SURE_T * error))
 
 
-def _in_batches(rows: Rows, is_report: np.ndarray) -> Rows:
+def _joined(rows: Rows, is_sure: bool) -> Rows:
     """Zeros join the next count, if chance would hardly have put all of it in its last row."""
     times, values, starts, _ = rows
-    values, starts = values.copy(), starts.copy()
-    is_kept = np.ones(len(times), bool)
+    starts = starts.copy()
+    is_joined = np.zeros(len(times), bool)
     least = one_case(values)
-    follows_gap = np.append(True, ~np.isclose(starts[1:], times[:-1]))
-    unbroken_since = np.maximum.accumulate(np.arange(len(times)) * follows_gap)
-    first = 0
-    for row in np.flatnonzero(is_report):
-        first = max(first, unbroken_since[row])  # the zeros before a missing row stay as they are
-        if first == row:
-            first += 1
-            continue
+    # The zeros before a missing row stay as they are.
+    opens = np.append(True, (values[:-1] != 0) | ~np.isclose(starts[1:], times[:-1]))
+    firsts = np.maximum.accumulate(np.arange(len(times)) * opens)
+    for row in np.flatnonzero((values != 0) & ~opens):
+        first = firsts[row]
         stretch = (times[row] - starts[first]) / (times[row] - starts[row])
-        if values[row] / least * np.log(stretch) > _UNLIKELY:
-            values[row], starts[row] = values[first : row + 1].sum(), starts[first]
-            is_kept[first:row] = False
-        first = row + 1
-    if is_kept.all():
-        return rows
-    note = f"{np.sum(~is_kept)} zero(s) are taken as days with no report, which the next row holds."
-    return rows._replace(values=values, starts=starts).kept(is_kept, note)
+        is_batch = values[row] / least * np.log(stretch) > _UNLIKELY
+        if is_sure or (is_batch and row - first <= _LONGEST_SILENCE):
+            starts[row] = starts[first]
+            is_joined[first:row] = True
+    text = "the zeros of {} are taken as days with no report, which the next row holds."
+    return rows._replace(starts=starts).without(is_joined, text)
 
 
-def _without_first_batch(rows: Rows) -> Rows:
-    """A series of batches may begin with one, whose start is then unknown."""
-    spans, values = rows.spans, rows.values
-    if len(spans) < 5 or spans[1:4].min() < 3 * spans[0] or values[1] <= 0:
-        return rows
-    if values[0] < values[1] * (spans[0] / spans[1]) ** 0.5:
-        return rows
-    return rows.kept(slice(1, None), "the first row is a batch of unknown length, and is left out.")
+def _without_unfinished(rows: Rows, period: float) -> Rows:
+    """Without last zeros that await their batch, and a first batch that began before the data.
 
-
-def _waiting(rows: Rows, is_report: np.ndarray) -> int:
-    """How many zeros at the end await their batch, as the counts were too high to stop dead."""
-    reported = np.flatnonzero(is_report)[-5:]
-    if len(reported) < 3:
-        return 0
-    spans = np.diff(rows.times[reported])
-    rate = np.median(rows.values[reported[1:]] / spans) / one_case(rows.values)
-    silence = min(rows.times[-1] - rows.times[reported[-1]], 2 * spans.max())
-    return int(len(rows.times) - reported[-1] - 1) if rate * silence > _UNLIKELY else 0
+    A batch may be late, but not by as much again as the longest recent one took.
+    """
+    recent = np.flatnonzero(rows.values)[-8:]
+    silence = rows.times[-1] - rows.times[recent[-1]]
+    rate = np.median(rows.values[recent] / rows.spans[recent]) / one_case(rows.values)
+    if silence < 2 * rows.spans[recent].max() - period and rate * silence > _UNLIKELY:
+        is_waiting = rows.times > rows.times[recent[-1]]
+        rows = rows.without(is_waiting, "the zeros of {} are taken as not yet reported.")
+    a_week_later = np.isclose(rows.times, rows.times[0] + 7 * period)
+    is_cut = rows.values[0] > 0 and np.any(rows.spans[a_week_later] > rows.spans[0] + period / 2)
+    is_out = is_cut & (rows.times == rows.times[0])
+    return rows.without(is_out, "the row of {} is a batch of unknown length, and is left out.")

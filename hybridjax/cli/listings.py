@@ -10,6 +10,7 @@ from ..aliases import Options
 from ..errors import InputError, one_of
 from ..readers import datasets as registry
 from ..study_files.document import BUNDLED, bundled, parse_assignment
+from . import warned
 
 _FILE = re.compile(r'(?<=file = )"(\w+/\w+\.csv)"')
 
@@ -66,8 +67,16 @@ def reading_options(options: Namespace) -> Options:
         "weeks": options.weeks,
         "count_rows": options.count_rows,
         "skip_bad_rows": options.skip_bad_rows,
+        "missing": options.missing,
     }
-    return {name: value for name, value in arguments.items() if value}
+    totals = {} if options.totals is None else {"totals": options.totals}
+    return {name: value for name, value in arguments.items() if value} | totals
+
+
+def counting_options(options: Namespace) -> Options:
+    """The arguments of `Observation` that were given, on the period that each row counts."""
+    arguments = {"dated": options.dated, "batches": options.batches}
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def data(options: Namespace) -> None:
@@ -76,7 +85,8 @@ def data(options: Namespace) -> None:
 
     series = read_series(options.file, **reading_options(options))
     for note in series.attrs["notes"]:
-        print(f"note: {note}", file=sys.stderr)
+        if note not in warned.so_far():
+            print(f"note: {note}", file=sys.stderr)
     print("date,value")
     for time, value in series.items():
         print(f"{format_time(time)},{format_number(value)}")

@@ -8,16 +8,16 @@ import pandas as pd
 
 from ..aliases import Options, PlaceValue
 from ..arrays import positive
-from ..calibration.loading import dated_by_ends
+from ..calibration.dating import dated_by_ends
 from ..errors import InputError, one_of
 from ..notes import warn
 from ..readers.amounts import Time
-from ..readers.headers import says_deaths, says_new
+from ..readers.headers import says_deaths, says_new, says_total
 from ..readers.series import read_series
 from ..study_files.document import Document, read_document
 from ..study_files.starter import STARTERS, starter_study
 from ..study_files.surveillance import QUANTITIES, observation_of, surveillance_study
-from .listings import reading_options
+from .listings import counting_options, reading_options
 from .named_series import is_running_total, named_series
 
 _LONGEST_BATCH = 14
@@ -33,7 +33,7 @@ def document_with_data(options: Namespace, is_smooth: bool = True) -> Document:
     """
     reading = reading_options(options)
     flags = {"kind": options.observe, "loss": options.loss}
-    meaning = {name: value for name, value in flags.items() if value}
+    meaning = {name: value for name, value in flags.items() if value} | counting_options(options)
     if options.by and not options.series:
         raise InputError("--by goes with --series.")
     if options.study is None:
@@ -123,19 +123,26 @@ def _starter(options: Namespace, reading: Options, meaning: Options, is_smooth: 
         kind = "daily" if says_new(title) or says_deaths(title) else "active"
         kind = "cumulative" if is_running_total(title, series, None) else kind
         meaning = meaning | {"kind": kind}
-        print(f"Reading {title} as {kind} counts. If they are not, say so with --observe.")
+        tell = warn if kind == "cumulative" and not says_total(title) else print
+        tell(f"Reading {title} as {kind} counts. Say what they are with --observe.")
     if says_deaths(title) and model in QUANTITIES["deaths"].sources and meaning["kind"] != "active":
         meaning = meaning | {"of": observation_of("deaths", model)["of"]}
     _warn_of_title(title, meaning)
 
-    series, skipped = _from_first_case(series, meaning["kind"])
-    if skipped:
+    given = series
+    series, skipped = _from_first_case(given, meaning["kind"])
+    if options.start is not None:
+        series = given
+    elif skipped:
         first: Time = series.index[0]
         start = first.date() if isinstance(first, pd.Timestamp) else float(first)
         reading = reading | {"start": start}
-        print(f"Starting at the first case, on {start}.")
+        warn(
+            f"Starting at the first case, on {start}, without the {skipped} row(s) before it. "
+            "Choose the first row with --start."
+        )
     observation = {"file": options.file} | reading | meaning
-    series = dated_by_ends(series, meaning["kind"], series.attrs)
+    series = dated_by_ends(series, meaning["kind"], options.dated, [])
     return starter_study(series, observation, _one_number(options), model, options.generation_time)
 
 

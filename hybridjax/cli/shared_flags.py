@@ -64,6 +64,14 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--loss", choices=["auto", "squared", "log", "poisson", "negative-binomial"], help="(auto)"
     )
+    group.add_argument(
+        "--dated", choices=["start", "end"], help="which end of its period a row's date is"
+    )
+    group.add_argument(
+        "--batches",
+        action=argparse.BooleanOptionalAction,
+        help="whether zeros and absent rows are days with no report, which the next row holds",
+    )
     add_reading_flags(parser)
 
 
@@ -102,4 +110,12 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--skip-bad-rows", action="store_true", help="skip and report rows that cannot be read"
+    )
+    group.add_argument(
+        "--totals",
+        action=argparse.BooleanOptionalAction,
+        help="whether rows that look like totals are, and are left out",
+    )
+    group.add_argument(
+        "--missing", choices=["zero", "skip"], help="what an empty cell or a part of a sum is"
     )

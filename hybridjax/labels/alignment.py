@@ -7,20 +7,23 @@ never in doubt again.
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from ..aliases import Numbers, PlaceValue
 from ..errors import InputError, listing
-from ..notes import warn
-from .crossed import crossed_grid, runs_along_axes
+from ..notes import silenced, warn
+from .bands import in_bands
+from .crossed import axes_left_out, crossed_grid, runs_along_axes
 from .matching import positions, stacked
-from .places import Axis, Places
+from .places import Axis, Places, levels
 from .reading import Labelled, Rows, Value, read_value
 
 
 def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> Numbers:
     """`lists` is the axis of a bare list whose length fits both."""
+    value = in_study_bands(name, value, places)
     if runs_along_axes(value, places):
         grid = crossed_grid(name, value, places)
     elif isinstance(value, Labelled):
@@ -33,6 +36,23 @@ def aligned(name: str, value: Value, places: Places, lists: Axis = "region") -> 
     return grid if places.strata else _reshaped(grid, (regions,))
 
 
+def in_study_bands(name: str, value: Value, places: Places, are_people: bool = False) -> Value:
+    """With the study's age bands in place of the value's own. People in finer ones are added up."""
+    if not isinstance(value, Labelled) or not places.strata:
+        return value
+    if isinstance(value.entries, tuple):
+        pairs = zip(value.labels, value.entries, strict=True)
+        inner = (in_study_bands(f"{name}.{at}", entry, places, are_people) for at, entry in pairs)
+        value = Labelled(value.labels, tuple(inner), value.kind, value.axis)
+    may_be_regions = value.axis == "region" or set(value.labels) & set(places.regions)
+    if may_be_regions and not places.are_strata(value):
+        return value
+    for axis, labels in places.crossed or [("stratum", places.strata)]:
+        if value.axis == axis or value.axis not in dict(places.crossed):
+            value = in_bands(name, value, labels, are_people)
+    return value
+
+
 def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
     """The same for a value at each of several times, which stay on the first axis."""
     if not isinstance(rows, tuple) and runs_along_axes(rows[0], places):
@@ -42,6 +62,21 @@ def aligned_rows(name: str, rows: Rows, places: Places) -> Numbers:
         return _reshaped(rows, (len(rows), *entry_shape))
     entries = [aligned(f"{name}.{position}", row, places) for position, row in enumerate(rows)]
     return stacked(entries)
+
+
+def repeated_along(name: str, value: Value, places: Places) -> list[str]:
+    """The axes that a table lacks, so that it stands once for each of their labels."""
+    # A bare Series is one value for each of its labels, as a dict is. A file's columns have titles.
+    is_crossed = runs_along_axes(value, places)
+    titles = {level.axis for level in levels(value) if level.kind == "index"}
+    if not (titles if is_crossed else titles - {"", "index"}):
+        return []
+    with silenced():  # it is aligned again
+        if is_crossed:
+            return axes_left_out(name, value, places)
+        shape = np.shape(aligned(name, value, places))
+    pairs = zip(places.axes, (1, *shape)[-len(places.axes) :], strict=True)
+    return [axis for axis, size in pairs if size < len(places.along(axis))]
 
 
 def reordered(
@@ -63,6 +98,8 @@ def square(
     matrix = read_value(name, value, -math.inf)
     if not isinstance(matrix, Labelled):
         return matrix, None
+    if names and isinstance(matrix.entries, tuple):
+        matrix = cast(Labelled, in_study_bands(name, matrix, Places((), tuple(names))))
     own = None if matrix.kind == "row numbers" else matrix.labels
     wanted = tuple(names or matrix.labels)
     rows = [matrix.entries[at] for at in positions(name, matrix, wanted, "row")]
@@ -151,6 +188,8 @@ def _axis(name: str, value: Labelled, places: Places, free: tuple[Axis, ...], li
     for axis in free:
         if value.axis == axis:
             return axis
+    if places.are_strata(value):
+        return "stratum"
     labels = set(value.labels)
     exact: list[Axis] = [axis for axis in free if labels == set(places.along(axis))]
     if len(exact) == 1:

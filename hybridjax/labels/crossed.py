@@ -38,14 +38,9 @@ def crossed_grid(name: str, value: Value, places: Places) -> Numbers:
 
 
 def axes_left_out(name: str, value: Value, places: Places) -> list[str]:
-    """For a table that runs along some of the strata's axes: those along which it is repeated."""
-    is_table = any(level.kind == "index" for level in levels(value))
-    if not is_table or not runs_along_axes(value, places):
-        return []
-    *sizes, _ = _on_axes(name, value, _axes(places), taken=()).shape
-    if max(sizes) == 1:
-        return []
-    pairs = zip(places.crossed, sizes, strict=True)
+    """For a value that runs along some of the crossed axes: those along which it is repeated."""
+    shape = _on_axes(name, value, _axes(places), taken=()).shape
+    pairs = zip(_axes(places).items(), shape, strict=True)
     return [axis for (axis, labels), size in pairs if size < len(labels)]
 
 

@@ -23,12 +23,15 @@ def positions(name: str, value: Labelled, names: Sequence[str], kind: str) -> np
             f"{name} has {len(value.labels)} entries, and needs one for each of {listing(names)}."
         )
     if by_position:
+        is_coded = kind not in {"region", "row", "column"} and all(map(str.isdecimal, labels))
         if value.kind == "index":
             warn(
                 f"The labels of {name} ({listing(value.labels, 5)}) are not among "
                 f"{listing(names, 5)}, so its values are taken in their order. "
                 "Use the same names in both."
             )
+        if is_coded and value.kind == "index":  # codes have an order of their own
+            return np.argsort([int(label) for label in value.labels])
         return np.arange(len(names))
     for label in value.labels:
         if label not in known and label != THE_REST:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import InputError, listing, one_of, unknown
+from .bands import are_ages
 from .reading import Labelled, Value
 
 Axis = Literal["stratum", "region"]
@@ -45,9 +46,19 @@ class Places:
         return {*self.strata, *(label for _, labels in self.crossed for label in labels)}
 
     @property
+    def labels(self) -> set[str]:
+        return {*self.regions, *self.stratum_labels}
+
+    @property
     def stratum_counts(self) -> set[int]:
         """The lengths that a list by stratum may have."""
         return {len(self.strata), *(len(labels) for _, labels in self.crossed)}
+
+    def are_strata(self, value: Labelled) -> bool:
+        """Whether its labels can only be meant for strata, even if none is a stratum's name."""
+        is_titled = value.axis in {"stratum", *dict(self.crossed)}
+        may_be_regions = value.axis == "region" or set(value.labels) == set(self.regions)
+        return bool(self.strata) and (is_titled or (are_ages(value) and not may_be_regions))
 
     def labels_on(self, axis: str) -> tuple[str, ...]:
         """Each stratum's label on one of the crossed axes."""
@@ -135,6 +146,7 @@ def regions_named_by(values: Iterable[Value], strata: Places) -> Labelled | None
     for value in values:
         found = list(levels(value))
         others = [level for level in found if not set(level.labels) & {*known, THE_REST}]
+        others = [level for level in others if not strata.are_strata(level)]
         if known and len(others) == len(found):  # more likely mistyped strata
             others = [level for level in others if level.axis == "region"]
         for level in others:
@@ -164,7 +176,11 @@ def _region_lengths(value: Value, strata: Places) -> Iterator[int]:
             yield from np.shape(value)[-1:]
         return
     names_no_stratum = not set(value.labels) & {*strata.stratum_labels, THE_REST}
-    if names_no_stratum and len(value.labels) not in strata.stratum_counts:
+    if (
+        names_no_stratum
+        and not strata.are_strata(value)
+        and len(value.labels) not in strata.stratum_counts
+    ):
         yield len(value.labels)
     elif isinstance(value.entries, tuple):
         left = strata if len(strata.crossed) > 1 else Places(())

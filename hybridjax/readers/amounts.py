@@ -1,17 +1,21 @@
 """From the cells of a series to an amount at each time, with notes on what is odd."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from itertools import chain, pairwise
-from typing import Any, TypeAlias
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import chain, compress, pairwise
+from typing import Any, NamedTuple, TypeAlias
 
-from ..errors import InputError, listing
+import pandas as pd
+
+from ..errors import InputError, listing, one_of
+from ..notes import Guess
 from . import dates, figures
 from .cells import Cells
 from .headers import says_identifier
 from .layout import Table
 from .selection import Entry, spread_sample
-from .totals import total_among
+from .totals import total_rows
 
 Time: TypeAlias = Any
 """A `datetime.date`, or a float for a year or a day number.
@@ -22,31 +26,50 @@ Times: TypeAlias = Mapping[str, Time]
 """The time that each cell of a table's times stands for."""
 
 
+class Reading(NamedTuple):
+    """The options of `read_series`."""
+
+    where: Mapping[str, object] | None = None
+    start: object = None
+    end: object = None
+    sum_rows: bool = False
+    date_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    weeks: str | None = None
+    count_rows: bool = False
+    skip_bad_rows: bool = False
+    totals: bool | None = None
+    missing: str | None = None
+
+
 def readable(
     table: Table,
     entries: list[Entry],
     faults: Sequence[tuple[int, str]],
-    decimal: str | None,
-    skips: bool,
-) -> tuple[list[Entry], list[str]]:
-    """Without the rows that cannot be read, and a note on them."""
+    reading: Reading,
+    notes: list[str],
+) -> list[Entry]:
+    """Without the rows that cannot be read. It adds to `notes`."""
     cells = {entry.cell for entry in entries if not figures.is_missing(entry.cell)}
-    causes = {cell: cause for cell in cells if (cause := figures.fault(cell, decimal))}
+    causes = {cell: cause for cell in cells if (cause := figures.fault(cell, reading.decimal))}
     bad = [entry for entry in entries if entry.cell in causes]
     faults = sorted({*faults, *((table.lines[entry.row], causes[entry.cell]) for entry in bad)})
     if not faults:
-        return entries, []
+        return entries
     line, cause = faults[0]
-    if not skips:
+    if not reading.skip_bad_rows:
         raise InputError(
             f"{table.source}, line {line}: {cause} To skip such rows, use --skip-bad-rows."
         )
     lines = dict.fromkeys(line for line, _ in faults)
-    note = (
+    notes.append(
         f"{len(lines)} bad row(s) were skipped, on line(s) {listing(lines)}. In the first: {cause}"
     )
     spoilt = {(entry.row, entry.time) for entry in bad}
-    return [entry for entry in entries if (entry.row, entry.time) not in spoilt], [note]
+    return [entry for entry in entries if (entry.row, entry.time) not in spoilt]
 
 
 def format_time(time: object) -> str:
@@ -107,49 +130,69 @@ def _advice_on_repeat(table: Table, earlier: Entry, later: Entry) -> str:
     return f'Choose rows, as with --where "{table.header[column]}={first[column]}"'
 
 
-def totals_by_time(
+def sums_by_time(
+    cells: Cells,
     table: Table,
     entries: list[Entry],
     times: Times,
-    decimal: str | None,
-    cells: Cells,
+    reading: Reading,
+    named: Collection[str],
     notes: list[str],
-    sums: bool,
 ) -> dict[Time, float]:
-    """The sum of the values at each time, in order of time. It adds to `notes`."""
-    present = [entry for entry in entries if not figures.is_missing(entry.cell)]
+    """The sum of the values at each time, in order of time, or NaN. It adds to `notes`."""
+    if reading.count_rows:
+        return dict(sorted(Counter(times[entry.time] for entry in entries).items()))
     # One column after another, since the decimal mark may be told by how smooth the values are.
-    present.sort(key=lambda entry: (entry.column, entry.row))
+    entries = sorted(entries, key=lambda entry: (entry.column, entry.row))
+    present = [entry for entry in entries if not figures.is_missing(entry.cell)]
     texts = [entry.cell for entry in present]
     lines = [table.lines[entry.row] for entry in present]
     sample = chain.from_iterable(spread_sample(table.rows, 100))
     others = (cell for cell in sample if not dates.readings(cell))
-    values = figures.parsed(texts, lines, others, decimal, cells, notes)
-    total_rows, label = total_among(table, present, values) if sums else (set(), "")
-    if total_rows:
+    values = figures.parsed(texts, lines, others, reading.decimal, cells, notes)
+
+    parts: dict[Time, list[float]] = defaultdict(list)
+    wholes: dict[Time, list[float]] = defaultdict(list)
+    is_total = [False] * len(present)
+    if reading.sum_rows and len({(entry.time, entry.column) for entry in present}) < len(present):
+        by_time = pd.Series(values, [f"{entry.time} {entry.column}" for entry in present])
+        labels = _labels(table, present)
+        is_total, found = total_rows(cells.name, labels, by_time, lines, named, reading.totals)
+        notes += found
+    for entry, value, is_whole in zip(present, values, is_total, strict=True):
+        (wholes if is_whole else parts)[times[entry.time]].append(value)
+    sums = {time: math.fsum(own) for time, own in parts.items()}
+    sums = {time: max(own) for time, own in wholes.items()} | sums
+
+    totals = {entry.row for entry in compress(present, is_total)}
+    most = max(
+        Counter(times[one.time] for one in entries if one.row not in totals).values(), default=0
+    )
+    partial = sorted(time for time, own in parts.items() if len(own) < most)
+    if reading.missing is None and partial:
         notes.append(
-            f"the rows of {label!r} are the total of the others, and are not added to them."
+            Guess(
+                f"{cells.name}: on {listing(map(format_time, partial), 5)}, a part of the sum is "
+                "missing and counts as 0. Say what it is with --missing zero or --missing skip."
+            )
         )
-    with_parts = {entry.time for entry in present if entry.row not in total_rows}
-    totals: dict[Time, float] = defaultdict(float)
-    for entry, value in zip(present, values, strict=True):
-        if entry.row not in total_rows or entry.time not in with_parts:
-            totals[times[entry.time]] += value
-    return dict(sorted(totals.items()))
-
-
-def gap_notes(entries: list[Entry], times: Times, totals: dict[Time, float]) -> list[str]:
-    """Notes on missing values."""
-    gaps = {times[entry.time] for entry in entries if figures.is_missing(entry.cell)}
-    notes = []
-    if empty := gaps.difference(totals):
+    elif one_of("missing", reading.missing or "zero", ["zero", "skip"]) == "skip":
+        sums = {time: sums[time] for time in sums.keys() - set(partial)}
+    empty = {times[entry.time] for entry in entries}.difference(sums)
+    if empty and reading.missing != "zero":
         notes.append(f"{len(empty)} date(s) have no value, from {format_time(min(empty))}.")
-    if partial := gaps.intersection(totals):
-        notes.append(
-            f"on {len(partial)} date(s) a part of the sum is missing and counts as 0, "
-            f"from {format_time(min(partial))}."
-        )
-    return notes
+    sums |= dict.fromkeys(empty, 0.0 if reading.missing == "zero" else math.nan)
+    return dict(sorted(sums.items()))
+
+
+def _labels(table: Table, entries: list[Entry]) -> Iterable[list[str]]:
+    """Each column that may tell the rows of one date apart. One with many numbers holds values."""
+    for column in table.other_columns():
+        labels = [table.rows[entry.row][column] for entry in entries]
+        distinct = set(labels)
+        is_value = not table.wide and any(entry.column == column for entry in entries)
+        if not is_value and (len(distinct) <= 20 or not all(map(figures.is_number, distinct))):
+            yield labels
 
 
 def correction_notes(totals: dict[Time, float]) -> list[str]:

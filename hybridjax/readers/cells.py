@@ -9,13 +9,14 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
-from ..errors import InputError, brief, unknown
+from ..errors import InputError, brief, listing, unknown
+from ..notes import Guess
 from .dates import EXCEL_DAY_ZERO
 from .text import decode, folded, read_limited
 
@@ -70,18 +71,29 @@ class Cells:
     day_zero: datetime.date = EXCEL_DAY_ZERO
     """What the day numbers of a spreadsheet count from."""
 
-    @property
-    def encoding_notes(self) -> list[str]:
-        if self.code_page is None:
+    def encoding_notes(self, names: Iterable[str]) -> list[str]:
+        """`names` are those that the file alone spells."""
+        doubtful = sorted(name for name in set(names) if not name.isascii())
+        if self.code_page is None or not doubtful:
             return []
-        return [
-            f"{self.name} is not Unicode, and was read as {self.code_page}. "
-            "If names come out wrong, save it as UTF-8, or give its `encoding`."
-        ]
+        guess = (
+            f"{self.name} is not Unicode, and as {self.code_page} it has {listing(doubtful, 3)}."
+        )
+        return [Guess(f"{guess} Save it as UTF-8, or give its `encoding`.")]
 
     def below(self, at: int) -> Iterator[NumberedRow]:
         """The rows that follow `rows[at]`."""
         return map(NumberedRow, self.lines[at + 1 :], self.rows[at + 1 :])
+
+    def body(
+        self, at: int, header: Row, is_note: Callable[[NumberedRow], bool]
+    ) -> list[NumberedRow]:
+        """The rows under a header, all as wide as it is, without notes and repeats of it."""
+        rows = [one for one in self.below(at) if not is_note(one) and one.row != header]
+        for line, row in rows:
+            if any(row[len(header) :]):
+                raise too_many_cells(self.name, line)
+        return [NumberedRow(line, padded(row, len(header))) for line, row in rows]
 
     def sample(self) -> Iterator[str]:
         """The cells of the first rows."""
@@ -95,6 +107,11 @@ def filled(row: Row) -> int:
 
 def padded(row: Row, width: int) -> Row:
     return row + [""] * (width - len(row)) if len(row) < width else row
+
+
+def trimmed(row: Row) -> Row:
+    """Without the empty cells at its end."""
+    return row[: max((count for count, cell in enumerate(row, 1) if cell), default=0)]
 
 
 def too_many_cells(name: str, line: int) -> InputError:
@@ -137,9 +154,9 @@ def _collected(name: str, rows: Iterable[tuple[int, Row]], separator: str | None
                 f"{name} is too large at line {line:,}: the limits are {MAX_COLUMNS:,} columns, "
                 f"{MAX_ROWS:,} rows and {MAX_CELLS:,} cells."
             )
-        trimmed = [cell if type(cell) is not str else cell.strip() for cell in row]
-        if any(trimmed):
-            kept.append(trimmed)
+        stripped = [cell if type(cell) is not str else cell.strip() for cell in row]
+        if any(stripped):
+            kept.append(stripped)
             lines.append(line)
     if not kept:
         raise InputError(f"{name} is empty.")

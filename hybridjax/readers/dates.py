@@ -36,8 +36,8 @@ _TIME = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _NUMERIC = re.compile(r"x?(\d{1,4})([-/. _]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
-_WEEK = re.compile(r"(\d{4})[- ]?w(\d{1,2})(?:-?([1-7]))?")
-_MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
+_WEEK = re.compile(r"(\d{4})[- ]?k?w(\d{1,2})(?:-?([1-7]))?")
+_MONTH = re.compile(r"(\d{4})[-/m](\d\d?)")
 EXCEL_DAY_ZERO = datetime.date(1899, 12, 30)
 
 
@@ -60,6 +60,12 @@ def readings(cell: str) -> Readings:
         year, week, weekday = match.groups(default="1")
         return _iso_week(year, week, weekday)
     return _with_month_name(text)
+
+
+def is_month(cell: str) -> bool:
+    """As in 2021-03 or March 2021."""
+    text = _normalised(cell)
+    return bool(readings(cell) and (_MONTH.fullmatch(text) or re.fullmatch(r"\D*\d{4}\D*", text)))
 
 
 def _normalised(cell: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from ..errors import InputError, brief, one_of
+from ..notes import Guess
 from .cells import Cells, Exact, Formula
 
 _MISSING = {
@@ -25,6 +26,7 @@ _FORM_BY_MARK = {
     ),
 }
 """A number with each decimal mark, and perhaps the other mark between its thousands."""
+_ADVICE = "Name the decimal mark with --decimal . or --decimal ,"
 
 
 def is_missing(cell: str) -> bool:
@@ -79,7 +81,7 @@ def parsed(
     others: Iterable[str],
     decimal: str | None,
     cells: Cells,
-    notes: list[str] | None = None,
+    notes: list[str],
 ) -> list[float]:
     """The numbers of one column.
 
@@ -112,7 +114,7 @@ def _decimal_mark(
     others: Iterable[str],
     separator: str | None,
     source: str,
-    notes: list[str] | None,
+    notes: list[str],
 ) -> str:
     """By the column's own cells, else its smoothness, else the rest of the file."""
     others = list(others)
@@ -127,35 +129,25 @@ def _decimal_mark(
 
     # A series that passes 1,000 is smooth under one mark, and jumps a thousandfold under the other.
     smooth = [mark for mark in ".," if _is_smooth(column, mark)]
-    if (
-        separator == ","
-        and "," in doubtful
-        and smooth != [","]
-        and "," not in _proven_marks(others)
-    ):
-        if notes is not None:
-            notes.append(
-                f"the comma in {doubtful!r} is read as marking thousands. "
-                "If it is a decimal mark, say so with --decimal ,"
-            )
-        return "."
-    if len(smooth) == 1:
-        [mark] = smooth
-        if notes is not None and mark in doubtful and (separator, mark) != (",", "."):
-            notes.append(
-                f"{doubtful!r} is read as {_value(doubtful, mark):g}, which is nearer to its "
-                f"neighbours. If it is in thousands, say so with --decimal {'.,'.replace(mark, '')}"
-            )
-        return mark
     elsewhere = _proven_marks(others)
-    if len(elsewhere) == 1:
+    if separator == "," and "," in doubtful and smooth != [","] and "," not in elsewhere:
+        mark = "."
+    elif len(smooth) == 1:
+        [mark] = smooth
+    elif len(elsewhere) == 1:
         return next(iter(elsewhere))
-    if separator == "," and "." in doubtful and "." in smooth:
-        return "."
-    raise InputError(
-        f"{source}: {doubtful!r} is ambiguous: it could be {_value(doubtful, '.'):g} or "
-        f"{_value(doubtful, ','):g}. Name the decimal mark with --decimal . or --decimal ,"
-    )
+    elif separator == "," and "." in doubtful and "." in smooth:
+        mark = "."
+    else:
+        raise InputError(
+            f"{source}: {doubtful!r} is ambiguous: it could be {_value(doubtful, '.'):g} or "
+            f"{_value(doubtful, ','):g}. {_ADVICE}"
+        )
+    if separator != "," or mark != "." or "," in doubtful:  # otherwise it is any program's CSV
+        how = "a fraction" if mark in doubtful else "thousands"
+        guess = f"{source}: {doubtful!r} is read as {how}: {_value(doubtful, mark):.15g}."
+        notes.append(Guess(f"{guess} {_ADVICE}"))
+    return mark
 
 
 def _proven_marks(cells: Iterable[str]) -> dict[str, str]:

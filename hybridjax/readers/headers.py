@@ -1,4 +1,4 @@
-"""What the title of a column plainly says that it counts, in seven languages."""
+"""What the title of a column plainly says that it holds, in seven languages."""
 
 import re
 
@@ -11,6 +11,14 @@ _TOTAL = re.compile(r"\b(cum\w*|kum\w*|acumul\w*|total\w*)\b")
 _DEATHS = re.compile(
     r"\b(deaths?|dead|deceased|fatalities|d[eé]c[eè]s|dc|[oó]bitos|fallecidos|muertes|defunciones"
     r"|deceduti|decessi|morti|\w*todesf\w+|tote|overleden\w*)\b"
+)
+_LABELS = re.compile(
+    r"\b(regions?|strat\w+|age|names?|labels?|codes?|id|groups?|country|state|county|city|area|geo"
+    r"|district|province|location|place)\b"
+)
+_SEX = re.compile(
+    r"[mfwh]|(fe)?males?|(wo)?men|hommes|femmes|homens|mulheres|hombres|mujeres|maschi|femmine"
+    r"|männlich|weiblich|männer|frauen|mannen|vrouwen"
 )
 
 
@@ -33,3 +41,16 @@ def says_deaths(title: object) -> bool:
 
 def says_identifier(title: object) -> bool:
     return bool(re.search(r"\b(id|identifier|age)\b", _words(title)))
+
+
+def says_labels(title: object) -> bool:
+    return bool(_LABELS.fullmatch(_words(title).rpartition(" ")[2]))
+
+
+def says_sex(title: object) -> bool:
+    return bool(_SEX.fullmatch(re.sub(r"\bpop\w*", "", _words(title)).strip()))
+
+
+def says_contact(title: object) -> bool:
+    """The person who is met, and not the one who meets."""
+    return bool(re.search(r"\b(contact(ee|ed)?|cnt|alter)\b", _words(title)))

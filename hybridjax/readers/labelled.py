@@ -1,222 +1,268 @@
-"""Values by label out of a table: a population by age and region, or a contact matrix."""
+"""Values by label out of a table, such as a population by age and region."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, brief, listing, unknown
+from ..errors import InputError, listing
+from ..labels.bands import are_bands, band, says_age
+from ..notes import Guess, warn_of_guesses
 from . import figures
-from .cells import Cells, NumberedRow, Row, Source, filled, padded, read_cells, too_many_cells
-from .layout import HEADER_ROWS, find_column, is_total_or_note
-from .text import folded
+from .cells import Cells, NumberedRow, Row, Source, read_cells, trimmed
+from .headers import says_labels, says_sex
+from .layout import HEADER_ROWS, find_column
+from .selection import matching
+from .text import Spelling, folded
+from .totals import names_total, total_rows
 
-_PLACEHOLDER = re.compile(r"[XV]\d+")
-"""What R calls a column that has no name."""
+_NOTE = re.compile(r"^[#*(©]|^(source|note|fonte|fuente|quelle)|:|\.$|( \S+){4}", re.IGNORECASE)
+"""Text that is a footnote, and no name."""
+_YEAR = re.compile(r"19[5-9]\d|20[0-4]\d(?<!2000)")
+"""2000 is likelier a count."""
+
+
+class Grid(NamedTuple):
+    """A header, and rows that are as wide."""
+
+    header: Row
+    body: list[NumberedRow]
+
+    def column(self, at: int) -> list[str]:
+        return [row[at] for _, row in self.body]
+
+
+class Record(NamedTuple):
+    """One value as it is written, under a label on each level."""
+
+    labels: tuple[str, ...]
+    text: str
+    line: int
 
 
 def read_labelled(
     source: Source,
     axes: Collection[str],
     labels: Collection[str],
-    column: str | None = None,
+    column: str | Sequence[str] = (),
     *,
+    regions: Collection[str] = (),
+    are_people: bool = False,
     where: Mapping[str, Sequence[str]] | None = None,
+    header: bool | None = None,
+    totals: bool | None = None,
+    sum_rows: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> pd.Series | pd.DataFrame:
-    """A row for each label or combination of labels.
+) -> pd.Series:
+    """A value for each label or combination of labels. Other options are `read_series`'s.
 
     Args:
-        axes: The study's. A column with such a title holds labels. If none has, the first does.
+        axes: The study's. A column holds labels if it has such a title, or the study's labels.
         labels: The study's, as far as they are known. The file's are spelt as these are.
-        column: That of the values. Without it, each other column is a label on one more axis.
+        column: Those of the values, to be added up. Without it, their titles are labels too.
+        regions: The study's. The file's others are left out.
+        are_people: Whether the values add up, so that the sexes can be joined.
     """
-    filters = where or {}
-    cells = read_cells(source, encoding, sheet, [*labels, *filter(None, [column]), *filters])
-    header, body = _header_and_body(cells, labels)
-    for title, wanted in filters.items():
-        at = find_column(header, title, cells.name, [])
-        body = _matching(cells.name, title, at, wanted, body)
-    filtered = [find_column(header, title, cells.name, []) for title in filters]
-    axis_of = {folded(axis): axis for axis in axes}
-    keys = [at for at, title in enumerate(header) if folded(title) in axis_of]
-    keys = keys or [at for at in range(len(header)) if at not in filtered][:1]
-    if column is None:
-        others = [at for at, title in enumerate(header) if at not in [*keys, *filtered] and title]
-        others = [at for at in others if any(figures.is_number(row[at]) for _, row in body)]
-        columns = [at for at in others if not _is_total(header[at], labels)] or others
-    else:
-        columns = [find_column(header, column, cells.name, keys)]
-    if not columns:
+    named = [column] if isinstance(column, str) else list(column)
+    cells = read_cells(source, encoding, sheet, [*labels, *named, *(where or {})])
+    spelt = Spelling(labels)
+    grid, notes = grid_of(cells, spelt, header, where or {})
+    filtered = [find_column(grid.header, title, cells.name, []) for title in where or {}]
+    columns = [find_column(grid.header, title, cells.name, []) for title in named]
+    keys = _label_columns(grid, axes, spelt, columns, filtered)
+    others = [at for at, title in enumerate(grid.header) if title and at not in keys + filtered]
+    columns = columns or [at for at in others if any(map(figures.is_number, grid.column(at)))]
+    if not keys or not columns:
         raise InputError(f"{cells.name} needs a column of labels and a column of numbers.")
 
-    spelt = _Spelling(labels)
-    rows = [tuple(spelt(row[at]) for at in keys) for _, row in body]
-    _refuse_repeats(cells.name, rows, body)
-    names = [axis_of.get(folded(header[at]), header[at] or "label") for at in keys]
-    index = pd.MultiIndex.from_tuples(rows, names=names)
-    if len(keys) == 1:
-        index = index.get_level_values(0)
-    values = _numbers(cells, body, columns, decimal)
-    if len(columns) == 1:
-        return pd.Series(values[:, 0], index)
-    return pd.DataFrame(values, index, pd.Index([spelt(header[at]) for at in columns]))
+    axis_of = {folded(axis): axis for axis in axes}
+    levels = [at for at in others if are_people and _are_sexes(grid.column(at), spelt)] + keys
+    names = [axis_of.get(folded(grid.header[at]), grid.header[at] or "label") for at in levels] + [
+        ""
+    ]
+    titles = {at: "" if named or len(columns) == 1 else grid.header[at] for at in columns}
+    records = [
+        Record(tuple(map(spelt, [*(row[key] for key in levels), titles[at]])), row[at], line)
+        for at in columns
+        for line, row in grid.body
+    ]
+    sums = sum_rows or (are_people and any(at not in keys for at in filtered) and _lists(where))
+    refuse_repeats(cells.name, [] if sums else records[: len(grid.body)])
+    for level, name in enumerate(names):
+        own = [record.labels[level] for record in records]
+        if name in {"region", *set(names) - set(axes)} and set(own) & set(regions):
+            records = [record for record in records if record.labels[level] in regions]
+        elif are_people and _are_sexes(own, spelt) and set(own) - set(labels):
+            records = _both_sexes(cells.name, records, level, notes)
+    chosen = {*labels, *(spelt(text) for texts in (where or {}).values() for text in texts)}
+    records = without_totals(cells.name, records, chosen, totals, notes)
+
+    found = {label for record in records for label in record.labels}
+    notes += cells.encoding_notes(found.difference(labels))
+    kept_titles = list(dict.fromkeys(record.labels[-1] for record in records))
+    if any(kept_titles) and not set(kept_titles) & set(labels) and not are_bands(kept_titles):
+        _check_titles(cells.name, kept_titles, len(labels) > len(regions) and not regions, notes)
+    values = as_series(cells, records, decimal, notes).rename_axis(names)
+    warn_of_guesses(notes)
+    unused = [at for at in range(len(names)) if not any(values.index.unique(at))]
+    return values.droplevel(unused[: len(names) - 1])
 
 
-def read_matrix(
-    source: Source,
-    labels: Collection[str],
-    *,
-    transpose: bool = False,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> np.ndarray | pd.DataFrame:
-    """A square table, with labels on top, down the side, both or neither; or a row a pair."""
-    cells = read_cells(source, encoding, sheet, list(labels))
-    lines = _without_totals([row for row in cells.below(-1) if not _is_note(row.row)], labels)
-    width = max((_width(row) for _, row in lines), default=0)
-    if width == 3 and len(lines) > 4:
-        matrix = _from_pairs(cells, lines[1:], _Spelling(labels), decimal)
-    else:
-        matrix = _from_square(cells, lines, width, _Spelling(labels), decimal)
-    return matrix.T if transpose else matrix
+def grid_of(
+    cells: Cells, spelt: Spelling, header: bool | None, where: Mapping[str, Sequence[str]]
+) -> tuple[Grid, list[str]]:
+    """The rows that `where` picks, without titles above the table and footnotes; and notes."""
+    head = [trimmed(row) for row in cells.rows[:HEADER_ROWS]]
+    tabular = (at for at, row in enumerate(head) if len(row) > 1 and not re.match("# ", row[0]))
+    at = next(tabular, 0)
+    titles = [head[at][0].removeprefix("#"), *head[at][1:]]
+    notes: list[str] = []
+    if not (_is_header(cells, at, spelt, notes) if header is None else header):
+        titles = [str(number) for number in range(1, len(titles) + 1)]
+        at -= 1
+    rows = list(cells.below(at))
+    last = max((line for line, row in rows if any(map(figures.is_number, row))), default=0)
+    has_known = any(spelt(row[0]) in spelt.known for _, row in rows)
 
+    def is_no_data(one: NumberedRow) -> bool:
+        """A name by itself is data whose value is missing, unless the study has other names."""
+        line, row = one
+        is_footer = line > last and (len(row) == 1 or " " in row[0])
+        is_name = row[0] and not (_NOTE.search(row[0]) or has_known or is_footer)
+        is_known = spelt(row[0]) in spelt.known
+        return trimmed(row) == titles or (is_note(row) and not is_name and not is_known)
 
-class _Spelling:
-    """Gives a label as the study spells it, whatever its case and accents; or as it first came."""
-
-    def __init__(self, labels: Collection[str]) -> None:
-        self.exact = set(labels)
-        self.known = {folded(label): label for label in labels}
-
-    def __call__(self, cell: str) -> str:
-        text = cell.strip("'=\"")
-        text = text.removesuffix(".0") if text.removesuffix(".0") in self.exact else text
-        return text if text in self.exact else self.known.setdefault(folded(text), text)
-
-
-def _width(row: Row) -> int:
-    """Without the empty cells at its end."""
-    return max(at for at, cell in enumerate(row) if cell) + 1
-
-
-def _is_note(row: Row) -> bool:
-    is_text_alone = filled(row) == 1 and not any(map(figures.is_number, row))
-    return is_text_alone or row[0].startswith("#")
-
-
-def _is_total(cell: str, labels: Collection[str]) -> bool:
-    return cell not in labels and is_total_or_note([cell.lstrip("*#")])
-
-
-def _without_totals(lines: list[NumberedRow], labels: Collection[str]) -> list[NumberedRow]:
-    """Those of a labelled matrix, in its last row and its last column."""
-    if len(lines) > 1 and _is_total(lines[-1].row[0], labels):
-        lines = lines[:-1]
-    header = lines[0].row if lines else [""]
-    last = _width(header) - 1 if lines else 0
-    if last > 2 and _is_total(header[last], labels):
-        return [NumberedRow(line, row[:last]) for line, row in lines]
-    return lines
-
-
-def _header_and_body(cells: Cells, labels: Collection[str]) -> tuple[Row, list[NumberedRow]]:
-    """Without titles above the table, notes and totals."""
-    head = cells.rows[:HEADER_ROWS]
-    width = max(map(_width, head))
-    at = next(
-        (at for at, row in enumerate(head) if _width(row) > 1 and not row[0].startswith("#")), 0
-    )
-    header = cells.rows[at][: _width(cells.rows[at])]
-    body = []
-    for line, row in cells.below(at):
-        is_note = _is_note(row) and row[0] not in labels
-        if is_note or row[: len(header)] == header or any(_is_total(cell, labels) for cell in row):
-            continue
-        if _width(row) > len(header):
-            raise too_many_cells(cells.name, line)
-        body.append(NumberedRow(line, padded(row, width)))
+    body = cells.body(at, titles, is_no_data)
+    for title, wanted in where.items():
+        column = find_column(titles, title, cells.name, [])
+        chosen = matching([row[column] for _, row in body], wanted, f"{title} in {cells.name}")
+        body = [one for one in body if one.row[column] in chosen]
     if not body:
         raise InputError(f"{cells.name} has no rows under its header.")
-    return header, body
+    return Grid(titles, body), notes
 
 
-def _matching(
-    source: str, title: str, at: int, wanted: Sequence[str], body: list[NumberedRow]
-) -> list[NumberedRow]:
-    present = {folded(row[at]): row[at] for _, row in body}
-    for text in wanted:
-        if folded(text) not in present:
-            raise unknown(f"value of {title} in {source}:", text, present.values())
-    chosen = set(map(folded, wanted))
-    return [numbered for numbered in body if folded(numbered.row[at]) in chosen]
+def is_note(row: Row) -> bool:
+    """Whether it is a line of text, which commas may have cut if it is a comment."""
+    is_text = not any(map(figures.is_number, row))
+    return is_text and (len(row) - row.count("") == 1 or bool(re.match(r"#(?!\d)", row[0])))
 
 
-def _refuse_repeats(source: str, keys: list[tuple[str, ...]], body: list[NumberedRow]) -> None:
-    seen: dict[tuple[str, ...], int] = {}
-    for key, (line, _) in zip(keys, body, strict=True):
-        if seen.setdefault(key, line) != line:
-            raise InputError(
-                f"{source}: {listing(key)} is repeated (lines {seen[key]} and {line}). Title each "
-                "column of labels with the name of its axis, or choose rows with `where`."
-            )
-    for key in product(*(dict.fromkeys(level) for level in zip(*keys, strict=True))):
-        if key not in seen:
-            raise InputError(f"{source} has no row for {listing(key)}.")
-
-
-def _numbers(
-    cells: Cells, body: Sequence[NumberedRow], columns: Sequence[int], decimal: str | None
-) -> np.ndarray:
-    """With a row for each of `body`."""
-    texts = [padded(row, at + 1)[at] for at in columns for _, row in body]
-    lines = [line for _ in columns for line, _ in body]
-    for text, line in zip(texts, lines, strict=True):
-        if figures.is_missing(text):
-            raise InputError(f"{cells.name}, line {line}: a value is missing.")
-    values = figures.parsed(texts, lines, cells.sample(), decimal, cells)
-    return np.reshape(values, (len(columns), len(body))).T
-
-
-def _from_pairs(
-    cells: Cells, body: list[NumberedRow], spelt: _Spelling, decimal: str | None
-) -> pd.DataFrame:
-    """The first label of a pair is the row's."""
-    pairs = [tuple(map(spelt, padded(row, 2)[:2])) for _, row in body]
-    _refuse_repeats(cells.name, pairs, body)
-    values = _numbers(cells, body, [2], decimal)[:, 0]
-    table = pd.Series(values, pd.MultiIndex.from_tuples(pairs)).unstack()
-    rows, columns = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
-    return table.reindex(index=rows, columns=columns)
-
-
-def _from_square(
-    cells: Cells, lines: list[NumberedRow], width: int, spelt: _Spelling, decimal: str | None
-) -> np.ndarray | pd.DataFrame:
-    if not lines or abs(len(lines) - width) > 1:
-        raise InputError(
-            f"{cells.name} is not a square matrix: it has {len(lines)} rows and {width} columns."
+def _is_header(cells: Cells, at: int, spelt: Spelling, notes: list[str]) -> bool:
+    """A first row that ends in a number may be data, or be headed by years or ages."""
+    first, *rest = trimmed(cells.rows[at])
+    if not rest or not figures.is_number(rest[-1]) or not first or says_labels(first):
+        return True
+    if spelt(first) in spelt.known:
+        return False
+    if spelt(rest[-1]) in spelt.known:
+        return True
+    is_header = bool(_YEAR.fullmatch(rest[-1]))
+    notes.append(
+        Guess(
+            f"{cells.name}, line {cells.lines[at]} ({listing([first, *rest], 4)}) is read as "
+            f"{'the header' if is_header else 'data, as there seems to be no header'}. "
+            "Say whether it is one with header = true or false."
         )
-    first = lines[0].row
-    has_corner = len(lines) == width and (_width(first) < width or not figures.is_number(first[0]))
-    has_top = len(lines) > width or has_corner
-    has_side = len(lines) < width or has_corner
-    body = lines[1:] if has_top else lines
-    if not body:
-        raise InputError(f"{cells.name} has no numbers; it holds {brief(first)}.")
-    values = _numbers(cells, body, range(int(has_side), width), decimal)
-    top = [spelt(cell) for cell in first[: _width(first)][-len(body) :]] if has_top else None
-    side = [spelt(row[0]) for _, row in body] if has_side else None
-    if top is not None and all(
-        _PLACEHOLDER.fullmatch(cell) and cell not in spelt.exact for cell in top
-    ):
-        top = None
-        side = side if side and spelt.exact.intersection(side) else None
-    if top is None and side is None:
-        return values
-    return pd.DataFrame(values, pd.Index(side or top), pd.Index(top or side))
+    )
+    return is_header
+
+
+def _label_columns(
+    grid: Grid, axes: Collection[str], spelt: Spelling, values: list[int], filtered: list[int]
+) -> list[int]:
+    """Those titled as an axis, those with more of the study's labels, and one of ages.
+
+    If there are none, it is the first. A column in which `where` left one label tells nothing.
+    """
+    held = {at: set(map(spelt, grid.column(at))) for at in range(len(grid.header))}
+    keys = [at for at in held if at not in values and folded(grid.header[at]) in map(folded, axes)]
+    spent = [*values, *keys, *(at for at in filtered if len(held[at]) == 1 < len(grid.body))]
+    free = [at for at in held if at not in spent]
+    wanted = spelt.known.difference(*(held[at] for at in keys))
+    for at in sorted(free, key=lambda at: -len(held[at] & wanted)):
+        may_be_values = at > 0 and all(map(figures.is_number, held[at]))
+        if held[at] & wanted and not may_be_values:
+            keys.append(at)
+            wanted -= held[at]
+    ages = [at for at in held if says_age(grid.header[at]) or are_bands(held[at])]
+    if any(map(band, wanted)) and not set(ages) & set(keys):
+        keys += [at for at in ages if at in free][:1]
+    return sorted(keys) or ([at for at in free if at not in filtered] + free)[:1]
+
+
+def _lists(where: Mapping[str, Sequence[str]] | None) -> bool:
+    return any(len(wanted) > 1 for wanted in (where or {}).values())
+
+
+def _are_sexes(labels: Collection[str], spelt: Spelling) -> bool:
+    parts = {label for label in set(labels) if not names_total(label)}
+    is_split = len(set(labels)) > 1 and bool(parts)
+    return is_split and all(says_sex(part) and spelt(part) not in spelt.known for part in parts)
+
+
+def _both_sexes(source: str, records: list[Record], level: int, notes: list[str]) -> list[Record]:
+    """The total of the sexes if the file has one, or else each of them, without their label."""
+    sexes = list(dict.fromkeys(record.labels[level] for record in records))
+    used = [sex for sex in sexes if names_total(sex)][:1] or sexes
+    advice = "Say which to use with `column` or `where`, which add up those that they list."
+    notes.append(Guess(f"{source} is by sex, and {' + '.join(used)} is used. {advice}"))
+    return [
+        record._replace(labels=(*record.labels[:level], "", *record.labels[level + 1 :]))
+        for record in records
+        if record.labels[level] in used
+    ]
+
+
+def _check_titles(source: str, titles: list[str], may_be_regions: bool, notes: list[str]) -> None:
+    """The study knows none of these titles of columns."""
+    advice = "Name the one with the values in `column`"
+    if len(titles) == 1:
+        raise InputError(f"{source} has a total and {titles[0]!r} side by side. {advice}.")
+    if may_be_regions:
+        guess = f"{source}: the columns {listing(titles, 5)} are taken for regions."
+        notes.append(Guess(f"{guess} {advice}, or list them in `regions`."))
+
+
+def without_totals(
+    source: str, records: list[Record], known: Collection[str], told: bool | None, notes: list[str]
+) -> list[Record]:
+    labels, texts, lines = zip(*records, strict=True)
+    values = pd.Series(map(figures.roughly, texts), [0] * len(records))
+    is_total, own_notes = total_rows(source, zip(*labels, strict=True), values, lines, known, told)
+    notes += own_notes
+    return [record for record, is_out in zip(records, is_total, strict=True) if not is_out]
+
+
+def refuse_repeats(source: str, records: list[Record]) -> None:
+    seen: dict[tuple[str, ...], int] = {}
+    for labels, _, line in records:
+        if seen.setdefault(labels, line) != line:
+            raise InputError(
+                f"{source}: {listing(filter(None, labels))} is repeated (lines {seen[labels]} and "
+                f"{line}). Title each column of labels with the name of its axis, choose rows "
+                "with `where`, or add them up with sum_rows = true."
+            )
+
+
+def as_series(
+    cells: Cells, records: list[Record], decimal: str | None, notes: list[str]
+) -> pd.Series:
+    """The sum of the values under each combination of labels, none of which may be absent."""
+    for labels, text, line in records:
+        if figures.is_missing(text):
+            named = listing(filter(None, labels))
+            raise InputError(f"{cells.name}, line {line}: a value is missing for {named}.")
+    labels, texts, lines = zip(*records, strict=True)
+    present = set(labels)
+    for key in product(*(dict.fromkeys(level) for level in zip(*labels, strict=True))):
+        if key not in present:
+            raise InputError(f"{cells.name} has no row for {listing(filter(None, key))}.")
+    numbers = np.array(figures.parsed(texts, lines, cells.sample(), decimal, cells, notes))
+    values = pd.Series(numbers, pd.MultiIndex.from_tuples(labels))
+    return pd.Series(values.groupby(level=list(range(len(labels[0]))), sort=False).sum())

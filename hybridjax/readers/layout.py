@@ -3,16 +3,18 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from ..errors import InputError, unknown
+from ..errors import InputError, listing, unknown
+from ..notes import Guess
+from ..study.periods import end_named_by
 from .cells import Cells, NumberedRow, Row, filled, padded, too_many_cells
 from .dates import from_serial, readings
 from .figures import is_number
 from .text import folded
-from .weeks import is_named_week, titles_weeks, titles_years, week_code
+from .weeks import is_named_week, titles_codes, titles_weeks, titles_years, week_code
 
 HEADER_ROWS = 50
 """How far down a file a header is looked for."""
@@ -24,9 +26,6 @@ _TIME_NAMES = _DATE_NAMES | {
     "year", "ano", "año", "année", "jahr", "anno",
 }  # fmt: skip
 _NAMES_A_DATE = re.compile(r"^(dat|fecha)|[ _]date|onset")
-_TOTALS = re.compile(
-    r"(?:(?:sub|grand )?total[es]?|totaal|sum|gesamt|mean|average)\b", re.IGNORECASE
-)
 
 
 @dataclass
@@ -50,6 +49,7 @@ class Table:
     """The lines that have more cells than the header."""
     by_week: bool = False
     """Whether the times are codes of years and weeks."""
+    notes: Sequence[str] = ()
 
     def column(self, name: str) -> int:
         return find_column(self.header, name, self.source, self.time_columns if self.wide else [])
@@ -63,11 +63,6 @@ def plain_time(cell: str) -> float | None:
     """A year or a day number."""
     match = _PLAIN_TIME.fullmatch(cell)
     return float(match.group(1).replace(",", ".")) if match else None
-
-
-def is_total_or_note(row: Row) -> bool:
-    """Whether the row is plainly a total or a footnote."""
-    return any(_TOTALS.match(cell) for cell in row) or row[0].startswith(("#", "*"))
 
 
 def _squeezed(name: str) -> str:
@@ -110,18 +105,20 @@ def find_table(cells: Cells, date_column: str | None, names: list[str], weeks: b
 
     first = _first_data_row(cells.name, head, date_counts)
     header = _header(head[:first], names, width)
+    notes: list[str] = []
     if date_column is not None:
         columns = [find_column(header, date_column, cells.name, [])]
     elif date_counts:
-        columns = [_date_column(header, head[first:], date_counts)]
+        columns = [_date_column(cells.name, header, head[first:], date_counts, notes)]
     else:
         columns = _plain_time_columns(cells.name, header, head[first:])
     dated = any(column in date_counts for column in columns)
     may_be_serial = len(columns) == 1 and _NAMES_A_DATE.search(folded(header[columns[0]]))
     day_zero = cells.day_zero if may_be_serial else None
-    return _long_table(
+    table = _long_table(
         cells, first, header, columns, lambda text: _readable_time(text, dated, day_zero)
     )
+    return replace(table, notes=notes)
 
 
 def _long_by_weeks(cells: Cells, date_column: str | None, is_told: bool) -> Table | None:
@@ -150,7 +147,7 @@ def _week_columns(
             continue
         if date_column is not None and _squeezed(title) != _squeezed(date_column):
             continue
-        if is_told or titles_weeks(title) or (body and is_named_week(body[0][column])):
+        if is_told or titles_codes(title) or (body and is_named_week(body[0][column])):
             yield [column]
         if titles_weeks(title) and years:
             yield [years[0], column]
@@ -209,7 +206,9 @@ def _header(above: list[Row], names: list[str], width: int) -> Row:
     return [first.removeprefix("#").strip(), *rest]
 
 
-def _date_column(header: Row, body: list[Row], date_counts: dict[int, int]) -> int:
+def _date_column(
+    source: str, header: Row, body: list[Row], date_counts: dict[int, int], notes: list[str]
+) -> int:
     """Among the fullest columns of dates, prefer one that varies, and then one named as a date."""
 
     def varies(column: int) -> bool:
@@ -218,15 +217,20 @@ def _date_column(header: Row, body: list[Row], date_counts: dict[int, int]) -> i
     most = max(date_counts.values())
     full = [column for column in sorted(date_counts) if date_counts[column] >= 0.9 * most]
     candidates = [column for column in full if varies(column)] or full
-    named = (column for column in candidates if folded(header[column]) in _DATE_NAMES)
-    return next(named, candidates[0])
+    named = [column for column in candidates if folded(header[column]) in _DATE_NAMES]
+    ways = {tuple(row[column] for row in body) for column in candidates}
+    titles = [header[column] for column in candidates]
+    if len(ways) > 1 and not named and not all(map(end_named_by, titles)):
+        guess = f"{source} has dates in {listing(titles)}, and the first of these is used."
+        notes.append(Guess(f"{guess} Choose one with --date-column."))
+    return (named or candidates)[0]
 
 
 def _plain_time_columns(source: str, header: Row, body: list[Row]) -> list[int]:
-    """Year, month and day; or a column named as a time; or the first, if it is evenly spaced."""
+    """Year, month and any day; or a column named as a time; or the first, if evenly spaced."""
     titles = [folded(title) for title in header]
-    if {"year", "month", "day"} <= set(titles):
-        return [titles.index(part) for part in ("year", "month", "day")]
+    if {"year", "month"} <= set(titles):
+        return [titles.index(part) for part in ("year", "month", "day") if part in titles]
     first_words = [re.split(r"[ _(]", title)[0] for title in titles]
     named = [column for column, word in enumerate(first_words) if word in _TIME_NAMES]
     for column in named or [0]:

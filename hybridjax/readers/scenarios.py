@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, brief
-from ..notes import warn
+from ..notes import warn, warn_of_guesses
 from . import figures
-from .cells import Cells, NumberedRow, Row, padded, read_cells, too_many_cells
-from .layout import HEADER_ROWS, is_total_or_note
+from .cells import Cells, NumberedRow, Row, read_cells
+from .layout import HEADER_ROWS
 from .text import folded
+from .totals import names_no_data, names_total
 
 _NAME_TITLES = {"name", "scenario"}
 """Either may head the scenarios' names, which `sweep` takes as the column `name`."""
@@ -44,9 +45,7 @@ def read_scenarios(
             columns[key] = np.full(len(texts), np.nan)
             own_texts = [texts[at] for at in given]
             columns[key][given] = _numbers(key, own_texts, [lines[at] for at in given], cells)
-    if not all(name.isascii() for name in columns.get("name", ())):
-        for note in cells.encoding_notes:
-            warn(note)
+    warn_of_guesses(cells.encoding_notes(columns.get("name", ())))
     return columns, {cells.name: str(cells.sha256)}
 
 
@@ -69,18 +68,17 @@ def _holds_remarks(title: str, texts: list[str]) -> bool:
 
 
 def _scenario_rows(cells: Cells, at: int) -> list[NumberedRow]:
-    header = cells.rows[at]
-    body = []
-    for line, row in cells.below(at):
-        # A scenario may well be named "mean" or "total".
-        is_note = is_total_or_note(row) and not any(map(figures.is_number, row))
-        if is_note or row == header:
-            continue
-        if any(row[len(header) :]):
-            raise too_many_cells(cells.name, line)
-        body.append(NumberedRow(line, padded(row, len(header))))
+    def is_note(one: NumberedRow) -> bool:
+        """A scenario may well be named "mean" or "total"."""
+        is_marked = one.row[0].startswith("*") or names_no_data(one.row[0])
+        return is_marked and not any(map(figures.is_number, one.row))
+
+    body = cells.body(at, cells.rows[at], is_note)
     if len(body) > 2 and _is_total_of(body[-1].row, [row for _, row in body[:-1]]):
-        warn(f"{cells.name}, line {body.pop().line} is a total, not a scenario, and is left out.")
+        warn(
+            f"{cells.name}, line {body.pop().line} is a total, not a scenario, and is left out. "
+            "To run it, give it another name."
+        )
     elif body and "total" in map(folded, body[-1].row):
         warn(f"{cells.name}, line {body[-1].line} is called a total, but runs as a scenario.")
     if not body:
@@ -93,7 +91,7 @@ def _scenario_rows(cells: Cells, at: int) -> list[NumberedRow]:
 def _is_total_of(last: Row, rows: list[Row]) -> bool:
     """Whether it is called a total, and its numbers are the sums of those above."""
     columns = [at for at, cell in enumerate(last) if figures.is_number(cell)]
-    if not is_total_or_note(last) or not columns:
+    if not any(map(names_total, last)) or not columns:
         return False
 
     def in_row(row: Row) -> list[float]:
@@ -111,4 +109,7 @@ def _numbers(key: str, texts: list[str], lines: list[int], cells: Cells) -> np.n
     # CSV has points.
     has_points = cells.separator == "," and not any("," in text for text in texts)
     decimal = "." if has_points else None
-    return np.array(figures.parsed(texts, lines, cells.sample(), decimal, cells))
+    notes: list[str] = []
+    numbers = figures.parsed(texts, lines, cells.sample(), decimal, cells, notes)
+    warn_of_guesses(notes)
+    return np.array(numbers)

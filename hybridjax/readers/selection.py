@@ -1,13 +1,15 @@
 """Which cells of a table make up the series that was asked for."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from ..errors import InputError, brief, listing, unknown
 from .cells import TOO_MANY_CELLS, filled
 from .figures import is_number
-from .layout import Table, is_total_or_note, plain_time
+from .layout import Table, plain_time
 from .text import folded
+from .totals import left_out, names_no_data
 
 T = TypeVar("T")
 
@@ -36,14 +38,13 @@ def spread_sample(items: list[T], size: int) -> list[T]:
     return items[::stride]
 
 
-def matching_rows(table: Table, rows: list[int], title: str, wanted: list[str]) -> list[int]:
-    """Those of `rows` that have one of the wanted values in a column.
+def matching(cells: Iterable[str], wanted: Iterable[str], column: str) -> set[str]:
+    """Those cells that have one of the wanted values.
 
     Text is compared as text, so `NA` and `01` are themselves. Only if none matches is `1` taken
     for `01`.
     """
-    column = table.column(title)
-    present = dict.fromkeys(table.rows[row][column] for row in rows)
+    present = dict.fromkeys(cells)
     chosen: set[str] = set()
     for text in wanted:
         found = [cell for cell in present if folded(cell.strip("'=\"")) == folded(text)]
@@ -51,9 +52,9 @@ def matching_rows(table: Table, rows: list[int], title: str, wanted: list[str]) 
         if not found and number is not None:
             found = [cell for cell in present if plain_time(cell) == number]
         if not found:
-            raise unknown(f"value of {title} in {table.source}:", text, filter(None, present))
+            raise unknown(f"value of {column}:", text, filter(None, present))
         chosen.update(found)
-    return [row for row in rows if table.rows[row][column] in chosen]
+    return chosen
 
 
 def with_undated_of(table: Table, title: str, wanted: list[str]) -> Table:
@@ -104,10 +105,10 @@ def _shared_label(table: Table, rows: list[int]) -> str | None:
     return None
 
 
-def select_long(table: Table, rows: list[int], names: list[str]) -> Selection:
+def select_long(table: Table, rows: list[int], names: list[str], totals: bool | None) -> Selection:
     """The values of `rows` in the named columns, or else in the only column of numbers."""
     columns = [table.column(name) for name in names] or [_only_numeric_column(table, rows)]
-    notes, faults = _undated(table, columns)
+    notes, faults = _undated(table, columns, totals)
     entries = [
         Entry(table.times[row], table.rows[row][column], row, column)
         for row in rows
@@ -117,11 +118,11 @@ def select_long(table: Table, rows: list[int], names: list[str]) -> Selection:
     return Selection(name, entries, notes, faults)
 
 
-def select_rows(table: Table, rows: list[int]) -> Selection:
+def select_rows(table: Table, rows: list[int], totals: bool | None) -> Selection:
     """A line list: each row counts as one."""
     if table.wide:
         raise InputError(f"{table.source} has its dates along the header, so it is no line list.")
-    notes, faults = _undated(table, columns=None)
+    notes, faults = _undated(table, None, totals)
     return Selection("count", [Entry(table.times[row], "1", row, 0) for row in rows], notes, faults)
 
 
@@ -146,10 +147,10 @@ def _only_numeric_column(table: Table, rows: list[int]) -> int:
 
 
 def _undated(
-    table: Table, columns: list[int] | None
+    table: Table, columns: list[int] | None, totals: bool | None
 ) -> tuple[list[str], tuple[tuple[int, str], ...]]:
-    """A row with a value and no time gets a note if it is a total or a footer, else a fault."""
-    notes = []
+    """A row with a value and no time is left out as a total or a footer, or else a fault."""
+    passed = {}
     faults = [(line, TOO_MANY_CELLS) for line in table.overflowing]
     for line, row in table.undated:
         has_value = (
@@ -159,8 +160,11 @@ def _undated(
             continue
         time = " ".join(row[column] for column in table.time_columns)
         is_footer = line > table.lines[-1] and not time[:1].isdigit() and columns is not None
-        if is_footer or is_total_or_note(row):
-            notes.append(f"line {line} has no date and was passed over.")
+        is_note = row[0].startswith(("#", "*")) or any(map(names_no_data, row))
+        if totals is not False and (is_footer or is_note):
+            passed[line] = time
         else:
             faults.append((line, f"cannot read {brief(time)} as a date."))
+    is_guess = passed and totals is None
+    notes: list[str] = [left_out(table.source, passed.values(), passed)] if is_guess else []
     return notes, tuple(sorted(faults))

@@ -1,14 +1,20 @@
 """Series by region or stratum, out of one table."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..study.input_tables import check_size
+from .amounts import Reading
 from .cells import Source
 from .selection import numeric_columns
-from .series import Choices, Opened
+from .series import Opened
+from .text import Spelling
+from .totals import total_rows
 
 
 def read_several(
@@ -16,62 +22,61 @@ def read_several(
     column: Sequence[str] | Mapping[str, Sequence[str]] = (),
     by: Sequence[str] = (),
     *,
-    where: Mapping[str, object] | None = None,
-    start: object = None,
-    end: object = None,
-    sum_rows: bool = False,
-    date_column: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    weeks: str | None = None,
-    count_rows: bool = False,
-    skip_bad_rows: bool = False,
+    labels: Collection[str] = (),
+    regions: Collection[str] = (),
+    **options: Any,
 ) -> pd.Series | pd.DataFrame:
-    """One series, or a table of them by label. The other arguments are those of `read_series`.
+    """One series, or a table of them by label. The options are those of `read_series`.
 
     Args:
         column: The values' column, or one for each label. Without it, the only column of numbers;
             or all of them, each under its title.
         by: Columns that hold labels, such as regions. The rows of each label are a series.
+        labels: The study's, as far as they are known. The file's are spelt as these are.
+        regions: The study's. The file's others are left out.
     """
     named = list(chain(*column.values())) if isinstance(column, Mapping) else list(column)
-    opened = Opened.of(
-        source, [*named, *by], where, date_column, date_order, encoding, sheet, weeks
-    )
-    choices = Choices(start, end, sum_rows, decimal, count_rows, skip_bad_rows)
+    opened = Opened(source, [*named, *by], Reading(**options))
     table = opened.table
+    spelt = Spelling(labels)
     label_columns = [table.column(title) for title in by]
-    if not named and not table.wide and not count_rows:
-        titles = [
-            table.header[at]
-            for at in numeric_columns(table, opened.rows)
-            if at not in label_columns
-        ]
-        column = {title: [title] for title in titles} if len(titles) > 1 else titles
-    if isinstance(column, Mapping):
-        parts = {(label,): list(titles) for label, titles in column.items()}
-    else:
-        parts = {(): list(column)}
+    if not named and not table.wide and not opened.reading.count_rows:
+        numeric = numeric_columns(table, opened.rows)
+        titles = [table.header[at] for at in numeric if at not in label_columns]
+        column = {spelt(title): [title] for title in titles} if len(titles) > 1 else titles
+    parts: dict[tuple[str, ...], Sequence[str]] = (
+        {(label,): column[label] for label in column}
+        if isinstance(column, Mapping)
+        else {(): column}
+    )
     groups: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for row in opened.rows:
-        groups[tuple(table.rows[row][at] for at in label_columns)].append(row)
+        groups[tuple(spelt(table.rows[row][at]) for at in label_columns)].append(row)
+    wanted = {own + more: (rows, parts[more]) for own, rows in groups.items() for more in parts}
+    if () in wanted:
+        return opened.finished(opened.series(opened.rows, list(parts[()])))
+    for level, own in enumerate(zip(*wanted, strict=True)):
+        if set(own) & set(regions):
+            wanted = {key: entry for key, entry in wanted.items() if key[level] in regions}
+    check_size(table.source, len(wanted), len(opened.kept_times))
 
     found = {
-        labels + more: opened.series(rows, titles, choices)
-        for labels, rows in groups.items()
-        for more, titles in parts.items()
+        key: opened.series(rows, list(titles), f"{', '.join(key)}: ")
+        for key, (rows, titles) in wanted.items()
     }
-    if () in found:
-        return found[()]
+    keys = [key for key, series in found.items() for _ in series]
+    is_total, notes = total_rows(
+        table.source,
+        zip(*keys, strict=True),
+        pd.concat(found.values()).fillna(0),
+        [table.lines[wanted[key][0][0]] for key in keys],
+        {*labels, *opened.named},
+        opened.reading.totals,
+    )
+    for position in np.flatnonzero(is_total):
+        found.pop(keys[position], None)
+    opened.notes += notes + opened.cells.encoding_notes(set(chain(*found)).difference(labels))
     together = pd.concat(found, axis=1, sort=True)
     if together.columns.nlevels == 1:
         together.columns = pd.Index([label for (label,) in found])
-    notes = [
-        f"{', '.join(labels)}: {note}"
-        for labels, one in found.items()
-        for note in one.attrs["notes"]
-    ]
-    together.attrs = next(iter(found.values())).attrs | {"notes": tuple(notes)}
-    return together
+    return opened.finished(together)

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -38,6 +38,19 @@ def folded(text: object) -> str:
     """Text as it is compared: without regard to case, stray spaces or Unicode form."""
     normal = unicodedata.normalize("NFKC", str(text)).replace("\u200b", "")
     return " ".join(normal.casefold().split())
+
+
+class Spelling:
+    """Gives a label as the study spells it, whatever its case; or else as it first came."""
+
+    def __init__(self, labels: Collection[str]) -> None:
+        self.known = set(labels)
+        self.by_folded = {folded(label): label for label in labels}
+
+    def __call__(self, cell: str) -> str:
+        text = cell.strip("'=\"")
+        text = text.removesuffix(".0") if text.removesuffix(".0") in self.known else text
+        return text if text in self.known else self.by_folded.setdefault(folded(text), text)
 
 
 def read_limited(path: Path, limit: int) -> bytes:

@@ -1,52 +1,94 @@
-"""Rows that are the total of the others, and so must not be added to them."""
+"""Rows that are no data: the total of the others, or a comment."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
-from .figures import is_number
-from .layout import Table, is_total_or_note
-from .selection import Entry
+from ..errors import listing
+from ..notes import Guess
+from .text import folded
 
-_FEWEST_TIMES = 2
-
-
-def total_among(
-    table: Table, entries: Sequence[Entry], values: Sequence[float]
-) -> tuple[set[int], str]:
-    """The rows whose label is called a total, or equals the sum of the rest; and that label."""
-    if (
-        len({entry.row for entry in entries}) <= len({entry.time for entry in entries})
-        and not table.wide
-    ):
-        return set(), ""
-    taken = set() if table.wide else {entry.column for entry in entries}
-    for column in set(table.other_columns()) - taken:
-        labels = {entry.row: table.rows[entry.row][column] for entry in entries}
-        distinct = set(labels.values())
-        if not 2 <= len(distinct) <= 5000 or (len(distinct) > 20 and all(map(is_number, distinct))):
-            continue
-        by_label: dict[str, dict[tuple[str, int], float]] = defaultdict(lambda: defaultdict(float))
-        overall: dict[tuple[str, int], float] = defaultdict(float)
-        for entry, value in zip(entries, values, strict=True):
-            by_label[labels[entry.row]][entry.time, entry.column] += value
-            overall[entry.time, entry.column] += value
-        for label, own in by_label.items():
-            mine = np.array(list(own.values()))
-            rest = np.array([overall[key] for key in own]) - mine
-            is_sum = len(distinct) > 2 and _is_sum(mine, rest)
-            if is_sum or (
-                label and is_total_or_note([label]) and mine.sum() >= 0.9 * rest.sum() > 0
-            ):
-                return {row for row, text in labels.items() if text == label}, label
-    return set(), ""
+_TOTAL = re.compile(
+    r"(sub ?-?|grand )?tota(l|le|les|al)\b.*|.* total|sum|summe|(ins)?gesamt|ensemble|mean|average"
+    r"|all( (ages|regions|persons|people|areas))?|both( sexes)?|tous|todos|overall"
+)
+_SURE_DIGITS = 4
+"""So many digits of a sum do not agree by chance. In 5,000 = 3,000 + 2,000, one does."""
 
 
-def _is_sum(mine: np.ndarray, rest: np.ndarray) -> bool:
-    """A total may also hold a few whose part is unknown, if it is never less in a long series."""
-    telling = np.count_nonzero(mine)
-    if np.allclose(mine, rest):
-        return bool(telling >= _FEWEST_TIMES) and len(set(mine)) > 1
-    is_never_less = np.mean(mine >= rest) > 0.99 and np.mean(np.isclose(mine, rest)) > 0.2
-    return bool(telling >= 20 and is_never_less and mine.sum() <= 1.05 * rest.sum())
+def names_total(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(folded(label).replace("_", " ").strip("*#:. ")))
+
+
+def names_no_data(label: str) -> bool:
+    """Whether it calls its row a total, or makes it a comment. `#4` is a name."""
+    return names_total(label) or bool(re.match(r"#(?!\d)", label))
+
+
+def left_out(source: str, labels: Iterable[str], lines: Iterable[int]) -> Guess:
+    return Guess(
+        f"{source}: {listing(map(repr, dict.fromkeys(labels)), 5)}, on line(s) "
+        f"{listing(sorted(set(lines)), 5)}, is left out as a total of the others, or a comment. "
+        "Say whether it is with totals = true or false (--totals, --no-totals)."
+    )
+
+
+def total_rows(
+    source: str,
+    columns: Iterable[Sequence[str]],
+    values: pd.Series,
+    lines: Sequence[int],
+    known: Collection[str],
+    totals: bool | None,
+) -> tuple[np.ndarray, list[str]]:
+    """Which values are totals, by their names or their sums; and notes on that.
+
+    Args:
+        columns: Each has a label for every value.
+        values: Those with the same index, such as a date, may add up to a total.
+        known: Labels that the user named, which are therefore no totals.
+        totals: Whether the file has any, if the user said so.
+    """
+    is_total = np.zeros(len(values), bool)
+    notes: list[str] = []
+    for column in [] if totals is False else columns:
+        labels = np.array(column, object)
+        distinct = set(labels[~is_total])
+        found = {label for label in distinct.difference(known) if names_no_data(label)}
+        if not found and len(distinct) > 2:
+            largest, is_sum, is_sure = _largest(labels[~is_total], values.loc[~is_total])
+            if is_sum and largest not in known and (is_sure or totals):
+                found = {largest}
+            elif is_sum and largest not in known and len(distinct) > 3:
+                doubt = f"{source}: {largest!r} is as large as the others together, but is kept."
+                notes.append(Guess(f"{doubt} Say whether it is a total: totals = true or false."))
+        if found and found != distinct:
+            is_found = np.array([label in found for label in labels])
+            is_total |= is_found
+            if totals is None:
+                notes.append(left_out(source, sorted(found), np.asarray(lines)[is_found]))
+    return is_total, notes
+
+
+def _largest(labels: np.ndarray, values: pd.Series) -> tuple[str, bool, bool]:
+    """The largest label; whether it is the sum of the rest; and whether that is beyond chance."""
+    names, name_of = np.unique(labels.astype(str), return_inverse=True)
+    key_of = pd.factorize(values.index)[0]
+    label = np.bincount(name_of, values).argmax()
+    has_own = np.bincount(key_of, name_of == label) > 0
+    own = np.bincount(key_of, values * (name_of == label))[has_own]
+    rest = np.bincount(key_of, values)[has_own] - own
+    is_equal = np.isclose(own, rest, rtol=1e-9)
+    digits = sum(len(f"{value:.10g}".replace(".", "").strip("0")) for value in set(own))
+    if is_equal.all():
+        return (
+            str(names[label]),
+            digits > 0,
+            digits >= _SURE_DIGITS or (len(set(own)) > 1 and digits > 2),
+        )
+    # A total may also hold a few of unknown sex or age. It is then often equal, and never less.
+    is_near = np.count_nonzero(own) >= 20 and own.sum() <= 1.05 * rest.sum()
+    is_sum = bool(is_near and np.mean(own >= rest) > 0.99 and is_equal.mean() > 0.2)
+    return str(names[label]), is_sum, is_sum

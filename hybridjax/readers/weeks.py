@@ -10,16 +10,19 @@ from collections.abc import Iterable
 import epiweeks
 
 from ..errors import InputError, one_of
+from ..notes import Guess
 from .text import folded
 
 _CODE = re.compile(
     r"((?:19|20)\d\d)(?:\.0-|[-/_. ]?(?:w|wk|kw|s|ew)?[- ]?)(\d\d?)(?:\.0)?", re.IGNORECASE
 )
 """A column that once held floats has a `.0` after each year and week."""
-_NAMED_CODE = re.compile(r"\d{4}[- ]?w\d\d?", re.IGNORECASE)
+_NAMED_CODE = re.compile(r"\d{4}[- ]?k?w\d\d?", re.IGNORECASE)
 _WEEK = re.compile(r"week|semaine|semana|settimana|woche|\b(?:wk|kw)\b")
 _YEAR = re.compile(r"year|jahr|\b(?:ano|año|année|annee|anno|yr)\b")
-_CDC = re.compile(r"mmwr|cdc|epi ?week")
+_CDC = re.compile(r"mmwr|cdc|epi ?week|^se$|semana epi")
+"""SE is the Americas' epidemiological week."""
+_ISO = re.compile(r"iso|woche|\bkw\b")
 
 
 def _words(title: str) -> str:
@@ -28,6 +31,10 @@ def _words(title: str) -> str:
 
 def titles_weeks(title: str) -> bool:
     return bool(_WEEK.search(_words(title))) and "weekly" not in _words(title)
+
+
+def titles_codes(title: str) -> bool:
+    return titles_weeks(title) or _words(title) == "se"
 
 
 def titles_years(title: str) -> bool:
@@ -47,21 +54,22 @@ def is_named_week(cell: str) -> bool:
 
 def first_days(
     cells: Iterable[str], title: str, system: str | None, source: str
-) -> tuple[dict[str, datetime.date], str]:
-    """The date of each code, and a note. The title, or a week 53, may tell the system."""
-    codes = {cell: code for cell in cells if (code := week_code(cell))}
+) -> tuple[dict[str, datetime.date], list[str]]:
+    """The date of each code, and notes. The title, the codes or a week 53 may tell the system."""
+    codes = {cell: code for cell in dict.fromkeys(cells) if (code := week_code(cell))}
     systems = ["cdc", "iso"] if _CDC.search(_words(title)) else ["iso", "cdc"]
-    misfit = ""
-    for tried in systems if system is None else [one_of("weeks", system, ["iso", "cdc"])]:
-        lacking = [
-            cell
-            for cell, (year, week) in codes.items()
-            if week > epiweeks.Year(year, tried).totalweeks()
-        ]
-        if not lacking:
-            dates = {cell: epiweeks.Week(*code, tried).startdate() for cell, code in codes.items()}
-            day, other = ("Monday", "cdc") if tried == "iso" else ("Sunday", "iso")
-            advice = "" if system else f" If they are not, say so with --weeks {other}."
-            return dates, f"its weeks are {tried.upper()} weeks, each dated by its {day}.{advice}"
-        misfit = lacking[0]
-    raise InputError(f"{source}: {misfit!r} is a week that its year does not have.")
+    systems = systems if system is None else [one_of("weeks", system, ["iso", "cdc"])]
+    late = [cell for cell, (_, week) in codes.items() if week == 53]
+    possible = [
+        one
+        for one in systems
+        if all(epiweeks.Year(codes[cell][0], one).totalweeks() == 53 for cell in late)
+    ]
+    if not possible:
+        raise InputError(f"{source}: {late[-1]!r} is a week that its year does not have.")
+    dates = {cell: epiweeks.Week(*code, possible[0]).startdate() for cell, code in codes.items()}
+    is_told = _CDC.search(_words(title)) or _ISO.search(_words(title))
+    if len(possible) == 1 or is_told or all(map(is_named_week, codes)):
+        return dates, []
+    guess = f"{source}: the weeks from {min(codes)} on are taken for ISO's, which start on Monday."
+    return dates, [Guess(f"{guess} Say which they are with --weeks iso or --weeks cdc.")]

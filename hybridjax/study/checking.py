@@ -12,8 +12,7 @@ from ..arrays import is_traced, numbers, whole
 from ..decisions.policy import Policy
 from ..decisions.setting import Setting
 from ..errors import InputError, brief, listing, one_of
-from ..labels.alignment import aligned
-from ..labels.crossed import axes_left_out
+from ..labels.alignment import aligned, in_study_bands, repeated_along
 from ..labels.places import Axis, Places
 from ..labels.reading import Labelled, Value, read_value
 from ..models.expressions import RESERVED_WORDS, Expression
@@ -177,6 +176,12 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
         if name not in given.inputs
     }
 
+    if given.strata is not None:
+        known = Places(tuple(given.regions or ()), given.strata.names, crossed=given.strata.axes)
+        initial = {
+            name: in_study_bands(f"initial.{name}", value, known, are_people=True)
+            for name, value in initial.items()
+        }
     columns = [series._columns for series in given.inputs.values() if series._columns is not None]
     values = [*initial.values(), *parameters.values(), *columns]
     places = find_places(given.regions, given.network, given.strata, values)
@@ -211,8 +216,9 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
 
 def _warn_of_repeated_people(initial: Mapping[str, Value], places: Places) -> None:
     for name, value in initial.items():
-        for axis in axes_left_out(f"initial.{name}", value, places):
-            first = dict(places.crossed)[axis][0]
+        for axis in repeated_along(f"initial.{name}", value, places):
+            axes = dict(places.crossed) | {"region": places.regions, "stratum": places.strata}
+            first = axes[axis][0]
             warn(
                 f"initial.{name} is a table without the axis {axis}, so its people are counted "
                 f'once for each label. To count them once: {{ "{first}" = TABLE, "*" = 0 }}.'

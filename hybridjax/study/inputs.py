@@ -3,17 +3,18 @@
 import copy
 import math
 from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
-from ..arrays import increasing, is_traced
+from ..arrays import is_traced
 from ..errors import InputError, brief, one_of
 from ..labels.alignment import aligned, aligned_rows, reordered
 from ..labels.places import Places
-from ..labels.reading import Value, is_pandas, is_xarray, read_rows, read_value
+from ..labels.reading import Value, read_rows, read_value
+from .input_tables import as_given, checked_times, from_table
 from .timeline import Timeline
 
 Interpolation = Literal["step", "linear"]
@@ -32,6 +33,8 @@ class Input(eqx.Module):
         times: Numbers or dates, for values that have none of their own.
         interpolation: `"step"` holds each value until the next time, and `"linear"` joins them.
         scale: A factor on all the values: a number, or one for each region or stratum.
+        missing: What NaN and the absent rows of a regular series are: `"zero"`, as for doses, or
+            `"skip"`, to pass over them. By default they are passed over, with a warning.
     """
 
     values: Numbers
@@ -40,6 +43,8 @@ class Input(eqx.Module):
     _times: tuple[float, ...] = eqx.field(static=True)
     """For dates, in seconds from 1970."""
     _is_dated: bool = eqx.field(static=True)
+    _gaps: str = eqx.field(static=True)
+    """The first times at which a missing value was assumed."""
     _columns: "Value | None"
     """The position of each column of `values` under its labels, until a study aligns them."""
 
@@ -52,20 +57,25 @@ class Input(eqx.Module):
         *,
         interpolation: Interpolation = "step",
         scale: PlaceValue = 1.0,
+        missing: Literal["zero", "skip"] | None = None,
     ) -> None:
         self.interpolation = one_of("interpolation", interpolation, ["step", "linear"])
         self.scale = read_value("An input's scale", scale, -math.inf)
         self._columns = None
+        self._gaps = ""
+        if missing is not None:
+            one_of("value of missing:", missing, ["zero", "skip"])
+        if missing is not None and times is not None:
+            raise InputError("`missing` goes with a Series or a DataFrame, and not with `times`.")
         if times is None:
-            times, values, self._columns = _from_table(values, interpolation)
-        self._times, self._is_dated = _checked_times(times)
+            times, values, self._columns, self._gaps = from_table(values, interpolation, missing)
+        self._times, self._is_dated = checked_times(times)
         self.values = self._one_a_time(values)
 
     @property
     def times(self) -> np.ndarray:
         """Numbers, or dates."""
-        times = np.array(self._times)
-        return times.astype("int64").astype("datetime64[s]") if self._is_dated else times
+        return as_given(np.array(self._times), self._is_dated)
 
     def _one_a_time(self, values: PlaceValue) -> Numbers:
         rows = read_rows("An input's values", values)
@@ -116,6 +126,11 @@ class Input(eqx.Module):
         """Each as the rest of a sentence about it."""
         if is_traced((self, timeline)):
             return
+        if self._gaps:
+            yield (
+                f"lacks a value at {self._gaps}, and takes it from the rows around. "
+                'Say what it is with missing="zero", as for doses, or missing="skip".'
+            )
         knots = self._knots(timeline)
         # A step lasts one period. And a series that is 0 at an end plainly means to stay so.
         period = knots[-1] - knots[-2] if len(knots) > 1 else math.inf
@@ -148,71 +163,3 @@ def as_inputs(given: Mapping[str, PlaceValue] | None, timeline: Timeline) -> dic
         if inputs[name]._is_dated and timeline.date is None:
             raise InputError(f"inputs.{name} has dates, so give timeline.date, the date of time 0.")
     return inputs
-
-
-class _Table(NamedTuple):
-    times: np.ndarray
-    values: np.ndarray
-    columns: "Value | None"
-
-
-def _from_table(table: PlaceValue, interpolation: str) -> _Table:
-    import pandas as pd
-
-    if is_xarray(table):
-        along = next((name for name in ("time", "date") if name in table.dims), table.dims[0])
-        others = [name for name in table.dims if name != along]
-        table = table.to_series().unstack(others) if others else table.to_series()
-    elif isinstance(table, Mapping) and table and all(map(is_pandas, table.values())):
-        table = pd.concat(table, axis=1, sort=True)
-    if not isinstance(table, pd.Series | pd.DataFrame):
-        raise InputError(
-            "An input is a pandas Series or DataFrame by time, or Input(values, times); "
-            f"got {brief(table)}."
-        )
-    table = table.dropna(how="all").sort_index()
-    index = table.index.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table.index
-    times = np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
-    try:
-        values = table.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"An input's values must be numbers; got {brief(table)}.") from None
-    if table.ndim == 1:
-        return _Table(times, values, None)
-    clock = np.array(_checked_times(times)[0])
-    filled = [_without_gaps(clock, column, interpolation) for column in values.T]
-    positions = pd.Series(np.arange(len(filled)), table.columns)
-    return _Table(times, np.column_stack(filled), read_value("An input's columns", positions))
-
-
-def _without_gaps(times: np.ndarray, values: np.ndarray, interpolation: str) -> np.ndarray:
-    """A column has the same curve as it would on its own times."""
-    known = np.flatnonzero(~np.isnan(values))
-    if not known.size:
-        raise InputError("A column of an input has no values.")
-    if interpolation == "linear":
-        return np.interp(times, times[known], values[known])
-    latest = np.searchsorted(times[known], times, side="right") - 1
-    return values[known[np.maximum(latest, 0)]]
-
-
-def _checked_times(given: NumbersLike) -> tuple[tuple[float, ...], bool]:
-    """The times as numbers, and whether they were dates."""
-    if is_traced(given):
-        raise InputError("An input's times must be plain numbers or dates. Use a Schedule.")
-    times = np.asarray(given)
-    is_dated = times.dtype.kind in "MOU"
-    if is_dated:
-        try:
-            dates = times.astype(str).astype("datetime64[s]")
-        except ValueError:
-            dates = None
-        if dates is None or np.isnat(dates).any() or np.char.isdigit(times.astype(str)).any():
-            raise InputError(
-                f"An input's times must be numbers, or dates such as 2020-03-02; "
-                f"got {brief(given)}."
-            )
-        if (np.diff(dates) <= np.timedelta64(0, "s")).any():
-            raise InputError("An input's dates must be increasing, with none repeated.")
-        times = dates.astype("int64")
-    return tuple(increasing("An input's times", times).tolist()), is_dated

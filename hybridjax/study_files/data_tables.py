@@ -28,6 +28,7 @@ from .schema import (
 )
 
 _ANY_FILE: dict[str, Reader] = dict.fromkeys(["file", "decimal", "encoding", "sheet"], text)
+_ANY_FILE |= {"where": each(texts), "totals": flag}
 
 
 def read_strata(key: str, value: object) -> Strata:
@@ -39,9 +40,9 @@ def read_strata(key: str, value: object) -> Strata:
     def matrix(key: str, value: object) -> PlaceValue:
         if not is_file_table(value):
             return numeric(key, value)
-        from ..readers.labelled import read_matrix
+        from ..readers.contacts import read_matrix
 
-        options = read(key, value, _ANY_FILE | {"transpose": flag})
+        options = read(key, value, _ANY_FILE | {"transpose": flag, "column": text})
         return read_matrix(options.pop("file"), labels, **options)
 
     if "contacts" in given:
@@ -80,13 +81,13 @@ class ValueReader(NamedTuple):
             return each(self)(key, value)
         from ..readers.labelled import read_labelled
 
-        options = read(key, value, _ANY_FILE | {"column": text, "where": each(texts)})
+        options = read(key, value, _ANY_FILE | {"column": texts, "header": flag, "sum_rows": flag})
+        options |= {"regions": self.places.regions, "are_people": key.startswith("initial.")}
         axes = ["region", "stratum", *dict(self.places.crossed)]
-        labels = {*self.places.regions, *self.places.stratum_labels}
-        return read_labelled(options.pop("file"), axes, labels, **options)
+        return read_labelled(options.pop("file"), axes, self.places.labels, **options)
 
 
-def read_input(key: str, value: object) -> Input:
+def read_input(key: str, value: object, places: Places) -> Input:
     """From a file, or from `times` and `values`. Beside a file, `values` replace its own."""
     readers = SERIES_OPTIONS | {
         "file": text,
@@ -99,12 +100,13 @@ def read_input(key: str, value: object) -> Input:
     }
     given = read(key, value, readers)
     own = {name: given.pop(name) for name in ("interpolation", "scale") if name in given}
+    own |= {"missing": given.get("missing")} if "file" in given else {}
     values = given.pop("values", None)
     if ("file" in given) == ("times" in given) or ("times" in given and values is None):
         raise InputError(f"{key} needs a file, or else times and values.")
     try:
         if "file" in given:
-            series = Input(_from_file(key, given), **own)
+            series = Input(_from_file(given, places), **own)
             return series if values is None else series._replaced(values=values)
         read(key, given, {"times": anything})  # the rest are for a file
         return Input(values, given["times"], **own)
@@ -112,15 +114,15 @@ def read_input(key: str, value: object) -> Input:
         raise InputError(f"{key}: {error}") from None
 
 
-def _from_file(key: str, options: Options) -> PlaceValue:
+def _from_file(options: Options, places: Places) -> PlaceValue:
     from ..readers.several import read_several
 
-    series = read_several(options.pop("file"), **options)
-    # Negative values and falling totals are notable in counts of cases, but not in an index.
-    notes = [note for note in series.attrs["notes"] if "corrections" not in note]
-    for note in notes[:3]:
-        warn(f"{key}, {note}")
-    return series
+    table = read_several(
+        options.pop("file"), labels=places.labels, regions=places.regions, **options
+    )
+    for note in [note for note in table.attrs["notes"] if "were skipped" in note][:3]:
+        warn(note)
+    return table
 
 
 def _times(key: str, value: object) -> list[object]:

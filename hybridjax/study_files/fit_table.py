@@ -3,7 +3,7 @@
 The fitting code is imported only for a study that has this table, and data are read only for a fit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -101,6 +101,8 @@ def _observation(key: str, value: object) -> "Observation":
         "delay": numeric,
         "by": text,
         "differences": flag,
+        "dated": text,
+        "batches": flag,
     }
     given = read(key, value, readers)
     dataset = given.pop("dataset", None)
@@ -126,25 +128,31 @@ def _reporting(key: str, value: object) -> "Free | NumbersLike":
 
 def read_observed(
     path: str | Path,
+    column: Sequence[str] = (),
     subtract: list[str] | None = None,
     by: str | None = None,
     differences: bool = False,
     **options: Any,
 ) -> "pd.Series | pd.DataFrame":
-    """A series, or with `by` one for each region. The options are those of `read_series`."""
-    from ..readers.series import read_series
+    """A series, or with `by` one for each region. NaN marks a missing value.
+
+    The options are those of `read_series`.
+    """
+    from ..readers.amounts import Reading
+    from ..readers.series import Opened
     from ..readers.several import read_several
 
-    def in_columns(**options: Any) -> "pd.Series | pd.DataFrame":
-        return (
-            read_series(path, **options) if by is None else read_several(path, by=[by], **options)
-        )
+    def in_columns(columns: list[str]) -> "pd.Series | pd.DataFrame":
+        if by is not None:
+            return read_several(path, columns, [by], **options)
+        opened = Opened(path, columns, Reading(**options))
+        return opened.finished(opened.series(opened.rows, columns))
 
-    found = in_columns(**options)
+    found = in_columns(list(column))
     about = found.attrs
     if subtract:
-        found = found - in_columns(**options | {"column": subtract})
+        found = found - in_columns(subtract)
     if differences:
         found = (found - found.ffill().shift()).dropna(how="all")
-    found.attrs = about
+    found.attrs = about | {"holds_gaps": differences}
     return found

@@ -1,6 +1,7 @@
 """From a study file to a `Study`."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,12 +81,12 @@ _READERS: dict[str, Reader] = {
     "regions": texts,
     "seed": numeric,
     "timeline": _timeline,
-    # These three are read once the regions and strata are known.
+    # These four are read once the regions and strata are known.
     "parameters": table,
     "initial": table,
     "network": anything,
+    "inputs": table,
     "strata": read_strata,
-    "inputs": each(read_input),
     "outcomes": _outcomes,
     "policy": read_policy,
     "cost": _cost,
@@ -162,7 +163,9 @@ def build(document: Document) -> Study:
     given = read("", document, _READERS, required=("model", "timeline", "initial"))
     if "network" in given:
         given["network"] = read_network_table("network", given["network"], given.get("regions"))
-    values = each(ValueReader(_known_places(given)))
+    places = _known_places(given)
+    given["inputs"] = each(partial(read_input, places=places))("inputs", given.get("inputs", {}))
+    values = each(ValueReader(places))
     given |= {name: values(name, given.get(name, {})) for name in ("initial", "parameters")}
     tasks = {name: given.pop(name) for name in TASKS if name in given}
     as_written = repr({name: document[name] for name in tasks})

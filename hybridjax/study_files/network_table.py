@@ -22,6 +22,7 @@ _KINDS: dict[str, dict[str, Reader]] = {
         "decimal": text,
         "encoding": text,
         "sheet": text,
+        "totals": flag,
     },
     "lattice": {"lattice": numeric, "mobility": numeric, "spacing": numeric, "periodic": flag},
     "cities": {

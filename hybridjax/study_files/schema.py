@@ -134,5 +134,7 @@ SERIES_OPTIONS: dict[str, Reader] = {
     "weeks": text,
     "count_rows": flag,
     "skip_bad_rows": flag,
+    "totals": flag,
+    "missing": text,
 }
 """The arguments of `read_series`."""

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..aliases import NumbersLike, Options
 from ..arrays import positive
-from ..calibration.observations import spacing
 from ..errors import InputError, one_of
+from ..study.periods import spacing
 from .document import Document
 
 STARTERS: dict[str, dict[str, float]] = {
@@ -39,6 +39,7 @@ def starter_study(
     times = _times(series)
     period = spacing(times)
     lead = period if kind == "daily" else 0.0  # the first count covers the period before it
+    lead += 3 if lead >= 28 and isinstance(series.index, pd.DatetimeIndex) else 0  # months differ
     # An outbreak of two weeks, or of decades, needs rates on its own scale.
     pace = float(np.clip(1.0, 60 / np.ptp(times), 1500 / np.ptp(times)))
     parameters = _parameters(model, pace)

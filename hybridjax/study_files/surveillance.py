@@ -8,10 +8,10 @@ import pandas as pd
 
 from ..aliases import Options, PlaceValue
 from ..arrays import positive
-from ..calibration.observations import spacing
 from ..errors import InputError, listing
 from ..models.surveillance import SURVEILLANCE
 from ..readers.amounts import Time
+from ..study.periods import spacing
 from .document import Document
 
 

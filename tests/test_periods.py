@@ -1,0 +1,181 @@
+"""A count covers its period. A zero is a zero, and NaN is missing, unless a pattern of reporting shows otherwise."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import solve_ivp
+
+import hybridjax as hj
+from hybridjax.calibration.loading import load_data
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+DATES = pd.date_range("2021-01-01", "2021-12-31")
+STUDY = hj.Study(hj.SIR, {"S": 1e6, "I": 50}, {"beta": 0.2, "gamma": 1 / 7}, hj.Timeline(end=365, date="2020-12-31"))
+SMOOTH = {"beta": hj.Free(smooth=True), "initial.I": hj.Free()}
+
+
+def new_cases(beta=0.2):
+    def slope(t, x):
+        return [-beta * x[0] * x[1] / 1_000_100, beta * x[0] * x[1] / 1_000_100 - x[1] / 7]
+
+    return pd.Series(
+        -np.diff(solve_ivp(slope, (0, 365), [1e6, 100], t_eval=range(366), rtol=1e-11, atol=1e-9).y[0]), DATES
+    )
+
+
+CASES = new_cases()
+MONTHS = CASES.resample("ME").sum()
+WEEKS = CASES["2021-01-04":"2021-12-26"].resample("W-SUN").sum()
+MONDAYS = WEEKS.shift(-6, freq="D")
+
+
+def loaded(series, study=STUDY, kind="daily", **options):
+    [found] = load_data(study, hj.Observation(series, kind=kind, **options)).series
+    return found
+
+
+def assert_covers_its_periods(series):
+    """Each value is what the epidemic had between the start and the time of its row."""
+    total = np.append(0, CASES.cumsum())
+    starts, ends = (np.round(times / series.day).astype(int) for times in (series.starts, series.times))
+    np.testing.assert_allclose(series.values, total[ends] - total[starts], rtol=1e-6)
+
+
+def read(series, title, form):
+    return hj.read_series(pd.DataFrame({title: series.index.strftime(form), "n": series.to_numpy()}))
+
+
+@pytest.mark.parametrize(
+    ("series", "options"),
+    [
+        (MONTHS, {}),
+        (MONTHS.to_period("M"), {}),
+        (MONTHS.set_axis(MONTHS.index.strftime("%Y-%m")), {}),
+        (MONTHS.drop(MONTHS.index[3]).to_period("M"), {}),
+        (CASES.resample("QE").sum().to_period("Q"), {}),
+        (CASES.resample("MS").sum(), {"dated": "start"}),
+        (read(MONTHS, "when", "%Y-%m"), {}),
+        (read(MONTHS, "when", "%B %Y"), {}),
+        (read(MONTHS, "month", "%Y-%m-01"), {}),
+        (WEEKS, {}),
+        (WEEKS.to_period("W-SUN"), {}),
+        (CASES.to_period("D"), {}),
+        (MONDAYS, {"dated": "start"}),
+        (MONDAYS.rename_axis("week_start"), {}),
+        (read(MONDAYS, "Week commencing", "%Y-%m-%d"), {}),
+        (read(MONDAYS, "when", "%G-W%V"), {}),
+        (read(WEEKS, "weekEndingDate", "%Y-%m-%d"), {}),
+        (pd.Series(WEEKS.to_numpy(), 3 + 7 * np.arange(len(WEEKS))), {"dated": "start"}),
+    ],
+)
+def test_a_count_covers_its_period(series, options):
+    found = loaded(series, **options)
+    assert len(found.times) == len(series)
+    assert_covers_its_periods(found)
+
+
+@pytest.mark.parametrize("series", [CASES.resample("MS").sum(), MONDAYS.rename_axis("week")])
+def test_dates_that_are_probably_starts_warn(series):
+    with pytest.warns(RuntimeWarning, match="start of its period.*dated="):
+        assert_covers_its_periods(loaded(series))
+    assert loaded(series, dated="end").times[-1] == series.index[-1].day_of_year
+
+
+def test_running_totals_are_at_the_end_of_their_period():
+    assert loaded(MONTHS.cumsum().to_period("M"), kind="cumulative").times[:2].tolist() == [31, 59]
+
+
+def test_a_month_that_begins_with_the_study_is_kept():
+    found = loaded(MONTHS.to_period("M"), STUDY.replace(timeline=hj.Timeline(end=365, date="2021-01-01")))
+    assert (found.starts[:2].tolist(), found.times[:2].tolist()) == ([0, 30], [30, 58])
+
+
+def test_monthly_counts_give_the_seed():
+    observed = hj.Observation(MONTHS.round().to_period("M")[:8], kind="daily", loss="poisson")
+    assert hj.fit(STUDY, observed, ["initial.I"], starts=1).study.get("initial.I") == pytest.approx(100, rel=0.005)
+
+
+@pytest.mark.parametrize("size", [0.3, 1, 10])
+def test_zeros_by_chance_are_seldom_taken_for_batches(size):
+    """Of 200 series a law, with means from 1 to 300, at most 2."""
+    random = np.random.default_rng(0)
+    misread = 0
+    for mean in np.geomspace(1, 300, 200):
+        means = mean * np.exp(np.sin(np.arange(200) / random.uniform(10, 40)))
+        counts = pd.Series(random.negative_binomial(size, size / (size + means)), DATES[:200])
+        with warnings.catch_warnings(action="ignore"):
+            misread += len(loaded(counts).times) < 200
+    assert misread <= 2
+
+
+def test_missing_rows_are_seldom_taken_for_batches():
+    random = np.random.default_rng(0)
+    for share in np.linspace(0.02, 0.25, 100):
+        counts = pd.Series(random.negative_binomial(5, 5 / (5 + WEEKS[:30])), WEEKS.index[:30]) + 1
+        with warnings.catch_warnings(action="ignore"):
+            assert set(loaded(counts.where(random.random(30) > share)).spans) == {7}
+
+
+@pytest.mark.parametrize("row", range(1, 12))
+def test_one_missing_week_is_missing(row):
+    weeks = new_cases(0.5)["2021-01-04":"2021-04-04"].resample("W-SUN").sum().round()
+    weeks.iloc[row] = np.nan
+    assert set(loaded(weeks, batches=None if weeks.min() > 0 else False).spans) == {7}
+
+
+def held_until(is_reported):
+    total = CASES.cumsum()[is_reported]
+    return total.diff().fillna(total.iloc[0])
+
+
+PATTERNS = {
+    "weekends": held_until(DATES.day_of_week < 5),
+    "weekly": held_until(DATES.day_of_week == 3),
+    "uneven": held_until(np.random.default_rng(0).random(365) < 0.4),
+}
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_a_pattern_of_batches_warns_and_the_option_settles_it(pattern, blank):
+    reports = PATTERNS[pattern].reindex(DATES, fill_value=blank)["2021-02-05":"2021-07-01"]
+    with pytest.warns(RuntimeWarning, match="batches=True or False"):
+        guessed = loaded(reports)
+    for found in (guessed, loaded(reports, batches=True)):
+        np.testing.assert_allclose(found.starts[1:], found.times[:-1])
+        assert found.values.all()
+    assert set(loaded(reports, batches=False).spans) == {1}
+
+
+def test_last_zeros_await_a_batch_only_as_long_as_the_pattern_says():
+    reports = PATTERNS["weekends"].round().reindex(DATES, fill_value=0)
+    with pytest.warns(RuntimeWarning, match="zeros of 2021-05-01, 2021-05-02 are taken as not yet|no report"):
+        assert loaded(reports[:"2021-05-02"]).times[-1] == 120
+    reports["2021-05-01":] = 0
+    with pytest.warns(RuntimeWarning):
+        assert loaded(reports[:"2021-05-21"]).times[-1] == 141
+
+
+def test_a_lone_zero_among_large_counts_is_kept_with_a_warning():
+    reports = CASES.round()[:150]
+    reports.iloc[100] = 0
+    with pytest.warns(RuntimeWarning, match="zeros of 2021-04-11 .* are kept"):
+        assert len(loaded(reports).times) == 150
+    assert loaded(reports, batches=True).spans[100] == 2
+
+
+def test_the_differences_of_a_running_total_hold_their_gaps(tmp_path):
+    from hybridjax.study_files.fit_table import read_observed
+
+    CASES.cumsum().drop(DATES[[50, 90, 91]]).to_csv(tmp_path / "in.csv")
+    assert_covers_its_periods(loaded(read_observed(tmp_path / "in.csv", differences=True)))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_after_true_zeros_the_forecast_is_near_zero():
+    reports = pd.Series(np.r_[np.random.default_rng(0).poisson(8, 60), np.zeros(60)], DATES[:120])
+    ahead = hj.forecast(STUDY, hj.Observation(reports, kind="daily", loss="poisson"), SMOOTH, horizon=7)
+    assert len(ahead.history) == 120
+    assert ahead.table["median"].max() < 0.5
