@@ -179,3 +179,11 @@ def test_after_true_zeros_the_forecast_is_near_zero():
     ahead = hj.forecast(STUDY, hj.Observation(reports, kind="daily", loss="poisson"), SMOOTH, horizon=7)
     assert len(ahead.history) == 120
     assert ahead.table["median"].max() < 0.5
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_monthly_counts_are_forecast_by_calendar_months():
+    observed = hj.Observation(MONTHS.round().to_period("M")[:6], kind="daily", loss="poisson")
+    ahead = hj.forecast(STUDY, observed, ["beta", "initial.I"], horizon=90).table
+    assert ahead["date"].tolist() == MONTHS.index[6:9].tolist()
+    np.testing.assert_allclose(ahead["median"], MONTHS[6:9], rtol=0.01)

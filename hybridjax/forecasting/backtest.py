@@ -21,7 +21,7 @@ from ..simulation.simulate import check_study
 from ..study.options import options_for
 from ..study.study import Study
 from .baselines import BASELINES, baseline_quantiles
-from .forecast import later_times
+from .forecast import later_reports, later_times
 from .hub import HUB_QUANTILES, hub_rows
 from .inputs import checked_quantiles, checked_time, forecast_problem, saturday_before
 from .outlook import Prediction
@@ -189,6 +189,8 @@ def _as_scored(series: Series, saturday: float, weekly: bool) -> Series:
 def _times_ahead(truth: Series, origin: float, end: float, length: float) -> np.ndarray:
     """At the series' own times, or else evenly spaced from its last."""
     before = truth.times[truth.times <= origin + 1e-9]
+    if truth.months and len(before):
+        return later_reports(truth, before[-1], end, length)
     last = (
         before[-1] + length * np.floor((origin - before[-1]) / length + 1e-9)
         if len(before)

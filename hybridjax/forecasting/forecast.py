@@ -114,7 +114,9 @@ def forecast(
     known = [series.as_of(origin) for series in data.series]
     lengths = [7 * series.day if weekly else series.period for series in known]
     ahead = [
-        later_times(origin if weekly else series.published[0][-1], origin + horizon, length)
+        later_reports(
+            series, origin if weekly else series.published[0][-1], origin + horizon, length
+        )
         for series, length in zip(known, lengths, strict=True)
     ]
     rolling = RollingFit(problem, origin, max(times[-1] for times in ahead), every)
@@ -155,6 +157,15 @@ def later_times(last: float, end: float, period: float) -> np.ndarray:
     count = math.ceil((end - last) / period - 1e-9)
     count = whole("horizon, in reporting periods,", count, 1, _MOST_PERIODS)
     return last + period * np.arange(1, count + 1)
+
+
+def later_reports(series: Series, last: float, end: float, length: float) -> np.ndarray:
+    """The same, but at the ends of calendar months if the series is by those."""
+    times = later_times(last, end, length)
+    if not series.months:
+        return times
+    ends = series.periods_after(last, np.arange(1, len(times) + 2))
+    return ends[: np.searchsorted(ends, end - 3 * series.day) + 1]  # months differ by three days
 
 
 def _table(

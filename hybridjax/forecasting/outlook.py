@@ -198,10 +198,9 @@ def _later_rows(series: Series, times: Values, length: float) -> Series:
     if series.starts is None:
         return replace(series, times=np.append(series.times[-1], times))
     ends = np.append(series.times[-1], _reported_by(series, times))
+    starts = series.periods_after(times, -1) if series.months else times - length
     return replace(
-        series,
-        times=ends,
-        starts=np.append(series.starts[-1], _reported_by(series, times - length)),
+        series, times=ends, starts=np.append(series.starts[-1], _reported_by(series, starts))
     )
 
 

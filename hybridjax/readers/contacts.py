@@ -39,8 +39,16 @@ def read_matrix(
     if not lines:
         raise InputError(f"{cells.name} has no numbers; it holds {brief(cells.rows[0])}.")
     width = max(len(trimmed(row)) for _, row in lines)
-    has_two_labels = sum(not figures.is_number(cell) for cell in trimmed(lines[-1].row)) > 1
-    is_long = width >= 3 and (len(lines) >= 4 if has_two_labels else width == 3 < len(lines) - 1)
+    rows = [padded(row, width) for _, row in lines]
+    numeric = [at for at in range(width) if any(figures.is_number(row[at]) for row in rows[1:])]
+    texts = [at for at in range(width) if at not in numeric and any(row[at] for row in rows[1:])]
+    is_long = (len(lines) > 4 and width == 3) or (len(texts) > 1 and len(numeric) < len(lines) - 2)
+    if texts and not is_long:  # the labels go first, and columns of remarks go
+        side = max(texts, key=lambda at: sum(spelt(row[at]) in spelt.known for row in rows))
+        kept = [side, *(at for at in range(width) if at not in texts)]
+        lines = [
+            NumberedRow(one.line, [padded(one.row, width)[at] for at in kept]) for one in lines
+        ]
     if not (is_long or column or where):
         notes: list[str] = []
         lines = lines if totals is False else _inside_totals(cells, lines, spelt, totals, notes)
@@ -49,21 +57,24 @@ def read_matrix(
         return matrix.T if transpose else matrix
 
     grid, notes = grid_of(cells, spelt, None, where or {})
-    last = len(grid.header) - 1
-    value = last if column is None else find_column(grid.header, column, cells.name, [])
-    held = {at: set(map(spelt, grid.column(at))) for at in range(last + 1) if at != value}
-    pair = sorted(sorted(held, key=lambda at: (-len(held[at] & spelt.known), -len(held[at])))[:2])
-    others = [at for at in held if at not in pair and at > 0 and len(held[at]) > 1]
-    if len(pair) < 2 or (column is None and any(figures.is_number(min(held[at])) for at in others)):
+    held = {at: set(map(spelt, grid.column(at))) for at in range(len(grid.header))}
+    by_labels = sorted(
+        held, key=lambda at: (-len(held[at] & spelt.known), len(held[at]) < 2, at in numeric)
+    )
+    pair = sorted(by_labels[:2])
+    values = [at for at in numeric if at not in pair and (len(held[at]) > 1 or at == numeric[-1])]
+    values = [at for at in values if grid.header[at]]
+    if column is None and len(values) != 1:
         raise InputError(f"{cells.name} needs two columns of labels, and one `column` of numbers.")
+    value = values[0] if column is None else find_column(grid.header, column, cells.name, [])
     records = [
         Record(tuple(spelt(row[at]) for at in pair), row[value], line) for line, row in grid.body
     ]
     records = without_totals(cells.name, records, labels, totals, notes)
     refuse_repeats(cells.name, records)
-    values = as_series(cells, records, decimal, notes)
+    found = as_series(cells, records, decimal, notes)
     warn_of_guesses(notes)
-    matrix = values.unstack().reindex(index=values.index.unique(0), columns=values.index.unique(1))
+    matrix = found.unstack().reindex(index=found.index.unique(0), columns=found.index.unique(1))
     first, second = (says_contact(grid.header[at]) for at in pair)
     return matrix.T if (first and not second if transpose is None else transpose) else matrix
 

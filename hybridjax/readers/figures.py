@@ -116,8 +116,7 @@ def _decimal_mark(
     source: str,
     notes: list[str],
 ) -> str:
-    """By the column's own cells, else its smoothness, else the rest of the file."""
-    others = list(others)
+    """By the column's own cells, else the rest of the file, else its smoothness."""
     proven = _proven_marks(set(column))
     if len(proven) > 1:
         raise InputError(f"{source} mixes decimal marks: {proven['.']!r} and {proven[',']!r}.")
@@ -130,12 +129,14 @@ def _decimal_mark(
     # A series that passes 1,000 is smooth under one mark, and jumps a thousandfold under the other.
     smooth = [mark for mark in ".," if _is_smooth(column, mark)]
     elsewhere = _proven_marks(others)
-    if separator == "," and "," in doubtful and smooth != [","] and "," not in elsewhere:
+    if len(elsewhere) == 1:
+        [mark] = elsewhere
+        if mark in smooth or not smooth:
+            return mark
+    elif separator == "," and "," in doubtful:
         mark = "."
     elif len(smooth) == 1:
         [mark] = smooth
-    elif len(elsewhere) == 1:
-        return next(iter(elsewhere))
     elif separator == "," and "." in doubtful and "." in smooth:
         mark = "."
     else:

@@ -244,9 +244,9 @@ def refuse_repeats(source: str, records: list[Record]) -> None:
     for labels, _, line in records:
         if seen.setdefault(labels, line) != line:
             raise InputError(
-                f"{source}: {listing(filter(None, labels))} is repeated (lines {seen[labels]} and "
-                f"{line}). Title each column of labels with the name of its axis, choose rows "
-                "with `where`, or add them up with sum_rows = true."
+                f"{source}: {listing(filter(None, labels)) or 'an empty label'} is repeated (lines "
+                f"{seen[labels]} and {line}). Title each column of labels with the name of its "
+                "axis, choose rows with `where`, or add them up with sum_rows = true."
             )
 
 

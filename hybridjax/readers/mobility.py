@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..errors import InputError, brief, listing, one_of, unknown
 from ..network.network import Network
 from ..notes import warn, warn_of_guesses
 from . import figures
-from .cells import Cells, NumberedRow, Row, Source, filled, read_cells
+from .cells import Cells, NumberedRow, Row, Source, filled, padded, read_cells
 from .labelled import Record, is_note
 from .layout import HEADER_ROWS, find_column
 from .text import Spelling, folded
@@ -104,27 +105,36 @@ def read_network(
 
 
 def _from_matrix(cells: Cells) -> tuple[list[str], list[Record]]:
-    """The names and edges of a table whose top comes again down its first or second column."""
-    sides = [set(map(folded, {row[at] for row in cells.rows if len(row) > at})) for at in (0, 1)]
-    for at, header in enumerate(cells.rows[:HEADER_ROWS]):
-        for side in (0, 1):
-            top = {column: name for column, name in enumerate(header) if column > side and name}
-            wanted = {folded(name) for name in top.values() if not names_no_data(name)}
-            if len(wanted & sides[side]) < 2:
-                continue
-            body = [
-                one for one in cells.below(at) if any(one.row[side + 1 :]) and not is_note(one.row)
+    """The names and edges of a table in which the names along the top come again down a side."""
+    middle = cells.rows[len(cells.rows) // 2]
+    texts = [at for at, cell in enumerate(middle) if not figures.is_number(cell)]
+    texts = [at for at in texts if not figures.is_missing(middle[at])]
+    sides = {
+        side: set(map(folded, {row[side] for row in cells.rows if len(row) > side}))
+        for side in sorted({0, 1, *texts[:10]})
+    }
+    for (at, header), side in product(enumerate(cells.rows[:HEADER_ROWS]), sides):
+        top = {
+            column: name
+            for column, name in enumerate(header)
+            if column != side and name
+            if folded(name) in sides[side] or (column > side and column not in texts)
+        }
+        wanted = {folded(name) for name in top.values() if not names_no_data(name)}
+        if len(wanted & sides[side]) < 2:
+            continue
+        body = [one for one in cells.below(at) if filled(one.row) > 1 and not is_note(one.row)]
+        body = [NumberedRow(line, padded(row, len(header))) for line, row in body]
+        origins = [row[side] for _, row in body]
+        shared = wanted.intersection(map(folded, origins))
+        if len(shared) >= max(2, 0.7 * len(wanted)) and len(set(origins)) == len(origins):
+            edges = [
+                Record((row[side], name), row[column], line)
+                for line, row in body
+                for column, name in top.items()
+                if row[column] != "0"
             ]
-            origins = [row[side] for _, row in body]
-            shared = wanted.intersection(map(folded, origins))
-            if len(shared) >= max(2, 0.7 * len(wanted)) and len(set(origins)) == len(origins):
-                edges = [
-                    Record((row[side], name), row[column], line)
-                    for line, row in body
-                    for column, name in top.items()
-                    if column < len(row) and row[column] != "0"
-                ]
-                return [*origins, *top.values()], edges
+            return [*origins, *top.values()], edges
     return [], []
 
 

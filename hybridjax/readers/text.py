@@ -87,7 +87,7 @@ def decode(
             ) from None
         text, code_page = _decode_legacy(content, expected)
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
-    text = text.replace("\ufeff", "")
+    text = unicodedata.normalize("NFC", text.replace("\ufeff", ""))
     if "\x00" in text:
         raise InputError(f"{name} is not a text file.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), code_page
