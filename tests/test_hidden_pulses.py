@@ -75,6 +75,9 @@ UNREAD = {
     "truth from a while": lambda t, _: jnp.where(
         jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, pulse(t) > 0), (0, False))[1], 100.0, 0.0
     ),
+    "time handed back": lambda t, people: pulse(
+        jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, 1 * c[1], 2 * c[2]), (0, t, people))[1]
+    ),
     "callback": lambda t, _: jax.pure_callback(lambda t: 0 * t, t, t, vmap_method="sequential"),
     "linear solve": lambda t, _: jax.lax.custom_linear_solve(lambda x: x, 1.0, lambda _, b: b * pulse(t)),
     "reference": through_a_reference,

@@ -181,7 +181,7 @@ def _on_a_worker(pickled: bytes, settings: Settings, piece: object) -> object:
     """The job is kept: unpickled again, its rates would be new functions and compile again."""
     import cloudpickle
 
-    digest = hashlib.sha256(pickled + repr(settings).encode()).digest()
+    digest = hashlib.sha256(pickled + repr(settings.values).encode()).digest()
     # The worker may be a thread of the user's program, or serve other programs too.
     with settings.applied():
         with _lock:

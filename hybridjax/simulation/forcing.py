@@ -306,7 +306,9 @@ def _watched(program: ClosedJaxpr, marks: Sequence[Sources], found: _Findings) -
                 watched.append(_Watched(equation, by_operand))
             continue
         hidden = _hidden_operations(equation)
-        if hidden and any(_TIME in one and _STATE not in one for one in by_operand):
+        # A loop may also hand the time back beside the state, and it is then taken for the state.
+        may_mix = _STATE in together and len(equation.outvars) > 1 and inner_programs(equation)
+        if (hidden or may_mix) and any(_TIME in one and _STATE not in one for one in by_operand):
             found.unread.add(name)
         if _STATE in together:
             found.on_state |= {name, *hidden}
