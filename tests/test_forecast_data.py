@@ -105,3 +105,10 @@ def test_a_hubs_horizons_count_from_the_reference_date():
     table = hj.forecast(study, [daily(weeks), late], BETA, horizon=14).quantiles
     assert ((table["target_end_date"] - table["reference_date"]).dt.days == 7 * table["horizon"]).all()
     assert set(table.query("target == 'late'")["horizon"]) == {-1, 0, 1, 2}
+
+
+def test_a_forecast_names_the_rows_that_it_discounts():
+    dumped = CASES.where(DAYS != 60, 20 * CASES)
+    [note] = hj.forecast(STUDY, hj.Observation(dumped, kind="daily", loss="auto"), BETA).notes
+    assert "count for little: 60" in note
+    assert not any("outliers" in note for note in hj.forecast(STUDY, daily(dumped), BETA).notes)

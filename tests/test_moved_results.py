@@ -6,6 +6,7 @@ import tomllib
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ import pytest
 import hybridjax as hj
 from hybridjax.cli import warned
 from hybridjax.cli.job import Job, Outcome, finish
+from hybridjax.config import warn_if_float32
 from hybridjax.report.style import panels, time_axis
 
 STUDY = """
@@ -146,6 +148,14 @@ def test_a_librarys_warning_is_not_shown_as_ours(capsys):
     printed = capsys.readouterr().err
     assert "UserWarning: of a library" in printed
     assert "hybridjax: warning" not in printed
+
+
+def test_our_warning_of_the_setup_is_ours_but_no_note_on_the_result(capsys):
+    with warned.listening(), jax.enable_x64(False):
+        warnings.simplefilter("always")
+        warn_if_float32()
+        assert not warned.so_far()
+    assert "hybridjax: warning: JAX is in float32" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("error")

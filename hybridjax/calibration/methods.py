@@ -143,7 +143,7 @@ def estimate_smoothly(problem: Problem, settings: Settings) -> Estimate:
         losses={one.series.name: one.loss.name for one in smoother.reportings},
         notes=[
             *smoother.spreads.notes(smoother.curves.study.timeline.unit),
-            *outlier_notes(smoother),
+            *outlier_notes(smoother, problem.data.calendar),
         ],
         flats=partial(smooth_draws, smoother, 2 * settings.draws, int(study.seed)),
         is_smooth=every is not None,

@@ -19,6 +19,7 @@ from ..simulation.simulate import counting_all, simulate
 from ..simulation.status import ADVICE
 from ..study.options import options_for
 from ..study.study import Study
+from ..study_files.document import Document
 from .job import Job, Outcome, cost_words, finish
 
 
@@ -64,7 +65,7 @@ def _with_ensemble(single: Outcome, runs: Ensemble) -> Outcome:
             median, lower, upper
         )
 
-    def files() -> dict[str, Content]:
+    def files() -> dict[str, Content | Document]:
         return {**single.files(), "ensemble.csv": runs.quantiles(), "replicates.csv": table}
 
     def sections() -> list[page.Html]:

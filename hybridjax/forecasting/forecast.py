@@ -12,6 +12,7 @@ from ..aliases import Options
 from ..arrays import flag, positive, whole
 from ..calibration.observations import Data, ObservationsLike, Series
 from ..calibration.problem import checked_level
+from ..calibration.smooth.estimate import outlier_notes
 from ..calibration.smooth.steps import in_units, time_between_steps
 from ..calibration.unknowns import FreeLike
 from ..config import one_blas_thread
@@ -137,6 +138,7 @@ def forecast(
         converged=rolling.converged,
         notes=data.notes
         + _unused(data, origin)
+        + tuple(outlier_notes(rolling.smoother, data.calendar))
         + rolling.reviewed(problems + rolling.failed_checks()),
         data_hashes=data.hashes,
         quantiles=pd.concat(by_quantile, ignore_index=True),

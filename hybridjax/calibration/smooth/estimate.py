@@ -5,7 +5,9 @@ from scipy.special import ndtri
 
 from ...analysis.reproduction import EffectiveReproduction
 from ...config import one_blas_thread
+from ...errors import listing
 from ...parallel.threads import in_threads
+from ...study.calendar import Calendar
 from ..intervals import Intervals
 from ..review import warn_of_idle_values
 from ..uncertainty import Band, is_identified, positive_band
@@ -81,13 +83,17 @@ def review_smooth_values(smoother: Smoother) -> None:
     warn_of_idle_values(smoother.curves, structure.centre.at(matters))
 
 
-def outlier_notes(smoother: Smoother) -> list[str]:
-    counts: dict[str, int] = {}
+def outlier_notes(smoother: Smoother, calendar: Calendar) -> list[str]:
+    """The latest rows are named first, since they matter most for what comes next."""
+    times: dict[str, list[float]] = {}
     for one in smoother.reportings:
-        name = one.series.share_name
-        counts[name] = counts.get(name, 0) + int(one.outliers.sum())
-    return [
-        f"{name}: {count} row(s) are outliers, such as bulk corrections, and count for little."
-        for name, count in counts.items()
-        if count
-    ]
+        times.setdefault(one.series.share_name, []).extend(one.series.times[one.outliers])
+    notes = []
+    for name, own in times.items():
+        if own:
+            dates = [str(date)[:10] for date in calendar.dates(np.unique(own)[::-1])]
+            notes.append(
+                f"{name}: {len(own)} row(s) are outliers, such as bulk corrections, and count for "
+                f'little: {listing(dates, 5)}. Under the loss "negative-binomial" they count fully.'
+            )
+    return notes
