@@ -61,9 +61,10 @@ def test_doses_that_run_out_do_not_stall_the_search():
         hj.Timeline(end=240, resolution=4),
         hj.Policy(plan=hj.Schedule([0, 30, 60], a=[0.3] * 3, b=[0.5] * 3)),
         strata=hj.Strata({"age": ages, "dose": ["no", "yes"]}, contacts=contacts, transfers=[doses]),
+        outcomes={"deaths": "final(fatality * R)"},
     )
     box = {"policy.plan.a.*": (0, 1), "policy.plan.b.*": (0, 1)}
-    found = hj.optimize(study, box, minimize="final(fatality * R)", starts=2)
+    found = hj.optimize(study, box, minimize="deaths", starts=2)
     assert found.cost == pytest.approx(1002.2, abs=0.1)
     assert found.converged
 

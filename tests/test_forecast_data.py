@@ -109,6 +109,6 @@ def test_a_hubs_horizons_count_from_the_reference_date():
 
 def test_a_forecast_names_the_rows_that_it_discounts():
     dumped = CASES.where(DAYS != 60, 20 * CASES)
-    [note] = hj.forecast(STUDY, hj.Observation(dumped, kind="daily", loss="auto"), BETA).notes
-    assert "count for little: 60" in note
+    notes = hj.forecast(STUDY, hj.Observation(dumped, kind="daily", loss="auto"), BETA).notes
+    assert any("outliers" in note and "60.0" in note for note in notes)
     assert not any("outliers" in note for note in hj.forecast(STUDY, daily(dumped), BETA).notes)
