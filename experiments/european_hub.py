@@ -2,7 +2,7 @@
 
 Four countries, 101 origins, and the data as they stood at each. Every setting is the same for all four.
 
-    python experiments/european_hub.py FOLDER [ORIGINS]
+    python experiments/european_hub.py FOLDER [ORIGINS] [--batches]
 
 FOLDER holds `daily.csv` (location, date, cases, deaths) and `revisions.csv.gz` (location, target, date, origin,
 value), from JHU CSSE; and `forecasts.csv.gz` (model, location, target, origin, horizon, quantile, value), from the
@@ -12,6 +12,8 @@ hub's archive. Both are under CC BY 4.0.
 import sys
 import tempfile
 import time
+import warnings
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -28,7 +30,7 @@ KEYS = ["location", "target", "origin", "horizon"]
 _TO_MONDAY = pd.Timedelta(days=2)
 
 
-def ours(folder: Path, origins: int, country: str) -> pd.DataFrame:
+def ours(folder: Path, origins: int, country: str, more_flags: Sequence[str] = ()) -> pd.DataFrame:
     """With the study that `hybridjax backtest --series cases=cases --series deaths=deaths` makes."""
     import hybridjax as hj
     from hybridjax.cli.observations import document_with_data
@@ -39,13 +41,15 @@ def ours(folder: Path, origins: int, country: str) -> pd.DataFrame:
     began = time.perf_counter()
     end = FIRST + pd.Timedelta(weeks=origins)
     flags = f"--series cases=cases --series deaths=deaths --where location={country} --end {end:%Y-%m-%d}".split()
-    flags += ["--data", str(folder.absolute() / "daily.csv"), "--population", str(POPULATIONS[country])]
+    flags += ["--data", str(folder.absolute() / "daily.csv"), "--population", str(POPULATIONS[country]), *more_flags]
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "study.toml")
         path.write_text(study_file(document_with_data(build_parser().parse_args(["backtest", *flags]))), "utf-8")
         study = hj.load(path)
     revisions = pd.read_csv(folder / "revisions.csv.gz", parse_dates=["origin"]).query("location == @country")
     revisions = revisions.assign(series=revisions["target"], origin=revisions["origin"] - _TO_MONDAY)
+    # The file lists only what differed, so an origin without rows saw the final data.
+    warnings.filterwarnings("ignore", "At .* origins .* the revisions of|.* the zeros of")
     found = hj.backtest(study, horizons=[28], first=FIRST.date(), weekly=True, revisions=revisions)
     print(f"{country}: {time.perf_counter() - began:.0f} s", flush=True)
     table = found.quantiles.rename(columns={"output_type_id": "quantile"})
@@ -76,9 +80,9 @@ def hub_forecasts(folder: Path) -> pd.DataFrame:
     return pd.read_csv(folder / "forecasts.csv.gz", parse_dates=["origin"])
 
 
-def main(folder: Path, origins: int = 101) -> pd.DataFrame:
+def main(folder: Path, origins: int = 101, more_flags: Sequence[str] = ()) -> pd.DataFrame:
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        own = pd.concat(pool.map(partial(ours, folder, origins), POPULATIONS))
+        own = pd.concat(pool.map(partial(ours, folder, origins, more_flags=more_flags), POPULATIONS))
     scores = scored(folder, pd.concat([hub_forecasts(folder), own]))
     week = (scores["origin"] - FIRST).dt.days // 7
     periods = {
@@ -95,4 +99,5 @@ def main(folder: Path, origins: int = 101) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))
+    counts = [int(word) for word in sys.argv[2:] if word.isdigit()]
+    main(Path(sys.argv[1]), *counts, more_flags=[word for word in sys.argv[2:] if not word.isdigit()])

@@ -45,3 +45,8 @@ def test_only_what_looks_like_natural_death_is_a_concern():
     ]
     for model in (waning(every_stage=False), hj.SURVEILLANCE._with_stages({"W": 2, "F": 2}), *staged):
         assert not list(background_concerns(model))
+
+
+def test_a_run_warns_of_deaths_from_the_last_stage_alone():
+    with pytest.warns(RuntimeWarning, match="'deaths' leaves only the last stage of R"):
+        hj.simulate(hj.Study(waning(), {"R": 1}, {}, [0, 1]), substeps=1)

@@ -144,3 +144,15 @@ def test_false_removes_a_rule_or_an_outcome():
             study.set({key: False})
     with pytest.raises(hj.InputError, match=r"policy\.plan"):
         hj.sweep(study, {"policy.plan": [False, True]})
+
+
+def test_overrides_take_dates(tmp_path):
+    path = tmp_path / "step.toml"
+    path.write_text(
+        'model = { compartments = ["I"], flows = [{ from = "I", rate = "I * after(day)" }] }\ninitial.I = 1\n'
+        "timeline = { end = 30, date = 2020-10-01 }\nparameters.day = 2020-10-03\nregions = ['a', 'b']\n"
+    )
+    assert hj.load(path).get("parameters.day") == 2
+    for key in ("parameters.day", "parameters.day.b", "timeline.start"):
+        assert hj.load(path, {key: DAY_14}).get(key) == 14
+    assert hj.load(path, {"timeline.times": [0, "2020-10-15"]}).timeline.end == 14

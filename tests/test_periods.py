@@ -187,3 +187,13 @@ def test_monthly_counts_are_forecast_by_calendar_months():
     ahead = hj.forecast(STUDY, observed, ["beta", "initial.I"], horizon=90).table
     assert ahead["date"].tolist() == MONTHS.index[6:9].tolist()
     np.testing.assert_allclose(ahead["median"], MONTHS[6:9], rtol=0.01)
+
+
+def test_stray_cases_join_a_batch_only_on_regular_days_off():
+    reports = CASES.round()[60:150]
+    reports.iloc[40] = 3
+    assert len(loaded(reports).times) == 90
+    reports = reports.where(reports.index.day_of_week != 6, 3)
+    with pytest.warns(RuntimeWarning, match="no report"):
+        found = loaded(reports[:-1])
+    assert (found.values.sum(), found.values.min() > 3) == (reports[:-1].sum(), True)

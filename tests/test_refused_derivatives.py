@@ -73,3 +73,9 @@ def test_a_fit_across_a_jump_in_the_state_warns():
     study = decay(lambda x, p: jnp.where(x.I > 50, 1, 1.1) * p.k * x.I)
     with pytest.warns(RuntimeWarning, match=r"intervals may be wrong\. A rate jumps"):
         hj.fit(study, 100 * np.exp(-0.1 * np.arange(11)), "k", starts=1)
+
+
+def test_a_wrong_sensitivity_is_refused():
+    study = decay(lambda x, p: jnp.where(x.t > p.day, p.k, 0) * x.I, {"day": 4})
+    with pytest.raises(hj.InputError, match="gradient in day is wrong"):
+        hj.sensitivities(study, ["parameters.day"])

@@ -15,7 +15,7 @@ _FALSE_ALARMS = 1e-3
 """The level of the test for zeros on fixed weekdays, which four weeks of them pass."""
 _MANY = 20
 """Counts that reach 0 by chance, however over-dispersed, also fall below this."""
-_FALSE_ALARMS_AMID_MANY = 1e-2
+_ALARMS_AMID_MANY = 1e-2
 """The level for zeros among such counts, which three weeks of them pass."""
 _SURE_T = 5.0
 """Of the test of the rows' sizes. Its residuals overlap, so this is about 3.5 standard errors."""
@@ -23,8 +23,11 @@ _LEAST_SLOPE = 1 / 3
 """A batch would have 1, but weekends bring fewer cases. A busy Monday alone gives under 0.3."""
 _UNLIKELY = 6.0
 """Minus the log of a chance that is too small to believe: about 1 in 400."""
+_STRAY_SHARE = 0.02
+"""On a day off, a few offices still report: less than this share of the weeks around."""
 _LONGEST_SILENCE = 21
 """In rows. Any more zeros are zeros."""
+_WAITING = "the zeros of {} are taken as not yet reported."
 
 
 class Finding(NamedTuple):
@@ -78,12 +81,22 @@ def counted_rows(
     rows = Rows(times, values, times - gaps)
     if follows_gap.any() and not (batches or holds_gaps):
         rows = own if batches is False else _over_gaps(own, rows, follows_gap)
-    if batches is False or values.all():
+    is_silent = (values == 0) | (is_daily & _are_strays(values))
+    if batches is False or not is_silent.any():
         return rows
     if batches:
-        rows = _joined(rows, is_sure=True)
-        return rows.without(rows.values == 0, "the zeros of {} are not yet reported.")
-    return _over_zeros(rows, is_daily)
+        rows = _joined(rows, is_silent, is_sure=True)
+        return rows.without(rows.times > times[~is_silent].max(initial=-np.inf), _WAITING)
+    return _over_zeros(rows, is_silent, is_daily)
+
+
+def _are_strays(values: Values) -> np.ndarray:
+    """Whether each is as good as zero beside the highest of the week before, and the week after."""
+    padded = np.pad(values, (14, 7), constant_values=(0, np.nan))
+    highest = np.lib.stride_tricks.sliding_window_view(padded, 7).max(axis=1)
+    earlier, before, after = (highest[start : start + len(values)] for start in (0, 7, 15))
+    usual = np.minimum(before, np.where(np.isnan(after), earlier, after))
+    return np.abs(values) < _STRAY_SHARE * usual
 
 
 def _over_gaps(own: Rows, whole: Rows, follows_gap: np.ndarray) -> Rows:
@@ -96,24 +109,27 @@ def _over_gaps(own: Rows, whole: Rows, follows_gap: np.ndarray) -> Rows:
     return own
 
 
-def _over_zeros(rows: Rows, is_daily: bool) -> Rows:
+def _over_zeros(rows: Rows, is_silent: np.ndarray, is_daily: bool) -> Rows:
+    """Silent rows are batched if they keep to weekdays, and zeros if the next rows make up."""
     is_zero = rows.values == 0
-    is_odd = is_zero & _is_amid_many(rows.values)
-    has_weekdays = is_daily and (
-        _cochran(rows, is_zero) < _FALSE_ALARMS or _cochran(rows, is_odd) < _FALSE_ALARMS_AMID_MANY
-    )
-    all_joined = _joined(rows, is_sure=True)  # choosing them by size would decide the test of sizes
+    is_odd = is_silent & _is_amid_many(rows.values, ~is_silent)
+    odd_zeros = rows.times[is_odd & is_zero]
+    all_joined = _joined(rows, is_zero, is_sure=True)  # a choice by size would decide the test
     own_spans = rows.spans[np.isin(rows.times, all_joined.times)]
+    has_weekdays = is_daily and (
+        _cochran(rows, is_silent) < _FALSE_ALARMS or _cochran(rows, is_odd) < _ALARMS_AMID_MANY
+    )
     if has_weekdays or _grow_with_their_spans(all_joined, all_joined.spans / own_spans):
-        joined = _joined(rows, is_sure=False)
-        rows, odd_times = _without_unfinished(joined, rows.spans.min()), rows.times[is_odd]
-        is_odd = np.isin(rows.times, odd_times) & (rows.values == 0)
-    return rows.noting("the zeros of {} lie among large counts, but are kept.", rows.times[is_odd])
+        is_silent = is_silent if has_weekdays else is_zero
+        joined = _joined(rows, is_silent, is_sure=False)
+        rows = _without_unfinished(joined, rows.times[~is_silent], rows.spans.min())
+    kept = np.intersect1d(odd_zeros, rows.times)
+    return rows.noting("the zeros of {} lie among large counts, but are kept.", kept)
 
 
-def _is_amid_many(values: Values) -> np.ndarray:
+def _is_amid_many(values: Values, is_report: np.ndarray) -> np.ndarray:
     """Whether the three reports before each row, and any three after it, are large."""
-    reported = np.flatnonzero(values > 0)
+    reported = np.flatnonzero(is_report & (values > 0))
     sizes = np.pad(values[reported] / one_case(values), 3, constant_values=np.inf)
     least = np.lib.stride_tricks.sliding_window_view(sizes, 6).min(axis=1)
     earlier = np.searchsorted(reported, np.arange(len(values)))
@@ -157,37 +173,37 @@ def _grow_with_their_spans(rows: Rows, periods: Values) -> bool:
     return bool(slope > max(_LEAST_SLOPE, _SURE_T * error))
 
 
-def _joined(rows: Rows, is_sure: bool) -> Rows:
+def _joined(rows: Rows, is_silent: np.ndarray, is_sure: bool) -> Rows:
     """Zeros join the next count, if chance would hardly have put all of it in its last row."""
     times, values, starts, _ = rows
-    starts = starts.copy()
+    values, starts = values.copy(), starts.copy()
     is_joined = np.zeros(len(times), bool)
     least = one_case(values)
     # The zeros before a missing row stay as they are.
-    opens = np.append(True, (values[:-1] != 0) | ~np.isclose(starts[1:], times[:-1]))
+    opens = np.append(True, ~is_silent[:-1] | ~np.isclose(starts[1:], times[:-1]))
     firsts = np.maximum.accumulate(np.arange(len(times)) * opens)
-    for row in np.flatnonzero((values != 0) & ~opens):
+    for row in np.flatnonzero(~is_silent & ~opens):
         first = firsts[row]
         stretch = (times[row] - starts[first]) / (times[row] - starts[row])
         is_batch = values[row] / least * np.log(stretch) > _UNLIKELY
         if is_sure or (is_batch and row - first <= _LONGEST_SILENCE):
-            starts[row] = starts[first]
+            values[row], starts[row] = values[first : row + 1].sum(), starts[first]
             is_joined[first:row] = True
     text = "the zeros of {} are taken as days with no report, which the next row holds."
-    return rows._replace(starts=starts).without(is_joined, text)
+    return rows._replace(values=values, starts=starts).without(is_joined, text)
 
 
-def _without_unfinished(rows: Rows, period: float) -> Rows:
+def _without_unfinished(rows: Rows, reported: Values, period: float) -> Rows:
     """Without last zeros that await their batch, and a first batch that began before the data.
 
     A batch may be late, but not by as much again as the longest recent one took.
     """
-    recent = np.flatnonzero(rows.values)[-8:]
+    recent = np.flatnonzero(np.isin(rows.times, reported))[-8:]
     silence = rows.times[-1] - rows.times[recent[-1]]
     rate = np.median(rows.values[recent] / rows.spans[recent]) / one_case(rows.values)
     if silence < 2 * rows.spans[recent].max() - period and rate * silence > _UNLIKELY:
         is_waiting = rows.times > rows.times[recent[-1]]
-        rows = rows.without(is_waiting, "the zeros of {} are taken as not yet reported.")
+        rows = rows.without(is_waiting, _WAITING)
     a_week_later = np.isclose(rows.times, rows.times[0] + 7 * period)
     is_cut = rows.values[0] > 0 and np.any(rows.spans[a_week_later] > rows.spans[0] + period / 2)
     is_out = is_cut & (rows.times == rows.times[0])

@@ -8,14 +8,14 @@ from pathlib import Path
 import pandas as pd
 
 from ..aliases import Options
-from ..notes import silenced
+from ..errors import InputError
+from ..notes import silenced, warn
 from ..output.folder import Content
 from ..policy_search.optimize import Optimum, optimize
 from ..policy_search.pareto import pareto
 from ..policy_search.sensitivities import sensitivities
 from ..report import page
 from ..report.words import key_words, measure_words, mid_sentence
-from ..simulation.jumps import warn_of_jumps
 from ..simulation.simulate import simulate
 from ..study.options import options_for
 from ..study_files.document import Document
@@ -143,9 +143,11 @@ def _further_tables(job: Job, found: Optimum, given: Options) -> dict[str, pd.Da
     tables = {}
     is_plain = not {"minimize", "draws"} & set(given)
     if is_plain:
-        with silenced():  # a best value of 0 may well leave a rule with nothing to do
-            tables["sensitivities.csv"] = sensitivities(found.study)
-        warn_of_jumps(job.study, tables["sensitivities.csv"]["key"])
+        try:
+            with silenced():  # a best value of 0 may well leave a rule with nothing to do
+                tables["sensitivities.csv"] = sensitivities(found.study)
+        except InputError as error:
+            warn(f"There is no sensitivities.csv. {error}")
     if "pareto" in given or (is_plain and job.study.cost._weighs_restriction):
         tables["pareto.csv"] = pareto(job.study)
     return tables

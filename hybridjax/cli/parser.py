@@ -199,7 +199,7 @@ def _add_analyze(commands: _Commands) -> None:
     )
     add_study_flags(parser)
     parser.add_argument(
-        "--time", type=float, metavar="T", help="hold the parameters as they are then (the start)"
+        "--time", metavar="T", help="hold the parameters as they are then (the start)"
     )
 
 

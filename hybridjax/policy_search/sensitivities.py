@@ -14,10 +14,11 @@ from ..arrays import numbers
 from ..config import warn_if_float32
 from ..decisions.switches import Sigmoid
 from ..errors import InputError, reporting_memory
+from ..notes import warn
 from ..optimisers.derivatives import value_and_jacobian
-from ..simulation.jumps import warn_of_jumps
+from ..simulation.jumps_met import wrong_derivatives
 from ..simulation.result import MEASURES
-from ..simulation.simulate import bare, check_study, solve
+from ..simulation.simulate import bare, check_study, rerun_of, solve
 from ..simulation.steppers import AbstractStepper
 from ..simulation.steps import search_stepper
 from ..study.keys import expanded, shapes_the_run, unambiguous
@@ -45,9 +46,14 @@ def sensitivities(
     check_study(study)
     check_is_deterministic(study, "A sensitivity")
     warn_if_float32()
-    keys = _checked_keys(study, keys)
+    asked = _checked_keys(study, keys)
     review(study)
-    warn_of_jumps(study, keys)
+    wrong = wrong_derivatives(study, asked, lambda: rerun_of(study)(None))
+    for key, reason in wrong.items():
+        if keys is not None or len(wrong) == len(asked):
+            raise InputError(reason)
+        warn(f"{key} is left out. {reason}")
+    keys = tuple(key for key in asked if key not in wrong)
     values = [numbers(key, unambiguous(study, key), -np.inf) for key in keys]
     smooth = bare(study.replace(policy=study.policy._annealed(Sigmoid(width))))
     stepper = search_stepper([study], 1e-4)

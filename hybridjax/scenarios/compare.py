@@ -186,11 +186,10 @@ def _scenario(study: Study, name: str, changes: object) -> Study:
         raise InputError(
             f"The scenario {name!r} must be values by study key, or a Study; got {brief(changes)}."
         )
-    if isinstance(changes, Study):
-        if list(changes.outcomes) != list(study.outcomes):
-            raise InputError(f"The scenario {name!r} must have the same outcomes as the study.")
-        return changes
     try:
-        return study.set(changes)
+        scenario = changes if isinstance(changes, Study) else study.set(changes)
     except InputError as error:
         raise InputError(f"In the scenario {name!r}: {error}") from None
+    if list(scenario.outcomes) != list(study.outcomes):
+        raise InputError(f"The scenario {name!r} must have the same outcomes as the study.")
+    return scenario

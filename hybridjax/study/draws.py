@@ -13,7 +13,7 @@ from ..arrays import numbers
 from ..decisions.schedule import Schedule
 from ..errors import InputError, brief, listing
 from ..notes import warn
-from .keys import entries_at, shapes_the_run
+from .keys import entries_at, expanded, shapes_the_run
 from .review import warn_of_overwritten
 from .study import Study
 
@@ -46,7 +46,7 @@ class Draws(eqx.Module):
                 wholes[key] = column[np.vectorize(rows.pop, [int])(entries)]
         return study.set(wholes | {key: column[row] for key, row in rows.items()})
 
-    def beside(self, keys: Collection[str], owner: str, study: Study | None = None) -> "Draws":
+    def beside(self, keys: Collection[str], owner: str, study: Study) -> "Draws":
         """Without the keys that a scenario or a search sets itself. See `overlapping`."""
         lost = overlapping(study, self.keys, keys)
         if not lost:
@@ -56,18 +56,14 @@ class Draws(eqx.Module):
         return Draws(tuple(self.keys[row] for row in rows), self.values[rows])
 
 
-def overlapping(study: Study | None, keys: Iterable[str], others: Collection[str]) -> list[str]:
-    """Those of the keys that set an entry which one of the others sets too.
-
-    Without the study it cannot be seen that two labels, such as an age and a region, share entries.
-    """
+def overlapping(study: Study, keys: Iterable[str], others: Collection[str]) -> list[str]:
+    """The keys that set an entry which one of the others sets too, as an age and a region do."""
     by_value: dict[str, list[str]] = {}
     for other in others:
         by_value.setdefault(_value_key(other), []).append(other.removesuffix(".*"))
 
     @cache
     def entries(key: str) -> np.ndarray:
-        assert study is not None
         try:
             return entries_at(study, key)
         except InputError:  # it says how the whole value is read, as `parameters.beta.file` does
@@ -77,7 +73,7 @@ def overlapping(study: Study | None, keys: Iterable[str], others: Collection[str
         if any(_is_within(key, other) or _is_within(other, key) for other in stems):
             return True
         relatives = by_value.get(_value_key(key), ())
-        if study is None or not key.startswith(("parameters.", "initial.", "inputs.", "policy.")):
+        if not key.startswith(("parameters.", "initial.", "inputs.", "policy.")):
             return False
         return any((entries(key.removesuffix(".*")) & entries(other)).any() for other in relatives)
 
@@ -118,8 +114,8 @@ def checked_draws(study: Study, given: DrawsLike) -> Draws | None:
             f"draws must be a Fit, a DataFrame or a dict of columns; got {brief(given)}."
         )
     columns = {
-        key: np.atleast_1d(numbers(f"The draws of {key}", np.asarray(table[key]), -math.inf))
-        for key in table
+        key: np.atleast_1d(numbers(f"The draws of {key}", np.asarray(values), -math.inf))
+        for key, values in expanded(study, {key: table[key] for key in table}).items()
         if key not in _LABELS
     }
     shapes = {values.shape for values in columns.values()}

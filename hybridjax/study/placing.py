@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import jax
 import numpy as np
 
-from ..arrays import distinct_names, is_date
+from ..arrays import distinct_names
 from ..decisions.policy import Policy, as_policy
 from ..decisions.rule import AbstractRule
 from ..decisions.setting import Placed
@@ -26,7 +26,6 @@ from ..models.strata import Strata
 from ..network.network import Network
 from ..notes import warn
 from .description import AbstractStudy, Argument
-from .timeline import Timeline
 
 Arguments = Mapping[str, Argument]
 """Some of the arguments of `Study`, by name."""
@@ -69,16 +68,6 @@ def aligned_policy(policy: Policy, places: Places) -> Policy:
                 changes[field] = value
         if changes:
             rules[name] = rule._with_placed(changes)
-    return policy.replace(**rules) if rules else policy
-
-
-def on_clock(policy: Policy, timeline: Timeline) -> Policy:
-    """With a time in place of each date at which a rule starts."""
-    rules = {
-        name: rule._replaced(not_before=timeline._on_clock(f"policy.{name}.not_before", date))
-        for name, rule in policy.items()
-        if is_date(date := getattr(rule, "not_before", None))
-    }
     return policy.replace(**rules) if rules else policy
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import is_traced
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
+from ..models.background import background_concerns
 from ..models.expressions import RESERVED_WORDS, Expression
 from ..notes import warn
 from .calendar import days_in
@@ -99,6 +100,7 @@ def _concerns(study: Study) -> Iterator[str]:
         yield from study.strata._concerns(sum(living, np.zeros(study.shape)))
     if study._has_compartments:
         yield from study.outcomes._concerns(study)
+        yield from background_concerns(study.model)
         yield from _shared_totals(study)
         yield from _hidden_parameters(study)
         yield from study.cost._concerns(study.parameters)

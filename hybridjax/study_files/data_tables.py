@@ -25,6 +25,7 @@ from .schema import (
     text,
     text_or_number,
     texts,
+    time_or_date,
 )
 
 _ANY_FILE: dict[str, Reader] = dict.fromkeys(["file", "decimal", "encoding", "sheet"], text)
@@ -76,7 +77,7 @@ class ValueReader(NamedTuple):
 
     def __call__(self, key: str, value: object) -> PlaceValue:
         if not isinstance(value, Mapping):
-            return numeric(key, value)
+            return time_or_date(key, value)
         if not is_file_table(value):
             return each(self)(key, value)
         from ..readers.labelled import read_labelled

@@ -21,6 +21,7 @@ from .schema import (
     table,
     text,
     texts,
+    time_or_date,
 )
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def read_fit(key: str, value: object) -> Options:
         "prior": flag,
         "uncertainty": text,
         "reference": text,
-        "breakpoints": numeric,
+        "breakpoints": time_or_date,
         "window": numeric,
         "starts": numeric,
         "max_steps": numeric,

@@ -55,10 +55,9 @@ _REPLACED_TIMES = {
 
 
 def _timeline(key: str, value: object) -> Timeline:
-    readers = dict.fromkeys(["end", "steps", "every", "start", "times", "resolution"], numeric)
-    return Timeline(
-        **read(key, value, readers | {"end": time_or_date, "date": anything, "unit": text})
-    )
+    readers: dict[str, Reader] = dict.fromkeys(["steps", "every", "resolution"], numeric)
+    readers |= dict.fromkeys(["start", "end", "times"], time_or_date)
+    return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
 
 
 def _outcomes(key: str, value: object) -> dict[str, str]:
@@ -141,7 +140,7 @@ def _with_part_set(document: Document, key: str, value: object) -> Document:
         raise InputError(f"Cannot set {key}: {parent} is a value, not a table.")
     with silenced():  # the study is built again, with the same warnings
         study = build(document)
-    study = study.set({key: numeric(key, value)})
+    study = study.set({key: time_or_date(key, value)})
     whole = plain(unambiguous(study, whole_key))
     return overridden(document, {whole_key: whole}).document
 

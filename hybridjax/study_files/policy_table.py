@@ -127,16 +127,10 @@ def _pop_kind(key: str, name: str, given: dict[str, object]) -> str:
     return one_of("key", name, _KINDS, "policy.")
 
 
-def _times(key: str, value: object) -> NumbersLike:
-    if isinstance(value, list):
-        return [time_or_date(key, entry) for entry in value]
-    return time_or_date(key, value)
-
-
 def _schedule(key: str, given: dict[str, object]) -> Schedule:
     """Every key but `times` and `region` is a parameter."""
     readers: dict[str, Reader] = dict.fromkeys(given, numeric)
-    readers |= {"times": _times, "region": text}
+    readers |= {"times": time_or_date, "region": text}
     values = read(key, given, readers, required=("times",))
     times = values.pop("times")
     region = values.pop("region", None)

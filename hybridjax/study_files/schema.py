@@ -56,6 +56,11 @@ def numeric(key: str, value: object) -> NumbersLike:
 
 
 def time_or_date(key: str, value: object) -> NumbersLike:
+    """As `numeric`, where any entry may be a date."""
+    if isinstance(value, Mapping):
+        return {name: time_or_date(f"{key}.{name}", entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [time_or_date(key, entry) for entry in value]
     return value if is_date(value) else numeric(key, value)
 
 

@@ -58,7 +58,7 @@ class Plan:
         chunk = whole("sweep.chunk", options["chunk"], 1, 2**20) if "chunk" in options else None
         keys = self.design.keys
         draws = checked_draws(study, options.get("draws"))
-        draws = draws and draws.beside(keys, "The sweep")
+        draws = draws and draws.beside(keys, "The sweep", study)
         kept = _kept_times(study, keys, options.get("trajectories"))
         self.study = study
         self.times = np.asarray(study.timeline._recorded_times())[list(kept)] if kept else None
