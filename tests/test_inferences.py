@@ -106,6 +106,7 @@ def test_the_studys_regions_are_picked_from_more(study, text):
         ("region,n|north,5|south,|east,2", "line 3.*south"),
         ("region,n|north,5|south|east,2", "line 3.*south"),
         ("region,n|north,5|south,", "line 3.*south"),
+        ("region,n|0-4,5|5+,", "line 3"),
         ("region,n|north,5|north,2", "north is repeated.*sum_rows"),
         ("region,Total,Urban|north,5,1|south,3,2", "`column`"),
     ],
@@ -160,6 +161,9 @@ def test_bands_add_up_in_python_too():
         ("0-14,1|15-64,2|65+,4", "other ages"),
         ("0-9,1|10-29,2|30-64,4|65+,8", "other ages"),
         ("0-19,1|20-64,2|65-69,4", "other ages"),
+        ("0-19,1|20-64,2|65-84,4", "other ages"),
+        ("0-19,1|20-64,2|65-99,4|100+,", "missing"),
+        ("|".join(f"{age},1" for age in [*range(30), *range(40, 90), "90+"]), "gap"),
         ("0-19,1|20-39,2|50-64,4|65+,8", "gap"),
         ("0-19,1|20-64,2|65+,4|80+,8", "overlap"),
         ("0-19,1|20-39,2|40-64,2|65+,4|unknown,8", "'unknown' is no age"),
@@ -293,3 +297,42 @@ def test_a_guess_at_a_series_warns_and_an_option_settles_it(file, text, warning,
 def test_periods_as_agencies_write_them(file, text, first):
     series = hj.read_series(file(text), "n")
     assert (series.index[0], series.tolist()) == (pd.Timestamp(first), [1, 2])
+
+
+def test_a_list_in_where_adds_up_only_its_own_column(study):
+    text = "region,unit,year,n|a,NR,2019,99|a,NR,2020,100|b,NR,2019,1|b,NR,2020,2"
+    with pytest.raises(hj.InputError, match="repeated"):
+        study(text, table('column = "n", where = { region = ["a", "b"], unit = "NR" }'))
+
+
+def test_a_row_with_the_named_column_is_the_header(study):
+    assert by_region(study("Gemeinde,1800,2000|a,1,2|b,3,4", table('column = "2000"'))) == {"a": 2, "b": 4}
+
+
+def test_rates_are_no_totals_of_each_other(study):
+    found = study("region,beta|a,0.2134|b,0.2134|c,0.4268", beta=table())
+    assert found.get("parameters.beta").tolist() == [0.2134, 0.2134, 0.4268]
+
+
+def test_a_remark_makes_no_total(file):
+    path = file("d,r,n,note|2022-10-02,a,30,total lockdown|2022-10-02,b,4,|2022-10-03,a,1,|2022-10-03,b,2,")
+    assert hj.read_series(path, "n", sum_rows=True).tolist() == [34, 3]
+
+
+def test_a_subtotal_after_the_first_row_does_not_hide_it(file):
+    path = file("d,n|2020-03-31,1|Sum of March,1|2020-04-01,2|2020-04-02,3")
+    assert hj.read_series(path, totals=True).tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("dates", "zeros"),
+    [
+        (["2021-01-31", "2021-02-28", "2021-04-30"], ["2021-03-31"]),
+        (["2021-01-15", "2021-02-15", "2021-04-15"], ["2021-03-15"]),
+        (["2021-01-01", "2021-01-11", "2021-01-31"], ["2021-01-21"]),
+        (["2021-01-01", "2021-01-03", "2021-01-06"], ["2021-01-02", "2021-01-04", "2021-01-05"]),
+    ],
+)
+def test_absent_rows_are_zeros_at_the_inputs_own_step(dates, zeros):
+    found = hj.Input(pd.Series(1.0, pd.to_datetime(dates)), missing="zero")
+    assert found.times[found.values == 0].astype("datetime64[D]").astype(str).tolist() == zeros

@@ -197,3 +197,8 @@ def test_stray_cases_join_a_batch_only_on_regular_days_off():
     with pytest.warns(RuntimeWarning, match="no report"):
         found = loaded(reports[:-1])
     assert (found.values.sum(), found.values.min() > 3) == (reports[:-1].sum(), True)
+
+
+@pytest.mark.parametrize("title", ["days_since_start", "day (from start)", "start"])
+def test_days_from_a_start_are_no_starts(title):
+    assert loaded(pd.Series([1, 2, 3], pd.Index([7, 14, 21], name=title))).times.tolist() == [7, 14, 21]

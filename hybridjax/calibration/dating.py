@@ -11,6 +11,8 @@ from ..study.periods import end_named_by, months_apart, months_later, spacing
 
 _Table = TypeVar("_Table", bound=pd.Series | pd.DataFrame)
 _DAY = pd.Timedelta(days=1)
+_WEEK_STARTS = {frozenset([0]): "Mondays", frozenset([6]): "Sundays"}
+_EARLIEST_YEAR = 1000
 
 
 def dated_by_ends(data: _Table, kind: str, dated: str | None, notes: list[str]) -> _Table:
@@ -50,27 +52,30 @@ def _with_index(data: _Table, index: pd.Index) -> _Table:
 def _inferred(data: pd.Series | pd.DataFrame, kind: str, notes: list[str]) -> str:
     """By what the reader saw, by the title of the dates, or else by the days that they fall on."""
     index, about = data.index, data.attrs
+    named = end_named_by(about.get("time_title") or index.name)
     title = str(about.get("time_title") or index.name).lower()
+
+    def guessed(dated: str, what: str) -> str:
+        guess = f"its rows are dated by {what}, and each is taken for the {dated} of its period."
+        notes.append(Guess(f'{guess} Say which it is with dated="start" or "end" (--dated).'))
+        return dated
+
     if not isinstance(index, pd.DatetimeIndex):
-        return end_named_by(title) or "end"
+        if title == "year" and kind == "daily" and index[0] > _EARLIEST_YEAR:
+            return guessed("end", f"years from {index[0]:g}")
+        return named if named and re.search("week|month|year|period", title) else "end"
     is_monthly = months_apart(index.to_numpy()) > 0
-    weekdays = {date.weekday() for date in index}
-    weekday = "Monday" if weekdays == {0} else "Sunday" if weekdays == {6} else None
-    is_week_start = weekday is not None
-    if (about.get("by_month") and is_monthly) or (about.get("by_week") and is_week_start):
+    weekday = _WEEK_STARTS.get(frozenset(date.weekday() for date in index))
+    if (about.get("by_month") and is_monthly) or (about.get("by_week") and weekday):
         return "start"
-    if named := end_named_by(about.get("time_title") or index.name):
+    if named:
         return named
-    if is_monthly and re.search("month|quarter|year", title):
+    names_period = title in {"month", "quarter", "year"}
+    since = f"from {index[0]:%Y-%m-%d}"
+    if is_monthly and kind == "daily" and names_period:
         return "start"
-    if kind != "daily" or not (is_monthly or (is_week_start and "week" in title)):
-        return "end"
-    dated = "start" if is_monthly or weekday == "Monday" else "end"
-    period = "first days of months" if is_monthly else f"{weekday}s"
-    notes.append(
-        Guess(
-            f"its dates from {index[0]:%Y-%m-%d} on are all {period}, and each is taken for the "
-            f'{dated} of its period. Say which it is with dated="start" or "end" (--dated).'
-        )
-    )
-    return dated
+    if is_monthly and (kind == "daily" or names_period):
+        return guessed("start", f"the first days of months {since}")
+    if weekday and kind == "daily" and "week" in title:
+        return guessed("start" if weekday == "Mondays" else "end", f"{weekday} {since}")
+    return "end"

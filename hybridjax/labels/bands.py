@@ -22,7 +22,7 @@ _BETWEEN = re.compile(
     r"\[?\s*\d+\s*(?:[-–—,]|to|t|a|à|bis|(?:to|bis) (?:under|unter))\s*\d+\s*[])]?"
 )
 _OLDEST = 130
-_NEARLY_ALL = 85
+_NEARLY_ALL = 100
 """A file's last band may stand for an open one if it reaches this age."""
 
 
@@ -111,6 +111,9 @@ def _edges(labels: Collection[str]) -> list[float] | None:
     bands = [found for label in labels if (found := band(label))]
     bands.sort(key=lambda found: found.first)
     if len(bands) < len(labels):
+        return None
+    steps = np.diff([first for first, last in bands if last is None])
+    if np.any(np.diff(steps == 1) & (steps[1:] == 1)):  # single years, with some absent
         return None
     overlap = 0
     for (first, last), (following, _) in pairwise(bands):

@@ -186,12 +186,21 @@ def sums_by_time(
 
 
 def _labels(table: Table, entries: list[Entry]) -> Iterable[list[str]]:
-    """Each column that may tell the rows of one date apart. One with many numbers holds values."""
-    for column in table.other_columns():
+    """Each column that tells the rows of one date apart, or gives those rows another name.
+
+    The rest hold values or remarks.
+    """
+    places = [(entry.time, entry.column) for entry in entries]
+    keys: list[tuple[str, ...]] = [()] * len(entries)
+    values = set() if table.wide else {entry.column for entry in entries}
+    for column in sorted(set(table.other_columns()) - values):
         labels = [table.rows[entry.row][column] for entry in entries]
-        distinct = set(labels)
-        is_value = not table.wide and any(entry.column == column for entry in entries)
-        if not is_value and (len(distinct) <= 20 or not all(map(figures.is_number, distinct))):
+        if len(set(labels)) > 20 and all(map(figures.is_number, set(labels))):
+            continue
+        longer = [(*key, label) for key, label in zip(keys, labels, strict=True)]
+        has_repeats = len(set(zip(places, keys, strict=True))) < len(entries)
+        if has_repeats or len(set(longer)) == len(set(keys)):
+            keys = longer
             yield labels
 
 

@@ -37,7 +37,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _NUMERIC = re.compile(r"x?(\d{1,4})([-/. _]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _WEEK = re.compile(r"(\d{4})[- ]?k?w(\d{1,2})(?:-?([1-7]))?")
-_MONTH = re.compile(r"(\d{4})[-/m](\d\d?)")
+_MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
 EXCEL_DAY_ZERO = datetime.date(1899, 12, 30)
 
 

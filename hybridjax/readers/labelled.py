@@ -21,8 +21,8 @@ from .totals import names_total, total_rows
 
 _NOTE = re.compile(r"^[#*(©]|^(source|note|fonte|fuente|quelle)|:|\.$|( \S+){4}", re.IGNORECASE)
 """Text that is a footnote, and no name."""
-_YEAR = re.compile(r"19[5-9]\d|20[0-4]\d(?<!2000)")
-"""2000 is likelier a count."""
+_YEAR = re.compile(r"(19|20)(?!00)\d\d")
+"""2000 by itself is likelier a count."""
 
 
 class Grid(NamedTuple):
@@ -71,7 +71,7 @@ def read_labelled(
     named = [column] if isinstance(column, str) else list(column)
     cells = read_cells(source, encoding, sheet, [*labels, *named, *(where or {})])
     spelt = Spelling(labels)
-    grid, notes = grid_of(cells, spelt, header, where or {})
+    grid, notes = grid_of(cells, spelt, header, where or {}, named)
     filtered = [find_column(grid.header, title, cells.name, []) for title in where or {}]
     columns = [find_column(grid.header, title, cells.name, []) for title in named]
     keys = _label_columns(grid, axes, spelt, columns, filtered)
@@ -81,9 +81,12 @@ def read_labelled(
         raise InputError(f"{cells.name} needs a column of labels and a column of numbers.")
 
     axis_of = {folded(axis): axis for axis in axes}
-    levels = [at for at in others if are_people and _are_sexes(grid.column(at), spelt)] + keys
-    names = [axis_of.get(folded(grid.header[at]), grid.header[at] or "label") for at in levels] + [
-        ""
+    listed = [at for at in filtered if are_people and at not in keys]
+    sexes = [at for at in others if are_people and _are_sexes(grid.column(at), spelt)]
+    levels = [*listed, *sexes, *keys]
+    names = [
+        *(axis_of.get(folded(grid.header[at]), grid.header[at] or "label") for at in levels),
+        "",
     ]
     titles = {at: "" if named or len(columns) == 1 else grid.header[at] for at in columns}
     records = [
@@ -91,16 +94,23 @@ def read_labelled(
         for at in columns
         for line, row in grid.body
     ]
-    sums = sum_rows or (are_people and any(at not in keys for at in filtered) and _lists(where))
-    refuse_repeats(cells.name, [] if sums else records[: len(grid.body)])
     for level, name in enumerate(names):
-        own = [record.labels[level] for record in records]
-        if name in {"region", *set(names) - set(axes)} and set(own) & set(regions):
+        may_be_regions = name == "region" or name not in axes
+        if may_be_regions and any(record.labels[level] in regions for record in records):
             records = [record for record in records if record.labels[level] in regions]
-        elif are_people and _are_sexes(own, spelt) and set(own) - set(labels):
-            records = _both_sexes(cells.name, records, level, notes)
+    if not sum_rows:
+        refuse_repeats(cells.name, records)
+    for level in range(len(names)):
+        own = list(dict.fromkeys(record.labels[level] for record in records))
+        if level < len(listed):
+            records = _added_up(records, level, own)
+        elif are_people and _are_sexes(own, spelt):
+            used = [sex for sex in own if names_total(sex)][:1] or own
+            guess = f"{cells.name} is by sex, and {' + '.join(used)} is used."
+            notes.append(Guess(f"{guess} Say which to add up with `column` or `where`."))
+            records = _added_up(records, level, used)
     chosen = {*labels, *(spelt(text) for texts in (where or {}).values() for text in texts)}
-    records = without_totals(cells.name, records, chosen, totals, notes)
+    records = without_totals(cells.name, records, chosen, totals, notes, are_people)
 
     found = {label for record in records for label in record.labels}
     notes += cells.encoding_notes(found.difference(labels))
@@ -114,7 +124,11 @@ def read_labelled(
 
 
 def grid_of(
-    cells: Cells, spelt: Spelling, header: bool | None, where: Mapping[str, Sequence[str]]
+    cells: Cells,
+    spelt: Spelling,
+    header: bool | None,
+    where: Mapping[str, Sequence[str]],
+    named: Sequence[str] = (),
 ) -> tuple[Grid, list[str]]:
     """The rows that `where` picks, without titles above the table and footnotes; and notes."""
     head = [trimmed(row) for row in cells.rows[:HEADER_ROWS]]
@@ -122,6 +136,8 @@ def grid_of(
     at = next(tabular, 0)
     titles = [head[at][0].removeprefix("#"), *head[at][1:]]
     notes: list[str] = []
+    if header is None and set(named) & set(titles) and not set(named) <= set("123456789"):
+        header = True
     if not (_is_header(cells, at, spelt, notes) if header is None else header):
         titles = [str(number) for number in range(1, len(titles) + 1)]
         at -= 1
@@ -132,10 +148,21 @@ def grid_of(
     def is_no_data(one: NumberedRow) -> bool:
         """A name by itself is data whose value is missing, unless the study has other names."""
         line, row = one
-        is_footer = line > last and (len(row) == 1 or " " in row[0])
-        is_name = row[0] and not (_NOTE.search(row[0]) or has_known or is_footer)
-        is_known = spelt(row[0]) in spelt.known
-        return trimmed(row) == titles or (is_note(row) and not is_name and not is_known)
+        if trimmed(row) == titles:
+            return True
+        if (
+            not is_note(row)
+            or spelt(row[0]) in spelt.known
+            or (band(row[0]) and not _NOTE.search(row[0]))
+        ):
+            return False
+        if not row[0] or _NOTE.search(row[0]) or has_known or (line > last and len(row) == 1):
+            return True
+        if line > last and " " in row[0]:
+            guess = f"{cells.name}, line {line}: {row[0]!r} has no value, and is taken for a note."
+            notes.append(Guess(f"{guess} Give it a value, or remove it."))
+            return True
+        return False
 
     body = cells.body(at, titles, is_no_data)
     for title, wanted in where.items():
@@ -162,7 +189,9 @@ def _is_header(cells: Cells, at: int, spelt: Spelling, notes: list[str]) -> bool
         return False
     if spelt(rest[-1]) in spelt.known:
         return True
-    is_header = bool(_YEAR.fullmatch(rest[-1]))
+    is_header = any(map(_YEAR.fullmatch, rest)) and all(
+        1900 <= figures.roughly(cell) <= 2100 for cell in rest[-2:] if figures.is_number(cell)
+    )
     notes.append(
         Guess(
             f"{cells.name}, line {cells.lines[at]} ({listing([first, *rest], 4)}) is read as "
@@ -196,22 +225,14 @@ def _label_columns(
     return sorted(keys) or ([at for at in free if at not in filtered] + free)[:1]
 
 
-def _lists(where: Mapping[str, Sequence[str]] | None) -> bool:
-    return any(len(wanted) > 1 for wanted in (where or {}).values())
-
-
 def _are_sexes(labels: Collection[str], spelt: Spelling) -> bool:
     parts = {label for label in set(labels) if not names_total(label)}
     is_split = len(set(labels)) > 1 and bool(parts)
     return is_split and all(says_sex(part) and spelt(part) not in spelt.known for part in parts)
 
 
-def _both_sexes(source: str, records: list[Record], level: int, notes: list[str]) -> list[Record]:
-    """The total of the sexes if the file has one, or else each of them, without their label."""
-    sexes = list(dict.fromkeys(record.labels[level] for record in records))
-    used = [sex for sex in sexes if names_total(sex)][:1] or sexes
-    advice = "Say which to use with `column` or `where`, which add up those that they list."
-    notes.append(Guess(f"{source} is by sex, and {' + '.join(used)} is used. {advice}"))
+def _added_up(records: list[Record], level: int, used: list[str]) -> list[Record]:
+    """Those with these labels, which they lose, so that their values will be summed."""
     return [
         record._replace(labels=(*record.labels[:level], "", *record.labels[level + 1 :]))
         for record in records
@@ -230,10 +251,16 @@ def _check_titles(source: str, titles: list[str], may_be_regions: bool, notes: l
 
 
 def without_totals(
-    source: str, records: list[Record], known: Collection[str], told: bool | None, notes: list[str]
+    source: str,
+    records: list[Record],
+    known: Collection[str],
+    told: bool | None,
+    notes: list[str],
+    add_up: bool = False,
 ) -> list[Record]:
+    """Unless the values `add_up`, a total is known by its name alone."""
     labels, texts, lines = zip(*records, strict=True)
-    values = pd.Series(map(figures.roughly, texts), [0] * len(records))
+    values = pd.Series(map(figures.roughly, texts), [0] * len(records)) * add_up
     is_total, own_notes = total_rows(source, zip(*labels, strict=True), values, lines, known, told)
     notes += own_notes
     return [record for record, is_out in zip(records, is_total, strict=True) if not is_out]

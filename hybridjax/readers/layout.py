@@ -170,7 +170,11 @@ def _first_data_row(source: str, head: list[Row], date_columns: Collection[int])
     if not candidates:
         raise InputError(f"{source} has no table of dates and values: no row holds both.")
     # A title may hold a date, but then a header follows it, and no number does.
-    sure = (at for at in candidates if at + 1 in candidates and any(map(is_number, head[at])))
+    has_number = [*(any(map(is_number, row)) for row in head), False]
+    goes_on = {at - 1 for at in candidates} | {
+        at for at in candidates if date_columns and has_number[at + 1]
+    }
+    sure = (at for at in candidates if at in goes_on and has_number[at])
     first = next(sure, candidates[0])
     while first > 0 and _is_flawed_data(head[first - 1], head[first], date_columns):
         first -= 1
@@ -229,10 +233,12 @@ def _date_column(
 def _plain_time_columns(source: str, header: Row, body: list[Row]) -> list[int]:
     """Year, month and any day; or a column named as a time; or the first, if evenly spaced."""
     titles = [folded(title) for title in header]
-    if {"year", "month"} <= set(titles):
-        return [titles.index(part) for part in ("year", "month", "day") if part in titles]
     first_words = [re.split(r"[ _(]", title)[0] for title in titles]
     named = [column for column, word in enumerate(first_words) if word in _TIME_NAMES]
+    parts = [titles.index(part) for part in ("year", "month", "day") if part in titles]
+    is_monthly = len(named) == 1 and len({row[named[0]] for row in body}) < len(body)
+    if len(parts) == 3 or (is_monthly and {"year", "month"} <= set(titles)):
+        return parts
     for column in named or [0]:
         times = _plain_times(row[column] for row in body)
         if len(times) >= len(body) / 2 and (named or len(_steps(times)) == 1):
@@ -264,7 +270,8 @@ def _long_table(
         return cells.separator is not None and any(row[width:])
 
     for line, row in zip(cells.lines[first:], cells.rows[first:], strict=True):
-        time = as_time("-".join([row[column] for column in columns]))
+        first_part, *rest = (row[column] for column in columns)
+        time = as_time("-".join([first_part, *(part.zfill(2) for part in rest)]))
         if time is None:
             table.undated.append(NumberedRow(line, row))
             continue

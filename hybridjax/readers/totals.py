@@ -11,7 +11,8 @@ from ..notes import Guess
 from .text import folded
 
 _TOTAL = re.compile(
-    r"(sub ?-?|grand )?tota(l|le|les|al)\b.*|.* total|sum|summe|(ins)?gesamt|ensemble|mean|average"
+    r"(sub ?-?|grand )?tota(l|le|les|al)\b.*|.* total|sum( of .*)?|summe"
+    r"|(ins)?gesamt|ensemble|mean|average"
     r"|all( (ages|regions|persons|people|areas))?|both( sexes)?|tous|todos|overall"
 )
 _SURE_DIGITS = 4

@@ -86,32 +86,41 @@ def as_given(clock: np.ndarray, is_dated: bool) -> np.ndarray:
 
 
 def _absent_times(clock: np.ndarray, is_dated: bool, is_regular: bool) -> np.ndarray:
-    """The days, weeks or months that a regular series has no row for.
+    """The times at which a regular series has no row. Its step divides all of its gaps.
 
-    Unless it is known to be one, it must have a row for a third of them. A few times at which a
-    value changes have less.
+    Unless it is known to be regular, it must have rows on two days running, or in a third of its
+    weeks or months. Otherwise its rows are just the times at which a value changes.
     """
-    dates = as_given(clock, is_dated)
-    day = _SECONDS_A_DAY if is_dated else 1
-    steps = np.diff(clock)
-    if len(clock) < (2 if is_regular else 4):
+    if len(clock) < (2 if is_regular else 3):
         return clock[:0]
-    if is_dated and months_apart(dates):
-        months = dates.astype("datetime64[M]").astype(int)
-        later = np.arange(0, np.ptp(months), np.gcd.reduce(np.diff(months)))
-        grid = months_later(dates[0], later).astype("int64")
-    else:
-        step = min(steps.min(), day) if np.any(steps % (7 * day)) else 7 * day
+    steps = np.diff(clock)
+    is_whole = np.array_equal(steps, steps.round())
+    step = np.gcd.reduce(steps.astype("int64")) if is_whole else steps.min()
+    day = _SECONDS_A_DAY if is_dated else 1
+    grid = _monthly_grid(as_given(clock, True)) if is_dated else None
+    is_daily = steps.min() == step == day
+    if grid is None:
         count = round(np.ptp(clock) / step)
-        if not is_regular and (
-            steps.min() != step or np.any(steps % step) or count > 3 * len(clock)
+        if not (is_regular or is_daily or step == 7 * day) or (
+            count > _MOST_VALUES and not is_regular
         ):
             return clock[:0]
         check_size("The input", 1, count)
         grid = clock[0] + step * np.arange(count)
     nearest = np.round(np.interp(grid, clock, np.arange(len(clock)))).astype(int)
-    absent = grid[np.abs(grid - clock[nearest]) > 1e-6 * steps.min()]
-    return absent if is_regular or len(grid) <= 3 * len(clock) else clock[:0]
+    absent = grid[np.abs(grid - clock[nearest]) > 1e-6 * step]
+    is_dense = len(clock) > max(3, len(grid) / 3)
+    return absent if is_regular or is_daily or is_dense else clock[:0]
+
+
+def _monthly_grid(dates: np.ndarray) -> np.ndarray | None:
+    """In seconds, if the dates are all the same day of their months, or all the last."""
+    for offset in (dates[0] - dates[0].astype("datetime64[M]"), np.timedelta64(-1, "D")):
+        if months_apart(dates - offset):
+            months = (dates - offset).astype("datetime64[M]").astype(int)
+            later = np.arange(0, np.ptp(months), np.gcd.reduce(np.diff(months)))
+            return (months_later(dates[0] - offset, later) + offset).astype("int64")
+    return None
 
 
 def _bridged(times: np.ndarray, values: np.ndarray, interpolation: str) -> np.ndarray:

@@ -11,6 +11,8 @@ _END = re.compile(r"\bend(ing|ed)?\b|enddate|weekend(ing|ed)|\bw/e\b|\b(fin|fim|
 def end_named_by(title: object) -> str | None:
     """The end of its period that each date is, if its column's title says: `start` or `end`."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", " ", str(title)).lower()
+    if re.search(r"\b(since|from|after|until|before)\b", words):  # as in days since the start
+        return None
     return "start" if _START.search(words) else "end" if _END.search(words) else None
 
 
