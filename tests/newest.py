@@ -6,6 +6,7 @@ READING_PROGRAMS = [
     "test_changed_functions.py",
     "test_hidden_pulses.py",
     "test_host_program.py",
+    "test_peaks_across_jumps.py",
     "test_refused_derivatives.py",
     "test_store_identity.py",
     "test_atlas.py::test_code_that_reads_the_threshold_is_not_shared",

@@ -50,3 +50,14 @@ def test_only_what_looks_like_natural_death_is_a_concern():
 def test_a_run_warns_of_deaths_from_the_last_stage_alone():
     with pytest.warns(RuntimeWarning, match="'deaths' leaves only the last stage of R"):
         hj.simulate(hj.Study(waning(), {"R": 1}, {}, [0, 1]), substeps=1)
+
+
+def test_deaths_that_the_recovered_share_are_a_concern():
+    flows = [
+        hj.Flow("S", "I", "S * I"),
+        hj.Flow("I", "R", "I / 5"),
+        hj.Flow("I", "D", "I / 50"),
+        hj.Flow("R", "D", "R / 50"),
+    ]
+    [concern] = background_concerns(hj.Model(list("SIRD"), flows, outside="D", stages={"I": 4}))
+    assert "I->D" in concern

@@ -156,3 +156,20 @@ def test_overrides_take_dates(tmp_path):
     for key in ("parameters.day", "parameters.day.b", "timeline.start"):
         assert hj.load(path, {key: DAY_14}).get(key) == 14
     assert hj.load(path, {"timeline.times": [0, "2020-10-15"]}).timeline.end == 14
+
+
+def test_a_rate_is_no_date_and_half_a_date_is_no_subtraction():
+    study = hj.Study(hj.SIR, {"S": 1}, {"beta": 1, "gamma": 1}, hj.Timeline(end=30, date="2020-10-01"))
+    with pytest.raises(hj.InputError, match="beta must be a number"):
+        study.set({"parameters.beta": "2020-10-15"})
+    with pytest.raises(hj.InputError, match="2020-11"):
+        hj.Flow("S", "I", "after(2020-11)")
+
+
+def test_a_free_day_takes_dates_for_bounds():
+    from hybridjax.calibration.free import checked_unknown
+
+    model = hj.Model(["I"], [hj.Flow("I", None, "I * after(day)")])
+    study = hj.Study(model, {"I": 1}, {"day": 9}, hj.Timeline(end=30, date="2020-10-01"))
+    found = checked_unknown(study, "parameters.day", hj.Free("2020-10-08", lower="2020-10-05", upper="2020-10-15"))
+    assert (found.lower, found.start, found.upper) == (4, 7, 14)

@@ -336,3 +336,48 @@ def test_a_subtotal_after_the_first_row_does_not_hide_it(file):
 def test_absent_rows_are_zeros_at_the_inputs_own_step(dates, zeros):
     found = hj.Input(pd.Series(1.0, pd.to_datetime(dates)), missing="zero")
     assert found.times[found.values == 0].astype("datetime64[D]").astype(str).tolist() == zeros
+
+
+@pytest.mark.parametrize(
+    ("text", "people"),
+    [
+        ("geo,age,pop|PT,TOTAL,1000|PT,Y_LT15,150|PT,Y15-64,650|PT,Y_GE65,200", {"PT": 1000}),
+        ("region,part,pop|A,a,100|A,b,250|A,Total,350|B,c,1|B,d,2|B,Total,3", {"A": 350, "B": 3}),
+        ("region,part,pop|A,a,100|A,b,250|A,,350|B,c,1|B,d,2|B,,3", {"A": 350, "B": 3}),
+        ("region,part,pop|A,x,1001|A,y,2501|A,A,3502|B,B,3", {"A": 3502, "B": 3}),
+        ("region,sex,pop|A,F,520|A,M,480|A,T,1000", {"A": 1000}),
+        ("region,Males,Females,Persons|A,520,480,1000", {"A": 1000}),
+    ],
+)
+def test_a_sum_of_people_holds_no_total(study, text, people):
+    with pytest.warns(RuntimeWarning, match="left out|by sex"):
+        assert by_region(study(text, table("sum_rows = true"))) == people
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning", "total"),
+    [
+        ("E,N,{0}|E,S,211|E,,{1}|W,,50", "left out", 361),
+        ("E,N,{0}|E,S,211|E,E,{1}|W,W,50", "left out", 361),
+        ("E,00_29,{0}|E,30_59,211|E,00_59,{1}|E,60+,7", "overlap", None),
+        ("E,N,{0}|E,S,208|E,Land,{1}", "as large as the others", None),
+    ],
+)
+def test_subtotals_in_a_series_are_left_out_or_warned_of(file, rows, warning, total):
+    lines = [f"2022-10-0{day + 1},{row}" for day in range(3) for row in rows.format(100 + day, 311 + day).split("|")]
+    with pytest.warns(RuntimeWarning, match=warning):
+        series = hj.read_series(file("|".join(["date,country,part,n", *lines])), "n", sum_rows=True)
+    assert total in {None, series.iloc[0]}
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "strata", "cause"),
+    [
+        ("sex,age,n|M,young,1|M,old,2|F,young,3", 'where.sex = ["M", "F"]', TWO_AGES, "no row for F, old"),
+        ("age.limit,n|0,1|5,2|15,3", "", AGES, "other ages"),
+        ("region,F,M|a,1,2", "", '[strata]\nnames = { sex = ["male", "female"] }', "same names"),
+    ],
+)
+def test_people_who_would_be_misplaced_are_refused(study, text, options, strata, cause):
+    with pytest.raises(hj.InputError, match=cause):
+        study(text, table(options), more=strata)

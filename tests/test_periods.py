@@ -173,7 +173,6 @@ def test_the_differences_of_a_running_total_hold_their_gaps(tmp_path):
     assert_covers_its_periods(loaded(read_observed(tmp_path / "in.csv", differences=True)))
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_after_true_zeros_the_forecast_is_near_zero():
     reports = pd.Series(np.r_[np.random.default_rng(0).poisson(8, 60), np.zeros(60)], DATES[:120])
     ahead = hj.forecast(STUDY, hj.Observation(reports, kind="daily", loss="poisson"), SMOOTH, horizon=7)
@@ -181,7 +180,6 @@ def test_after_true_zeros_the_forecast_is_near_zero():
     assert ahead.table["median"].max() < 0.5
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_monthly_counts_are_forecast_by_calendar_months():
     observed = hj.Observation(MONTHS.round().to_period("M")[:6], kind="daily", loss="poisson")
     ahead = hj.forecast(STUDY, observed, ["beta", "initial.I"], horizon=90).table
@@ -202,3 +200,74 @@ def test_stray_cases_join_a_batch_only_on_regular_days_off():
 @pytest.mark.parametrize("title", ["days_since_start", "day (from start)", "start"])
 def test_days_from_a_start_are_no_starts(title):
     assert loaded(pd.Series([1, 2, 3], pd.Index([7, 14, 21], name=title))).times.tolist() == [7, 14, 21]
+
+
+def test_week_codes_keep_their_meaning_in_a_dataframe_and_lose_it_when_resampled():
+    weekly = read(MONDAYS, "when", "%G-W%V")
+    assert_covers_its_periods(loaded(pd.DataFrame({"1": weekly})))
+    assert loaded(weekly.resample("ME").sum()).times[0] == 31
+    assert weekly.reset_index().columns[0] == "date"
+
+
+def test_the_flag_for_running_totals_spares_new_counts(tmp_path):
+    from hybridjax.cli.observations import document_with_data
+    from hybridjax.cli.parser import build_parser
+
+    cases = np.random.default_rng(0).poisson(50, 60)
+    pd.DataFrame({"date": DATES[:60], "a": cases, "b": cases.cumsum()}).to_csv(tmp_path / "in.csv", index=False)
+    flags = f"fit --data {tmp_path}/in.csv --series a=cases --series b=deaths --population 1e6 --observe cumulative"
+    found = document_with_data(build_parser().parse_args(flags.split()))["fit"]["observations"]
+    assert [name for name in found if found[name].get("differences")] == ["b"]
+
+
+@pytest.mark.parametrize("weeks", [3, 10])
+def test_a_change_from_daily_to_weekly_rows(weeks):
+    total = CASES.cumsum()
+    reports = pd.concat([total[:60], total[66::7][:weeks]]).diff().dropna()
+    with pytest.warns(RuntimeWarning, match="hold those too"):
+        assert_covers_its_periods(loaded(reports))
+
+
+def test_absent_weekends_are_never_passed_over_in_silence():
+    """A busy Monday holds no weekend."""
+    random = np.random.default_rng(0)
+    days = DATES[3:31][DATES[3:31].day_of_week < 5]
+    for monday, size, least in [(3, 10, 45), (1.2, 1000, 0)]:
+        held = 0
+        for _ in range(50):
+            means = 200 * np.where(days.day_of_week == 0, monday, 1)
+            with pytest.warns(RuntimeWarning, match="follow gaps"):
+                held += loaded(pd.Series(random.negative_binomial(size, size / (size + means)), days)).spans.max() == 3
+        assert held >= least if least else held == 0
+
+
+def test_a_stated_period_holds_when_most_rows_are_absent():
+    for series in (WEEKS.to_period("W-SUN")[::2], read(MONDAYS[::2], "when", "%G-W%V"), MONTHS.to_period("M")[::2]):
+        assert_covers_its_periods(found := loaded(series, batches=False))
+        assert found.spans.max() <= 31
+
+
+def test_small_counts_show_their_weekdays_too_and_a_long_silence_is_no_batch():
+    reports = pd.Series(np.resize([15, 5, 5, 5, 5, 0, 0], 140), DATES[3:143])
+    reports.iloc[70:98] = 0
+    with warnings.catch_warnings(action="ignore"):
+        found = loaded(reports)
+    assert (found.spans.max(), np.sum(found.values == 0)) == (3, 2 + 28 + 2)
+    assert found.times[0] == 5  # the first Monday holds a weekend that is not in the data
+
+
+def test_monthly_counts_in_a_study_in_months():
+    month = 365.25 / 12
+    timeline = hj.Timeline(end=12, date="2020-12-30", unit="months")
+    study = STUDY.replace(timeline=timeline, parameters={"beta": 0.2 * month, "gamma": month / 7})
+    observed = hj.Observation(MONTHS.round()[:9], kind="daily", loss="poisson")
+    tested = hj.backtest(study, observed, ["beta", "initial.I"], horizons=[1, 2], first="2021-06-30").forecasts
+    own = tested.query("method == 'model'")
+    assert len(own) == 5
+    np.testing.assert_allclose(own["median"], MONTHS[own["date"]], rtol=0.01)
+
+
+def test_weekly_totals_leave_out_a_week_that_lacks_a_day():
+    reports = pd.Series(1.0, DATES[2:30]).drop(DATES[12])
+    found = loaded(reports)
+    assert [list(part) for part in found.by_week(found.values, 2)] == [[9, 23, 30], [7, 7, 7]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..notes import Guess
-from ..study.periods import end_named_by, months_apart, months_later, spacing
+from ..study.periods import WEEK, TimeName, end_named_by, months_apart, months_later, spacing
 
 _Table = TypeVar("_Table", bound=pd.Series | pd.DataFrame)
 _DAY = pd.Timedelta(days=1)
@@ -27,33 +27,42 @@ def dated_by_ends(data: _Table, kind: str, dated: str | None, notes: list[str]) 
     if isinstance(index, pd.PeriodIndex):
         starts, after = index.to_timestamp(), (index + 1).to_timestamp()
         ends = after - _DAY if np.all(after - starts >= _DAY) else after
-        return _with_index(data, starts if kind == "active" and dated is None else ends)
+        length = float((after.to_numpy()[0] - starts.to_numpy()[0]) / np.timedelta64(1, "D"))
+        return _with_index(data, starts if kind == "active" and dated is None else ends, length)
+    name = index.name
+    is_as_read = isinstance(name, TimeName) and np.isin(index.to_numpy(), name.times).all()
+    heading = cast(TimeName, name).heading if is_as_read else str(name)
     if dated is None and kind != "active" and len(index) > 1:
-        dated = _inferred(data, kind, notes)
+        dated = _inferred(index, heading, kind, notes)
     if dated != "start":
         return data
     if not isinstance(index, pd.DatetimeIndex):
         return _with_index(data, index + spacing(np.asarray(index, float)))
     if months := months_apart(index.to_numpy()):
-        months = 1 if data.attrs.get("by_month") and kind == "daily" else months
-        return _with_index(data, pd.DatetimeIndex(months_later(index.to_numpy(), months)) - _DAY)
+        months = 1 if heading == "month start" and kind == "daily" else months
+        ends = pd.DatetimeIndex(months_later(index.to_numpy(), months)) - _DAY
+        return _with_index(data, ends, 30 if heading == "month start" else None)
     period = spacing(np.asarray((index - index[0]) / _DAY)) * _DAY
-    period = min(period, 7 * _DAY) if data.attrs.get("by_week") else period
-    return _with_index(data, index + (period - _DAY if period >= _DAY else period))
+    period = min(period, 7 * _DAY) if heading == "week start" else period
+    return _with_index(
+        data,
+        index + (period - _DAY if period >= _DAY else period),
+        7 if heading == "week start" else None,
+    )
 
 
-def _with_index(data: _Table, index: pd.Index) -> _Table:
+def _with_index(data: _Table, index: pd.Index, days: float | None = None) -> _Table:
+    """`days` is the length of a period, if the labels state it."""
     moved = data.copy()
     moved.index = index.rename(None)
-    moved.attrs = {}
+    moved.attrs = moved.attrs | {"period_days": days}
     return moved
 
 
-def _inferred(data: pd.Series | pd.DataFrame, kind: str, notes: list[str]) -> str:
-    """By what the reader saw, by the title of the dates, or else by the days that they fall on."""
-    index, about = data.index, data.attrs
-    named = end_named_by(about.get("time_title") or index.name)
-    title = str(about.get("time_title") or index.name).lower()
+def _inferred(index: pd.Index, heading: str, kind: str, notes: list[str]) -> str:
+    """By the title of the dates, or else by the days that they fall on."""
+    named = end_named_by(heading)
+    title = heading.lower()
 
     def guessed(dated: str, what: str) -> str:
         guess = f"its rows are dated by {what}, and each is taken for the {dated} of its period."
@@ -66,8 +75,6 @@ def _inferred(data: pd.Series | pd.DataFrame, kind: str, notes: list[str]) -> st
         return named if named and re.search("week|month|year|period", title) else "end"
     is_monthly = months_apart(index.to_numpy()) > 0
     weekday = _WEEK_STARTS.get(frozenset(date.weekday() for date in index))
-    if (about.get("by_month") and is_monthly) or (about.get("by_week") and weekday):
-        return "start"
     if named:
         return named
     names_period = title in {"month", "quarter", "year"}
@@ -76,6 +83,8 @@ def _inferred(data: pd.Series | pd.DataFrame, kind: str, notes: list[str]) -> st
         return "start"
     if is_monthly and (kind == "daily" or names_period):
         return guessed("start", f"the first days of months {since}")
-    if weekday and kind == "daily" and "week" in title:
+    if kind == "daily" and all(date.day == 15 for date in index):
+        return guessed("end", f"the middles of months {since}, and not by the months")
+    if weekday and kind == "daily" and WEEK.search(title):
         return guessed("start" if weekday == "Mondays" else "end", f"{weekday} {since}")
     return "end"

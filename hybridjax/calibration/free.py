@@ -1,20 +1,20 @@
 """A value that a fit may change: as the user gives it, and as checked against the study."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from ..aliases import ArrayLibrary, Numbers, PlaceValue
-from ..arrays import flag, number, numbers, positive
+from ..arrays import flag, has_dates, number, numbers, positive
 from ..errors import InputError, brief, one_of
 from ..labels.alignment import aligned
 from ..labels.places import Places, order_of
 from ..labels.reading import read_value
 from ..notes import warn
-from ..study.keys import parameter_of, shapes_the_run, unambiguous
+from ..study.keys import expanded, parameter_of, shapes_the_run, unambiguous
 from ..study.study import Study
 
 USUAL_PRIOR_SD = 3.0
@@ -120,6 +120,13 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
     if shapes_the_run(key):
         raise InputError(f"{key} cannot be fitted. To fit dates, let the breakpoints move.")
     name = key.removeprefix("parameters.")
+    given = {field: getattr(spec, field) for field in ("start", "lower", "upper")}
+    for field, value in given.items():
+        spec = (
+            replace(spec, **{field: expanded(study, {key: value})[key]})
+            if has_dates(value)
+            else spec
+        )
     current = _current_value(study, key)
     lower, upper = _bounds(name, spec, _allowed_range(study, key))
     has_step = not isinstance(spec.smooth, bool | np.bool_)

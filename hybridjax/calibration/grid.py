@@ -23,7 +23,8 @@ def grid_for(series: Sequence[Series], start: float, end: float) -> np.ndarray:
     step = usual_step(series)
     reports = [one.times for one in series]
     period_starts = [one.starts for one in series if one.starts is not None]
-    times = np.unique(np.concatenate([[start, end], *reports, *period_starts]))
+    later = [_later_reports(one, end) for one in series]
+    times = np.unique(np.concatenate([[start, end], *reports, *period_starts, *later]))
     is_distinct = np.append(True, np.diff(times) > 1e-9 * step)  # the rest differ by rounding
     times = times[is_distinct]
 
@@ -39,6 +40,13 @@ def grid_for(series: Sequence[Series], start: float, end: float) -> np.ndarray:
         for left, right, steps in zip(times[:-1], times[1:], steps_in_gaps, strict=True)
     ]
     return np.concatenate([*filled, times[-1:]])
+
+
+def _later_reports(series: Series, end: float) -> np.ndarray:
+    """Those that a forecast will read."""
+    count = min(math.ceil((end - series.times[-1]) / series.period) + 1, _MOST_STEPS)
+    times = series.periods_after(series.times[-1], np.arange(1, max(count, 1) + 1))
+    return times[times < end]
 
 
 def nearest_positions(grid: np.ndarray, times: np.ndarray) -> np.ndarray:

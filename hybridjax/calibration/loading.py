@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
         table = dated_by_ends(_as_pandas(data), spec.kind, spec.dated, guesses)
         notes += [Guess(f"{name}: {guess}") for guess in guesses]
         for own, own_name, values in _by_region(study, spec, name, table, notes):
-            given.append(_Given(own, own_name, name, values, about))
+            given.append(_Given(own, own_name, name, values, table.attrs))
 
     calendar = _calendar(study, [one.data.dropna() for one in given])
     series = tuple(_on_clock(study, one, calendar, notes) for one in given)
@@ -160,11 +160,18 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str])
 
     # Values with NaN between nearly all of them are those of a longer period.
     is_sparse = spacing(times) > 1.5 * spacing(np.unique(clock)) and spec.kind == "daily"
+    is_sparse = is_sparse and not about.get("period_days")
     is_spaced = np.ones(len(clock), bool) if is_sparse and spec.batches is False else is_given
     if is_sparse and spec.batches is None and not holds_gaps:
         guess = f"{name}: most rows are empty, and each value is taken to hold those before it."
         notes.append(Guess(f"{guess} {_BATCHES}"))
     next_days = data.index[is_spaced] + pd.Timedelta(days=1) if is_dated else None
+    period = spacing(np.unique(clock[is_spaced]))
+    months = 0 if next_days is None else months_apart(np.asarray(next_days))
+    stated = cast(float, about.get("period_days") or np.inf)
+    if spec.kind == "daily" and period * calendar.days > 1.5 * stated:  # most rows are absent
+        months = months and round(stated / 30.4)
+        period = stated / calendar.days
     quantity = _quantity(study, spec)
     region = None if spec.region is None else study._places.region(str(spec.region))
     series = Series(
@@ -175,8 +182,8 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str])
         values=values,
         starts=None,
         published=(times, values),
-        period=spacing(np.unique(clock[is_spaced])),
-        months=0 if next_days is None else months_apart(np.asarray(next_days)),
+        period=period,
+        months=months,
         calendar=calendar,
         holds_gaps=holds_gaps,
         earliest=study.timeline.start,

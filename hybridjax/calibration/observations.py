@@ -133,7 +133,10 @@ class Series:
             return np.atleast_1d(times + self.period * count)
         day = np.timedelta64(1, "D")
         first_days = self.calendar.dates(np.atleast_1d(times)) + day
-        return self.calendar.times(months_later(first_days, self.months * count) - day)
+        ends = months_later(first_days, self.months * count) - day
+        # With the series' own dates, so that the calendar treats them all alike.
+        dates = np.append(ends, self.calendar.dates(self.published[0]))
+        return self.calendar.times(dates)[: len(ends)]
 
     def named(self, times: Values) -> str:
         """The first few of these rows, by their dates."""

@@ -16,7 +16,7 @@ _FALSE_ALARMS = 1e-3
 _MANY = 20
 """Counts that reach 0 by chance, however over-dispersed, also fall below this."""
 _ALARMS_AMID_MANY = 1e-2
-"""The level for zeros among such counts, which three weeks of them pass."""
+"""The level for zeros among such counts, and for absent rows, which three weeks of them pass."""
 _SURE_T = 5.0
 """Of the test of the rows' sizes. Its residuals overlap, so this is about 3.5 standard errors."""
 _LEAST_SLOPE = 1 / 3
@@ -80,7 +80,7 @@ def counted_rows(
     own = Rows(times, values, times - np.where(follows_gap, periods, gaps))
     rows = Rows(times, values, times - gaps)
     if follows_gap.any() and not (batches or holds_gaps):
-        rows = own if batches is False else _over_gaps(own, rows, follows_gap)
+        rows = own if batches is False else _over_gaps(own, rows, follows_gap, is_daily)
     is_silent = (values == 0) | (is_daily & _are_strays(values))
     if batches is False or not is_silent.any():
         return rows
@@ -99,14 +99,33 @@ def _are_strays(values: Values) -> np.ndarray:
     return np.abs(values) < _STRAY_SHARE * usual
 
 
-def _over_gaps(own: Rows, whole: Rows, follows_gap: np.ndarray) -> Rows:
+def _over_gaps(own: Rows, whole: Rows, follows_gap: np.ndarray, is_daily: bool) -> Rows:
     """After a gap, a row holds either its `own` period or the `whole` gap."""
     after = own.times[follows_gap]
-    if _grow_with_their_spans(whole, whole.spans / own.spans):
+    periods = whole.spans / own.spans
+    power = _power(own, periods, follows_gap)
+    is_absent = np.bincount(_days(own)) == 0 if is_daily else np.zeros(0, bool)
+    has_weekdays = is_daily and _cochran(np.arange(len(is_absent)), is_absent) < _ALARMS_AMID_MANY
+    if (has_weekdays and power > _LEAST_SLOPE) or _grow_with_their_spans(whole, periods):
         return whole.noting("the rows of {} follow gaps, and by their size hold those too.", after)
-    if len(after) >= max(3, len(own.times) / 3):
+    is_large = power > 2 * _LEAST_SLOPE and (len(after) >= 3 or periods.max() > 2.5)
+    if has_weekdays or is_large or len(after) >= max(3, len(own.times) / 3):
         return own.noting("the rows of {} follow gaps, which are taken as missing.", after)
     return own
+
+
+def _power(rows: Rows, periods: Values, follows_gap: np.ndarray) -> float:
+    """The median of log size over log periods, of rows after gaps beside the ordinary rows near by.
+
+    It is about 1 if they hold their gaps, and 0 if they do not.
+    """
+    powers = []
+    for row in np.flatnonzero(follows_gap):
+        near = slice(max(row - 2, 0), row + 3)
+        usual = rows.values[near][~follows_gap[near]]
+        if len(usual) and usual.min() > 0 and rows.values[row] > 0:
+            powers.append((np.log(rows.values[row]) - np.log(usual).mean()) / np.log(periods[row]))
+    return float(np.median(powers)) if powers else 0.0
 
 
 def _over_zeros(rows: Rows, is_silent: np.ndarray, is_daily: bool) -> Rows:
@@ -117,7 +136,8 @@ def _over_zeros(rows: Rows, is_silent: np.ndarray, is_daily: bool) -> Rows:
     all_joined = _joined(rows, is_zero, is_sure=True)  # a choice by size would decide the test
     own_spans = rows.spans[np.isin(rows.times, all_joined.times)]
     has_weekdays = is_daily and (
-        _cochran(rows, is_silent) < _FALSE_ALARMS or _cochran(rows, is_odd) < _ALARMS_AMID_MANY
+        _cochran(_days(rows), is_silent) < _FALSE_ALARMS
+        or _cochran(_days(rows), is_odd) < _ALARMS_AMID_MANY
     )
     if has_weekdays or _grow_with_their_spans(all_joined, all_joined.spans / own_spans):
         is_silent = is_silent if has_weekdays else is_zero
@@ -136,12 +156,16 @@ def _is_amid_many(values: Values, is_report: np.ndarray) -> np.ndarray:
     return (earlier > 0) & (least[earlier] >= _MANY)
 
 
-def _cochran(rows: Rows, is_zero: np.ndarray) -> float:
+def _days(rows: Rows) -> np.ndarray:
+    """From each row of a daily series to its last."""
+    return np.round((rows.times[-1] - rows.times) / rows.spans.min()).astype(int)
+
+
+def _cochran(days: np.ndarray, is_zero: np.ndarray) -> float:
     """The p-value of Cochran's Q, that zeros are as likely on each day of a week.
 
     Weeks without a zero, or with nothing else, do not count. Any law of the counts is allowed.
     """
-    days = np.round((rows.times[-1] - rows.times) / rows.spans.min()).astype(int)
     weeks, weekdays = np.divmod(days[is_zero], 7)
     by_week = np.bincount(weeks)
     by_weekday = np.bincount(weekdays, minlength=7)[np.unique(days % 7)]

@@ -36,6 +36,8 @@ def named_series(options: Namespace, reading: Options, model: str | None) -> dic
         data = read_observed(options.file, **entry).dropna(how="all")
         name = column or quantity
         kind = options.observe or ("daily" if _only_grows(data) and not says_total(name) else None)
+        if kind == "cumulative" and len(options.series) > 1 and _often_falls(data):
+            kind = "daily"  # the flag is for the other columns
         is_total = meaning["kind"] == "daily" and is_running_total(name, data, kind)
         if meaning["kind"] == "daily" and not options.observe:
             _tell_reading(name, data, is_total)
@@ -59,6 +61,11 @@ def _tell_reading(name: str, data: pd.Series | pd.DataFrame, is_total: bool) -> 
         print(f"{reading}. If it is not, say so with --observe daily.")
     elif is_total or (not says_new(name) and np.all(np.diff(_summed(data)) >= 0)):
         warn(f"{reading}; it only rises. Say which it is with --observe daily or cumulative.")
+
+
+def _often_falls(data: pd.Series | pd.DataFrame) -> bool:
+    """No running total is corrected in one row of ten."""
+    return bool(np.mean(np.diff(_summed(data)) < 0) > 0.1)
 
 
 def _summed(data: pd.Series | pd.DataFrame) -> np.ndarray:

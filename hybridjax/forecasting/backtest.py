@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 DEFAULTS: Options = {"horizons": (7, 14)}
 """These horizons are in days, whereas those that are given are in the timeline's unit."""
 
+_MONTHS_DIFFER = 3.5
+"""In days: more than any two months do."""
 _MOST_ORIGINS = 1000
 
 _Row = dict[str, str | float]
@@ -166,6 +168,18 @@ def _checked_origins(
         week = in_units(data, 7)
         first = saturday_before(data, first + week * 6 / 7)
         stride = week * max(round(stride / week), 1)
+    leading = data.series[0]
+    if leading.months:  # each origin is the end of a calendar month
+        leeway = _MONTHS_DIFFER * leading.day
+        ends = leading.periods_after(
+            times[0], np.arange(np.ptp(times) // leading.period + 2, dtype=int)
+        )
+        is_used = (ends >= first - leeway) & (
+            ends + shortest_horizon <= data.last_published + leeway
+        )
+        if is_used.any():
+            periods = max(round(stride / leading.period), 1)
+            return ends[is_used][::periods][:_MOST_ORIGINS], periods * leading.period
     end = data.last_published
     count = int(np.floor((end - shortest_horizon - first) / stride + 1e-9)) + 1
     if not 1 <= count <= _MOST_ORIGINS:
@@ -206,6 +220,9 @@ def _rows(
     model_quantiles = np.array([prediction.quantile(probability) for probability in PROBABILITIES])
     for horizon in horizons:
         target = origin + horizon
+        nearest = float(truth.times[np.abs(truth.times - target).argmin()])
+        if truth.months and abs(nearest - target) < _MONTHS_DIFFER * truth.day:
+            target = nearest
         observed = truth.values[np.isclose(truth.times, target, rtol=0, atol=1e-6)]
         is_target = np.isclose(prediction.times, target, rtol=0, atol=1e-6)
         if not len(observed) or not is_target.any() or not len(past.times):

@@ -14,7 +14,7 @@ from ..errors import InputError, listing
 from .reading import Labelled, Value
 
 _UNITS = re.compile(
-    r"\b(years?|yrs?|y|old|ages?d?|ans?|anos|años|anni|jahren?|de|von|from|a(?=\d))\b"
+    r"\b(years?|yrs?|y|old|ages?d?|ans?|anos|años|anni|jahren?|jahr|jährige|de|von|from|a(?=\d))\b"
 )
 _BELOW = re.compile(r"<|under|below|less|\blt\b|moins|menos|menor|unter")
 _ABOVE = re.compile(r"\+|>=|≥|over|older|above|plus|more|\bge\b|m[aá]i?s|älter|mehr|oltre|più")
@@ -39,7 +39,7 @@ def band(label: str) -> Band | None:
     spaced = re.sub(r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)|_", " ", label.lower()).replace(
         "_", " "
     )
-    text = re.sub(r"^a |(?<=-)a ", "", _UNITS.sub("", spaced).strip())
+    text = re.sub(r"^a |(?<=-)a ", "", _UNITS.sub("", spaced).strip(" -"))
     ages = [int(number) for number in re.findall(r"\d{1,9}", text)]
     if not ages or max(ages) > _OLDEST:
         return None
@@ -61,6 +61,15 @@ def are_bands(labels: Collection[str]) -> bool:
     return 2 * len(bands) > len(labels) > 1 and any(last is not None for _, last in bands)
 
 
+def overlapping_bands(labels: Collection[str]) -> tuple[str, ...]:
+    """Two that share more than one age, if any do."""
+    ordered = sorted(
+        (found[0], found[1] or found[0], label) for label in labels if (found := band(label))
+    )
+    pairs = pairwise(ordered if are_bands(labels) else ())
+    return next(((one[2], other[2]) for one, other in pairs if one[1] > other[0]), ())
+
+
 def says_age(title: str) -> bool:
     return bool(re.match(r"[aâ]ge(?!n)|edad|idade|età|alter(\b|s)|leeftijd", title.lower()))
 
@@ -80,12 +89,13 @@ def in_bands(name: str, value: Labelled, names: Sequence[str], are_people: bool)
         edges[-1] = math.inf
     fits = edges is not None and set(wanted) <= set(edges)
     fits = fits and edges is not None and (edges[0], edges[-1]) == (wanted[0], wanted[-1])
-    if not fits and not are_bands(value.labels):
-        return value  # they may be codes
+    are_codes = edges is None or not are_ages(value) or set(np.diff(edges[:-1])) <= {1}
+    if not fits and not are_bands(value.labels) and are_codes:
+        return value
     if not fits or (edges != wanted and not are_people):
         odd = [label for label in value.labels if band(label) is None]
         cause = "which are other ages" if edges else "which overlap or leave a gap"
-        cause = f"of which {odd[0]!r} is no age" if odd else cause
+        cause = f"of which {odd[0]!r} is no age: remove it" if odd else cause
         cause = "and only people can be added up" if fits else cause
         raise InputError(
             f"{name} has the age bands {listing(value.labels, 8)}, {cause}. "

@@ -10,7 +10,7 @@ def background_concerns(model: Model) -> Iterator[str]:
     """One for each such flow.
 
     A flow that ends a stay, such as death of the disease, looks the same by itself. So this goes by
-    signs that the healthy run the same risk: the susceptible leave for the same end, or the flow
+    signs that the healthy run the same risk: some of them leave for the same end, or the flow
     takes people out of the model while they wait to be susceptible again.
     """
     for name, _ in model.stages:
@@ -18,7 +18,12 @@ def background_concerns(model: Model) -> Iterator[str]:
         if len(exits) < 2 or name in model.outside or any(flow.every_stage for flow in exits):
             continue
         susceptible = _susceptible(model)
-        ends = {flow.target for flow in model.flows if flow.source in susceptible}
+        ill = {*model.infected, name}
+        ill |= {
+            flow.source for flow in model.flows if flow.target in set(model.living) - susceptible
+        }
+        healthy = susceptible | (set(model.living) - ill)
+        ends = {flow.target for flow in model.flows if flow.source in healthy}
         if name not in model.infected and any(flow.target in susceptible for flow in exits):
             ends.add(None)
         for flow in exits:

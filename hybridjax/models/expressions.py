@@ -32,7 +32,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _OTHER_DATE = re.compile(
-    r"after\s*\(\s*((?:19|20)\d\d(?:/\d\d?){2}|\d\d?([/-])\d\d?\2(?:19|20)\d\d)\s*\)"
+    r"after\s*\(\s*((?:19|20)\d\d(?:(?:/\d\d?){2}|-[01]\d)|\d\d?([/-])\d\d?\2(?:19|20)\d\d)\s*\)"
 )
 """A step at a date in another form, which would pass for arithmetic."""
 _OF_THE_STATE = ["mixed", "after", "total"]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain, compress, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,7 +15,7 @@ from .cells import Cells
 from .headers import says_identifier
 from .layout import Table
 from .selection import Entry, spread_sample
-from .totals import total_rows
+from .totals import overlaps, telling_columns, total_rows
 
 Time: TypeAlias = Any
 """A `datetime.date`, or a float for a year or a day number.
@@ -157,8 +157,10 @@ def sums_by_time(
     if reading.sum_rows and len({(entry.time, entry.column) for entry in present}) < len(present):
         by_time = pd.Series(values, [f"{entry.time} {entry.column}" for entry in present])
         labels = _labels(table, present)
-        is_total, found = total_rows(cells.name, labels, by_time, lines, named, reading.totals)
+        columns = [(column, named) for column in labels]
+        is_total, found = total_rows(cells.name, columns, by_time, lines, reading.totals)
         notes += found
+        notes += chain(*(overlaps(cells.name, compress(column, ~is_total)) for column in labels))
     for entry, value, is_whole in zip(present, values, is_total, strict=True):
         (wholes if is_whole else parts)[times[entry.time]].append(value)
     sums = {time: math.fsum(own) for time, own in parts.items()}
@@ -185,23 +187,16 @@ def sums_by_time(
     return dict(sorted(sums.items()))
 
 
-def _labels(table: Table, entries: list[Entry]) -> Iterable[list[str]]:
-    """Each column that tells the rows of one date apart, or gives those rows another name.
-
-    The rest hold values or remarks.
-    """
-    places = [(entry.time, entry.column) for entry in entries]
-    keys: list[tuple[str, ...]] = [()] * len(entries)
+def _labels(table: Table, entries: list[Entry]) -> list[list[str]]:
+    """The columns that tell the rows of one date apart. One with many numbers holds values."""
+    columns = {}
     values = set() if table.wide else {entry.column for entry in entries}
-    for column in sorted(set(table.other_columns()) - values):
-        labels = [table.rows[entry.row][column] for entry in entries]
-        if len(set(labels)) > 20 and all(map(figures.is_number, set(labels))):
-            continue
-        longer = [(*key, label) for key, label in zip(keys, labels, strict=True)]
-        has_repeats = len(set(zip(places, keys, strict=True))) < len(entries)
-        if has_repeats or len(set(longer)) == len(set(keys)):
-            keys = longer
-            yield labels
+    for at in sorted(set(table.other_columns()) - values):
+        labels = [table.rows[entry.row][at] for entry in entries]
+        if len(set(labels)) <= 20 or not all(map(figures.is_number, set(labels))):
+            columns[at] = labels
+    places = [(entry.time, entry.column) for entry in entries]
+    return [columns[at] for at in telling_columns(columns, places)]
 
 
 def correction_notes(totals: dict[Time, float]) -> list[str]:

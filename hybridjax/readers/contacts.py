@@ -70,7 +70,7 @@ def read_matrix(
     records = [
         Record(tuple(spelt(row[at]) for at in pair), row[value], line) for line, row in grid.body
     ]
-    records = without_totals(cells.name, records, labels, totals, notes)
+    records = without_totals(cells.name, records, [labels] * 2, totals, notes)
     refuse_repeats(cells.name, records)
     found = as_series(cells, records, decimal, notes)
     warn_of_guesses(notes)

@@ -51,6 +51,11 @@ def says_sex(title: object) -> bool:
     return bool(_SEX.fullmatch(re.sub(r"\bpop\w*", "", _words(title)).strip()))
 
 
+def says_both_sexes(title: object) -> bool:
+    """Beside the sexes, these are their total."""
+    return _words(title) in {"t", "tot", "persons", "people", "population", "pop", "poptotal"}
+
+
 def says_contact(title: object) -> bool:
     """The person who is met, and not the one who meets."""
     return bool(re.search(r"\b(contact(ee|ed)?|cnt|alter)\b", _words(title)))

@@ -13,11 +13,11 @@ from ..labels.bands import are_bands, band, says_age
 from ..notes import Guess, warn_of_guesses
 from . import figures
 from .cells import Cells, NumberedRow, Row, Source, read_cells, trimmed
-from .headers import says_labels, says_sex
+from .headers import says_both_sexes, says_labels, says_sex
 from .layout import HEADER_ROWS, find_column
 from .selection import matching
 from .text import Spelling, folded
-from .totals import names_total, total_rows
+from .totals import names_total, overlaps, telling_columns, total_rows
 
 _NOTE = re.compile(r"^[#*(©]|^(source|note|fonte|fuente|quelle)|:|\.$|( \S+){4}", re.IGNORECASE)
 """Text that is a footnote, and no name."""
@@ -83,7 +83,10 @@ def read_labelled(
     axis_of = {folded(axis): axis for axis in axes}
     listed = [at for at in filtered if are_people and at not in keys]
     sexes = [at for at in others if are_people and _are_sexes(grid.column(at), spelt)]
-    levels = [*listed, *sexes, *keys]
+    rest = {at: grid.column(at) for at in others if sum_rows and at not in columns + sexes}
+    places = [tuple(row[at] for at in listed + sexes + keys) for _, row in grid.body]
+    parts = telling_columns(rest, places) if rest else []
+    levels = [*listed, *sexes, *keys, *parts]
     names = [
         *(axis_of.get(folded(grid.header[at]), grid.header[at] or "label") for at in levels),
         "",
@@ -100,27 +103,33 @@ def read_labelled(
             records = [record for record in records if record.labels[level] in regions]
     if not sum_rows:
         refuse_repeats(cells.name, records)
-    for level in range(len(names)):
+    summed = list(range(len(listed)))
+    for level in range(len(listed), len(names)) if are_people else ():
         own = list(dict.fromkeys(record.labels[level] for record in records))
-        if level < len(listed):
-            records = _added_up(records, level, own)
-        elif are_people and _are_sexes(own, spelt):
-            used = [sex for sex in own if names_total(sex)][:1] or own
-            guess = f"{cells.name} is by sex, and {' + '.join(used)} is used."
-            notes.append(Guess(f"{guess} Say which to add up with `column` or `where`."))
-            records = _added_up(records, level, used)
+        if _are_sexes(own, spelt):
+            used = _sexes_to_add(cells.name, own, labels, notes)
+            records = [record for record in records if record.labels[level] in used]
+            summed.append(level)
     chosen = {*labels, *(spelt(text) for texts in (where or {}).values() for text in texts)}
-    records = without_totals(cells.name, records, chosen, totals, notes, are_people)
+    is_part = [at in parts for at in levels] + [False]
+    known = [() if part else chosen for part in is_part]
+    records = without_totals(cells.name, records, known, totals, notes, are_people)
+    for level in np.flatnonzero(is_part):
+        notes += overlaps(cells.name, (record.labels[level] for record in records))
+    # Each place has its own parts, so these need not make a whole table.
+    kept = [level for level, part in enumerate(is_part) if not part]
+    records = [one._replace(labels=tuple(one.labels[at] for at in kept)) for one in records]
+    values = as_series(cells, records, decimal, notes).rename_axis([names[at] for at in kept])
 
-    found = {label for record in records for label in record.labels}
+    shown = [at for at, level in enumerate(kept) if level not in summed]
+    shown = [at for at in shown if any(values.index.unique(at))] or shown[:1]
+    found = {str(label) for at in shown for label in values.index.unique(at)}
     notes += cells.encoding_notes(found.difference(labels))
-    kept_titles = list(dict.fromkeys(record.labels[-1] for record in records))
-    if any(kept_titles) and not set(kept_titles) & set(labels) and not are_bands(kept_titles):
-        _check_titles(cells.name, kept_titles, len(labels) > len(regions) and not regions, notes)
-    values = as_series(cells, records, decimal, notes).rename_axis(names)
+    on_top = list(values.index.unique(-1)) if len(kept) - 1 in shown else []
+    if on_top and not set(on_top) & set(labels) and not are_bands(on_top):
+        _check_titles(cells.name, on_top, len(labels) > len(regions) and not regions, notes)
     warn_of_guesses(notes)
-    unused = [at for at in range(len(names)) if not any(values.index.unique(at))]
-    return values.droplevel(unused[: len(names) - 1])
+    return pd.Series(values.groupby(level=shown, sort=False).sum())
 
 
 def grid_of(
@@ -225,19 +234,27 @@ def _label_columns(
     return sorted(keys) or ([at for at in free if at not in filtered] + free)[:1]
 
 
+def _is_both(label: str) -> bool:
+    return names_total(label) or says_both_sexes(label)
+
+
 def _are_sexes(labels: Collection[str], spelt: Spelling) -> bool:
-    parts = {label for label in set(labels) if not names_total(label)}
+    parts = {label for label in set(labels) if not _is_both(label)}
     is_split = len(set(labels)) > 1 and bool(parts)
     return is_split and all(says_sex(part) and spelt(part) not in spelt.known for part in parts)
 
 
-def _added_up(records: list[Record], level: int, used: list[str]) -> list[Record]:
-    """Those with these labels, which they lose, so that their values will be summed."""
-    return [
-        record._replace(labels=(*record.labels[:level], "", *record.labels[level + 1 :]))
-        for record in records
-        if record.labels[level] in used
-    ]
+def _sexes_to_add(
+    source: str, sexes: list[str], labels: Collection[str], notes: list[str]
+) -> list[str]:
+    """Their total if the file has one, or else each of them."""
+    if len(own := sorted(filter(says_sex, labels))) > 1:
+        both = f"{source} has {listing(sexes)}, and the study {listing(own)}."
+        raise InputError(f"{both} Use the same names in both.")
+    used = list(filter(_is_both, sexes))[:1] or sexes
+    guess = f"{source} is by sex, and {' + '.join(used)} is used."
+    notes.append(Guess(f"{guess} Say which to add up with `column` or `where`."))
+    return used
 
 
 def _check_titles(source: str, titles: list[str], may_be_regions: bool, notes: list[str]) -> None:
@@ -253,7 +270,7 @@ def _check_titles(source: str, titles: list[str], may_be_regions: bool, notes: l
 def without_totals(
     source: str,
     records: list[Record],
-    known: Collection[str],
+    known: Sequence[Collection[str]],
     told: bool | None,
     notes: list[str],
     add_up: bool = False,
@@ -261,7 +278,8 @@ def without_totals(
     """Unless the values `add_up`, a total is known by its name alone."""
     labels, texts, lines = zip(*records, strict=True)
     values = pd.Series(map(figures.roughly, texts), [0] * len(records)) * add_up
-    is_total, own_notes = total_rows(source, zip(*labels, strict=True), values, lines, known, told)
+    columns = zip(zip(*labels, strict=True), known, strict=True)
+    is_total, own_notes = total_rows(source, columns, values, lines, told)
     notes += own_notes
     return [record for record, is_out in zip(records, is_total, strict=True) if not is_out]
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, brief
 from ..notes import Guess, warn_of_guesses
+from ..study.periods import TimeName
 from . import dates
 from .amounts import Reading, Time, Times, correction_notes, readable, refuse_repeats, sums_by_time
 from .cells import MAX_ROWS, Source, read_cells
@@ -147,15 +148,15 @@ class Opened:
         return pd.Series(list(sums.values()), index, name=selection.name).sort_index()
 
     def finished(self, found: Found) -> Found:
-        """With `attrs`, which also tell a fit how the rows are dated. It warns of each guess."""
+        """With `attrs`, and an index that tells a fit how it is dated. It warns of each guess."""
         warn_of_guesses(self.notes)
         found.attrs = {
             "notes": tuple(map(str, dict.fromkeys(self.notes))),
             "sha256": {self.cells.name: self.cells.sha256} if self.cells.sha256 else {},
-            "time_title": self.time_title,
-            "by_week": self.table.by_week,
-            "by_month": not self.table.by_week and all(map(dates.is_month, self.times)),
         }
+        heading = "month start" if all(map(dates.is_month, self.times)) else self.time_title
+        heading = "week start" if self.table.by_week else heading
+        found.index.name = TimeName.of(heading, found.index.to_numpy())
         return found
 
     def _every_time(self) -> list[Time]:

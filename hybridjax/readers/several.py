@@ -67,10 +67,9 @@ def read_several(
     keys = [key for key, series in found.items() for _ in series]
     is_total, notes = total_rows(
         table.source,
-        zip(*keys, strict=True),
+        [(level, {*labels, *opened.named}) for level in zip(*keys, strict=True)],
         pd.concat(found.values()).fillna(0),
         [table.lines[wanted[key][0][0]] for key in keys],
-        {*labels, *opened.named},
         opened.reading.totals,
     )
     for position in np.flatnonzero(is_total):

@@ -11,6 +11,7 @@ import epiweeks
 
 from ..errors import InputError, one_of
 from ..notes import Guess
+from ..study.periods import WEEK
 from .text import folded
 
 _CODE = re.compile(
@@ -18,7 +19,6 @@ _CODE = re.compile(
 )
 """A column that once held floats has a `.0` after each year and week."""
 _NAMED_CODE = re.compile(r"\d{4}[- ]?k?w\d\d?", re.IGNORECASE)
-_WEEK = re.compile(r"week|semaine|semana|settimana|woche|\b(?:wk|kw)\b")
 _YEAR = re.compile(r"year|jahr|\b(?:ano|año|année|annee|anno|yr)\b")
 _CDC = re.compile(r"mmwr|cdc|epi ?week|^se$|semana epi")
 """SE is the Americas' epidemiological week."""
@@ -30,7 +30,7 @@ def _words(title: str) -> str:
 
 
 def titles_weeks(title: str) -> bool:
-    return bool(_WEEK.search(_words(title))) and "weekly" not in _words(title)
+    return bool(WEEK.search(_words(title))) and "weekly" not in _words(title)
 
 
 def titles_codes(title: str) -> bool:

@@ -134,6 +134,7 @@ class Input(eqx.Module):
         knots = self._knots(timeline)
         # A step lasts one period. And a series that is 0 at an end plainly means to stay so.
         period = knots[-1] - knots[-2] if len(knots) > 1 else math.inf
+        period *= 31 / 28 if 28 <= period * timeline._calendar.days <= 31 else 1  # months differ
         if knots[0] > timeline.start + 1e-9 and np.any(self.values[0]):
             yield (
                 f"starts at time {knots[0]:g}, after the run does, so its first value is used "

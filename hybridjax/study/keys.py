@@ -5,7 +5,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..decisions.threshold import CHECKS_ORDER, AbstractThresholdRule
 from ..errors import InputError, brief, one_of
+from ..models.expressions import Expression
+from ..models.model import Model
+from ..models.reads import parameter_names
 from ..models.strata import Strata
 from ..network.network import Network
 from .description import AbstractStudy
@@ -144,6 +147,7 @@ def expanded(study: AbstractStudy, values: Mapping[str, T]) -> dict[str, T]:
                 f"A study key is a dotted name such as 'parameters.beta'; got {brief(key)}."
             )
         if _TAKES_TIME.fullmatch(key):
+            check_takes_date(study.model, key, value)
             value = _as_times(study.timeline, key, value)
         if key.endswith(".*"):
             entries = _entry_keys(study, key.removesuffix(".*"))
@@ -151,6 +155,24 @@ def expanded(study: AbstractStudy, values: Mapping[str, T]) -> dict[str, T]:
         else:
             found[key] = value
     return found
+
+
+def check_takes_date(model: object, key: str, value: object) -> None:
+    """A parameter of a model cannot be a date if none of its rates depends on the time."""
+    table, _, rest = key.partition(".")
+    if table != "parameters" or not isinstance(model, Model) or not has_dates(value):
+        return
+    name = rest.partition(".")[0]
+    for flow in model.flows:
+        is_text = isinstance(flow.rate, Expression)
+        if is_text and re.search(r"\b(t|after)\b", cast(Expression, flow.rate).text):
+            return
+        if not is_text and not getattr(flow.rate, "__module__", "").startswith("hybridjax.models"):
+            return  # the user's own function may do anything
+    if name in parameter_names(model):
+        raise InputError(
+            f"{key} must be a number, as no rate uses it as a time; got {brief(value)}."
+        )
 
 
 def _as_times(timeline: Timeline, key: str, value: PlaceValue) -> PlaceValue:

@@ -5,7 +5,28 @@ import re
 import numpy as np
 
 _START = re.compile(r"start|begin|commenc|\bw/c\b|week of|d[eé]but|in[ií][cz]io|anfang")
+WEEK = re.compile(r"week|semaine|semana|settimana|woche|\b(?:wk|kw)\b")
 _END = re.compile(r"\bend(ing|ed)?\b|enddate|weekend(ing|ed)|\bw/e\b|\b(fin|fim|fine|ende)\b")
+
+
+class TimeName(str):
+    """The name of an index of times, which remembers what their file said of them.
+
+    It stays with the index, where a Series' `attrs` are lost in a DataFrame.
+
+    Attributes:
+        heading: The title of their column; or `week start` or `month start` for codes.
+        times: Those of the file. Of any others, as after resampling, the heading says nothing.
+    """
+
+    heading: str
+    times: np.ndarray
+
+    @classmethod
+    def of(cls, heading: str, times: np.ndarray) -> "TimeName":
+        name = cls("date")
+        name.heading, name.times = heading, times
+        return name
 
 
 def end_named_by(title: object) -> str | None:
@@ -13,7 +34,7 @@ def end_named_by(title: object) -> str | None:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", " ", str(title)).lower()
     if re.search(r"\b(since|from|after|until|before)\b", words):  # as in days since the start
         return None
-    return "start" if _START.search(words) else "end" if _END.search(words) else None
+    return "end" if _END.search(words) else "start" if _START.search(words) else None
 
 
 def spacing(times: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from ..network.network import Network
 from .checking import Given, check_whole, checked_seed, settle
 from .description import AbstractStudy, Argument, VectorField
 from .inputs import Input, as_inputs
-from .keys import value_at, with_values
+from .keys import check_takes_date, value_at, with_values
 from .options import TaskOptions
 from .outcomes import Definition, Outcomes
 from .placing import with_values_carried_over
@@ -75,6 +75,8 @@ class Study(AbstractStudy):
         self.outcomes = Outcomes.of(outcomes)
         self._counted = _counted
 
+        for name, value in parameters.items() if isinstance(parameters, Mapping) else ():
+            check_takes_date(model, f"parameters.{name}", value)
         series = as_inputs(inputs, self.timeline)
         given = Given(
             initial,

@@ -34,9 +34,9 @@ _MORE_OPTIONS = ("subtract", "by", "differences")
 _FREE: dict[str, Reader] = {
     "piecewise": flag,
     "by": text,
-    "start": numeric,
-    "lower": numeric,
-    "upper": numeric,
+    "start": time_or_date,
+    "lower": time_or_date,
+    "upper": time_or_date,
     "prior_sd": numeric,
     "smooth": lambda key, value: value if isinstance(value, bool) else numeric(key, value),
     "pooled": flag,
