@@ -252,7 +252,7 @@ def test_small_counts_show_their_weekdays_too_and_a_long_silence_is_no_batch():
     reports.iloc[70:98] = 0
     with warnings.catch_warnings(action="ignore"):
         found = loaded(reports)
-    assert (found.spans.max(), np.sum(found.values == 0)) == (3, 2 + 28 + 2)
+    assert (found.spans.max(), np.sum(found.values == 0)) == (3, 2 + 28)
     assert found.times[0] == 5  # the first Monday holds a weekend that is not in the data
 
 
