@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..aliases import Numbers, NumbersLike, PlaceValue, PyTree, State
-from ..arrays import is_traced, numbers, whole
+from ..arrays import distinct_names, is_traced, numbers, whole
 from ..decisions.policy import Policy
 from ..decisions.setting import Setting
 from ..errors import InputError, brief, listing, one_of
@@ -177,7 +177,8 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
     }
 
     if given.strata is not None:
-        known = Places(tuple(given.regions or ()), given.strata.names, crossed=given.strata.axes)
+        regions = () if given.regions is None else distinct_names("regions", given.regions)
+        known = Places(regions, given.strata.names, crossed=given.strata.axes)
         initial = {
             name: in_study_bands(f"initial.{name}", value, known, are_people=True)
             for name, value in initial.items()
