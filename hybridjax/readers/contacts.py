@@ -10,8 +10,9 @@ from ..errors import InputError, brief
 from ..notes import warn_of_guesses
 from . import figures
 from .cells import Cells, NumberedRow, Source, padded, read_cells, trimmed
+from .grid import grid_of, is_note
 from .headers import says_contact
-from .labelled import Record, as_series, grid_of, is_note, refuse_repeats, without_totals
+from .labelled import Record, as_series, refuse_repeats, without_totals
 from .layout import find_column
 from .text import Spelling
 from .totals import left_out, names_no_data

@@ -1,6 +1,5 @@
 """Values by label out of a table, such as a population by age and region."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -12,27 +11,12 @@ from ..errors import InputError, listing
 from ..labels.bands import are_bands, band, says_age
 from ..notes import Guess, warn_of_guesses
 from . import figures
-from .cells import Cells, NumberedRow, Row, Source, read_cells, trimmed
-from .headers import says_both_sexes, says_labels, says_sex
-from .layout import HEADER_ROWS, find_column
-from .selection import matching
+from .cells import Cells, Source, read_cells
+from .grid import Grid, grid_of
+from .headers import says_both_sexes, says_sex
+from .layout import find_column
 from .text import Spelling, folded
 from .totals import names_total, overlaps, telling_columns, total_rows
-
-_NOTE = re.compile(r"^[#*(©]|^(source|note|fonte|fuente|quelle)|:|\.$|( \S+){4}", re.IGNORECASE)
-"""Text that is a footnote, and no name."""
-_YEAR = re.compile(r"(19|20)(?!00)\d\d")
-"""2000 by itself is likelier a count."""
-
-
-class Grid(NamedTuple):
-    """A header, and rows that are as wide."""
-
-    header: Row
-    body: list[NumberedRow]
-
-    def column(self, at: int) -> list[str]:
-        return [row[at] for _, row in self.body]
 
 
 class Record(NamedTuple):
@@ -80,135 +64,48 @@ def read_labelled(
     if not keys or not columns:
         raise InputError(f"{cells.name} needs a column of labels and a column of numbers.")
 
-    axis_of = {folded(axis): axis for axis in axes}
+    # A value's labels: what `where` lists, its sex, its keys, its column's title, and its parts.
     listed = [at for at in filtered if are_people and at not in keys]
     sexes = [at for at in others if are_people and _are_sexes(grid.column(at), spelt)]
+    rows = [tuple(spelt(row[at]) for at in listed + sexes + keys) for _, row in grid.body]
     rest = {at: grid.column(at) for at in others if sum_rows and at not in columns + sexes}
-    places = [tuple(row[at] for at in listed + sexes + keys) for _, row in grid.body]
-    parts = telling_columns(rest, places) if rest else []
-    levels = [*listed, *sexes, *keys, *parts]
-    names = [
-        *(axis_of.get(folded(grid.header[at]), grid.header[at] or "label") for at in levels),
-        "",
-    ]
-    titles = {at: "" if named or len(columns) == 1 else grid.header[at] for at in columns}
+    parts = telling_columns(rest, rows)
+    has_titles = not named and len(columns) > 1
     records = [
-        Record(tuple(map(spelt, [*(row[key] for key in levels), titles[at]])), row[at], line)
+        Record((*own, spelt(grid.header[at] * has_titles), *(row[p] for p in parts)), row[at], line)
         for at in columns
-        for line, row in grid.body
+        for own, (line, row) in zip(rows, grid.body, strict=True)
     ]
+    axis_of = {folded(axis): axis for axis in axes}
+    titles = [grid.header[at] or "label" for at in listed + sexes + keys]
+    names = [*(axis_of.get(folded(title), title) for title in titles), ""]
+
+    summed = set(range(len(listed)))
     for level, name in enumerate(names):
-        may_be_regions = name == "region" or name not in axes
-        if may_be_regions and any(record.labels[level] in regions for record in records):
-            records = [record for record in records if record.labels[level] in regions]
+        used = own = list(dict.fromkeys(record.labels[level] for record in records))
+        if (name == "region" or name not in axes) and set(own) & set(regions):
+            used = regions
+        elif are_people and level not in summed and _are_sexes(own, spelt):
+            used = _sexes_to_add(cells.name, own, labels, notes)
+            summed.add(level)
+        records = records if used is own else [one for one in records if one.labels[level] in used]
     if not sum_rows:
         refuse_repeats(cells.name, records)
-    summed = list(range(len(listed)))
-    for level in range(len(listed), len(names)) if are_people else ():
-        own = list(dict.fromkeys(record.labels[level] for record in records))
-        if _are_sexes(own, spelt):
-            used = _sexes_to_add(cells.name, own, labels, notes)
-            records = [record for record in records if record.labels[level] in used]
-            summed.append(level)
     chosen = {*labels, *(spelt(text) for texts in (where or {}).values() for text in texts)}
-    is_part = [at in parts for at in levels] + [False]
-    known = [() if part else chosen for part in is_part]
+    known = [chosen] * len(names) + [()] * len(parts)
     records = without_totals(cells.name, records, known, totals, notes, are_people)
-    for level in np.flatnonzero(is_part):
+    for level in range(len(names), len(known)):
         notes += overlaps(cells.name, (record.labels[level] for record in records))
-    # Each place has its own parts, so these need not make a whole table.
-    kept = [level for level, part in enumerate(is_part) if not part]
-    records = [one._replace(labels=tuple(one.labels[at] for at in kept)) for one in records]
-    values = as_series(cells, records, decimal, notes).rename_axis([names[at] for at in kept])
+    records = [record._replace(labels=record.labels[: len(names)]) for record in records]
+    values = as_series(cells, records, decimal, notes).rename_axis(names)
 
-    shown = [at for at, level in enumerate(kept) if level not in summed]
-    shown = [at for at in shown if any(values.index.unique(at))] or shown[:1]
-    found = {str(label) for at in shown for label in values.index.unique(at)}
-    notes += cells.encoding_notes(found.difference(labels))
-    on_top = list(values.index.unique(-1)) if len(kept) - 1 in shown else []
+    on_top = list(values.index.unique(-1)) if has_titles and len(titles) not in summed else []
     if on_top and not set(on_top) & set(labels) and not are_bands(on_top):
         _check_titles(cells.name, on_top, len(labels) > len(regions) and not regions, notes)
-    warn_of_guesses(notes)
+    shown = sorted(set(range(len(titles) + has_titles)) - summed) or [len(titles)]
+    found = {str(label) for level in shown for label in values.index.unique(level)}
+    warn_of_guesses(notes + cells.encoding_notes(found.difference(labels)))
     return pd.Series(values.groupby(level=shown, sort=False).sum())
-
-
-def grid_of(
-    cells: Cells,
-    spelt: Spelling,
-    header: bool | None,
-    where: Mapping[str, Sequence[str]],
-    named: Sequence[str] = (),
-) -> tuple[Grid, list[str]]:
-    """The rows that `where` picks, without titles above the table and footnotes; and notes."""
-    head = [trimmed(row) for row in cells.rows[:HEADER_ROWS]]
-    tabular = (at for at, row in enumerate(head) if len(row) > 1 and not re.match("# ", row[0]))
-    at = next(tabular, 0)
-    titles = [head[at][0].removeprefix("#"), *head[at][1:]]
-    notes: list[str] = []
-    if header is None and set(named) & set(titles) and not set(named) <= set("123456789"):
-        header = True
-    if not (_is_header(cells, at, spelt, notes) if header is None else header):
-        titles = [str(number) for number in range(1, len(titles) + 1)]
-        at -= 1
-    rows = list(cells.below(at))
-    last = max((line for line, row in rows if any(map(figures.is_number, row))), default=0)
-    has_known = any(spelt(row[0]) in spelt.known for _, row in rows)
-
-    def is_no_data(one: NumberedRow) -> bool:
-        """A name by itself is data whose value is missing, unless the study has other names."""
-        line, row = one
-        if trimmed(row) == titles:
-            return True
-        if (
-            not is_note(row)
-            or spelt(row[0]) in spelt.known
-            or (band(row[0]) and not _NOTE.search(row[0]))
-        ):
-            return False
-        if not row[0] or _NOTE.search(row[0]) or has_known or (line > last and len(row) == 1):
-            return True
-        if line > last and " " in row[0]:
-            guess = f"{cells.name}, line {line}: {row[0]!r} has no value, and is taken for a note."
-            notes.append(Guess(f"{guess} Give it a value, or remove it."))
-            return True
-        return False
-
-    body = cells.body(at, titles, is_no_data)
-    for title, wanted in where.items():
-        column = find_column(titles, title, cells.name, [])
-        chosen = matching([row[column] for _, row in body], wanted, f"{title} in {cells.name}")
-        body = [one for one in body if one.row[column] in chosen]
-    if not body:
-        raise InputError(f"{cells.name} has no rows under its header.")
-    return Grid(titles, body), notes
-
-
-def is_note(row: Row) -> bool:
-    """Whether it is a line of text, which commas may have cut if it is a comment."""
-    is_text = not any(map(figures.is_number, row))
-    return is_text and (len(row) - row.count("") == 1 or bool(re.match(r"#(?!\d)", row[0])))
-
-
-def _is_header(cells: Cells, at: int, spelt: Spelling, notes: list[str]) -> bool:
-    """A first row that ends in a number may be data, or be headed by years or ages."""
-    first, *rest = trimmed(cells.rows[at])
-    if not rest or not figures.is_number(rest[-1]) or not first or says_labels(first):
-        return True
-    if spelt(first) in spelt.known:
-        return False
-    if spelt(rest[-1]) in spelt.known:
-        return True
-    is_header = any(map(_YEAR.fullmatch, rest)) and all(
-        1900 <= figures.roughly(cell) <= 2100 for cell in rest[-2:] if figures.is_number(cell)
-    )
-    notes.append(
-        Guess(
-            f"{cells.name}, line {cells.lines[at]} ({listing([first, *rest], 4)}) is read as "
-            f"{'the header' if is_header else 'data, as there seems to be no header'}. "
-            "Say whether it is one with header = true or false."
-        )
-    )
-    return is_header
 
 
 def _label_columns(

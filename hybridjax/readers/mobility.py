@@ -13,7 +13,8 @@ from ..network.network import Network
 from ..notes import warn, warn_of_guesses
 from . import figures
 from .cells import Cells, NumberedRow, Row, Source, filled, padded, read_cells
-from .labelled import Record, is_note
+from .grid import is_note
+from .labelled import Record
 from .layout import HEADER_ROWS, find_column
 from .text import Spelling, folded
 from .totals import left_out, names_no_data

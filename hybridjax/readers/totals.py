@@ -63,13 +63,15 @@ def total_rows(
         named = {label for label in distinct.difference(known) if names_no_data(label)}
         is_found = pd.Index(labels).isin(named if named != distinct else ())
         # A total is of all the rows of its date, or of those that share its earlier labels.
+        is_doubtful = np.zeros(len(labels), bool)
         for within in (everywhere, groups):
             is_open = ~is_total & ~is_found
             is_sum, is_sure = _sums(labels, within, values.to_numpy(float), is_open, known)
             is_found |= is_sum & (is_sure | bool(totals))
-            if doubtful := sorted(set(labels[is_sum & ~is_found])):
-                doubt = f"{source}: {listing(doubtful, 5)} is as large as the others together"
-                notes.append(Guess(f"{doubt}, but is kept. Say whether it is a total: {_OPTION}"))
+            is_doubtful |= is_sum
+        if doubtful := sorted(set(labels[is_doubtful & ~is_found])):
+            doubt = f"{source}: {listing(doubtful, 5)} is as large as the others together"
+            notes.append(Guess(f"{doubt}, but is kept. Say whether it is a total: {_OPTION}"))
         is_total |= is_found
         if is_found.any() and totals is None:
             notes.append(left_out(source, labels[is_found], np.asarray(lines)[is_found]))
