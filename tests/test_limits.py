@@ -70,7 +70,8 @@ def test_a_limit_on_the_process_is_one_error(command, decay, flag):
 
 def exhausting(t):
     """It needs more than a processor can address, so nothing is ever taken."""
-    return jnp.sort(jnp.sin(t + jnp.arange(2.0**46)))[0]
+    rounds = jnp.asarray(t).astype(int) + 2
+    return jax.lax.fori_loop(0, rounds, lambda at, x: x.at[at].set(x[at + 1] + t), jnp.full(2**46, t))[1]
 
 
 def test_running_out_inside_xla_is_a_computation_error():

@@ -1,5 +1,6 @@
 """A count is compared with the model at the last day of its period, however its row is dated."""
 
+import datetime
 import re
 from typing import TypeVar, cast
 
@@ -15,12 +16,19 @@ _WEEK_STARTS = {frozenset([0]): "Mondays", frozenset([6]): "Sundays"}
 _EARLIEST_YEAR = 1000
 
 
-def dated_by_ends(data: _Table, kind: str, dated: str | None, notes: list[str]) -> _Table:
+def dated_by_ends(
+    data: _Table,
+    kind: str,
+    dated: str | None,
+    notes: list[str],
+    origin: datetime.date | None = None,
+) -> _Table:
     """The rows, in order of time. People in compartments stay at a period's first day.
 
     Args:
         dated: Which end of its period each date is, if the user said so.
         notes: Gains a guess, if one was made.
+        origin: The study's first date, or else that of any of its data.
     """
     data = cast(_Table, data.sort_index())
     index = data.index
@@ -33,7 +41,7 @@ def dated_by_ends(data: _Table, kind: str, dated: str | None, notes: list[str]) 
     is_as_read = isinstance(name, TimeName) and np.isin(index.to_numpy(), name.times).all()
     heading = cast(TimeName, name).heading if is_as_read else str(name)
     if dated is None and kind != "active" and len(index) > 1:
-        dated = _inferred(index, heading, kind, notes)
+        dated = _inferred(index, heading, kind, notes, origin)
     if dated != "start":
         return data
     if not isinstance(index, pd.DatetimeIndex):
@@ -59,7 +67,9 @@ def _with_index(data: _Table, index: pd.Index, days: float | None = None) -> _Ta
     return moved
 
 
-def _inferred(index: pd.Index, heading: str, kind: str, notes: list[str]) -> str:
+def _inferred(
+    index: pd.Index, heading: str, kind: str, notes: list[str], origin: datetime.date | None
+) -> str:
     """By the title of the dates, or else by the days that they fall on."""
     named = end_named_by(heading)
     title = heading.lower()
@@ -73,15 +83,17 @@ def _inferred(index: pd.Index, heading: str, kind: str, notes: list[str]) -> str
         if title == "year" and kind == "daily" and index[0] > _EARLIEST_YEAR:
             return guessed("end", f"years from {index[0]:g}")
         return named if named and re.search("week|month|year|period", title) else "end"
-    is_monthly = months_apart(index.to_numpy()) > 0
+    months = months_apart(index.to_numpy())
     weekday = _WEEK_STARTS.get(frozenset(date.weekday() for date in index))
     if named:
         return named
     names_period = title in {"month", "quarter", "year"}
     since = f"from {index[0]:%Y-%m-%d}"
-    if is_monthly and kind == "daily" and names_period:
+    if months and kind == "daily" and names_period:
         return "start"
-    if is_monthly and (kind == "daily" or names_period):
+    if months > 1 and months_later(index.to_numpy()[0], -months) == np.datetime64(origin):
+        return "end"  # the study's own quarters or years, each dated when it is over
+    if months and (kind == "daily" or names_period):
         return guessed("start", f"the first days of months {since}")
     if kind == "daily" and all(date.day == 15 for date in index):
         return guessed("end", f"the middles of months {since}, and not by the months")

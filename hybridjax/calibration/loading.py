@@ -1,5 +1,6 @@
 """From the observations as they were given to series on the study's clock."""
 
+import datetime
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -36,9 +37,12 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
     notes: list[str] = []
     hashes: dict[str, str] = {}
     given: list[_Given] = []
-    for spec in _as_observations(observations):
-        data = spec.data() if callable(spec.data) else spec.data
-        about = getattr(data, "attrs", {})
+    specs = _as_observations(observations)
+    tables = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]
+    firsts = [one.index.min() for one in tables if isinstance(one.index, pd.DatetimeIndex)]
+    origin = study.timeline.date or cast("datetime.date | None", min(firsts, default=None))
+    for spec, data in zip(specs, tables, strict=True):
+        about = data.attrs
         notes += about.get("notes", ())
         hashes |= about.get("sha256", {})
         title = data.name if isinstance(data, pd.Series) else None
@@ -46,7 +50,7 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
         if any(other.share_name == name for other in given):
             name += f" {len(given) + 1}"
         guesses: list[str] = []
-        table = dated_by_ends(_as_pandas(data), spec.kind, spec.dated, guesses)
+        table = dated_by_ends(data, spec.kind, spec.dated, guesses, origin)
         notes += [Guess(f"{name}: {guess}") for guess in guesses]
         for own, own_name, values in _by_region(study, spec, name, table, notes):
             given.append(_Given(own, own_name, name, values, table.attrs))

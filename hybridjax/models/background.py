@@ -1,13 +1,21 @@
-"""Flows that look like natural death, and yet leave only the last stage of their compartment."""
+"""Natural death, and flows that look like it and yet leave only a compartment's last stage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from .expressions import Expression
 from .model import Flow, Model
 
 
+def natural_deaths(compartments: Iterable[str]) -> Iterator[Flow]:
+    """At the rate `mu` a head."""
+    for name in compartments:
+        yield Flow(
+            name, None, lambda x, p, name=name: p.mu * x[name], "natural_deaths", every_stage=True
+        )
+
+
 def background_concerns(model: Model) -> Iterator[str]:
-    """One for each such flow.
+    """One for each flow that looks like natural death.
 
     A flow that ends a stay, such as death of the disease, looks the same by itself. So this goes by
     signs that the healthy run the same risk: some of them leave for the same end, or the flow

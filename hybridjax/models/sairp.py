@@ -1,6 +1,7 @@
 """SAIRP with opposition: equation (3) of Cantin, Silva & Banos 2022. ν is `nu`, and ω `w * f`."""
 
 from ..aliases import Numbers
+from .background import natural_deaths
 from .model import Flow, Model
 from .views import Compartments, Parameters
 
@@ -27,16 +28,7 @@ SAIRP = Model(
         Flow("S", "P", lambda x, p: p.phi * _protected(p) * x.S, "protection"),
         Flow("P", "S", lambda x, p: p.w * p.f * x.P, "return"),
         Flow(None, "S", lambda x, p: p.Lambda, "births"),
-        *(
-            Flow(
-                name,
-                None,
-                lambda x, p, name=name: p.mu * x[name],
-                "natural_deaths",
-                every_stage=True,
-            )
-            for name in "SAIRP"
-        ),
+        *natural_deaths("SAIRP"),
     ],
     # Rates by day, from the paper's Table 2, with no births or deaths.
     defaults={

@@ -1,5 +1,6 @@
 """SICA for HIV (Silva & Torres 2017, as in Silva 2022): infected, in chronic care, with AIDS."""
 
+from .background import natural_deaths
 from .model import Flow, Model, Rate
 
 
@@ -14,16 +15,7 @@ def _sica(infection: Rate) -> Model:
             Flow("A", "I", lambda x, p: p.alpha * x.A, "remission"),
             Flow("A", None, lambda x, p: p.d * x.A, "deaths"),
             Flow(None, "S", lambda x, p: p.Lambda, "births"),
-            *(
-                Flow(
-                    name,
-                    None,
-                    lambda x, p, name=name: p.mu * x[name],
-                    "natural_deaths",
-                    every_stage=True,
-                )
-                for name in "SICA"
-            ),
+            *natural_deaths("SICA"),
         ],
         infected=["I", "C", "A"],
     )

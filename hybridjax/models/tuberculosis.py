@@ -4,6 +4,7 @@ It is their model of one strain. `L` is latent, `I` infectious and `T` treated. 
 infected again, at `sigma` times the rate.
 """
 
+from .background import natural_deaths
 from .model import Flow, Model
 
 TUBERCULOSIS = Model(
@@ -16,15 +17,6 @@ TUBERCULOSIS = Model(
         Flow("I", "T", lambda x, p: p.r2 * x.I, "treatment"),
         Flow("I", None, lambda x, p: p.d * x.I, "deaths"),
         Flow(None, "S", lambda x, p: p.Lambda, "births"),
-        *(
-            Flow(
-                name,
-                None,
-                lambda x, p, name=name: p.mu * x[name],
-                "natural_deaths",
-                every_stage=True,
-            )
-            for name in "SLIT"
-        ),
+        *natural_deaths("SLIT"),
     ],
 )

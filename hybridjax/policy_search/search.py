@@ -132,7 +132,7 @@ class Search:
         ends = []
         for start in starts:
             solve = self.solved_again(start, weights, sqp.MARGIN)
-            if not solve.has_true_slopes and self._shorten_steps():
+            if not solve.has_true_slopes and self._shorten_steps(solve.point, weights):
                 return self.run(weights)
             self.solves.append(solve)
             ends.append(self.scores(solve.point[None], weights))
@@ -143,15 +143,20 @@ class Search:
                 break
         return sqp.as_trials(self.solves)
 
-    def _shorten_steps(self) -> bool:
+    def _shorten_steps(self, point: Point, weights: Weights) -> bool:
         """Steps that suit the infected may be unstable elsewhere, as where a group runs empty.
 
-        Returns whether they could be shortened.
+        Returns whether they were shortened. They are not if that leaves the gradient at this point
+        as it is: it then misses a jump, as where a rule switches once more, which no step removes.
         """
         stepper = self.scorer.stepper
         if not isinstance(stepper, Fixed) or stepper.substeps >= _MOST_SUBSTEPS:
             return False
-        self.scorer = replace(self.scorer, stepper=Fixed(stepper.solver, 4 * stepper.substeps))
+        finer = replace(self.scorer, stepper=Fixed(stepper.solver, 4 * stepper.substeps))
+        now, then = (np.asarray(sqp.jacobian(one, weights, point)) for one in (self.scorer, finer))
+        if np.all(np.linalg.norm(now - then, axis=1) <= np.linalg.norm(then, axis=1) / 2 + 1e-9):
+            return False
+        self.scorer = finer
         return True
 
     def solved_again(self, start: Point, weights: Weights, margin: float) -> sqp.Solved:
