@@ -39,7 +39,9 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
     given: list[_Given] = []
     specs = _as_observations(observations)
     tables = [_as_pandas(spec.data() if callable(spec.data) else spec.data) for spec in specs]
-    firsts = [one.index.min() for one in tables if isinstance(one.index, pd.DatetimeIndex)]
+    firsts = [
+        one.index.to_numpy().min() for one in tables if isinstance(one.index, pd.DatetimeIndex)
+    ]
     origin = study.timeline.date or cast("datetime.date | None", min(firsts, default=None))
     for spec, data in zip(specs, tables, strict=True):
         about = data.attrs
