@@ -246,7 +246,8 @@ def _best(search: Search, trials: Trials, weights: Weights) -> _Best:
         if not found.scores.excess > 0:
             break
         margin = 2 * margin + 1.2 * found.scores.excess
-        point, converged, *_ = search.solved_again(point, weights, margin)
+        again = search.solved_again(point, weights, margin)
+        point, converged = again.point, again.has_converged
         found = judged(point)
     return _Best(point, found, converged)
 

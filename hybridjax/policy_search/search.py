@@ -132,7 +132,8 @@ class Search:
         ends = []
         for start in starts:
             solve = self.solved_again(start, weights, sqp.MARGIN)
-            if not solve.has_true_slopes and self._shorten_steps(solve.point, weights):
+            if not solve.has_true_slopes and (finer := self._with_shorter_steps()):
+                self.scorer = finer
                 return self.run(weights)
             self.solves.append(solve)
             ends.append(self.scores(solve.point[None], weights))
@@ -143,25 +144,25 @@ class Search:
                 break
         return sqp.as_trials(self.solves)
 
-    def _shorten_steps(self, point: Point, weights: Weights) -> bool:
-        """Steps that suit the infected may be unstable elsewhere, as where a group runs empty.
-
-        Returns whether they were shortened. They are not if that leaves the gradient at this point
-        as it is: it then misses a jump, as where a rule switches once more, which no step removes.
-        """
+    def _with_shorter_steps(self) -> Scorer | None:
+        """Steps that suit the infected may be unstable elsewhere, as where a group runs empty."""
         stepper = self.scorer.stepper
         if not isinstance(stepper, Fixed) or stepper.substeps >= _MOST_SUBSTEPS:
-            return False
-        finer = replace(self.scorer, stepper=Fixed(stepper.solver, 4 * stepper.substeps))
-        now, then = (np.asarray(sqp.jacobian(one, weights, point)) for one in (self.scorer, finer))
-        if np.all(np.linalg.norm(now - then, axis=1) <= np.linalg.norm(then, axis=1) / 2 + 1e-9):
-            return False
-        self.scorer = finer
-        return True
+            return None
+        return replace(self.scorer, stepper=Fixed(stepper.solver, 4 * stepper.substeps))
 
     def solved_again(self, start: Point, weights: Weights, margin: float) -> sqp.Solved:
+        """Finite differences also fail across a jump near by, as where a rule switches once more.
+
+        So a gradient that they doubt is still true if shorter steps leave it as it is.
+        """
         steps = _SQP_STEPS_A_STEP * self.steps
-        return sqp.solved_from(self.scorer, weights, start, steps, margin, self._spread)
+        solve = sqp.solved_from(self.scorer, weights, start, steps, margin, self._spread)
+        if solve.has_true_slopes or (finer := self._with_shorter_steps()) is None:
+            return solve
+        now, then = (sqp.jacobian(scorer, weights, solve.point) for scorer in (self.scorer, finer))
+        errors, sizes = np.linalg.norm([now - then, then], axis=2)
+        return solve._replace(has_true_slopes=bool(np.all(errors <= sizes / 2 + 1e-9)))
 
     def warn_of_idle_keys(self, weights: Weights, trials: Trials) -> None:
         """Warn of each key that changes no score when it is moved to the far end of its range.

@@ -30,9 +30,13 @@ _MOST_RUNS = 3
 
 class Solved(NamedTuple):
     point: Point
-    has_converged: bool
+    is_stationary: bool
     has_true_slopes: bool
     tried: list[tuple[Point, Scores]]
+
+    @property
+    def has_converged(self) -> bool:
+        return self.is_stationary and self.has_true_slopes
 
 
 def _stacked_outputs(scorer: Scorer, weights: Weights, point: Array) -> tuple[Array, Scores]:
@@ -110,8 +114,7 @@ def solved_from(
         if is_stationary or most_steps <= 0 or np.abs(point - before).max() < _TOLERANCE:
             break
     tried = list(at.tried)  # without the points of the last check
-    has_true_slopes = conditions.has_true_slopes(point)
-    return Solved(point, is_stationary and has_true_slopes, has_true_slopes, tried)
+    return Solved(point, is_stationary, conditions.has_true_slopes(point), tried)
 
 
 def _slsqp(
