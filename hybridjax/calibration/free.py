@@ -120,13 +120,9 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
     if shapes_the_run(key):
         raise InputError(f"{key} cannot be fitted. To fit dates, let the breakpoints move.")
     name = key.removeprefix("parameters.")
-    given = {field: getattr(spec, field) for field in ("start", "lower", "upper")}
-    for field, value in given.items():
-        spec = (
-            replace(spec, **{field: expanded(study, {key: value})[key]})
-            if has_dates(value)
-            else spec
-        )
+    for field in ("start", "lower", "upper"):
+        if has_dates(value := getattr(spec, field)):
+            spec = replace(spec, **{field: expanded(study, {key: value})[key]})
     current = _current_value(study, key)
     lower, upper = _bounds(name, spec, _allowed_range(study, key))
     has_step = not isinstance(spec.smooth, bool | np.bool_)

@@ -220,9 +220,9 @@ def _rows(
     model_quantiles = np.array([prediction.quantile(probability) for probability in PROBABILITIES])
     for horizon in horizons:
         target = origin + horizon
-        nearest = float(truth.times[np.abs(truth.times - target).argmin()])
-        if truth.months and abs(nearest - target) < _MONTHS_DIFFER * truth.day:
-            target = nearest
+        if truth.months:
+            nearest = float(truth.times[np.abs(truth.times - target).argmin()])
+            target = nearest if abs(nearest - target) < _MONTHS_DIFFER * truth.day else target
         observed = truth.values[np.isclose(truth.times, target, rtol=0, atol=1e-6)]
         is_target = np.isclose(prediction.times, target, rtol=0, atol=1e-6)
         if not len(observed) or not is_target.any() or not len(past.times):
