@@ -271,3 +271,12 @@ def test_weekly_totals_leave_out_a_week_that_lacks_a_day():
     reports = pd.Series(1.0, DATES[2:30]).drop(DATES[12])
     found = loaded(reports)
     assert [list(part) for part in found.by_week(found.values, 2)] == [[9, 23, 30], [7, 7, 7]]
+
+
+def test_a_running_total_on_the_firsts_of_months_is_not_moved(tmp_path):
+    from hybridjax.study_files.fit_table import read_observed
+
+    CASES.cumsum()[DATES.day == 1].rename_axis("date").to_csv(tmp_path / "in.csv")
+    found = loaded(read_observed(tmp_path / "in.csv", differences=True))
+    days = DATES[DATES.day == 1].day_of_year.tolist()
+    assert (found.times.tolist(), found.starts[1:].tolist()) == (days[1:], days[1:-1])

@@ -37,6 +37,8 @@ def dated_by_ends(
         ends = after - _DAY if np.all(after - starts >= _DAY) else after
         length = float((after.to_numpy()[0] - starts.to_numpy()[0]) / np.timedelta64(1, "D"))
         return _with_index(data, starts if kind == "active" and dated is None else ends, length)
+    if data.attrs.get("holds_gaps"):  # the differences of a running total are dated as it is
+        kind = "cumulative"
     name = index.name
     is_as_read = isinstance(name, TimeName) and np.isin(index.to_numpy(), name.times).all()
     heading = cast(TimeName, name).heading if is_as_read else str(name)
