@@ -8,10 +8,10 @@ from .analysis.synchrony import synchrony as synchrony
 from .analysis.waves import waves as waves
 from .atlases.atlas import atlas as atlas
 from .atlases.result import Atlas as Atlas
+from .calibration.data.observations import Observation as Observation
 from .calibration.fit import fit as fit
 from .calibration.free import Free as Free
 from .calibration.likelihood import AbstractLikelihood as AbstractLikelihood
-from .calibration.observations import Observation as Observation
 from .calibration.result import Fit as Fit
 from .config import configure as configure
 from .decisions.closures import Avoidance as Avoidance

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hybridjax as hj
-from hybridjax.calibration.loading import load_data
+from hybridjax.calibration.data.loading import load_data
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 DATES = pd.date_range("2021-01-01", "2021-12-31")
@@ -84,7 +84,7 @@ def test_dates_that_are_probably_starts_warn(series):
 
 
 def test_running_totals_are_at_the_end_of_their_period():
-    assert loaded(MONTHS.cumsum().to_period("M"), kind="cumulative").times[:2].tolist() == [31, 59]
+    assert loaded(MONTHS.cumsum().to_period("M"), kind="cumulative").shown.times[:2].tolist() == [31, 59]
 
 
 def test_a_month_that_begins_with_the_study_is_kept():

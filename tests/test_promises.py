@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.calibration.loading import load_data
+from hybridjax.calibration.data.loading import load_data
 from hybridjax.errors import one_of
 from hybridjax.study.options import options_for
 from hybridjax.study_files import policy_table, schema

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import gamma
 
 import hybridjax as hj
-from hybridjax.calibration.smooth.arrow import Posterior
+from hybridjax.calibration.arrow import Gaussian
 
 DATES = pd.date_range("2022-10-03", periods=140)
 STUDY = hj.Study(
@@ -107,7 +107,7 @@ def test_blocks_that_share_unknowns_equal_one_dense_problem():
         dense[block][:, columns] = blocks[block]
         total[columns] += gradients[block]
     covariance = np.linalg.inv(np.einsum("bri,brj->ij", dense, dense))
-    posterior = Posterior.of(list(blocks), own=2)
+    posterior = Gaussian.of(list(blocks), own=2)
     np.testing.assert_allclose(posterior.solved(gradients), (covariance @ total)[places])
     np.testing.assert_allclose(posterior.variances(1, np.eye(4)), np.diag(covariance)[places[1]])
 

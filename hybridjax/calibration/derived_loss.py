@@ -3,9 +3,9 @@
 Gauss–Newton minimises the deviance residuals. They need only first derivatives, so a heavy tail,
 where the log density curves upwards, does no harm.
 
-An outlier's deviance is large however little it pulls on the fit, so the deviance residuals would
-overstate the noise. The weights and the intervals use the scores instead, over the mean curvature.
-That is Huber's covariance of an M-estimate, and Pearson's residuals for a law such as Poisson's.
+The information in a row is the density's curvature at its peak, times the share of that which the
+residuals have on average. So a heavy tail is as sure as its observed information says, and a density
+that holds a sample size keeps it.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +15,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import register_dataclass
 from jaxtyping import Array
 
 from ..aliases import ArrayLibrary, Numbers
 from ..compiling.fingerprint import captured
 from ..errors import InputError, brief
 from .likelihood import AbstractLikelihood
-from .losses import LEAST_MEAN, AbstractLoss, Residuals, Values
+from .losses import LEAST_MEAN, AbstractLoss, Residuals, Values, offset_for
 
 _BLOCK = 512
 """Values are padded to blocks of this size, so that one compilation serves series of any length."""
@@ -43,6 +44,7 @@ class _Derivatives(NamedTuple):
 
 
 @final
+@register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DerivedLoss(AbstractLoss):
     """A user's likelihood as a loss.
@@ -57,10 +59,6 @@ class DerivedLoss(AbstractLoss):
     reads: str
     mean_curvature: float = 1.0
 
-    # In a heavy tail the residuals are nearly level, so whitening would make a curve that is far
-    # from all the data cheaper than one that leaves out a few outliers.
-    can_be_whitened = False
-
     @classmethod
     def checked(cls, likelihood: AbstractLikelihood, observed: Values) -> "DerivedLoss":
         """The loss for this series, or an error that names the mistake in the user's class."""
@@ -68,12 +66,12 @@ class DerivedLoss(AbstractLoss):
             raise _mistake(likelihood, f"name must be a string; got {brief(likelihood.name)}.")
         likelihood = _floats_as_arrays(likelihood)
         loss = cls(name=likelihood.name, likelihood=likelihood, reads=captured(likelihood))
-        loss = loss.for_series(observed)
+        loss = replace(loss, offset=offset_for(observed))
         loss._check_peaks(observed)
         loss._check_elementwise(observed)
         return loss
 
-    def deviance(self, fitted: Numbers, observed: Values, xp: ArrayLibrary = np) -> Numbers:
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
         highest = self.likelihood.log_density(_peak(observed, self._floor), jnp.asarray(observed))
         here = self.likelihood.log_density(jnp.maximum(fitted, self._floor), jnp.asarray(observed))
         return xp.asarray(2 * (highest - here))
@@ -83,18 +81,16 @@ class DerivedLoss(AbstractLoss):
 
     def spread(self, fitted: Values) -> Values:
         """One over the root of Fisher's information."""
-        return self._spread(self._derivatives(fitted, fitted))
-
-    def working_residuals(self, fitted: Values, observed: Values) -> Residuals:
-        found = self._derivatives(fitted, observed)
-        spread = self._spread(found)
-        deviance_residuals = self._deviance_residuals(fitted, observed, found).values
         with np.errstate(all="ignore"):
-            # A count where next to none is expected has a vast score, and would drown the rest.
-            limit = 3 * np.abs(deviance_residuals) / self.mean_curvature**0.5
-            return Residuals(np.clip(-found.score * spread, -limit, limit), 1 / spread)
+            peak_curvature = self._derivatives(fitted, fitted).peak_curvature
+            return 1 / np.sqrt(self.mean_curvature * peak_curvature)
 
-    def estimated(self, fitted: Values, observed: Values) -> Self:
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        return self._derivatives(fitted, observed).log_density
+
+    def estimated(
+        self, fitted: Values, observed: Values, leverages: Numbers = 0.0, trust: Numbers = 1.0
+    ) -> Self:
         if not np.isfinite(fitted).all():  # the model has failed, which the fit reports
             return self
         likelihood = self.likelihood.estimated(np.maximum(fitted, self._floor), observed.copy())
@@ -108,13 +104,6 @@ class DerivedLoss(AbstractLoss):
         found = loss._derivatives(fitted, observed)
         loss._check_finite(fitted, observed, found)
         return replace(loss, mean_curvature=loss._mean_curvature(fitted, observed, found))
-
-    def is_close_to(self, other: AbstractLoss) -> bool:
-        if not isinstance(other, DerivedLoss):
-            return False
-        mine = eqx.filter(self.likelihood, eqx.is_array)
-        theirs = eqx.filter(other.likelihood, eqx.is_array)
-        return bool(eqx.tree_equal(mine, theirs, rtol=1e-3, atol=0.0))
 
     @property
     def _floor(self) -> float:
@@ -133,10 +122,6 @@ class DerivedLoss(AbstractLoss):
         ]
         rows = np.concatenate(blocks, axis=1)
         return _Derivatives(*rows[:, :count])
-
-    def _spread(self, found: _Derivatives) -> Values:
-        with np.errstate(all="ignore"):
-            return 1 / np.sqrt(self.mean_curvature * found.peak_curvature)
 
     def _deviance_residuals(
         self, fitted: Values, observed: Values, found: _Derivatives
@@ -162,7 +147,8 @@ class DerivedLoss(AbstractLoss):
         since a few unexpected counts would otherwise make all the intervals narrow.
         """
         slopes = self._deviance_residuals(fitted, observed, found).slopes
-        exact = np.mean(found.curvature / found.peak_curvature)
+        levels = np.maximum(fitted, self._floor) ** 2  # the information is in relative changes
+        exact = levels @ found.curvature / (levels @ found.peak_curvature)
         gauss_newton = np.mean(slopes**2 / found.peak_curvature)
         return float(np.clip(max(exact, gauss_newton / 4), 1e-12, 1.0))
 

@@ -1,159 +1,97 @@
-"""How a fit goes downhill: Adam from many starts at once, then Gauss–Newton from the best."""
+"""How a fit goes downhill by Optax, with gradients by reverse-mode autodiff through the solver."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Array
 
-from ..optimisers.adam import Points, adam
-from ..optimisers.least_squares import least_squares
-from .curves import Curves, Linearised
+from ..errors import InputError, brief
+from .constants import SETTLED
+from .density import LogDensity
 from .objective import Objective
-from .unknowns import Point
+from .solve import Minimum
 
-_ADAM_STEPS = 80
-_FIRST_LEARNING_RATE = 0.15
-_LAST_SHARE_OF_RATE = 0.1
-_REACH = 16.0
-"""How far a coordinate may go from its start: a factor of nine million in a rate."""
-_MOST_REWEIGHTINGS = 6
-
-
-class Minimum(NamedTuple):
-    point: Point
-    cost: float
-    converged: bool
+_STEPS_AT_ONCE = 25
+"""They run as one compiled loop, and count as one of a fit's `max_steps`."""
+_FIRST_STEPS = 12
+_ADAM = optax.adam(optax.cosine_decay_schedule(0.1, _FIRST_STEPS * _STEPS_AT_ONCE, alpha=0.02))
+_LBFGS = optax.lbfgs(memory_size=30)
 
 
-def multistart_adam(objective: Objective, start: Point, starts: int, seed: int) -> list[Point]:
-    """Run Adam from `start` and from random points round it. Each run's best point, best first."""
+class Optax(NamedTuple):
+    """An optimiser for the first approach, on log residuals, and one to finish with."""
 
-    def costs_and_gradients(_: int, flats: Points) -> tuple[np.ndarray, Points]:
-        points = [start.at(flat) for flat in flats]
-        costs = np.zeros(len(flats))
-        gradients = np.zeros_like(flats)
-        for run, curve in enumerate(objective.curves.batch(points)):
-            residuals, jacobian = objective(points[run], curve=curve)
-            with np.errstate(all="ignore"):
-                costs[run] = residuals @ residuals
-                # That of the cost's logarithm, since the cost falls a thousandfold on the way.
-                gradients[run] = residuals @ jacobian / (costs[run] + 1)
-        return costs, gradients
+    first: optax.GradientTransformation
+    last: optax.GradientTransformation
 
-    flats = _starting_points(objective.curves, start, starts, seed)
-    best, costs = adam(costs_and_gradients, flats, _cosine_decay()).best()
-    return [start.at(best[run]) for run in np.argsort(costs)]
-
-
-def _starting_points(curves: Curves, start: Point, count: int, seed: int) -> Points:
-    random = np.random.default_rng(seed)
-    sd = curves.prior_sd.on(start.breaks)
-    flats = [start.flat()]
-    for _ in range(count - 1):
-        constants = sd.constants * random.normal(size=len(sd.constants))
-        pieces = sd.pieces * random.normal(size=sd.pieces.shape[1])  # every interval moves alike
-        shift = Point(constants, pieces, start.breaks)
-        flats.append(start.flat() + 0.25 * shift.flat())
-    return np.array(flats)
-
-
-def _cosine_decay() -> np.ndarray:
-    """Adam's learning rate at each step."""
-    falling = (1 + np.cos(np.pi * np.arange(_ADAM_STEPS) / _ADAM_STEPS)) / 2
-    return _FIRST_LEARNING_RATE * ((1 - _LAST_SHARE_OF_RATE) * falling + _LAST_SHARE_OF_RATE)
-
-
-class _Box(NamedTuple):
-    """The bounds of each coordinate, and the size of a fair first step in it."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    scale: np.ndarray
-
-
-def gauss_newton(
-    objective: Objective,
-    point: Point,
-    *,
-    steps: int,
-    tolerance: float = 1e-3,
-    gap: float | None = None,
-) -> Minimum:
-    """Trust-region Gauss–Newton, for at most `steps` evaluations.
-
-    With a `gap`, the breaks move too, and stay that far apart. Each has room up to half way to its
-    neighbours, and the search goes on from there if one of them gets so far.
-    """
-    if len(point.breaks) == 0:
-        gap = None
-    moving = gap is not None
-    template = point
-
-    def residuals(flat: np.ndarray) -> Linearised:
-        return objective(template.at(flat), moving)
-
-    cost = objective.cost(point)
-    converged = False
-    while steps > 0 and np.isfinite(cost) and not converged:
-        box = _box(objective.curves, point, gap)
-        found = least_squares(
-            residuals,
-            point.flat(moving),
-            most_evaluations=steps,
-            tolerance=tolerance,
-            bounds=(box.lower, box.upper),
-            scale=box.scale,
+    @classmethod
+    def of(cls, given: object) -> "Optax":
+        if isinstance(given, optax.GradientTransformation):
+            return cls(given, given)
+        if isinstance(given, str):
+            return cls(_ADAM, _LBFGS)
+        raise InputError(
+            'optimizer must be "gauss-newton", "optax", or one of Optax\'s such as '
+            f"optax.adam(0.05); got {brief(given)}."
         )
-        if found is None:
-            break
-        is_still_falling = cost - found.cost > 10 * tolerance * found.cost
-        point = template.at(found.point)
-        cost = found.cost
-        steps -= found.evaluations
-        needs_more_room = is_still_falling and _has_break_at_bound(point, box, gap)
-        converged = found.converged and not needs_more_room
-    return Minimum(point, cost, converged)
+
+    def approach(self, objective: Objective) -> Minimum:
+        return _descended(objective, self.first, _FIRST_STEPS)
+
+    def finish(self, objective: Objective, steps: int) -> Minimum:
+        return _descended(objective, self.last, steps)
 
 
-def _box(curves: Curves, point: Point, gap: float | None) -> _Box:
-    centre = curves.centre.on(point.breaks).flat()
-    scale = np.maximum(curves.prior_sd.on(point.breaks).flat() / 3, 1.0)
-    lower = centre - _REACH * scale
-    upper = centre + _REACH * scale
-    if gap is None:
-        return _Box(lower, upper, scale)
+def _descended(
+    objective: Objective, optimiser: optax.GradientTransformation, steps: int
+) -> Minimum:
+    """It has converged when Newton's method would move it no further, as for any other solver.
 
-    breaks = point.breaks
-    middles = (breaks[1:] + breaks[:-1]) / 2
-    earliest = np.append(curves.start + gap, middles + gap / 2)
-    latest = np.append(middles - gap / 2, curves.end - gap)
-    # Breaks that are already closer than the gap must still lie inside their bounds.
-    earliest = np.minimum(earliest, breaks - 1e-6 * gap)
-    latest = np.maximum(latest, breaks + 1e-6 * gap)
-    return _Box(
-        lower=np.append(lower, earliest),
-        upper=np.append(upper, latest),
-        scale=np.append(scale, np.full(len(breaks), 5 * gap)),
-    )
-
-
-def _has_break_at_bound(point: Point, box: _Box, gap: float | None) -> bool:
-    if gap is None:
-        return False
-    earliest = point.at(box.lower).breaks
-    latest = point.at(box.upper).breaks
-    room = np.minimum(point.breaks - earliest, latest - point.breaks)
-    return bool((room < 0.05 * gap).any())
+    A walk's steps are so strongly correlated that the optimiser gets whitened coordinates for them.
+    """
+    density = LogDensity._around(objective, whitens=objective.prior.is_learnt)
+    best, converged = objective, False
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its integer counter with floats
+        position = density.start
+        state = jax.tree.map(_strongly_typed, optimiser.init(position))
+        for _ in range(steps):
+            before = position
+            position, state = _some_steps(density, optimiser, position, state)
+            if not np.isfinite(position).all():
+                break
+            trial = replace(objective, unknowns=np.asarray(density._unknowns(position), float))
+            best = trial if trial.cost < best.cost else best
+            converged = best.newton_step()[1] < SETTLED / 10
+            if converged or np.array_equal(before, position):
+                break
+    return Minimum(best, converged or best.newton_step()[1] < SETTLED)
 
 
-def iteratively_reweighted(
-    objective: Objective, point: Point, *, steps: int, gap: float | None = None
-) -> tuple[Objective, Minimum]:
-    """Minimise and estimate the noise in turn, until the weights hold still."""
-    found = Minimum(point, np.inf, converged=False)
-    for _ in range(_MOST_REWEIGHTINGS):
-        found = gauss_newton(objective, found.point, steps=steps, tolerance=1e-5, gap=gap)
-        before = objective
-        objective = objective.reweighted(found.point)
-        if before.has_weights_of(objective):
-            break
-    return objective, found
+@eqx.filter_jit
+def _some_steps(
+    density: LogDensity, optimiser: optax.GradientTransformation, position: Array, state: Any
+) -> tuple[Array, Any]:
+    update = optax.with_extra_args_support(optimiser).update
+
+    def cost(position: Array) -> Array:
+        """About its logarithm, since it falls a thousandfold on the way."""
+        return jnp.arcsinh(density._surface(position, is_marginal=False)[1])
+
+    def step(_: Array, carried: tuple[Array, Any]) -> tuple[Any, Any]:
+        position, state = carried
+        value, gradient = jax.value_and_grad(cost)(position)
+        gradient = jnp.nan_to_num(gradient, posinf=0, neginf=0)
+        change, state = update(gradient, state, position, value=value, grad=gradient, value_fn=cost)
+        return optax.apply_updates(position, change), state
+
+    return jax.lax.fori_loop(0, _STEPS_AT_ONCE, step, (position, state))
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    """As the state is after a step, so that the loop compiles once."""
+    return jnp.asarray(leaf, jnp.asarray(leaf).dtype)

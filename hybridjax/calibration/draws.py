@@ -1,11 +1,8 @@
-"""Joint draws from the Laplace approximation that give the fit's own band when they are run.
+"""Joint draws of a fit, each corrected to keep to the data, and their tables."""
 
-Where the data identify only a combination of values, such as β(1 − p), the points that fit lie on a
-curved ridge, and a Gaussian draw leaves it. Its linearised curve is still a fair draw of the curve.
-So such a draw is repaired: it is moved as little as will make the model give that curve.
-"""
-
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,143 +10,132 @@ import pandas as pd
 from ..config import one_blas_thread
 from ..notes import warn
 from ..parallel.threads import in_threads
-from .curves import Curves
-from .free import REPORTING
+from .arrow import ByBlock
+from .constants import NEAR, REACH, USUAL_PRIOR_SD
+from .correction import Correction
+from .forward import Forward
+from .free import REPORTING, Unknown
 from .known_schedules import FITTED
-from .uncertainty import Laplace
+from .objective import Objective
+from .posterior import Posterior
 from .unknowns import Point
 
-_CHECKED = 24
-_NEAR = 0.25
-"""A draw whose curve is within so many of the band's standard deviations needs no more repair."""
-_FAIR = 0.6
-_FAR = 1.0
-_MOST_STEPS = 18
-_WEIGHT = 10.0
-"""A curve that is one standard deviation off is as bad as so many of the prior's in the values."""
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PROBES = 16
 
 
-class _Ridge(NamedTuple):
-    """The fit's curves on the log scale, where a draw's miss is measured in the band's width."""
+class _Draw(NamedTuple):
+    flat: np.ndarray
+    misses: np.ndarray
+    """Of each row of its curves from their linearised ones, in the band's standard deviations."""
 
-    curves: Curves
-    point: Point
-    floor: np.ndarray
-    centre: np.ndarray
-    slopes: np.ndarray
-    weights: np.ndarray
-    """Of each point of the curves, such that a sum of squares is a mean in standard deviations."""
-    scales: np.ndarray
-    """Of the coordinates."""
-    reach: np.ndarray
-    """How far each coordinate may go from the fit."""
+    @property
+    def miss(self) -> float:
+        return float(np.sqrt(np.mean(self.misses**2)))
 
-    @classmethod
-    def of(cls, curves: Curves, point: Point, laplace: Laplace) -> "_Ridge":
-        values, jacobian = curves(point, curves.moving)
-        sizes = np.abs(values)
-        floor = np.concatenate(
-            [np.full_like(sizes[rows], 1e-6 * sizes[rows].max()) for rows in curves.slices]
+
+class LaplaceDraws:
+    def __init__(self, posterior: Posterior, count: int, seed: int) -> None:
+        self.posterior, self.count = posterior, count
+        self.random = np.random.default_rng([seed, 1])
+        objective = posterior.objective
+        self.correction = Correction(objective)
+        by_series = zip(
+            objective.series, self.correction.slopes, objective.fitted_slopes, strict=True
         )
-        slopes = jacobian / (sizes + floor + 1e-300)[:, None]
-        spread = laplace.margin(slopes) / laplace.quantile
-        spread = np.maximum(spread, 0.1 * np.median(spread) + 1e-9)
-        scales = curves.prior_sd.on(point.breaks).flat()
-        reach = 5 * np.maximum(scales, 3.0)
-        if curves.moving:  # the breaks must stay in their order
-            gaps = np.diff(curves.edges(point))
-            room = 0.499 * np.minimum(gaps[1:], gaps[:-1])
-            scales, reach = np.append(scales, room), np.append(reach, room)
-        weights = 1 / (spread * np.sqrt(len(spread)))
-        return cls(
-            curves,
-            point,
-            floor + 1e-300,
-            np.log(sizes + floor + 1e-300),
-            slopes,
-            weights,
-            scales,
-            reach,
-        )
+        sds = [posterior.spread(objective.block_of(s), a[:, None] * b)[0] for s, a, b in by_series]
+        self.weights = [1 / np.maximum(sd, 0.1 * np.median(sd) + 1e-9) for sd in sds]
+        prior = objective.prior
+        self.limits = REACH * np.maximum(1 / np.diag(prior.rows) / USUAL_PRIOR_SD, 1.0)
+        if prior.moving:  # the breaks must stay in their order
+            gaps = np.diff(objective.forward.edges(objective.point))
+            self.limits[1 - len(gaps) :] = 0.499 * np.minimum(gaps[1:], gaps[:-1])
 
-    def at(self, shift: np.ndarray) -> Point:
-        return self.point.at(self.point.flat(self.curves.moving) + shift)
+    @cached_property
+    def _probes(self) -> list[_Draw]:
+        return self._drawn(min(_PROBES, self.count))
 
-    def misses(self, values: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-        """Of these curves from the linearised ones of a draw."""
-        with np.errstate(all="ignore"):
-            found = self.weights * (
-                np.log(np.abs(values) + self.floor) - self.centre - self.slopes @ drawn
+    def follow_the_band(self) -> bool:
+        """Whether runs of the model can give the linearised band, in all but one row of 100."""
+        by_row = np.sqrt(np.mean([np.minimum(one.misses**2, 4.0) for one in self._probes], axis=0))
+        return bool(np.mean(by_row > 2 * NEAR) < 0.01)
+
+    @cached_property
+    @one_blas_thread
+    def flats(self) -> np.ndarray:
+        """A row a draw. One that stays over a standard deviation off is replaced."""
+        found = self._probes + self._drawn(self.count - len(self._probes))
+        failed = sum(not one.miss < 1 for one in found)
+        found += self._drawn(2 * failed)
+        found.sort(key=lambda one: max(one.miss, 1.0))  # the good ones keep their order
+        if failed > 0.2 * self.count:
+            warn(
+                f"{failed / self.count:.0%} of the draws could not be made to follow the fit's band, "
+                "so they may be too narrow or too wide. Free fewer values, or narrow their priors."
             )
-        return np.nan_to_num(found, nan=1e50, posinf=1e50)
+        return np.array([one.flat for one in found[: self.count]])
 
-    def miss(self, drawn: np.ndarray) -> float:
-        values, _ = self.curves.run(self.at(np.clip(drawn, -self.reach, self.reach)))
-        return float(np.linalg.norm(self.misses(values, drawn)))
+    def _drawn(self, count: int) -> list[_Draw]:
+        return in_threads(self._corrected, self.posterior.shifts(count, self.random))
 
-    def repaired(self, drawn: np.ndarray) -> tuple[np.ndarray, float]:
-        """By Levenberg and Marquardt's method. Returns the new step from the fit, and its miss."""
-        trial = shift = np.clip(drawn, -self.reach, self.reach)
-        least, miss, damping = np.inf, np.inf, 10.0
-        normal, gradient = np.eye(len(shift)), np.zeros(len(shift))
-        for _ in range(_MOST_STEPS):
-            values, jacobian = self.curves.uncached(self.at(trial))
-            misses = self.misses(values, drawn)
-            away = (trial - drawn) / self.scales / _WEIGHT
-            cost = misses @ misses + away @ away
-            # The model may be unable to give quite that curve.
-            has_stalled = cost > 0.8 * least and miss < _FAIR
-            if cost < least and np.isfinite(jacobian).all():
-                shift, least, miss = trial, cost, float(np.linalg.norm(misses))
-                slopes = (
-                    (self.weights / (np.abs(values) + self.floor))[:, None] * jacobian * self.scales
-                )
-                normal = slopes.T @ slopes + np.eye(len(shift)) / _WEIGHT**2
-                gradient = slopes.T @ misses + away / _WEIGHT
-                damping /= 5
-            else:
-                damping *= 6
-            if miss < _NEAR or has_stalled or not np.isfinite(least):
-                break
-            step = np.linalg.solve(normal + damping * miss * np.eye(len(shift)), gradient)
-            trial = np.clip(shift - step * self.scales, -self.reach, self.reach)
-        return shift, miss
+    def _corrected(self, shift: ByBlock) -> _Draw:
+        correction, aims = self.correction, self.correction.aims(shift)
+        origin = correction.origin
+
+        def measured(trial: Objective) -> _Draw:
+            misses = np.concatenate(correction.misses(trial, aims)) * np.concatenate(self.weights)
+            if np.any(np.abs(trial.unknowns - origin.unknowns) > 1.001 * self.limits):
+                misses += np.inf
+            flat = trial.point.flat(origin.prior.moving)
+            return _Draw(flat, np.nan_to_num(misses, nan=1e9, posinf=1e9).astype(np.float32))
+
+        found = measured(correction.by_chords(np.clip(shift, -self.limits, self.limits), NEAR / 2))
+        if found.miss < NEAR or not origin.forward.is_small(len(origin.prior.directions)):
+            return found
+        weights = [own / len(found.misses) ** 0.5 for own in self.weights]
+        damped = measured(correction.by_damped_steps(shift, weights, self.limits, NEAR))
+        return min(found, damped, key=lambda one: one.miss)
 
 
-@one_blas_thread
-def laplace_draws(
-    curves: Curves, point: Point, laplace: Laplace, level: float, count: int, seed: int
-) -> np.ndarray:
-    """A row a draw, in the coordinates of `point.flat(curves.moving)`."""
-    random = np.random.default_rng([seed, 1])
-    ridge = _Ridge.of(curves, point, laplace)
-    flat = point.flat(curves.moving)
-    drawn = laplace.shifts(count, level, random)
-    if max(map(ridge.miss, drawn[:_CHECKED])) < _NEAR:
-        return flat + np.clip(drawn, -ridge.reach, ridge.reach)
-
-    found = in_threads(ridge.repaired, drawn)
-    failed = sum(miss > _FAR for _, miss in found)
-    found += in_threads(ridge.repaired, laplace.shifts(2 * failed, level, random))
-    found.sort(key=lambda pair: max(pair[1], _FAR))  # the good ones keep their order
-    if failed > 0.2 * count:
-        warn(
-            f"{failed / count:.0%} of the draws could not be made to follow the fit's band, so the "
-            "draws may be too narrow or too wide. Free fewer values, or narrow their priors."
-        )
-    return flat + np.array([shift for shift, _ in found[:count]])
+def _by_unknown(
+    forward: Forward, point: Point, flats: np.ndarray
+) -> Iterator[tuple[Unknown, np.ndarray]]:
+    """Its values along the draws, the intervals and the labels."""
+    for unknown, positions in forward.unknowns.split(point.at(np.arange(len(point.flat())))):
+        yield unknown, unknown.value(flats[:, np.reshape(positions, (-1, len(unknown.labels)))])
 
 
-def draws_table(curves: Curves, point: Point, flats: np.ndarray) -> pd.DataFrame:
+def draws_table(forward: Forward, point: Point, flats: np.ndarray) -> pd.DataFrame:
     """A column for each key of the fitted study. A reporting share has none, and is left out."""
     columns: dict[str, np.ndarray] = {}
-    size = len(point.flat())
-    for unknown, positions in curves.unknowns.split(point.at(np.arange(size))):
-        positions = np.reshape(positions, (-1, len(unknown.labels)))
-        for (interval, entry), position in np.ndenumerate(positions):
+    for unknown, values in _by_unknown(forward, point, flats):
+        for interval, entry in np.ndindex(values.shape[1:]):
             key = f"policy.{FITTED}.{unknown.name}.{interval}" if unknown.piecewise else unknown.key
             label = unknown.labels[entry]
-            columns[f"{key}.{label}" if label else key] = unknown.value(flats[:, position])
-    if np.ptp(flats[:, size:], axis=0).any():
-        columns |= {f"policy.{FITTED}.times.{at}": own for at, own in enumerate(flats.T[size:], 1)}
+            columns[f"{key}.{label}" if label else key] = values[:, interval, entry]
+    breaks = flats[:, len(point.flat()) :]
+    if np.ptp(breaks, axis=0).any():
+        columns |= {f"policy.{FITTED}.times.{at}": own for at, own in enumerate(breaks.T, 1)}
     return pd.DataFrame({key: own for key, own in columns.items() if not key.startswith(REPORTING)})
+
+
+def draws_dataset(forward: Forward, point: Point, flats: np.ndarray) -> "xr.Dataset":
+    """As ArviZ reads them. Alternate rows are the two chains."""
+    import xarray as xr
+
+    coordinates = {"chain": np.arange(2), "draw": np.arange(len(flats) // 2)}
+    variables = {}
+    for unknown, values in _by_unknown(forward, point, flats):
+        axes = ["interval"] * unknown.piecewise + [unknown.by] * bool(unknown.by)
+        coordinates |= {unknown.by: np.array(unknown.labels)} if unknown.by else {}
+        sizes = values.shape[1:2] * unknown.piecewise + values.shape[2:] * bool(unknown.by)
+        is_taken = unknown.name in {"chain", "draw", "interval", "region", "stratum"}
+        by_chain = values.reshape(-1, 2, *sizes).swapaxes(0, 1)
+        variables[unknown.key if is_taken else unknown.name] = (["chain", "draw", *axes], by_chain)
+    breaks = flats[:, len(point.flat()) :]
+    if np.ptp(breaks, axis=0).any():
+        by_chain = breaks.reshape(-1, 2, breaks.shape[1]).swapaxes(0, 1)
+        variables["breakpoint"] = (["chain", "draw", "break"], by_chain)
+    return xr.Dataset(variables, coordinates)

@@ -1,31 +1,44 @@
 """The entry point for calibration: check the input, estimate, and gather the result."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from functools import cache
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
 
 from ..aliases import NumbersLike, Options
-from ..arrays import flag, whole
+from ..analysis.reproduction import EffectiveReproduction
 from ..config import one_blas_thread, warn_if_float32
-from ..errors import InputError, needs_extra, one_of, reporting_memory
-from ..notes import warn
+from ..errors import reporting_memory
+from ..notes import silenced, warn
 from ..simulation.diagnosis import is_negative, negative_compartment
-from ..simulation.simulate import check_study, rerun_of
+from ..simulation.result import Result
+from ..simulation.simulate import check_study, rerun_of, simulate
 from ..study.options import options_for
 from ..study.study import Study
 from . import tables
-from .checks import failed_checks
-from .draws import draws_table
+from .checks import doubts, failed_checks, noise_notes
+from .data.observations import Data, ObservationsLike
 from .fitted import fitted_study
+from .forward import Forward
+from .intervals import Intervals, intervals_of
 from .known_schedules import warn_of_replaced
-from .methods import Estimate, Settings, estimate_at_once, estimate_by_windows, estimate_smoothly
-from .observations import Data, ObservationsLike
-from .problem import checked_level, checked_problem
+from .layout import checked_layout
+from .objective import Objective
+from .posterior import Band, Posterior
+from .prior import FIXED
+from .problem import Problem, checked_problem
+from .profiles import log_likelihood
 from .result import Fit
+from .review import review_keys, review_study, review_values
+from .search import search
+from .settings import Settings, refuse_combinations
+from .strategies.thresholds import Levels
+from .strategies.windows import fit_windows
 from .unknowns import FreeLike
 
 if TYPE_CHECKING:
-    pass
-
+    import optax
 
 DEFAULTS: Options = {
     "segments": "auto",
@@ -35,6 +48,7 @@ DEFAULTS: Options = {
     "uncertainty": "laplace",
     "level": 0.9,
     "draws": 500,
+    "optimizer": "gauss-newton",
 }
 
 NOT_CONVERGED = (
@@ -58,10 +72,11 @@ def fit(
     prior: bool | None = None,
     starts: int | None = None,
     max_steps: int | None = None,
-    uncertainty: Literal["laplace", "nuts"] | None = None,
+    uncertainty: Literal["laplace", "profile", "nuts"] | None = None,
     level: float | None = None,
     draws: int | None = None,
     reference: str | None = None,
+    optimizer: "str | optax.GradientTransformation | None" = None,
 ) -> Fit:
     """Fit the study's free values to observed series.
 
@@ -80,13 +95,16 @@ def fit(
         window: In place of both: estimate the piecewise values anew at each reporting time, from
             the data of this many days ahead.
         prior: Use the weak priors of `Free`; true.
-        starts: How many starting points Adam takes; 4, seeded by the study's seed.
-        max_steps: The most steps in one run of Gauss–Newton; 400.
-        uncertainty: `"laplace"`, or `"nuts"`, which needs the extra of that name.
+        starts: How many starting points the search takes; 4, seeded by the study's seed.
+        max_steps: The most steps in one run of Gauss–Newton; 400. Optax takes 25 times as many.
+        uncertainty: `"laplace"`; `"profile"`, for profile-likelihood intervals of the values; or
+            `"nuts"`, which needs the extra of that name.
         level: The probability of the intervals; 0.9.
         draws: How many joint draws; 200. With NUTS it is 500, in each of two chains, after as many
             of warm-up.
         reference: A label. The study's curve before fitting is then kept under it, for comparison.
+        optimizer: `"gauss-newton"`; `"optax"`, which is Adam and then L-BFGS; or any optimiser of
+            Optax's, such as `optax.adam(0.05)`.
     """
     check_study(study)
     warn_if_float32()
@@ -103,21 +121,18 @@ def fit(
         level=level,
         draws=draws,
         reference=reference,
+        optimizer=optimizer,
     )
     options |= _placing(study, breakpoints=breakpoints, segments=segments, window=window)
     if options["uncertainty"] != "nuts":
         options["draws"] = options_for(study, "fit", draws=draws).get("draws", _LAPLACE_DRAWS)
-    settings = _checked_settings(options)
+    settings = Settings.checked(options)
     problem = checked_problem(study, options.get("observations"), options.get("free"))
+    refuse_combinations(problem, settings)
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, problem.data.end)
-    if any(unknown.smooth or unknown.pooled for unknown in problem.unknowns.all):
-        estimate = estimate_smoothly(problem, settings)
-    elif settings.window is None:
-        estimate = estimate_at_once(problem, settings)
-    else:
-        estimate = estimate_by_windows(problem, settings)
-    return _as_fit(estimate, problem.data, settings)
+    estimate = _at_once if settings.window is None else _by_windows
+    return _as_fit(estimate(problem, settings), problem.data, settings)
 
 
 def _placing(study: Study, **given: object) -> Options:
@@ -129,71 +144,134 @@ def _placing(study: Study, **given: object) -> Options:
     return {}
 
 
-def _checked_settings(options: Options) -> Settings:
-    settings = Settings(
-        breakpoints=options.get("breakpoints"),
-        segments=options["segments"],
-        move_breakpoints=options.get("move_breakpoints"),
-        window=options.get("window"),
-        prior=flag("prior", options["prior"]),
-        level=checked_level(options["level"]),
-        draws=whole("draws", options["draws"], 10, 10**6),
-        starts=whole("starts", options["starts"], 1, 1024),
-        max_steps=whole("max_steps", options["max_steps"]),
-        uncertainty=one_of("uncertainty", options["uncertainty"], ["laplace", "nuts"]),
-        reference=options.get("reference"),
+class _Estimate(NamedTuple):
+    objective: Objective
+    converged: bool
+    criteria: dict[int, float]
+    run: Result
+    reproduction: np.ndarray
+    intervals: Intervals
+    notes: list[str]
+    posterior: Posterior | None = None
+
+
+def _at_once(problem: Problem, settings: Settings) -> _Estimate:
+    study, data, unknowns = problem
+    layout = checked_layout(
+        problem, settings.breakpoints, settings.segments, settings.move_breakpoints
     )
-    if settings.uncertainty == "nuts":
-        if not settings.prior or settings.window is not None:
-            raise InputError("NUTS needs the prior, and cannot be combined with a sliding window.")
-        needs_extra("numpyro", "nuts", "NUTS")
-    return settings
+    forward = Forward(study, data.series, unknowns, layout.capacity, layout.moving)
+    review_study(forward)
+    objective, converged, criteria = search(
+        Objective.at_start(forward, layout), data.series, settings
+    )
+    review_values(objective)
+    notes = list(objective.prior.notes(study.timeline.unit))
+    is_prepared = layout.moving or objective.prior.is_learnt or Levels.of(forward).scanned
+    if settings.optax is not None and is_prepared:
+        notes.append(
+            "Gauss–Newton placed the breaks, thresholds or first walk, and Optax the rest."
+        )
+
+    posterior = Posterior(objective.at(objective.point, True) if layout.moving else objective)
+    run = forward.run(objective.point)
+    # R is needed at many points near by. Its infections are inferred, and warned of, only here.
+    effective_r = EffectiveReproduction(run, by_region=len(objective.unknowns) > 1)
+    intervals = intervals_of(posterior, effective_r, settings)
+    notes += [*posterior.findings[:5], *intervals.notes]
+    return _Estimate(
+        objective, converged, criteria, run, effective_r(run), intervals, notes, posterior
+    )
 
 
-def _as_fit(estimate: Estimate, data: Data, settings: Settings) -> Fit:
-    curves = estimate.curves
-    point = estimate.point
-    intervals = estimate.intervals
-    curve_table = tables.curve_table(data, estimate.fitted, intervals.curves)
+def _by_windows(problem: Problem, settings: Settings) -> _Estimate:
+    objective, band, identified, unconverged = fit_windows(problem, settings)
+    review_study(objective.forward)
+    review_keys(objective.forward)
+    notes = [
+        "Each interval is from one window, and takes the state at the window's start as known."
+    ]
+    if unconverged:
+        notes.append(f"{unconverged} of {len(objective.point.pieces)} windows did not converge.")
+    run, no_band = objective.forward.run(objective.point), Band(*np.full(2, np.nan))
+    intervals = Intervals(no_band, no_band, band, identified)
+    reproduction = EffectiveReproduction(run)(run)
+    return _Estimate(objective, not unconverged, {}, run, reproduction, intervals, notes)
+
+
+def _as_fit(estimate: _Estimate, data: Data, settings: Settings) -> Fit:
+    objective, intervals, posterior = estimate.objective, estimate.intervals, estimate.posterior
+    forward, point = objective.forward, objective.point
+    shown = [series.shown for series in data.series]
+    curves = tables.curve_table(shown, list(map(objective.read, shown)), intervals.curves)
     if settings.reference is not None:
-        curve_table["reference"] = curves.unfitted()
-    study = fitted_study(curves, point, keeps_plans=settings.reference is None)
-    failed = failed_checks(data.series, estimate.fitted, estimate.is_smooth)
-    problems = [*_problems(estimate, study), *failed]
+        curves["reference"] = _unfitted(forward)
+    study = fitted_study(forward, point, keeps_plans=settings.reference is None)
+    failed = failed_checks(objective)
+    problems = [*_problems(estimate, study), *failed, *(doubts(objective) if posterior else ())]
     for problem in problems:
         warn(problem)
 
     reproduction = tables.reproduction_table(
-        data, curves.grid, estimate.reproduction, intervals.reproduction, study.regions
+        data, forward.grid, estimate.reproduction, intervals.reproduction, study.regions
     )
-    if estimate.is_smooth:  # before the data it is only the walk's guess
+    if objective.prior.walks:  # before the data it is only the walk's guess
         first = min(series.times[0] - series.spans[0] for series in data.series)
         reproduction = reproduction.loc[reproduction["time"] >= first].reset_index(drop=True)
-    flats = estimate.flats
-    edges = tables.interval_edges(curves.start, point.breaks, data.series)
+    edges = tables.interval_edges(forward.start, point.breaks, data.series)
+    estimates = tables.estimate_table(objective, edges, intervals.coordinates, intervals.identified)
+    highest = log_likelihood(objective)
     return Fit(
         study=study,
-        curves=curve_table,
-        parameters=tables.parameter_table(curves.unknowns, point, edges),
-        estimates=tables.estimate_table(
-            curves.unknowns, point, edges, intervals.coordinates, intervals.identified
-        ),
+        curves=curves,
+        parameters=tables.parameter_table(forward.unknowns, point, edges),
+        estimates=estimates,
         reproduction=reproduction,
         converged=estimate.converged,
-        losses=estimate.losses,
+        losses={noise.series.name: noise.loss.name for noise in objective.noises},
         level=settings.level,
-        directions=estimate.directions,
+        directions=posterior and _directions(posterior.objective),
         criteria=estimate.criteria,
         reference=settings.reference,
-        notes=(*data.notes, *estimate.notes, *problems),
+        notes=(*data.notes, *problems, *estimate.notes, *noise_notes(objective)),
         data_hashes=data.hashes,
-        posterior=estimate.posterior,
         failed_checks=tuple(failed),
-        _sample=flats and (lambda: draws_table(curves, point, flats())),
+        log_likelihood=highest,
+        aic=2 * (_fitted_values(posterior.objective) - highest) if posterior else np.nan,
+        _laplace=posterior,
+        _flats=intervals.flats and cache(intervals.flats),
     )
 
 
-def _problems(estimate: Estimate, study: Study) -> Iterator[str]:
+def _fitted_values(objective: Objective) -> float:
+    """For AIC. The steps of a walk, and deviations, count as far as the data settle them."""
+    prior, pairs = objective.prior, zip(objective.noises, objective.fitted, strict=True)
+    of_noise = sum(noise.log_likelihood(fitted)[1] for noise, fitted in pairs)
+    return float(np.where(prior.group_of == FIXED, prior.counts, prior.informed).sum() + of_noise)
+
+
+def _directions(objective: Objective) -> tuple[int, int] | None:
+    """In how many independent combinations of the values the data outweigh the prior; of all."""
+    if objective.prior.is_learnt:
+        return None
+    count = len(objective.point.flat())
+    rows = np.vstack(objective.information) / np.diag(objective.prior.rows)
+    return int(np.sum(np.linalg.svd(rows[:, :count], compute_uv=False) > 1)), count
+
+
+def _unfitted(forward: Forward) -> np.ndarray:
+    """The series as the study gives them before any fit."""
+    options = forward.solver | ({"substeps": 8 * forward.substeps} if forward.is_refined else {})
+    with silenced():
+        run = simulate(forward.simulator.study, times=forward.grid, **options)
+    shares = forward.unknowns.values(forward.centre)
+    tracks = np.array(
+        [shares.get(one.share or "", 1) * one.along(run) for one in forward.quantities]
+    )
+    return np.concatenate([forward.read(tracks, series.shown) for series in forward.series])
+
+
+def _problems(estimate: _Estimate, study: Study) -> Iterator[str]:
     """What a reader must be warned of."""
     if not estimate.converged:
         yield NOT_CONVERGED

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -16,8 +16,9 @@ from ..labels.reading import read_value
 from ..notes import warn
 from ..study.keys import expanded, parameter_of, shapes_the_run, unambiguous
 from ..study.study import Study
+from .constants import USUAL_PRIOR_SD
+from .families import SCORES, quantiles
 
-USUAL_PRIOR_SD = 3.0
 REPORTING = "reporting."
 """Keys that begin so belong to the observations, not the study."""
 
@@ -26,8 +27,8 @@ REPORTING = "reporting."
 class Free:
     """A value to be fitted. Whatever is not `Free` stays fixed at the study's value.
 
-    The fit works on a scale without bounds: logit between two bounds, log beside one. The prior is
-    Gaussian on that scale, and centred on `start`.
+    The fit works on a scale without bounds: logit between two bounds, log beside one. The usual
+    prior is Gaussian on that scale, and centred on `start`.
 
     Args:
         start: The first guess; the study's value by default. With `by`, it may differ by name too.
@@ -41,6 +42,9 @@ class Free:
             interval of time. For parameters only.
         pooled: With `by`: the values lie round a common one, by a spread that is learnt. A place
             with few data then borrows from the others.
+        prior: In place of that prior and `prior_sd`: text such as `"gamma(2, 10)"`, or a frozen
+            distribution of `scipy.stats`. It is cut to the bounds. `start` is then its median by
+            default, and only a first guess.
     """
 
     start: PlaceValue = None
@@ -52,6 +56,7 @@ class Free:
     prior_sd: float = USUAL_PRIOR_SD
     smooth: bool | float = False
     pooled: bool = False
+    prior: Any = None
 
 
 class Unknown(eqx.Module):
@@ -68,12 +73,21 @@ class Unknown(eqx.Module):
     smooth: bool = eqx.field(static=True)
     step: float | None = eqx.field(static=True)
     """The time between the steps of its walk, if it was given."""
-    by_region: bool = eqx.field(static=True)
+    by: str | None = eqx.field(static=True)
     pooled: bool = eqx.field(static=True)
     lower: np.ndarray
     upper: np.ndarray
     start: np.ndarray
     prior_sd: np.ndarray
+    warp: np.ndarray | None = None
+    """For a prior of another family: coordinates, above the logs or logits that they stand for."""
+
+    @property
+    def centre(self) -> np.ndarray:
+        """Of its prior, in the fit's coordinates."""
+        if self.warp is None:
+            return self.coordinate(self.start)
+        return np.full(self.shape, self.warp[0, len(self.warp[0]) // 2])
 
     @property
     def name(self) -> str:
@@ -81,6 +95,8 @@ class Unknown(eqx.Module):
 
     def value(self, coordinate: Numbers, xp: ArrayLibrary = np) -> Numbers:
         """From the scale without bounds to the study's."""
+        if self.warp is not None:
+            coordinate = xp.interp(coordinate, *self.warp)
         if self.has_lower and self.has_upper:
             return self.lower + (self.upper - self.lower) * (1 + xp.tanh(coordinate / 2)) / 2
         if self.has_lower:
@@ -95,6 +111,24 @@ class Unknown(eqx.Module):
 
     def coordinate(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `value`."""
+        unbounded = self._unbounded(value)
+        return unbounded if self.warp is None else np.interp(unbounded, *self.warp[::-1])
+
+    def following(self, quantiles: np.ndarray) -> "Unknown":
+        """With coordinates in which the prior that has these quantiles at `SCORES` is Gaussian."""
+        with np.errstate(all="ignore"):
+            targets = self._unbounded(quantiles)
+        middle = len(SCORES) // 2
+        sd = (targets[middle + 1] - targets[middle - 1]) / (SCORES[middle + 1] - SCORES[middle - 1])
+        table = np.array([targets[middle] + sd * SCORES, targets])
+        is_resolved = np.isfinite(targets) & np.isfinite(
+            targets[::-1]
+        )  # a tail may round to a bound
+        table = table[:, is_resolved]
+        tails = [table[:, :1] - 1e6 * max(sd, 1), table, table[:, -1:] + 1e6 * max(sd, 1)]
+        return replace(self, warp=np.hstack(tails), prior_sd=np.asarray(sd))
+
+    def _unbounded(self, value: np.ndarray) -> np.ndarray:
         if self.has_lower and self.has_upper:
             return np.log(value - self.lower) - np.log(self.upper - value)
         if self.has_lower:
@@ -136,13 +170,19 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
     entries = _entries(study, name, spec.by)
     shares = _shares(current, entries, spec.by)
     _warn_of_merging(key, shares, spec.by)
+    table = None
+    if spec.prior is not None:
+        if spec.prior_sd != USUAL_PRIOR_SD:
+            raise InputError(f"Give {name} a prior or a prior_sd, but not both.")
+        table, lower, upper = quantiles(name, spec.prior, lower, upper)
+        spec = replace(spec, start=np.median(table) if spec.start is None else spec.start)
     start = _start(name, spec, shares, entries)
     if not ((lower < start) & (start < upper)).all():
         raise InputError(
             f"{name} must start strictly between its bounds, {lower:g} and {upper:g}; "
             f"got {brief(start.tolist())}. Give it a `start`."
         )
-    return Unknown(
+    unknown = Unknown(
         key=key,
         shape=entries.shape,
         labels=entries.labels,
@@ -152,13 +192,14 @@ def checked_unknown(study: Study, key: str, spec: object) -> Unknown:
         piecewise=piecewise,
         smooth=bool(spec.smooth),
         step=step,
-        by_region=spec.by == "region",
+        by=spec.by,
         pooled=spec.pooled,
         lower=np.asarray(lower),
         upper=np.asarray(upper),
         start=start,
         prior_sd=positive(f"prior_sd of {name}", spec.prior_sd),
     )
+    return unknown if table is None else unknown.following(table)
 
 
 def _current_value(study: Study, key: str) -> np.ndarray:

@@ -7,23 +7,23 @@ import numpy as np
 
 from ..errors import InputError
 from ..study.study import Study
-from .observations import Series
+from .data.observations import Series, shortest_period
 
 _MOST_STEPS = 100_000
 
 
 def usual_step(series: Sequence[Series]) -> float:
     """The shortest reporting period, or a day; or an eighth of a period that is over a month."""
-    period = min(one.period for one in series)
+    period = shortest_period(series)
     return min(period, 1.0) if period <= 31 else period / 8
 
 
 def grid_for(series: Sequence[Series], start: float, end: float) -> np.ndarray:
     """Every time that a series needs, with long gaps cut to the usual step."""
     step = usual_step(series)
-    reports = [one.times for one in series]
-    period_starts = [one.starts for one in series if one.starts is not None]
-    later = [_later_reports(one, end) for one in series]
+    reports = [one.shown.times for one in series]
+    period_starts = [one.starts.clip(start) for one in series if one.starts is not None]
+    later = [_later_reports(one.shown, end) for one in series if len(one.times) > 2]
     times = np.unique(np.concatenate([[start, end], *reports, *period_starts, *later]))
     is_distinct = np.append(True, np.diff(times) > 1e-9 * step)  # the rest differ by rounding
     times = times[is_distinct]
@@ -47,11 +47,6 @@ def _later_reports(series: Series, end: float) -> np.ndarray:
     count = min(math.ceil((end - series.times[-1]) / series.period) + 1, _MOST_STEPS)
     times = series.periods_after(series.times[-1], np.arange(1, max(count, 1) + 1))
     return times[times < end]
-
-
-def nearest_positions(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
-    midpoints = (grid[1:] + grid[:-1]) / 2
-    return np.searchsorted(midpoints, times)
 
 
 def uses_decision_times(study: Study) -> bool:

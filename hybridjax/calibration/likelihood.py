@@ -25,8 +25,9 @@ class AbstractLikelihood(eqx.Module):
     def log_density(
         self, fitted: Float[Array, " time"], observed: Float[Array, " time"]
     ) -> Float[Array, " time"]:
-        """The log density of each observation, up to terms that do not depend on `fitted`.
+        """The log density of each observation. It is taken at its word, scale and sample size too.
 
+        Terms that do not depend on `fitted` matter only to `Fit.log_likelihood` and `Fit.aic`.
         Write it in JAX, elementwise. As a function of `fitted` it must have a smooth peak at
         `fitted == observed`. `fitted` is always above zero, so its logarithm is safe.
         """

@@ -1,7 +1,6 @@
 """Likelihoods in the form that Gauss–Newton needs: residuals whose squares add up to the deviance.
 
-The built-in ones have closed forms in NumPy. They are plain dataclasses, as every step of a fit
-calls them, and a call to a method of an Equinox module costs more than their arithmetic.
+The deviances and variance functions are those of McCullagh & Nelder 1989, in NumPy or in JAX.
 `derived_loss.py` puts a user's `AbstractLikelihood` in the same form.
 """
 
@@ -10,7 +9,10 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self, final
 
 import numpy as np
+from jax.tree_util import register_dataclass
 from jaxtyping import Float
+from scipy.optimize import minimize_scalar
+from scipy.special import betaln, gammaln, xlogy
 
 from ..aliases import ArrayLibrary, Numbers
 
@@ -29,7 +31,7 @@ class Residuals(NamedTuple):
 
 def offset_for(observed: Values) -> float:
     """One case, or less for a series of shares."""
-    return min(1.0, 0.01 * float(observed.max()))
+    return min(1.0, 0.01 * float(np.abs(observed).max(initial=0.0))) or 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,70 +41,73 @@ class AbstractLoss(abc.ABC):
     Attributes:
         name: What `Observation(loss=...)` and `Fit.losses` call it.
         offset: Added inside logarithms, so that zeros count.
+        trials: Each row's denominator, if it has one.
     """
 
     name: str
     offset: float = 1.0
+    trials: Numbers = None
 
     reads_negatives_as_zero: ClassVar[bool] = False
-    can_be_whitened: ClassVar[bool] = True
-    """Whether a forecast may treat its residuals as an AR(1) process."""
-    least_scale: ClassVar[float] = 0.0
-    """The least standard deviation to assume of its residuals when no fit has measured it."""
+    has_scale: ClassVar[bool] = False
+    """Whether it leaves the size of the noise open, as a Gaussian does."""
 
     @abc.abstractmethod
-    def deviance(self, fitted: Numbers, observed: Values, xp: ArrayLibrary = np) -> Numbers:
-        """Twice the log likelihood that each value loses, beside a perfect fit. NUTS traces it."""
-
-    @abc.abstractmethod
-    def residuals(self, fitted: Values, observed: Values) -> Residuals:
-        """The signed square roots of the deviance."""
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
+        """Twice the log likelihood that each value loses, beside a perfect fit."""
 
     @abc.abstractmethod
     def spread(self, fitted: Values) -> Values:
-        """The standard deviation that the loss assumes of an observation, up to one factor."""
+        """One over the root of Fisher's information: the standard deviation at a scale of 1."""
 
-    def working_residuals(self, fitted: Values, observed: Values) -> Residuals:
-        """Those that measure the noise, and so set a series' weight and the intervals."""
-        return self.residuals(fitted, observed)
+    @abc.abstractmethod
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        """With their constants."""
 
-    def for_series(self, observed: Values) -> Self:
-        return replace(self, offset=offset_for(observed))
+    def residuals(self, fitted: Values, observed: Values) -> Residuals:
+        """The signed square roots of the deviance."""
+        with np.errstate(all="ignore"):
+            error = np.maximum(fitted, 0) - np.maximum(observed, 0)
+            values = np.sign(error) * np.sqrt(np.maximum(self.deviance(fitted, observed), 0.0))
+            # The slope is 0 / 0 at a perfect fit, so its limit serves near one.
+            limit = 1 / self.spread(fitted)
+            return Residuals(values, np.where(abs(values) > 1e-3, error * limit**2 / values, limit))
 
-    def for_forecasts(self) -> "AbstractLoss":
+    def estimated(
+        self, fitted: Values, observed: Values, leverages: Numbers = 0.0, trust: Numbers = 1.0
+    ) -> Self:
+        """The loss with the nuisance values that suit these rows."""
         return self
 
-    def estimated(self, fitted: Values, observed: Values) -> Self:
-        """The loss with the nuisance values that suit these residuals."""
-        return self
-
-    def is_close_to(self, other: "AbstractLoss") -> bool:
-        """Whether the nuisance values differ too little to be worth another round of fitting."""
-        return True
+    def _mean(self, fitted: Numbers, xp: ArrayLibrary = np) -> Numbers:
+        return xp.maximum(fitted, 0.0) + self.offset * LEAST_MEAN
 
 
 @final
+@register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SquaredLoss(AbstractLoss):
     """Gaussian noise of one size."""
 
     name: str = "squared"
 
-    def deviance(self, fitted: Numbers, observed: Values, xp: ArrayLibrary = np) -> Numbers:
-        return (fitted - observed) ** 2
+    has_scale = True
 
-    def residuals(self, fitted: Values, observed: Values) -> Residuals:
-        return Residuals(fitted - observed, np.ones_like(fitted))
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
+        return (fitted - observed) ** 2
 
     def spread(self, fitted: Values) -> Values:
         return np.ones_like(fitted)
 
-    def for_forecasts(self) -> AbstractLoss:
-        """Errors grow with the counts, so a squared loss would let old peaks decide the present."""
-        return LogLoss(offset=self.offset)
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        return _gaussian(fitted - observed, scale)
+
+    def residuals(self, fitted: Values, observed: Values) -> Residuals:
+        return Residuals(fitted - observed, np.ones_like(fitted))
 
 
 @final
+@register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogLoss(AbstractLoss):
     """Gaussian noise in the logarithms."""
@@ -110,73 +115,60 @@ class LogLoss(AbstractLoss):
     name: str = "log"
 
     reads_negatives_as_zero = True
+    has_scale = True
 
-    def deviance(self, fitted: Numbers, observed: Values, xp: ArrayLibrary = np) -> Numbers:
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
         return self._log_ratio(fitted, observed, xp) ** 2
+
+    def spread(self, fitted: Values) -> Values:
+        return np.maximum(fitted, 0.0) + self.offset
+
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        """Of the observations, and not of their logarithms, so that losses can be compared."""
+        of_logs = _gaussian(self._log_ratio(fitted, observed, np), scale)
+        return of_logs - np.log(self.spread(observed))
 
     def residuals(self, fitted: Values, observed: Values) -> Residuals:
         with np.errstate(all="ignore"):
             return Residuals(self._log_ratio(fitted, observed, np), 1 / self.spread(fitted))
 
-    def spread(self, fitted: Values) -> Values:
-        return np.maximum(fitted, 0.0) + self.offset
-
-    def _log_ratio(self, fitted: Numbers, observed: Values, xp: ArrayLibrary) -> Numbers:
+    def _log_ratio(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary) -> Numbers:
         mean = xp.maximum(fitted, 0.0) + self.offset
-        count = np.maximum(observed, 0.0) + self.offset
-        return xp.log(mean / count)
-
-
-class AbstractCountLoss(AbstractLoss):
-    """A law for counts whose mean is the fitted value, and whose variance is `spread` squared."""
-
-    reads_negatives_as_zero = True
-    # Counts are at least as noisy as Poisson's law, however smooth a running total looks.
-    least_scale = 1.0
-
-    def residuals(self, fitted: Values, observed: Values) -> Residuals:
-        with np.errstate(all="ignore"):
-            error = np.maximum(fitted, 0) - np.maximum(observed, 0)
-            deviance = np.maximum(self.deviance(fitted, observed), 0.0)
-            values = np.sign(error) * np.sqrt(deviance)
-            # The slope is 0 / 0 at a perfect fit, so its limit serves near one.
-            limit = 1 / self.spread(fitted)
-            slopes = np.where(np.abs(values) > 1e-3, error * limit**2 / values, limit)
-        return Residuals(values, slopes)
-
-    def _mean(self, fitted: Numbers, xp: ArrayLibrary = np) -> Numbers:
-        return xp.maximum(fitted, 0.0) + self.offset * LEAST_MEAN
-
-
-def _count_log_ratio(count: Values, mean: Numbers, xp: ArrayLibrary) -> Numbers:
-    """`count * log(count / mean)`, which is 0 for a count of 0."""
-    return count * xp.log(np.where(count > 0, count, 1.0) / mean)
+        return xp.log(mean / (xp.maximum(observed, 0.0) + self.offset))
 
 
 @final
+@register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PoissonLoss(AbstractCountLoss):
+class PoissonLoss(AbstractLoss):
     name: str = "poisson"
 
-    def deviance(self, fitted: Numbers, observed: Values, xp: ArrayLibrary = np) -> Numbers:
-        mean = self._mean(fitted, xp)
-        count = np.maximum(observed, 0.0)
+    reads_negatives_as_zero = True
+
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
+        mean, count = self._mean(fitted, xp), xp.maximum(observed, 0.0)
         return 2 * (_count_log_ratio(count, mean, xp) + mean - count)
 
     def spread(self, fitted: Values) -> Values:
         return np.sqrt(self._mean(fitted))
 
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        mean, count = self._mean(fitted), np.maximum(observed, 0.0)
+        return count * np.log(mean) - mean - gammaln(count + 1)
+
 
 @final
+@register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class NegativeBinomialLoss(AbstractCountLoss):
+class NegativeBinomialLoss(AbstractLoss):
     name: str = "negative-binomial"
-    size: float = 10.0
+    size: float = 50.0
     """The k in variance = mean + mean² / k."""
 
-    def deviance(self, fitted: Numbers, observed: Values, xp: ArrayLibrary = np) -> Numbers:
-        mean = self._mean(fitted, xp)
-        count = np.maximum(observed, 0.0)
+    reads_negatives_as_zero = True
+
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
+        mean, count = self._mean(fitted, xp), xp.maximum(observed, 0.0)
         shifted = (count + self.size) * xp.log1p((count - mean) / (mean + self.size))
         return 2 * (_count_log_ratio(count, mean, xp) - shifted)
 
@@ -184,27 +176,62 @@ class NegativeBinomialLoss(AbstractCountLoss):
         mean = self._mean(fitted)
         return np.sqrt(mean + mean**2 / self.size)
 
-    def estimated(self, fitted: Values, observed: Values) -> Self:
-        """The loss at the most likely k on a grid."""
-        from scipy.special import gammaln
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        mean, count, k = self._mean(fitted), np.maximum(observed, 0.0), self.size
+        ways = gammaln(count + k) - gammaln(k) - gammaln(count + 1)
+        return ways - k * np.log1p(mean / k) - count * np.log1p(k / mean)
 
-        sizes = np.geomspace(0.1, 1e5, 140)
-        k = sizes[:, None]
-        mean = self._mean(fitted)
-        count = np.maximum(observed, 0.0)
-        log_densities = (
-            gammaln(count + k)
-            - gammaln(k)
-            - k * np.log1p(mean / k)
-            + count * np.log(mean / (mean + k))
-        )
-        best = np.argmax(log_densities.sum(axis=1))
-        return replace(self, size=float(sizes[best]))
+    def estimated(
+        self, fitted: Values, observed: Values, leverages: Numbers = 0.0, trust: Numbers = 1.0
+    ) -> Self:
+        """By the adjusted profile likelihood of Cox & Reid 1987: l(k) + Σ leverage × log sd(k).
 
-    def is_close_to(self, other: AbstractLoss) -> bool:
-        return isinstance(other, NegativeBinomialLoss) and abs(self.size / other.size - 1) < 0.2
+        The second term restores the noise that the fit has absorbed.
+        """
+
+        def cost(log_size: float) -> float:
+            loss = replace(self, size=np.exp(log_size))
+            absorbed = leverages * np.log(loss.spread(fitted))
+            return -np.sum(trust * loss.log_densities(fitted, observed) + absorbed)
+
+        found = minimize_scalar(cost, bounds=np.log([0.05, 1e7]), options={"xatol": 3e-3})
+        return replace(self, size=float(np.exp(found.x)))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+@final
+@register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BinomialLoss(AbstractLoss):
+    """The fitted value is the expected count: the trials times the model's share."""
+
+    name: str = "binomial"
+
+    def deviance(self, fitted: Numbers, observed: Numbers, xp: ArrayLibrary = np) -> Numbers:
+        hits = _count_log_ratio(observed, self._mean(fitted, xp), xp)
+        misses = _count_log_ratio(self.trials - observed, self._mean(self.trials - fitted, xp), xp)
+        # Past a share of 1 this keeps rising, which leads a search back.
+        return 2 * (hits + misses + xp.maximum(fitted - self.trials, 0.0))
+
+    def spread(self, fitted: Values) -> Values:
+        return np.sqrt(self._mean(fitted) * self._mean(self.trials - fitted) / self.trials)
+
+    def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
+        trials, misses = self.trials, self.trials - observed
+        ways = -np.log1p(trials) - betaln(observed + 1, misses + 1)
+        highest = ways + xlogy(observed, observed / trials) + xlogy(misses, misses / trials)
+        return highest - self.deviance(fitted, observed) / 2
+
+
+def _gaussian(errors: Values, scale: Numbers) -> Values:
+    return -((errors / scale) ** 2) / 2 - np.log(scale * np.sqrt(2 * np.pi))
+
+
+def _count_log_ratio(count: Numbers, mean: Numbers, xp: ArrayLibrary) -> Numbers:
+    """`count * log(count / mean)`, which is 0 for a count of 0."""
+    return count * xp.log(xp.where(count > 0, count, 1.0) / mean)
 
 
 LOSSES: dict[str, AbstractLoss] = {
-    loss.name: loss for loss in (SquaredLoss(), LogLoss(), PoissonLoss(), NegativeBinomialLoss())
+    loss.name: loss
+    for loss in (SquaredLoss(), LogLoss(), PoissonLoss(), NegativeBinomialLoss(), BinomialLoss())
 }

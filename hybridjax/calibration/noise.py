@@ -1,135 +1,218 @@
-"""What residuals say of the noise: its size, its growth with the signal and its autocorrelation."""
+"""The one noise model: how the rows of a series scatter round the fitted curve.
 
-from dataclasses import dataclass
+    observed ~ loss(mean = weekday effect × fitted), with standard deviation scale × loss.spread
+
+Its values are estimated from the residuals, in turn with the model's. Where the residuals are
+correlated, a fit with a random walk takes them as AR(1), or the walk would follow them. Any other
+fit stays the one that its loss defines, and only counts each row for less.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri, ndtri
 
-from .losses import AbstractLoss, Values
+from ..aliases import ArrayLibrary, Numbers
+from . import constants
+from .data.observations import Series
+from .data.periods import one_case
+from .derived_loss import DerivedLoss
+from .losses import AbstractLoss, LogLoss, NegativeBinomialLoss, SquaredLoss, Values
+from .weekdays import near, shows_weekdays, weekday_effects
 
-_HIGHEST_CORRELATION = 0.995
-_FEWEST_EFFECTIVE_VALUES = 40
-_TINY = 1e-300
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Noise:
-    """The weight of one series in a fit.
-
-    Attributes:
-        loss: Turns errors into residuals.
-        scale: The residuals' standard deviation.
-        inflation: How many residuals are worth one independent one.
-        autocorrelation: The share of the previous residual that is taken off each, in place of
-            `inflation`.
+    """Attributes:
+    scales: The standard deviation of each row's residual.
+    effects: For each row, what its weekday multiplies the model's value by.
+    trust: Each row's weight, from 1 down to nearly 0 for an outlier.
+    correlation: Of successive residuals.
+    whitens: Whether the fit takes that as AR(1) noise.
+    inflation: If not, how many rows count as one.
+    freedom: The degrees of freedom of the noise's size; infinite if that is known.
     """
 
+    series: Series
     loss: AbstractLoss
-    scale: float
+    scales: Values
+    effects: Values
+    trust: Values
+    has_weekdays: bool = False
+    has_outliers: bool = False
+    correlation: float = 0.0
+    whitens: bool = False
     inflation: float = 1.0
-    autocorrelation: float = 0.0
+    freedom: float = np.inf
 
     @classmethod
-    def estimate(
-        cls, loss: AbstractLoss, fitted: Values, observed: Values, whiten: bool = False
-    ) -> "Noise":
-        loss = loss.estimated(fitted, observed)
-        residuals, slopes = loss.working_residuals(fitted, observed)
-        # Data without noise must not weigh infinitely.
-        least_scale = 1e-6 * float(np.abs(observed * slopes).max())
-        correlation = lag_correlation(residuals)
-        if whiten and loss.can_be_whitened:
-            scale = max(rms(whitened(residuals, correlation)), least_scale)
-            return cls(loss, scale, autocorrelation=correlation)
-        # Capped so that, while a fit is still poor, the prior cannot outweigh the data.
-        most_inflation = max(len(observed) / _FEWEST_EFFECTIVE_VALUES, 1.0)
-        inflation = min((1 + correlation) / (1 - correlation), most_inflation)
-        return cls(loss, max(rms(residuals), least_scale), inflation)
+    def rough(cls, series: Series) -> "Noise":
+        """Log residuals, on which exponential growth is linear, so that a poor start is no trap."""
+        loss = LogLoss(offset=one_case(series.values))
+        # The logarithm of a small count is far less sure.
+        scales = np.sqrt(constants.ROUGH_ERROR**2 + loss.offset / loss.spread(series.values))
+        return cls(series, loss, scales, np.ones(len(scales)), 1.0 * (series.values >= 0))
+
+    @classmethod
+    def first(cls, series: Series, fitted: Values, whitens: bool = False) -> "Noise":
+        """The series' own, as its options say."""
+        spec, loss, ones = series.spec, series.loss, np.ones(len(fitted))
+        if len(fitted) < 3:
+            sizes = np.abs(series.values) + loss.offset if isinstance(loss, SquaredLoss) else ones
+            assumed = constants.ASSUMED_ERROR * sizes if loss.has_scale else ones
+            if isinstance(loss, NegativeBinomialLoss):
+                loss = replace(loss, size=constants.ASSUMED_ERROR**-2)
+            return cls(series, loss, assumed if spec.sd is None else spec.sd * ones, ones, ones)
+        has_weekdays = shows_weekdays(series) if spec.weekdays is None else spec.weekdays
+        has_outliers = series.likelihood is None if spec.outliers is None else spec.outliers
+        noise = cls(
+            series=series,
+            loss=loss,
+            scales=np.inf * ones,
+            effects=ones,
+            trust=ones,
+            has_weekdays=has_weekdays and series.is_daily,
+            has_outliers=has_outliers,
+            # In a heavy tail, whitening would make it cheap to stay far from all the data.
+            whitens=whitens and not isinstance(loss, DerivedLoss),
+        )
+        for _ in range(4 if has_outliers else 1):
+            noise = noise.estimated(fitted, 0 * ones)
+        return noise
+
+    def keeping(self, rows: np.ndarray) -> "Noise":
+        series = self.series.keeping(rows)
+        arrays = {name: getattr(self, name)[rows] for name in ("scales", "effects", "trust")}
+        return replace(self, series=series, loss=replace(self.loss, trials=series.trials), **arrays)
 
     @property
-    def weight(self) -> float:
-        return 1 / (self.scale * self.inflation**0.5)
+    def weights(self) -> Values:
+        return np.sqrt(self.trust / self.inflation) / self.scales
 
     def weighted(self, rows: np.ndarray) -> np.ndarray:
         """Residuals, or the rows of their Jacobian, as they count in the fit."""
-        with np.errstate(all="ignore"):
-            if self.autocorrelation:
-                rows = whitened(rows, self.autocorrelation)
-            return self.weight * rows
+        if self.whitens and self.correlation:
+            rows = whitened(rows, self.correlation)
+        return (rows.T * self.weights).T
 
-    def is_close_to(self, other: "Noise") -> bool:
-        """Whether the two differ too little to be worth another round of fitting."""
-        return abs(self.weight / other.weight - 1) < 0.03 and self.loss.is_close_to(other.loss)
+    def information(self, fitted: Values) -> Values:
+        """The root of Fisher's information in each fitted value, before it is weighted."""
+        return self.effects / self.loss.spread(self.effects * fitted)
+
+    def is_close_to(self, other: "Noise", fitted: Values) -> bool:
+        """Whether the two weigh the rows too much alike to be worth another round of fitting."""
+        mine, theirs = (one.weights * one.information(fitted) + 1e-300 for one in (self, other))
+        return rms(np.log(mine / theirs)) < 0.01
+
+    def estimated(self, fitted: Values, leverages: Values) -> "Noise":
+        """`leverages` say how far the fit follows each row, which hides that much of its noise."""
+        series, observed = self.series, self.series.values
+        if len(observed) < 3:
+            return self
+        effects = weekday_effects(series, fitted, self.trust) if self.has_weekdays else self.effects
+        expected = effects * fitted
+        loss = self.loss.estimated(expected, observed, leverages, self.trust)
+        if self.has_outliers and isinstance(loss, NegativeBinomialLoss):
+            loss = replace(loss, size=max(loss.size, constants.LEAST_ROBUST_SIZE))
+        if isinstance(loss, DerivedLoss):
+            return replace(self, loss=loss, effects=effects, scales=np.ones(len(observed)))
+
+        residuals, slopes = loss.residuals(expected, observed)
+        spare = max(len(observed) - float(leverages.sum()), 1.0)
+        correlation, inflation = lag_correlation(residuals * self.trust), 1.0
+        if self.whitens:
+            most = constants.MOST_CORRELATED["levels" if series.starts is None else "counts"]
+            correlation = min(correlation, most)
+            residuals = whitened(residuals, correlation)
+        else:
+            inflation = _inflation(correlation, spare)
+        noise = replace(self, loss=loss, effects=effects, correlation=correlation)
+        noise = replace(noise, inflation=inflation, freedom=spare / inflation)
+
+        least = constants.SOLVER_ERROR["fixed"] * float(np.abs(observed * slopes).max())
+        poissons = np.minimum(np.sqrt(np.maximum(expected, 1e-9)) / loss.spread(expected), 1.0)
+        if not loss.has_scale and (series.starts is not None or series.trials is not None):
+            least = poissons  # new counts are at least that noisy
+        if series.spec.sd is not None:
+            noise = replace(noise, scales=np.full(len(observed), series.spec.sd), freedom=np.inf)
+        elif self.has_outliers:
+            residuals = residuals / np.sqrt(1 - np.minimum(leverages, 0.9))
+            noise = replace(noise, scales=np.maximum(self._drifting_scales(residuals), least))
+        else:
+            noise = noise._with_one_scale(
+                float(residuals @ residuals) / spare, spare, np.max(least)
+            )
+        if isinstance(loss, NegativeBinomialLoss) and np.all(noise.scales >= poissons):
+            # Only the variance beyond Poisson's was estimated (Satterthwaite 1946).
+            excess = np.average(1 - (poissons / noise.scales) ** 2, weights=leverages + 1e-9)
+            noise = replace(noise, freedom=noise.freedom / max(float(excess), 1e-3) ** 2)
+        if not self.has_outliers:
+            return noise
+        # A redescending weight: the further out a row lies, the less it pulls on the fit.
+        trust = np.minimum(constants.OUTLYING * noise.scales / (np.abs(residuals) + 1e-300), 1) ** 3
+        return replace(noise, trust=trust)
+
+    def _with_one_scale(self, dispersion: float, spare: float, least: float) -> "Noise":
+        """A Poisson or binomial law is exact, unless the deviance rejects it.
+
+        Its variance is then multiplied by deviance / spare rows (Wedderburn 1974).
+        """
+        ones = np.ones(len(self.scales))
+        if self.loss.has_scale:
+            return replace(self, scales=ones * max(dispersion**0.5, least))
+        if isinstance(self.loss, NegativeBinomialLoss):
+            return replace(self, scales=ones)
+        doubtful, rejected = chdtri(spare, constants.FALSE_ALARMS * np.array([10, 1])) / spare
+        if spare < constants.FEWEST_FOR_DISPERSION or dispersion < doubtful:
+            return replace(self, scales=ones, freedom=np.inf)
+        # It sets in gradually, or a fit might flip between the two for ever.
+        dispersion = np.interp(dispersion, [doubtful, rejected], [1, rejected], right=dispersion)
+        return replace(self, scales=ones * np.sqrt(dispersion))
+
+    def _drifting_scales(self, residuals: Values) -> Values:
+        """The winsorised mean square of the rows near by, with the overall median as one more."""
+        squares = np.minimum(residuals**2, (constants.OUTLYING * self.scales) ** 2)
+        overall = np.median(squares) / chdtri(1, 0.5)
+        count = near(self.series, np.ones(len(squares))) + 1
+        return np.sqrt((near(self.series, squares) + overall) / count)
+
+    def log_likelihood(self, fitted: Values) -> tuple[float, int]:
+        """Of the rows as independent, at the likeliest dispersion; and how many values that took."""
+        expected, observed, loss = self.effects * fitted, self.series.values, self.loss
+        has_dispersion = loss.has_scale or isinstance(loss, NegativeBinomialLoss)
+        is_estimated = has_dispersion and len(observed) >= 3 and self.series.spec.sd is None
+        scale = self.scales
+        if is_estimated:
+            loss = loss.estimated(expected, observed)
+            scale = rms(loss.residuals(expected, observed).values) + 1e-300
+        total = np.sum(loss.log_densities(expected, observed, scale))
+        return float(total), is_estimated + 6 * self.has_weekdays
 
 
 def rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    return float(np.sqrt(np.sum(values**2) / max(len(values), 1)))
 
 
-def whitened(rows: np.ndarray, correlation: float) -> np.ndarray:
-    """The innovations of an AR(1) process."""
-    first = rows[:1] * (1 - correlation**2) ** 0.5
-    later = rows[1:] - correlation * rows[:-1]
-    return np.concatenate([first, later])
+def whitened(rows: Numbers, correlation: Numbers, xp: ArrayLibrary = np) -> Numbers:
+    """The innovations of an AR(1) process, scaled to its own variance (Prais & Winsten 1954)."""
+    later = (rows[1:] - correlation * rows[:-1]) / (1 - correlation**2) ** 0.5
+    return xp.concatenate([rows[:1], later])
 
 
 def lag_correlation(residuals: Values) -> float:
     """The correlation of successive residuals, between 0 and nearly 1."""
     total = float(residuals @ residuals)
-    if not total > 0:
-        return 0.0
-    correlation = residuals[1:] @ residuals[:-1] / total
-    return float(np.clip(correlation, 0, _HIGHEST_CORRELATION))
+    return float(np.clip(residuals[1:] @ residuals[:-1] / total, 0, 0.995)) if total > 0 else 0.0
 
 
-@dataclass(frozen=True)
-class ResidualModel:
-    """AR(1) residuals, with the standard deviation `factor * (|fitted| + floor) ** power`.
-
-    A loss assumes independent residuals of one size. Intervals use this model instead, so they stay
-    honest when the loss is wrong about either.
-    """
-
-    factor: float
-    power: float
-    correlation: float
-    floor: float
-
-    @classmethod
-    def estimate(cls, residuals: Values, fitted: Values, used: float) -> "ResidualModel":
-        """`used` is the number of degrees of freedom that the fit spent on this series."""
-        count = len(residuals)
-        floor = 0.01 * float(np.abs(fitted).max()) + _TINY
-        log_levels = np.log(np.abs(fitted) + floor)
-        power, variance = _likeliest_power(residuals, log_levels)
-        correlation = lag_correlation(residuals / np.exp(power * log_levels))
-
-        # A fit soaks up slow noise first, which hides some of the variance and of the correlation.
-        correlation += correlation * (1 - correlation) * used / count
-        correlation = min(correlation, _HIGHEST_CORRELATION)
-        most_lost = max(0.75 * count, min(used, count - 1))
-        lost = min(used * (1 + correlation) / (1 - correlation), most_lost)
-        factor = float(np.sqrt(variance * count / (count - lost)))
-        return cls(factor, power, correlation, floor)
-
-    def sd(self, fitted: Values) -> Values:
-        return self.factor * (np.abs(fitted) + self.floor) ** self.power
-
-    def covariance_through(self, jacobian: np.ndarray, fitted: Values) -> np.ndarray:
-        """The covariance of `jacobian.T @ residuals`."""
-        scaled = jacobian * self.sd(fitted)[:, None]
-        # The sum of the rows before each, weighted by their correlation with it.
-        earlier = np.zeros_like(scaled)
-        for row in range(1, len(scaled)):
-            earlier[row] = self.correlation * (earlier[row - 1] + scaled[row - 1])
-        cross = scaled.T @ earlier
-        return scaled.T @ scaled + cross + cross.T
+def beyond_chance(correlation: float, count: float) -> float:
+    """Shrunk to 0 where so many independent rows might show as much."""
+    chance = min(-ndtri(constants.FALSE_ALARMS) / count**0.5, 0.999)
+    return max(correlation - chance, 0.0) / (1 - chance)
 
 
-def _likeliest_power(residuals: Values, log_levels: Values) -> tuple[float, float]:
-    """The power of the level that the residuals' size follows, and their variance without it."""
-    has_enough = len(residuals) >= 30
-    powers = np.linspace(-1, 1, 21) if has_enough else np.zeros(1)
-    variances = np.mean(residuals**2 / np.exp(2 * powers[:, None] * log_levels), axis=1) + _TINY
-    minus_log_likelihoods = np.log(variances) / 2 + powers * log_levels.mean()
-    best = np.argmin(minus_log_likelihoods)
-    return float(powers[best]), float(variances[best])
+def _inflation(correlation: float, spare: float) -> float:
+    """n rows of AR(1) noise tell as much of a slow curve as n (1 − ρ) / (1 + ρ) independent ones."""
+    correlation = beyond_chance(correlation, spare)
+    most = max(spare / constants.FEWEST_EFFECTIVE_ROWS, 1.0)
+    return min((1 + correlation) / (1 - correlation), most)

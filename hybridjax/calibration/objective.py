@@ -1,142 +1,228 @@
-"""The least-squares problem of a fit: the weighted residuals of every series, then the prior's."""
+"""Minus the log posterior at one value of the unknowns, with its derivatives.
 
-from collections.abc import Sequence
+    cost = ½ Σ (weighted deviance residuals)² + ½ Σ (the prior's rows)²
+
+This is NumPy round the compiled model, so new weights compile nothing. `density.py` has the same
+sum in JAX, for Optax and for samplers.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .curves import Curves, Linearised, stacked
-from .losses import AbstractLoss, LogLoss, Residuals, Values
+from ..errors import ComputationError
+from .arrow import ByBlock, Gaussian
+from .data.observations import Series, last_time
+from .forward import Forward, Slopes, Tracks
+from .layout import Layout
+from .losses import Residuals, Values
 from .noise import Noise
+from .prior import Prior
 from .unknowns import Point
 
-_WARM_UP_ERROR = 0.05
-_ANCHOR_SD = 0.05
+T = TypeVar("T")
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One series' part in the objective."""
+class _once(Generic[T]):
+    """As `cached_property`, whose lock in Python 3.11 would make threads wait for each other."""
 
-    observed: Values
-    """The values in use: the series' first ones, or all."""
-    rows: slice
-    """Where those lie among the curves."""
-    noise: Noise
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function = function
 
-    def residuals(self, curve: Linearised) -> Linearised:
-        """The deviance residuals, unweighted."""
-        found = self.noise.loss.residuals(curve.values[self.rows], self.observed)
-        return self._chained(found, curve)
+    def __get__(self, instance: object, _: object = None) -> T:
+        value = vars(instance)[self.function.__name__] = self.function(instance)
+        return value
 
-    def working_residuals(self, curve: Linearised) -> Linearised:
-        """Those that measure the noise, unweighted."""
-        found = self.noise.loss.working_residuals(curve.values[self.rows], self.observed)
-        return self._chained(found, curve)
 
-    def weighted_residuals(self, curve: Linearised) -> Linearised:
-        values, jacobian = self.residuals(curve)
-        return Linearised(self.noise.weighted(values), self.noise.weighted(jacobian))
+class Pin(NamedTuple):
+    """One more row, `row @ unknowns[block] − target`, which holds a value for its profile."""
 
-    def _chained(self, residuals: Residuals, curve: Linearised) -> Linearised:
-        with np.errstate(all="ignore"):
-            jacobian = residuals.slopes[:, None] * curve.jacobian[self.rows]
-        return Linearised(residuals.values, jacobian)
+    block: int
+    row: np.ndarray
+    target: float
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Half the sum of the squared residuals is the cost.
+    """Each list has an entry for each series. All is computed when it is first asked for.
 
     Attributes:
-        terms: One for each series.
-        prior: Whether the prior counts.
-        walk: For forecasts. Each piecewise value's prior is then a random walk with steps of this
-            standard deviation, and the residuals are whitened where their loss allows.
-        anchor: With a walk, where the constants are held. Left free, they would drift to wherever
-            the walk's steps come out smallest, such as a fast recovery that small changes in β
-            suffice to offset.
-        held: The positions of the constants that have no gradient, such as a hard threshold. The
-            prior leaves them alone, so that Gauss–Newton does.
+        volume_slope: A linear term of the cost. See `solve.volume_slope`.
     """
 
-    curves: Curves
-    terms: tuple[Term, ...]
-    prior: bool
-    walk: float | None = None
-    anchor: np.ndarray | None = None
-    held: tuple[int, ...] = ()
+    forward: Forward
+    layout: Layout
+    prior: Prior
+    unknowns: ByBlock
+    noises: Sequence[Noise] = ()
+    volume_slope: ByBlock | float = 0.0
+    pin: Pin | None = None
 
     @classmethod
-    def warm_up(cls, curves: Curves, observed: Sequence[Values]) -> "Objective":
-        """Log residuals, on which exponential growth is linear, so that a poor start is no trap."""
-        terms = []
-        for values, whole_series in zip(observed, curves.slices, strict=True):
-            rows = slice(whole_series.start, whole_series.start + len(values))
-            loss = LogLoss(offset=1e-3 * float(values.max()))
-            terms.append(Term(values, rows, Noise(loss, _WARM_UP_ERROR)))
-        return cls(curves, tuple(terms), prior=True)
+    def at_start(cls, forward: Forward, layout: Layout) -> "Objective":
+        prior = Prior.of(forward, layout)
+        start = forward.unknowns.row_of(lambda unknown: unknown.coordinate(unknown.start))
+        return cls(forward, layout, prior, prior.unknowns_at(start.on(layout.breaks)))
+
+    def at(self, point: Point, moving: bool = False) -> "Objective":
+        """At another point, whose breaks may differ if the prior is not learnt."""
+        prior, layout = self.prior, replace(self.layout, breaks=point.breaks)
+        if moving != prior.moving or not np.array_equal(point.breaks, prior.centre.breaks):
+            fresh = Prior.of(self.forward, layout, moving)
+            prior = replace(fresh, strength=prior.strength, held=prior.held)
+        return replace(self, layout=layout, prior=prior, unknowns=prior.unknowns_at(point))
+
+    def with_fixed_breaks(self) -> "Objective":
+        return self.at(self.point) if self.prior.moving else self
+
+    def moved(self, shift: ByBlock) -> "Objective":
+        return replace(self, unknowns=self.unknowns + shift)
+
+    def with_prior(self, **changes: Any) -> "Objective":
+        return replace(self, prior=replace(self.prior, **changes))
+
+    def with_volume_slope(self, slope: ByBlock) -> "Objective":
+        same = copy.copy(self)  # with all that has been computed
+        vars(same).update(volume_slope=slope)
+        return same
+
+    def relearnt(self, near: "Objective | None" = None) -> "Objective":
+        """With the noise and the spreads that suit this point. `near` lends its curvature."""
+        near = near or self
+        by_series = zip(self.noises, self.fitted, near.leverages, strict=True)
+        noises = [noise.estimated(fitted, leverages) for noise, fitted, leverages in by_series]
+        return replace(self, noises=noises, prior=self.prior.learnt(self.unknowns, near.gaussian))
 
     @property
-    def rows(self) -> list[slice]:
-        return [term.rows for term in self.terms]
+    def series(self) -> list[Series]:
+        return [noise.series for noise in self.noises]
 
-    @property
-    def losses(self) -> list[AbstractLoss]:
-        return [term.noise.loss for term in self.terms]
+    def block_of(self, series: Series) -> int:
+        return series.region or 0 if len(self.unknowns) > 1 else 0
 
-    def reweighted(self, point: Point, losses: Sequence[AbstractLoss] | None = None) -> "Objective":
-        """With the noise that the residuals at `point` suggest, and with other losses if given."""
-        fitted = self.curves(point).values
-        whiten = self.walk is not None
-        terms = []
-        for term, loss in zip(self.terms, losses or self.losses, strict=True):
-            noise = Noise.estimate(loss, fitted[term.rows], term.observed, whiten)
-            terms.append(replace(term, noise=noise))
-        return replace(self, terms=tuple(terms))
+    def read(self, series: Series) -> Values:
+        return self.forward.read(self.tracks, series)
 
-    def has_weights_of(self, other: "Objective") -> bool:
-        """Nearly enough that another round of fitting would change little."""
-        pairs = zip(self.terms, other.terms, strict=True)
-        return all(mine.noise.is_close_to(theirs.noise) for mine, theirs in pairs)
+    def read_slopes(self, series: Series) -> np.ndarray:
+        """The derivatives of its rows in its block's unknowns."""
+        return self.prior.in_unknowns(self.forward.read(self.slopes, series))
 
-    def prior_residuals(self, point: Point, moving: bool = False) -> Linearised:
-        """The prior as residuals. Breaks have no prior."""
-        centre = self.curves.centre.on(point.breaks).flat()
-        sd = self.curves.prior_sd.on(point.breaks).flat()
-        if self.anchor is not None:
-            constants = slice(len(self.anchor))
-            centre[constants] = self.anchor
-            sd[constants] = _ANCHOR_SD
-        matrix = np.diag(1 / sd)
-        matrix[list(self.held)] = 0.0
-        if self.walk is not None:
-            # After the first interval, a residual is the step from the interval before.
-            width = point.pieces.shape[1]
-            later = np.arange(len(point.constants) + width, len(sd))
-            matrix[later, later] = 1 / self.walk
-            matrix[later, later - width] = -1 / self.walk
-        residuals = matrix @ (point.flat() - centre)
-        break_columns = len(point.breaks) if moving else 0
-        return Linearised(residuals, np.pad(matrix, ((0, 0), (0, break_columns))))
+    @_once
+    def point(self) -> Point:
+        return self.prior.point(self.unknowns)
 
-    def __call__(
-        self, point: Point, moving: bool = False, curve: Linearised | None = None
-    ) -> Linearised:
-        """All the residuals. Pass `curve` if the curves at `point` are already known."""
-        if curve is None:
-            curve = self.curves(point, moving)
-        parts = [term.weighted_residuals(curve) for term in self.terms]
-        if self.prior:
-            parts.append(self.prior_residuals(point, moving))
-        return stacked(parts)
+    @_once
+    def tracks(self) -> Tracks:
+        return self.forward.tracks(self.point)
 
-    def cost(self, point: Point, curve: Linearised | None = None) -> float:
-        residuals = self(point, curve=curve).values
+    @_once
+    def slopes(self) -> Slopes:
+        return self.forward.slopes(self.point, self.prior.directions)
+
+    @_once
+    def fitted(self) -> list[Values]:
+        """The model's own values, without weekday effects."""
+        return [self.read(series) for series in self.series]
+
+    @_once
+    def fitted_slopes(self) -> list[np.ndarray]:
+        return [self.read_slopes(series) for series in self.series]
+
+    @_once
+    def _unweighted(self) -> list[Residuals]:
+        pairs = zip(self.noises, self.fitted, strict=True)
+        return [one.loss.residuals(one.effects * own, one.series.values) for one, own in pairs]
+
+    @_once
+    def residuals(self) -> list[Values]:
+        pairs = zip(self.noises, self._unweighted, strict=True)
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(residuals @ residuals / 2, nan=np.inf, posinf=np.inf))
+            return [noise.weighted(own.values) for noise, own in pairs]
 
-    def quick_cost(self, point: Point) -> float:
-        """The same from one run, with no Jacobian."""
-        values = self.curves.values(point)
-        return self.cost(point, Linearised(values, np.zeros((len(values), len(point.flat())))))
+    def jacobians(self) -> list[np.ndarray]:
+        """Of the residuals."""
+        all_slopes = self.fitted_slopes  # first, since the fitted values come with them
+        with np.errstate(all="ignore"):
+            return [
+                noise.weighted((noise.effects * own.slopes)[:, None] * slopes)
+                for noise, own, slopes in zip(
+                    self.noises, self._unweighted, all_slopes, strict=True
+                )
+            ]
+
+    @_once
+    def information(self) -> list[np.ndarray]:
+        """Rows J, such that JᵀJ is Fisher's information."""
+        by_series = zip(self.noises, self.fitted_slopes, self.fitted, strict=True)
+        with np.errstate(all="ignore"):
+            return [one.weighted(one.information(f)[:, None] * rows) for one, rows, f in by_series]
+
+    @_once
+    def prior_residuals(self) -> ByBlock:
+        return self.unknowns @ self.prior.rows.T * self.prior.weights(in_cost=True)
+
+    def _pin_residual(self) -> float:
+        return self.pin.row @ self.unknowns[self.pin.block] - self.pin.target if self.pin else 0.0
+
+    @property
+    def cost(self) -> float:
+        """It is infinite where the model cannot be solved."""
+        with np.errstate(all="ignore"):
+            squares = sum(own @ own for own in self.residuals) + np.sum(self.prior_residuals**2)
+            cost = (squares + self._pin_residual() ** 2) / 2
+        cost += np.sum(self.volume_slope * self.unknowns)
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """All the residuals of a problem of one block, and their Jacobian."""
+        rows = [*self.jacobians(), self.prior.rows * self.prior.weights(in_cost=True).T]
+        rows.append(self.pin.row if self.pin else np.zeros(len(self.prior.rows)))
+        residuals = [*self.residuals, self.prior_residuals[0], self._pin_residual()]
+        return np.hstack(residuals), np.vstack(rows)
+
+    def gradient(self) -> ByBlock:
+        found = self.prior_residuals * self.prior.weights(in_cost=True) @ self.prior.rows
+        if self.pin:
+            found[self.pin.block] += self._pin_residual() * self.pin.row
+        return found + self.volume_slope + self.summed(self.jacobians(), self.residuals)
+
+    def summed(self, jacobians: Sequence[np.ndarray], residuals: Sequence[Values]) -> ByBlock:
+        """Jᵀr for each block."""
+        found = np.zeros_like(self.unknowns)
+        for series, jacobian, own in zip(self.series, jacobians, residuals, strict=True):
+            found[self.block_of(series)] += own @ jacobian
+        return found
+
+    def gaussian_of(self, jacobians: Sequence[np.ndarray], prior_share: float = 1.0) -> Gaussian:
+        if not all(np.isfinite(jacobian).all() for jacobian in jacobians):
+            raise ComputationError(
+                f"The model cannot be fitted to the data up to time {last_time(self.series):g}: "
+                "its state is not finite. Check the starting values, or set tighter bounds."
+            )
+        weights = self.prior.weights(in_cost=False) * prior_share**0.5
+        by_block = [[self.prior.rows * own[:, None]] for own in weights]
+        for series, jacobian in zip(self.series, jacobians, strict=True):
+            by_block[self.block_of(series)].append(jacobian)
+        if self.pin:
+            by_block[self.pin.block].append(self.pin.row)
+        return Gaussian.of([np.vstack(rows) for rows in by_block], self.prior.own)
+
+    @_once
+    def gaussian(self) -> Gaussian:
+        """Its precision is Fisher's information plus the prior's."""
+        return self.gaussian_of(self.information)
+
+    @_once
+    def leverages(self) -> list[Values]:
+        """The diagonal of the hat matrix: how far the fit follows each row, from 0 to 1."""
+        pairs = zip(self.series, self.information, strict=True)
+        return [self.gaussian.variances(self.block_of(series), rows) for series, rows in pairs]
+
+    def newton_step(self) -> tuple[ByBlock, float]:
+        """The step, and its length in standard deviations for each unknown."""
+        gaussian, gradient = self.gaussian, self.gradient()
+        shift = -gaussian.solved(gradient)
+        return shift, float(np.sqrt(abs(np.sum(shift * gradient)) / self.prior.counts.sum()))

@@ -62,7 +62,8 @@ def plot_fit(fit: _Fit) -> Figure:
     for index, (name, rows) in enumerate(groups):
         top, bottom = axes[2 * index : 2 * index + 2]
         entries = _draw_curves(top, fit, rows)
-        top.set_ylabel(literal(name, 24) + "\n(people)")
+        is_share = "trials" in rows and rows["trials"].notna().to_numpy().any()
+        top.set_ylabel(literal(name, 24) + ("\n(share)" if is_share else "\n(people)"))
         _draw_residuals(bottom, fit, rows)
         if index == 0:
             legend(top, entries)
@@ -71,11 +72,10 @@ def plot_fit(fit: _Fit) -> Figure:
 
 
 def _by_period(curves: pd.DataFrame) -> pd.DataFrame:
-    """A batch is drawn at its mean for one period, so that it lines up with the other rows."""
-    if "periods" not in curves:
-        return curves
+    """A batch is drawn at its mean for one period, and a binomial count as a share of its trials."""
+    sizes = curves.reindex(columns=["periods", "trials"]).prod(axis=1)
     columns = curves.columns.intersection(["observed", "fitted", "lower", "upper", "reference"])
-    return curves.assign(**{name: curves[name] / curves["periods"] for name in columns})
+    return curves.assign(**{name: curves[name] / sizes for name in columns})
 
 
 def _spread_out(groups: list[_Group]) -> list[_Group]:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from ..arrays import number
 from ..study.study import Study
+from .data.loading import load_data
+from .data.observations import Data, ObservationsLike
 from .free import Free
-from .loading import load_data
-from .observations import Data, ObservationsLike
 from .unknowns import FreeLike, Unknowns
 
 

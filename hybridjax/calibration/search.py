@@ -1,109 +1,138 @@
-"""From a start that is the same in every interval to the best fit: the stages, in order."""
+"""From the first guess to the best fit: the stages, in order.
 
+1. Approach the data on log residuals.
+2. Change to each series' own noise.
+3. Place the breakpoints and the rules' thresholds, if any are free.
+4. Minimise and learn in turn, and again if the solver's steps prove too long.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ComputationError
-from .curves import MOST_SUBSTEPS, Curves
-from .descent import gauss_newton, iteratively_reweighted, multistart_adam
-from .layout import Layout
-from .losses import AbstractLoss, LogLoss, Values
-from .noise import lag_correlation, rms
+from . import constants
+from .data.observations import Series, last_time
+from .noise import Noise
 from .objective import Objective
-from .segments import best_segments
-from .thresholds import Levels, centred, first_scans, scanned
-from .unknowns import Point
+from .settings import Settings
+from .solve import Minimum, by_scoring, reweighted, scoring_step, trust_region
+from .strategies.segments import best_segments
+from .strategies.thresholds import Levels, centred, first_scans, scanned
 
-_STARTS_KEPT = 3
-_NARROW_SCANS = (1.0, 0.3)
-"""How far each scan of the rules' thresholds reaches, in the fit's coordinates."""
+_FIRST_STEPS = 30
+_MOST_STRETCHES = 30
+_STEPS_A_STRETCH = 5
+"""How many of a walk's steps the first approach takes in at once."""
 
 
 class BestFit(NamedTuple):
     objective: Objective
-    point: Point
     converged: bool
     criteria: dict[int, float]
     """The information criterion of each number of intervals, if several were tried."""
 
 
-def search(
-    curves: Curves, layout: Layout, prior: bool, starts: int, seed: int, steps: int
-) -> BestFit:
-    gap = layout.gap if layout.moving else None
-
-    # Get near the data on log residuals.
-    objective = Objective.warm_up(curves, [series.values for series in curves.series])
-    levels = Levels.of(curves)
-    objective = replace(objective, held=levels.held)
-    point = warmed_up(objective, layout.breaks, starts, seed)
+def search(start: Objective, series: Sequence[Series], settings: Settings) -> BestFit:
+    """`start` is at the first guess, or is the last fit, which saw only earlier rows."""
+    if start.prior.is_learnt:
+        return BestFit(*_with_learnt_prior(start, series, settings), {})
+    forward, layout, seed = start.forward, start.layout, int(start.forward.study.seed)
+    levels = Levels.of(forward)
+    rough = replace(start, noises=list(map(Noise.rough, series)))
+    objective = _from_several_starts(rough.with_prior(held=levels.held, strength=1.0), settings)
     if levels.scanned:
-        point = first_scans(objective, point, levels, seed)
-    curves.refine(point, rtol=1e-3)
+        objective = first_scans(objective, levels, seed)
+    forward.refine(objective.point, series, 10 * constants.SOLVER_ERROR["fixed"])
+    objective = _with_own_noise(replace(objective), series)
 
-    # Change to each series' own loss, with the breaks still where they started.
-    objective = objective.reweighted(point, _chosen_losses(objective, point, gap))
-    objective, found = iteratively_reweighted(objective, point, steps=min(steps, 40))
-    point = found.point
-
-    criteria = {}
-    if layout.moving and layout.fewest < len(point.pieces):
-        point, criteria = best_segments(objective, point, layout)
-
-    # Fit everything at once, and again if the solver's steps prove too long.
-    objective = replace(objective, prior=prior).reweighted(point)
+    criteria, gap = {}, layout.gap if layout.moving else None
+    if layout.moving or levels.scanned or settings.optax is None:
+        objective, _ = reweighted(objective, partial(trust_region, steps=min(settings.steps, 40)))
+    if layout.moving and layout.fewest < len(objective.point.pieces):
+        objective, criteria = best_segments(objective, layout)
+    objective = objective.with_prior(strength=float(settings.prior)).relearnt()
     if levels.scanned:
-        point = centred(objective, scanned(objective, point, levels, _NARROW_SCANS, seed))
-    objective, found = iteratively_reweighted(objective, point, steps=steps, gap=gap)
-    while curves.refine(found.point):
-        objective, found = iteratively_reweighted(objective, found.point, steps=steps, gap=gap)
-    if not np.isfinite(found.cost):
+        objective = centred(scanned(objective, levels, (1.0, 0.3), seed))
+
+    minimise = partial(trust_region, steps=settings.steps, tolerance=1e-5, gap=gap)
+    if settings.optax is not None:
+        objective = reweighted(objective, minimise).objective if gap else objective
+        minimise = partial(settings.optax.finish, steps=settings.steps)
+    objective, converged = reweighted(objective, minimise)
+    while forward.refine(objective.point, series, constants.SOLVER_ERROR["fixed"]):
+        objective, converged = reweighted(replace(objective), minimise)
+    if not np.isfinite(objective.cost):
         raise ComputationError(
             "The fit left the range in which the model can be solved. Set tighter bounds."
         )
-    point = centred(objective, found.point)
-    converged = found.converged and curves.substeps < MOST_SUBSTEPS
-    return BestFit(objective, point, converged, criteria if len(criteria) > 1 else {})
+    return BestFit(centred(objective), converged, criteria if len(criteria) > 1 else {})
 
 
-def warmed_up(objective: Objective, breaks: np.ndarray, starts: int, seed: int) -> Point:
-    """A point near the data, from the prior's centre, by the warm-up objective."""
-    start = objective.curves.centre.on(breaks)
-    objective.curves.refine(start, rtol=0.05, rows=objective.rows)
-    if not np.isfinite(objective.cost(start)):
+def _solvable(objective: Objective) -> Objective:
+    objective.forward.refine(objective.point, objective.series, 0.05)
+    objective = replace(objective)  # without what longer steps gave
+    if not np.isfinite(objective.cost):
         raise ComputationError(
-            "The model cannot be solved at the starting values: its state is not finite."
+            "The model cannot be solved at the starting values: its state is not finite. If it is "
+            'stiff, set solver.method = "kvaerno5".'
         )
-    best_starts = multistart_adam(objective, start, starts, seed)[:_STARTS_KEPT]
-    minima = [gauss_newton(objective, point, steps=30) for point in best_starts]
-    return min(minima, key=lambda minimum: minimum.cost).point
+    return objective
 
 
-def _chosen_losses(objective: Objective, point: Point, gap: float | None) -> list[AbstractLoss]:
-    """Each series' own. One that leaves the choice open gets the log loss, if that suits it."""
-    all_series = objective.curves.series
-    losses = [
-        LogLoss().for_series(series.values) if series.chooses_loss else series.loss
-        for series in all_series
+def _from_several_starts(rough: Objective, settings: Settings) -> Objective:
+    """The others lie a quarter of the prior's width away, with every interval moved alike."""
+    rough = _solvable(rough)
+    point, sd = rough.point, rough.forward.prior_sd
+    random = np.random.default_rng(int(rough.forward.study.seed))
+    found = []
+    for number in range(settings.starts):
+        shift = sd.at(sd.flat() * random.normal(size=len(sd.flat())) / 4).on(point.breaks)
+        start = rough.at(point.at(point.flat() + shift.flat())) if number else rough
+        if settings.optax is None:
+            found.append(trust_region(start, _FIRST_STEPS).objective)
+        elif np.isfinite(start.cost):
+            found.append(settings.optax.approach(start).objective)
+    return min(found, key=lambda objective: objective.cost)
+
+
+def _with_own_noise(objective: Objective, series: Sequence[Series]) -> Objective:
+    noises = [Noise.first(one, objective.read(one), objective.prior.walks) for one in series]
+    return replace(objective, noises=noises)
+
+
+def _with_learnt_prior(start: Objective, series: Sequence[Series], settings: Settings) -> Minimum:
+    """Early growth moves every later count, so the data are first taken in a stretch at a time."""
+    every, end = start.layout.every, last_time(series)
+    reached = max(last_time(start.series), start.forward.start)
+    prior = start.prior.loosened(reached - 2 * (every or 0.0), end)
+    strength = 1.0 if settings.prior else 1 / constants.WITHOUT_PRIOR
+    objective = replace(start, prior=replace(prior, strength=strength))
+    stretch = max(_STEPS_A_STRETCH * (every or np.inf), (end - reached) / _MOST_STRETCHES)
+    if not start.noises or end - reached > stretch:
+        # A prior under 0.6 wide holds a rate well enough for the approach.
+        may_drift = bool(np.any(strength * np.diag(prior.rows)[prior.rates] < 1 / 0.6))
+        first = max(reached, min(one.times[0] for one in series if len(one.times)))
+        stretch = min(stretch, end - reached)
+        for reached in np.append(np.arange(first + stretch, end, stretch), end):
+            rough = replace(objective, noises=[Noise.rough(one.until(reached)) for one in series])
+            objective, _ = by_scoring(
+                _solvable(rough), _FIRST_STEPS, 10 * constants.SETTLED, may_drift
+            )
+
+    # New rows are no outliers until the fit has had a chance to follow them.
+    noises = [
+        replace(noise, trust=np.where(noise.series.times > reached, 1.0, noise.trust))
+        for noise in _with_own_noise(objective, series).noises
     ]
-    if not any(series.chooses_loss for series in all_series):
-        return losses
-    trial = gauss_newton(objective.reweighted(point, losses), point, steps=40, gap=gap)
-    fitted = objective.curves(trial.point).values
-    for index, (series, rows) in enumerate(zip(all_series, objective.rows, strict=True)):
-        if series.chooses_loss and not _is_proportional(losses[index], fitted[rows], series.values):
-            losses[index] = series.loss
-    return losses
 
+    def step(objective: Objective) -> Objective:
+        if settings.optax is None:
+            return scoring_step(objective)
+        return settings.optax.finish(objective, 4).objective
 
-def _is_proportional(log_loss: AbstractLoss, fitted: Values, observed: Values) -> bool:
-    """Whether the log fit leaves only uncorrelated noise, in proportion to the signal."""
-    if len(observed) < 30 or observed.min() < 0:
-        return False
-    residuals, slopes = log_loss.residuals(fitted, observed)
-    # Minus the mean log likelihood of each law, at its likeliest scale.
-    if_proportional = np.log(rms(residuals) + 1e-12) - np.log(slopes).mean()
-    if_constant = np.log(rms(fitted - observed) + 1e-12)
-    return if_proportional < if_constant and lag_correlation(residuals) < 0.5
+    objective = replace(objective, noises=noises)
+    return by_scoring(objective, settings.steps, follows_volume=True, learns=True, step=step)

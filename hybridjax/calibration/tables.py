@@ -1,34 +1,35 @@
 """The tables of a `Fit`, from a point and its intervals."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .data.observations import Data, Series
 from .free import Unknown
-from .observations import Data, Series
-from .uncertainty import Band
-from .unknowns import Point, Unknowns
+from .objective import Objective
+from .posterior import Band
+from .unknowns import Point, Unknowns, intervals_at
 
 
-def curve_table(data: Data, fitted: np.ndarray, band: Band) -> pd.DataFrame:
-    times = np.concatenate([series.times for series in data.series])
-    names = [series.name for series in data.series]
-    lengths = [len(series.times) for series in data.series]
-    periods = np.concatenate([series.spans / series.period for series in data.series]).round()
+def curve_table(shown: Sequence[Series], fitted: Sequence[np.ndarray], band: Band) -> pd.DataFrame:
+    times = np.concatenate([series.times for series in shown])
+    periods = np.concatenate([series.spans / series.period for series in shown])
     table = pd.DataFrame(
         {
-            "date": data.calendar.dates(times),
-            "observed": np.concatenate([series.values for series in data.series]),
-            "fitted": fitted,
+            "date": shown[0].calendar.dates(times),
+            "observed": np.concatenate([series.values for series in shown]),
+            "fitted": np.concatenate(fitted),
             "lower": band.lower,
             "upper": band.upper,
-            "series": np.repeat(names, lengths),
+            "series": [series.name for series in shown for _ in series.times],
             "time": times,
         }
     )
-    return table.assign(periods=periods) if (periods > 1).any() else table
+    if any(series.trials is not None for series in shown):
+        trials = [np.nan * one.times if one.trials is None else one.trials for one in shown]
+        table["trials"] = np.concatenate(trials)
+    return table.assign(periods=periods.round().clip(1)) if (periods > 1.5).any() else table
 
 
 def reproduction_table(
@@ -62,48 +63,35 @@ def parameter_table(unknowns: Unknowns, point: Point, edges: np.ndarray) -> pd.D
     return pd.DataFrame(columns)
 
 
-class _Estimate(NamedTuple):
-    """A row of `Fit.estimates`."""
-
-    name: str
-    start: float
-    end: float
-    estimate: float
-    lower: float
-    upper: float
-    identified: bool
-
-
 def estimate_table(
-    unknowns: Unknowns, point: Point, edges: np.ndarray, band: Band, identified: np.ndarray
+    objective: Objective, edges: np.ndarray, band: Band, identified: np.ndarray
 ) -> pd.DataFrame:
     """`band` is in the coordinates of `point.flat`, with the breaks if they were fitted."""
-    lower = point.at(band.lower)
-    upper = point.at(band.upper)
-    lowers = _values_by_name(unknowns, lower)
-    uppers = _values_by_name(unknowns, upper)
-    flags = {}
-    for unknown, part in unknowns.split(point.at(identified)):
-        flags |= _by_label(unknown, part)
+    flat, rows = objective.point.flat(), []
+    for unknown, name, positions in named_positions(objective):
+        own = objective.layout.breaks_of(unknown) if unknown.piecewise else []
+        spans = np.concatenate([edges[:1], own, edges[-1:]])
+        values = [unknown.value(end[positions]) for end in (flat, *band)]
+        columns = spans[:-1], spans[1:], *values, identified[positions]
+        rows += [(name, *row) for row in zip(*columns, strict=True)]
+    for index, (lower, upper) in enumerate(np.transpose(band)[len(flat) :]):
+        before, time, after = edges[index : index + 3]
+        is_identified = upper - lower < (after - before) / 2
+        ends = max(lower, before), min(upper, after)
+        rows.append(("breakpoint", before, after, time, *ends, is_identified))
+    titles = ["name", "start", "end", "estimate", "lower", "upper", "identified"]
+    return pd.DataFrame(rows, columns=titles)
 
-    rows = []
-    for name, values in _values_by_name(unknowns, point).items():
-        spans = edges[[0, -1]] if len(values) == 1 else edges
-        for interval, value in enumerate(values):
-            row = _Estimate(
-                name=name,
-                start=spans[interval],
-                end=spans[interval + 1],
-                estimate=value,
-                lower=lowers[name][interval],
-                upper=uppers[name][interval],
-                identified=flags[name][interval],
-            )
-            rows.append(row)
-    has_breaks = len(band.lower) > len(identified)
-    if has_breaks:
-        rows += _breakpoint_rows(edges, Band(lower.breaks, upper.breaks))
-    return pd.DataFrame(rows)
+
+def named_positions(objective: Objective) -> Iterator[tuple[Unknown, str, np.ndarray]]:
+    """Each fitted value, with its flat position in each of its own intervals."""
+    point, layout = objective.point, objective.layout
+    for unknown, part in objective.forward.unknowns.split(point.at(np.arange(len(point.flat())))):
+        firsts = (
+            intervals_at(layout.breaks, layout.breaks_of(unknown)) if unknown.piecewise else [0]
+        )
+        for name, positions in _by_label(unknown, part).items():
+            yield unknown, name, positions[firsts]
 
 
 def range_notes(unknowns: Unknowns, point: Point, same: Band) -> list[str]:
@@ -114,21 +102,6 @@ def range_notes(unknowns: Unknowns, point: Point, same: Band) -> list[str]:
         for name in lowers
         if lowers[name][0] < uppers[name][0]
     ]
-
-
-def _breakpoint_rows(edges: np.ndarray, band: Band) -> Iterator[_Estimate]:
-    """A break is identified if its interval is under half the time between its neighbours."""
-    for index, (lower, upper) in enumerate(zip(band.lower, band.upper, strict=True)):
-        before, time, after = edges[index : index + 3]
-        yield _Estimate(
-            name="breakpoint",
-            start=before,
-            end=after,
-            estimate=time,
-            lower=max(lower, before),
-            upper=min(upper, after),
-            identified=upper - lower < (after - before) / 2,
-        )
 
 
 def _values_by_name(unknowns: Unknowns, point: Point) -> dict[str, np.ndarray]:

@@ -44,9 +44,12 @@ class Point(NamedTuple):
 
     def on(self, breaks: np.ndarray) -> "Point":
         """The nearest point with other breaks: each interval takes the values at its start."""
-        starts = np.concatenate([[-np.inf], breaks])
-        rows = np.searchsorted(self.breaks, starts + 1e-9)
-        return Point(self.constants, self.pieces[rows], breaks)
+        return Point(self.constants, self.pieces[intervals_at(self.breaks, breaks)], breaks)
+
+
+def intervals_at(breaks: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each interval between the `others`, the one between the `breaks` in which it starts."""
+    return np.searchsorted(breaks, np.append(-np.inf, others) + 1e-9)
 
 
 class Unknowns(eqx.Module):

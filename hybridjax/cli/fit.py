@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Mapping
 from functools import partial
+from importlib.util import find_spec
 
 import pandas as pd
 
@@ -31,6 +32,7 @@ def run(options: Namespace) -> None:
         "fit.move_breakpoints": options.move_breakpoints,
         "fit.prior": options.prior,
         "fit.uncertainty": options.uncertainty,
+        "fit.optimizer": options.optimizer,
         "fit.segments": options.segments and parse_value(options.segments),
     }
     job = Job.of(options, flags, document)
@@ -80,6 +82,7 @@ def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
     summary = {
         "rmse": result.rmse,
         "rmse_by_series": {name: root_mean_square(rows) for name, rows in errors},
+        "log_likelihood": result.log_likelihood,
         "converged": result.converged,
         "failed_checks": result.failed_checks,
         "segments": len(result.parameters),
@@ -88,6 +91,8 @@ def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
         "not_identified": list(dict.fromkeys(estimates["name"][~estimates["identified"]])),
         "notes": notes,
     }
+    if not pd.isna(result.aic):
+        summary["aic"] = result.aic
     if result.reference is not None:
         summary["reference_rmse"] = _reference_rmse(result)
     if result.directions is not None:
@@ -102,6 +107,7 @@ def _headline(result: Fit) -> dict[str, object]:
     headline = {"RMSE": result.rmse, "RMSE as a share of the peak": f"{result.rmse / peak:.1%}"}
     if result.reference is not None:
         headline[f"RMSE of {result.reference}"] = _reference_rmse(result)
+    headline["Log-likelihood"] = round(result.log_likelihood, 1)
     headline["Periods with their own values"] = len(result.parameters)
     headline["Converged"] = result.converged
     headline["Follows the data"] = "no: see the warnings" if result.failed_checks else True
@@ -122,9 +128,10 @@ def _files(job: Job, result: Fit) -> dict[str, Content | Document]:
         "reproduction.csv": result.reproduction,
         "fitted.toml": fitted_document(job, result),
     }
-    if result._sample is not None:
-        files |= {"draws.csv": result.draws, "fresh-draws.csv": result.fresh_draws}
-    if result.posterior is not None:
+    if result.posterior is None:
+        return files
+    files |= {"draws.csv": result.draws, "fresh-draws.csv": result.fresh_draws}
+    if find_spec("h5netcdf") and find_spec("h5py"):  # the extra `nuts` has them
         files["posterior.nc"] = partial(
             result.posterior.to_netcdf, group="posterior", engine="h5netcdf"
         )

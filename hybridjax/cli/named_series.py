@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Options
-from ..calibration.dating import dated_by_ends
+from ..calibration.data.dating import dated_by_ends
 from ..errors import InputError, one_of
 from ..notes import warn
 from ..readers.amounts import looks_cumulative

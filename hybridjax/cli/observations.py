@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..aliases import Options, PlaceValue
 from ..arrays import positive
-from ..calibration.dating import dated_by_ends
+from ..calibration.data.dating import dated_by_ends
 from ..errors import InputError, one_of
 from ..notes import warn
 from ..readers.amounts import Time
@@ -22,6 +22,7 @@ from .named_series import is_running_total, named_series
 
 _LONGEST_BATCH = 14
 _WHAT_IS_OBSERVED = {"of", "kind", "region", "stratum", "reporting", "loss", "delay"}
+_WHAT_IS_OBSERVED |= {"trials", "sd", "weekdays", "outliers"}
 """The keys of an observation that stay when its file is replaced. The rest say how it was read."""
 
 

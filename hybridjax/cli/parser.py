@@ -225,7 +225,14 @@ def _add_fit(commands: _Commands) -> None:
         help="turn the weak prior off",
     )
     parser.add_argument(
-        "--uncertainty", choices=["laplace", "nuts"], help="how intervals are found (laplace)"
+        "--uncertainty",
+        choices=["laplace", "profile", "nuts"],
+        help="how intervals are found (laplace)",
+    )
+    parser.add_argument(
+        "--optimizer",
+        choices=["gauss-newton", "optax"],
+        help="optax is Adam and then L-BFGS (gauss-newton)",
     )
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..aliases import Options
 from ..arrays import flag, increasing, positive
+from ..calibration.data.observations import Data, ObservationsLike, Series
 from ..calibration.known_schedules import without_fitted
-from ..calibration.observations import Data, ObservationsLike, Series
+from ..calibration.layout import in_units, time_between_steps
 from ..calibration.problem import Problem
-from ..calibration.smooth.steps import in_units, time_between_steps
 from ..calibration.unknowns import FreeLike
 from ..config import one_blas_thread
 from ..errors import InputError, reporting_memory
@@ -23,7 +23,7 @@ from ..study.study import Study
 from .baselines import BASELINES, baseline_quantiles
 from .forecast import later_reports, later_times
 from .hub import HUB_QUANTILES, hub_rows
-from .inputs import checked_quantiles, checked_time, forecast_problem, saturday_before
+from .inputs import checked_quantiles, checked_time, forecast_problem, is_forecast, saturday_before
 from .outlook import Prediction
 from .revisions import Revisions
 from .rolling import RollingFit
@@ -118,9 +118,11 @@ def backtest(
     as_they_stood = Revisions.of(revisions, data, origins[0], stride)
     problems = [] if revisions is None else list(as_they_stood.concerns(data, origins))
 
-    lengths = [7 * series.day if weekly else series.period for series in data.series]
-    rolling = RollingFit(problem, origins[0], origins[-1] + ahead[-1] + max(lengths), every)
-    truths = [_as_scored(series, origins[0], weekly) for series in data.series]
+    scored = {number: one for number, one in enumerate(data.series) if is_forecast(one)}
+    lengths = {number: 7 * one.day if weekly else one.period for number, one in scored.items()}
+    end = origins[-1] + ahead[-1] + max(lengths.values())
+    rolling = RollingFit(problem, origins[0], end, every)
+    truths = {number: _as_scored(one, origins[0], weekly) for number, one in scored.items()}
     rows: list[_Row] = []
     by_quantile = []
     unconverged = 0
@@ -128,7 +130,8 @@ def backtest(
         for origin in origins:
             known = [as_they_stood.series_at(series, origin) for series in data.series]
             outlook = rolling.outlook(known, origin, hides_plans=True)
-            for number, (series, length) in enumerate(zip(known, lengths, strict=True)):
+            for number, length in lengths.items():
+                series = known[number]
                 times = _times_ahead(truths[number], origin, origin + ahead[-1], length)
                 prediction = outlook.predicted(number, times, length)
                 past = _as_scored(series, origin, weekly)
@@ -161,14 +164,14 @@ def _checked_origins(
 ) -> tuple[np.ndarray, float]:
     """The origins, and the time between them."""
     study, data, _ = problem
-    times, _ = data.series[0].published
+    leading = next(filter(is_forecast, data.series))
+    times, _ = leading.published
     first = checked_time(study, "first", options.get("first", times[min(60, len(times) // 2)]))
     stride = float(positive("stride", options.get("stride", every)))
     if weekly:
         week = in_units(data, 7)
         first = saturday_before(data, first + week * 6 / 7)
         stride = week * max(round(stride / week), 1)
-    leading = data.series[0]
     if leading.months:  # each origin is the end of a calendar month
         leeway = _MONTHS_DIFFER * leading.day
         ends = leading.periods_after(
@@ -196,7 +199,7 @@ def _as_scored(series: Series, saturday: float, weekly: bool) -> Series:
     if not weekly:
         times, values = series.published
         return replace(series, times=times, values=values)
-    times, values = series.by_week(series.values, saturday)
+    times, values = series.shown.by_week(series.shown.values, saturday)
     return replace(series, times=times[values >= 0], values=values[values >= 0])
 
 

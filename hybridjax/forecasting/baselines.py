@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..calibration.data.observations import Series
 from ..calibration.losses import Values, offset_for
-from ..calibration.observations import Series
 from .scores import PROBABILITIES
 
 Baseline = Callable[[Values, Values, float], float]

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..aliases import Options
 from ..arrays import flag, positive, whole
-from ..calibration.observations import Data, ObservationsLike, Series
+from ..calibration.checks import doubts, failed_checks, noise_notes
+from ..calibration.data.observations import Data, ObservationsLike, Series
+from ..calibration.layout import in_units, time_between_steps
 from ..calibration.problem import checked_level
-from ..calibration.smooth.estimate import outlier_notes
-from ..calibration.smooth.steps import in_units, time_between_steps
 from ..calibration.unknowns import FreeLike
 from ..config import one_blas_thread
 from ..errors import reporting_memory
@@ -21,7 +21,7 @@ from ..simulation.simulate import check_study
 from ..study.options import options_for
 from ..study.study import Study
 from .hub import HUB_QUANTILES, hub_rows
-from .inputs import checked_quantiles, forecast_problem, saturday_before
+from .inputs import checked_quantiles, forecast_problem, is_forecast, saturday_before
 from .outlook import Prediction
 from .rolling import RollingFit
 
@@ -111,35 +111,38 @@ def forecast(
     usual_horizon = in_units(data, DEFAULTS["horizon"])
     horizon = float(positive("horizon", options.get("horizon", usual_horizon)))
 
-    origin = saturday_before(data, data.last_published) if weekly else data.last_published
+    last = max(one.published[0][-1] for one in data.series if is_forecast(one))
+    origin = saturday_before(data, last) if weekly else float(last)
     known = [series.as_of(origin) for series in data.series]
-    lengths = [7 * series.day if weekly else series.period for series in known]
-    ahead = [
-        later_reports(
-            series, origin if weekly else series.published[0][-1], origin + horizon, length
-        )
-        for series, length in zip(known, lengths, strict=True)
-    ]
-    rolling = RollingFit(problem, origin, max(times[-1] for times in ahead), every)
+    ahead = {}
+    for number, series in enumerate(known):
+        if is_forecast(data.series[number]) and len(series.times):
+            length = 7 * series.day if weekly else series.period
+            since = origin if weekly else series.published[0][-1]
+            ahead[number] = later_reports(series, since, origin + horizon, length), length
+    end = max((times[-1] for times, _ in ahead.values()), default=origin + horizon)
+    rolling = RollingFit(problem, origin, end, every)
     outlook = rolling.outlook(known, origin)
     tables, histories, by_quantile = [], [], []
-    for number, series in enumerate(known):
-        prediction = outlook.predicted(number, ahead[number], lengths[number])
+    for number, (times, length) in ahead.items():
+        series, prediction = known[number].shown, outlook.predicted(number, times, length)
         tables.append(_table(data, series, prediction, origin, level))
-        histories.append(_history(data, series, outlook.fitted(number), origin if weekly else None))
+        fitted = outlook.ahead.read(series)
+        histories.append(_history(data, series, fitted, origin if weekly else None))
         by_quantile.append(
             hub_rows(series, study.regions, prediction, origin, data.calendar, probabilities)
         )
     problems = [] if rolling.converged else ["The fit behind this forecast did not converge."]
+    problems += [*failed_checks(rolling.objective), *doubts(rolling.objective)]
     return Forecast(
         table=pd.concat(tables, ignore_index=True),
         history=pd.concat(histories, ignore_index=True),
         level=level,
         converged=rolling.converged,
         notes=data.notes
-        + _unused(data, origin)
-        + tuple(outlier_notes(rolling.smoother, data.calendar))
-        + rolling.reviewed(problems + rolling.failed_checks()),
+        + (_unused(data, origin) if weekly else ())
+        + tuple(noise_notes(rolling.objective))
+        + rolling.reviewed(problems),
         data_hashes=data.hashes,
         quantiles=pd.concat(by_quantile, ignore_index=True),
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..calibration.observations import Series
+from ..calibration.data.observations import Series
 from ..study.calendar import Calendar
 from .outlook import Prediction
 

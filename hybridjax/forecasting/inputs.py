@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+import equinox as eqx
 import numpy as np
 
 from ..arrays import increasing, is_date, number, numbers
+from ..calibration.data.observations import Data, ObservationsLike, Series
+from ..calibration.free import Unknown
 from ..calibration.known_schedules import warn_of_replaced
-from ..calibration.observations import Data, ObservationsLike
 from ..calibration.problem import Problem, checked_problem
 from ..calibration.unknowns import FreeLike
 from ..config import warn_if_float32
@@ -16,6 +19,9 @@ from ..study.options import options_for
 from ..study.study import Study
 
 _SATURDAY = 5
+FEWEST_ROWS = 5
+_STEADY = 0.3
+"""The prior's sd of a constant rate beside a walk. Only clear evidence then moves it."""
 
 
 def forecast_problem(
@@ -27,7 +33,39 @@ def forecast_problem(
     problem = checked_problem(study, options.get("observations"), options.get("free"))
     if options.get("reference") is None:
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, math.inf)
-    return problem
+    study, data, unknowns = problem
+    if not any(map(is_forecast, data.series)):
+        raise InputError(
+            f"A forecast needs {FEWEST_ROWS} earlier values of a series. It makes none of binomial "
+            "counts, whose later trials are unknown."
+        )
+    notes = list(data.notes)
+    for name in dict.fromkeys(one.share_name for one in data.series if not is_forecast(one)):
+        notes.append(f"{name} informs the fit, but is binomial or too short to be forecast.")
+    for name in dict.fromkeys(one.share_name for one in data.series if _is_squared(one)):
+        notes.append(f'{name} takes the loss "auto", as a squared one lets old peaks decide today.')
+    series = [replace(one, likelihood=None) if _is_squared(one) else one for one in data.series]
+    if unknowns.piecewise:
+        walks = [replace(unknown, smooth=True) for unknown in unknowns.piecewise]
+        changed = list(map(_steadied, unknowns.constant)), walks
+        unknowns = eqx.tree_at(lambda own: (own.constant, own.piecewise), unknowns, changed)
+    return Problem(study, replace(data, series=tuple(series), notes=tuple(notes)), unknowns)
+
+
+def is_forecast(series: Series) -> bool:
+    return series.trials is None and len(series.published[0]) >= FEWEST_ROWS
+
+
+def _is_squared(series: Series) -> bool:
+    return series.spec.loss == "squared" and series.spec.sd is None and is_forecast(series)
+
+
+def _steadied(unknown: Unknown) -> Unknown:
+    """Left free, a rate would explain a lockdown as an epidemic that has run out of susceptibles."""
+    is_rate = not unknown.key.startswith("initial.") and (unknown.has_lower or unknown.has_upper)
+    if not is_rate or unknown.warp is not None:
+        return unknown
+    return replace(unknown, prior_sd=np.minimum(unknown.prior_sd, _STEADY))
 
 
 def checked_quantiles(given: Sequence[float]) -> np.ndarray:
@@ -48,7 +86,7 @@ def saturday_before(data: Data, time: float) -> float:
     days = data.calendar.days
     first = (_SATURDAY - origin.weekday()) % 7
     saturday = (first + 7 * math.floor((time * days - first) / 7 + 1e-9)) / days
-    for series in data.series:
+    for series in filter(is_forecast, data.series):
         weeks = (series.times - saturday) * days / 7
         if series.period * days > 1.5 and not np.allclose(weeks, weeks.round()):
             raise InputError(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..calibration.observations import Data, Series
+from ..calibration.data.observations import Data, Series
 from ..errors import InputError, brief, listing, one_of
 
 _COLUMNS = ["series", "origin", "date", "value"]

@@ -1,32 +1,28 @@
-"""The fit behind a forecast: a smooth fit whose walk goes on past the data.
+"""The fit behind a forecast: the one fit, with a walk that goes on past the data.
 
-The weeks ahead are part of that fit, with the walk as their only information. So one Gaussian
+The weeks ahead are part of that fit, with the walk as their only information. So one posterior
 carries the doubt about the present and about what will change.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-import equinox as eqx
 import numpy as np
 
-from ..calibration.checks import failed_checks
-from ..calibration.curves import Curves
-from ..calibration.free import Unknown
+from ..calibration.data.observations import Series
+from ..calibration.forward import Forward
 from ..calibration.known_schedules import as_known_at
-from ..calibration.observations import Series, last_time
+from ..calibration.layout import Layout, step_times
+from ..calibration.objective import Objective
 from ..calibration.problem import Problem
-from ..calibration.review import review_study
-from ..calibration.smooth.estimate import fitted_values, review_smooth_values
-from ..calibration.smooth.smoother import Smoother
-from ..calibration.smooth.steps import step_times
-from ..calibration.unknowns import Unknowns
+from ..calibration.review import review_study, review_values
+from ..calibration.search import search
+from ..calibration.settings import Settings, refuse_combinations
 from ..errors import InputError
 from ..notes import warn
+from .inputs import FEWEST_ROWS, is_forecast
 from .outlook import Outlook
 
-_MOST_STEPS = 60
-_STEADY = 0.3
+_SETTINGS = Settings(steps=60)
 
 
 class RollingFit:
@@ -35,51 +31,32 @@ class RollingFit:
     def __init__(self, problem: Problem, first: float, end: float, every: float) -> None:
         """From the first origin, to the last time that is forecast."""
         study, data, unknowns = problem
-        start = float(study.timeline.start)
-        breaks = step_times(start, first, end, every) if unknowns.piecewise else np.zeros(0)
-        unknowns = _steadied(unknowns) if unknowns.piecewise else unknowns
-        self.curves = Curves(study, data.series, unknowns, len(breaks) + 1, moving=False, end=end)
-        review_study(self.curves)
-        self.smoother = Smoother(self.curves, breaks, every if unknowns.piecewise else None)
-
-    @property
-    def converged(self) -> bool:
-        return self.smoother.converged
+        refuse_combinations(problem, _SETTINGS)
+        layout = Layout(np.zeros(0))
+        if unknowns.piecewise:
+            layout = Layout(step_times(float(study.timeline.start), first, end, every), every=every)
+        self.forward = Forward(study, data.series, unknowns, layout.capacity, end=end)
+        review_study(self.forward)
+        self.objective = Objective.at_start(self.forward, layout)
+        self.converged = False
 
     def outlook(self, known: Sequence[Series], origin: float, hides_plans: bool = False) -> Outlook:
         """`known` holds the rows that were out at the origin."""
-        for series in known:
-            if len(series.values) < 5 or series.values.max() <= 0:
+        for series, whole in zip(known, self.forward.series, strict=True):
+            is_silent = not any(one.values.any() for one in known if one.spec.of == series.spec.of)
+            if is_forecast(whole) and (len(series.shown.values) < FEWEST_ROWS or is_silent):
                 raise InputError(
-                    f"A forecast from time {origin:g} needs 5 earlier values of each series, not "
-                    f"all zero, and {series.name} has none such."
+                    f"A forecast from time {origin:g} needs {FEWEST_ROWS} earlier values of each "
+                    f"series, not all zero, and {series.name} has none such."
                 )
         if hides_plans:
-            self.smoother.tracks.use(as_known_at(self.curves.study, origin))
-        self.smoother.fit(known, for_forecasts=True, most_steps=_MOST_STEPS)
-        return Outlook(self.smoother, origin, last_time(known))
-
-    def failed_checks(self) -> list[str]:
-        known = [one.series for one in self.smoother.reportings]
-        return failed_checks(known, fitted_values(self.smoother), is_smooth=True)
+            self.forward.use(as_known_at(self.forward.study, origin))
+        self.objective, self.converged, _ = search(self.objective, known, _SETTINGS)
+        return Outlook(self.objective, origin)
 
     def reviewed(self, problems: Sequence[str]) -> tuple[str, ...]:
         """Warn of these, and of values that change nothing. Returns the notes to keep."""
-        review_smooth_values(self.smoother)
+        review_values(self.objective)
         for problem in problems:
             warn(problem)
         return tuple(problems)
-
-
-def _steadied(unknowns: Unknowns) -> Unknowns:
-    """With narrow priors for the constant rates, which only clear evidence then moves.
-
-    Left free, they would explain a lockdown as an epidemic that has run out of susceptibles.
-    """
-
-    def steadied(unknown: Unknown) -> Unknown:
-        if unknown.key.startswith("initial.") or not (unknown.has_lower or unknown.has_upper):
-            return unknown
-        return replace(unknown, prior_sd=np.minimum(unknown.prior_sd, _STEADY))
-
-    return eqx.tree_at(lambda own: own.constant, unknowns, list(map(steadied, unknowns.constant)))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..calibration.loading import load_data
+from ..calibration.data.loading import load_data
 from ..readers.datasets import DataUnavailable
 from ..study.options import options_for
 from ..study_files.load import load

@@ -83,14 +83,14 @@ def format_number(number: float) -> str:
 
 
 def looks_cumulative(values: Sequence[float]) -> bool:
-    """Whether the series only rises, but for rare and small corrections."""
+    """Whether the series only rises, but for rare corrections that are small or are made up."""
     steps = [after - before for before, after in pairwise(values)]
     if len(steps) < 2:
         return False
     falls = [-step for step in steps if step < 0]
     rare = len(falls) <= max(0.05 * len(steps), 1)
     small = sum(falls) <= 0.1 * (values[-1] - values[0])
-    return rare and small
+    return rare and (small or values[-1] >= max(values))
 
 
 def refuse_repeats(table: Table, entries: list[Entry], times: Times) -> None:

@@ -4,6 +4,7 @@ The fitting code is imported only for a study that has this table, and data are 
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,8 +28,8 @@ from .schema import (
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..calibration.data.observations import Observation
     from ..calibration.free import Free
-    from ..calibration.observations import Observation
 
 _MORE_OPTIONS = ("subtract", "by", "differences")
 _FREE: dict[str, Reader] = {
@@ -40,6 +41,7 @@ _FREE: dict[str, Reader] = {
     "prior_sd": numeric,
     "smooth": lambda key, value: value if isinstance(value, bool) else numeric(key, value),
     "pooled": flag,
+    "prior": text,
 }
 
 
@@ -51,6 +53,7 @@ def read_fit(key: str, value: object) -> Options:
         "move_breakpoints": flag,
         "prior": flag,
         "uncertainty": text,
+        "optimizer": text,
         "reference": text,
         "breakpoints": time_or_date,
         "window": numeric,
@@ -87,7 +90,7 @@ def _observations(key: str, value: object) -> dict[str, "Observation"]:
 
 
 def _observation(key: str, value: object) -> "Observation":
-    from ..calibration.observations import Observation
+    from ..calibration.data.observations import Observation
 
     readers = SERIES_OPTIONS | {
         "dataset": text,
@@ -100,7 +103,11 @@ def _observation(key: str, value: object) -> "Observation":
         "reporting": _reporting,
         "subtract": texts,
         "delay": numeric,
-        "by": text,
+        "by": texts,
+        "trials": lambda key, value: value if isinstance(value, str) else numeric(key, value),
+        "sd": numeric,
+        "weekdays": flag,
+        "outliers": flag,
         "differences": flag,
         "dated": text,
         "batches": flag,
@@ -113,13 +120,15 @@ def _observation(key: str, value: object) -> "Observation":
         raise InputError(f"{key} needs a dataset or a file.")
     public = None if file else datasets.named(str(dataset))
 
-    def load() -> "pd.Series | pd.DataFrame":
+    def load(**changes: Any) -> "pd.Series | pd.DataFrame":
         if public is None:
-            return read_observed(file, **options)
-        series = read_observed(datasets.fetch(public), **options)
+            return read_observed(file, **options | changes)
+        series = read_observed(datasets.fetch(public), **options | changes)
         series.attrs["notes"] += (f"Data: {public.credit}.",)
         return series
 
+    if isinstance(given.get("trials"), str):
+        given["trials"] = partial(load, column=[given["trials"]], subtract=None)
     return Observation(load, **given)
 
 
@@ -131,11 +140,11 @@ def read_observed(
     path: str | Path,
     column: Sequence[str] = (),
     subtract: list[str] | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     differences: bool = False,
     **options: Any,
 ) -> "pd.Series | pd.DataFrame":
-    """A series, or with `by` one for each region. NaN marks a missing value.
+    """A series, or with `by` one for each region or stratum. NaN marks a missing value.
 
     The options are those of `read_series`.
     """
@@ -145,15 +154,18 @@ def read_observed(
 
     def in_columns(columns: list[str]) -> "pd.Series | pd.DataFrame":
         if by is not None:
-            return read_several(path, columns, [by], **options)
+            return read_several(path, columns, [by] if isinstance(by, str) else by, **options)
         opened = Opened(path, columns, Reading(**options))
         return opened.finished(opened.series(opened.rows, columns))
 
     found = in_columns(list(column))
-    about = found.attrs
+    about = found.attrs | {"holds_gaps": differences}
     if subtract:
         found = found - in_columns(subtract)
     if differences:
+        columns = found.items() if found.ndim == 2 else [(found.name, found)]
+        dates = {name: totals.dropna().index for name, totals in columns}
+        about["first_gaps"] = {name: own[1] - own[0] for name, own in dates.items() if len(own) > 1}
         found = (found - found.ffill().shift()).dropna(how="all")
-    found.attrs = about | {"holds_gaps": differences}
+    found.attrs = about
     return found

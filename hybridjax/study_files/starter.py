@@ -51,6 +51,8 @@ def starter_study(
     if observation.get("of") == ["deaths"]:
         cases_per_infected *= _FATALITY
         free |= {"mu": {"prior_sd": 1.0}} if model == "sird" else {}
+    # In a few rows of people who are ill, the error is the model's, and does not grow with them.
+    loss = "squared" if kind == "active" and len(series) < 30 else "auto"
     name = str(series.name).replace(".", " ")  # a dot would split its key
     return {
         "title": f"{series.name}: {model.upper()} fitted to {kind} counts",
@@ -59,7 +61,7 @@ def starter_study(
         "parameters": parameters,
         "initial": _initial(model, kind, series.to_numpy(), population, cases_per_infected),
         "fit": {
-            "observations": {name: {"loss": "auto"} | observation},
+            "observations": {name: {"loss": loss} | observation},
             "free": free,
         },
     }

@@ -1,5 +1,6 @@
-"""The Gaussian posterior of a linear problem in blocks that share a few unknowns.
+"""The Gaussian of a linear problem in blocks that share a few unknowns: a block-arrow precision.
 
+This is the QR method for block-angular least squares (Golub & Plemmons 1980).
 Each block is solved by itself, and hands on only what it says of the shared unknowns. So the cost
 is linear in the blocks. Unknowns are an array with a row for each block: its own, then the shared.
 """
@@ -11,13 +12,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ...parallel.threads import in_threads
+from ..parallel.threads import in_threads
 
 ByBlock = Float[np.ndarray, "block unknown"]
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Gaussian:
     """A block's covariance is its root times the root's transpose.
 
     Attributes:
@@ -28,12 +29,12 @@ class Posterior:
     own: int
 
     @classmethod
-    def of(cls, jacobians: Sequence[np.ndarray], own: int) -> "Posterior":
+    def of(cls, jacobians: Sequence[np.ndarray], own: int) -> "Gaussian":
         """From the Jacobian of each block's weighted residuals, those of the priors included."""
-        triangles = in_threads(_triangle, jacobians)
-        shared = _triangle(np.concatenate([triangle[own:, own:] for triangle in triangles]))
-        for triangle in triangles:
-            triangle[own:, own:] = shared
+        triangles = in_threads(triangle, jacobians)
+        shared = triangle(np.concatenate([one[own:, own:] for one in triangles]))
+        for one in triangles:
+            one[own:, own:] = shared
         identity = np.eye(len(triangles[0]))
         roots = in_threads(lambda one: scipy.linalg.solve_triangular(one, identity), triangles)
         return cls(np.array(roots), own)
@@ -42,12 +43,7 @@ class Posterior:
         """The covariance times the sum of these gradients."""
         whitened = (gradients[:, None] @ self.roots)[:, 0]
         whitened[:, self.own :] = whitened[:, self.own :].sum(axis=0)
-        return self._coloured(whitened)
-
-    def drawn(self, random: np.random.Generator) -> ByBlock:
-        whitened = random.normal(size=self.roots.shape[:2])
-        whitened[:, self.own :] = whitened[0, self.own :]
-        return self._coloured(whitened)
+        return (self.roots @ whitened[..., None])[..., 0]
 
     def variances(self, block: int, rows: np.ndarray) -> np.ndarray:
         """Of each of these combinations of a block's unknowns."""
@@ -58,11 +54,8 @@ class Posterior:
         logs = np.log(np.abs(np.diagonal(self.roots, axis1=1, axis2=2)))
         return logs[:, : self.own].sum() + logs[0, self.own :].sum()
 
-    def _coloured(self, whitened: ByBlock) -> ByBlock:
-        return (self.roots @ whitened[..., None])[..., 0]
 
-
-def _triangle(rows: np.ndarray) -> np.ndarray:
+def triangle(rows: np.ndarray) -> np.ndarray:
     """The R of their QR factors, made square. The normal equations would lose too many digits."""
     size = rows.shape[1]
     found = np.linalg.qr(rows, mode="r") if rows.size else np.zeros((0, size))

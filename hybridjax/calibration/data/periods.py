@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .losses import Values, offset_for
+from ..losses import Values, offset_for
 
 _FALSE_ALARMS = 1e-3
 """The level of the test for zeros on fixed weekdays, which four weeks of them pass."""
@@ -62,6 +62,18 @@ def one_case(values: Values) -> float:
     return 1.0 if np.array_equal(values, values.round()) else offset_for(np.abs(values))
 
 
+def increments(
+    times: Values, totals: Values, period: float, keeps_first: bool
+) -> tuple[Values, Values, Values]:
+    """The times and increments of a running total, and when the first of those began.
+
+    A flow's first total is left out, as it may have been counted since before the study's start.
+    """
+    if keeps_first:
+        return times, np.diff(totals, prepend=0.0), times[:1] - period
+    return times[1:], np.diff(totals), times[:1]
+
+
 def counted_rows(
     times: Values,
     values: Values,
@@ -69,13 +81,15 @@ def counted_rows(
     is_daily: bool,
     batches: bool | None = None,
     holds_gaps: bool = False,
+    opening: Values | None = None,
 ) -> Rows:
     """Args:
     periods: The length of each row's own period.
     batches: Whether zeros and missing rows are held by the next row, if the user said so.
     holds_gaps: Whether missing rows are, as in the differences of a running total.
+    opening: When the first row's count began, if that is known.
     """
-    gaps = np.append(np.broadcast_to(periods, len(times))[0], np.diff(times))
+    gaps = np.diff(times, prepend=(times - periods)[:1] if opening is None else opening)
     follows_gap = gaps > 1.5 * periods
     own = Rows(times, values, times - np.where(follows_gap, periods, gaps))
     rows = Rows(times, values, times - gaps)

@@ -4,24 +4,26 @@ import datetime
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import increasing
-from ..errors import InputError, brief, one_of
-from ..models.model import counter
-from ..notes import Guess, warn_of_guesses
-from ..study.calendar import Calendar
-from ..study.periods import months_apart, spacing
-from ..study.study import Study
-from ..study.timeline import as_date
+from ...arrays import increasing
+from ...errors import InputError, brief, one_of
+from ...notes import Guess, warn_of_guesses
+from ...study.calendar import Calendar
+from ...study.periods import months_apart, spacing
+from ...study.study import Study
+from ...study.timeline import as_date
+from ..constants import ASSUMED_ERROR
+from ..derived_loss import DerivedLoss
+from ..free import REPORTING, Free
+from ..likelihood import AbstractLikelihood
+from ..losses import LOSSES, AbstractLoss, Values
 from .dating import dated_by_ends
-from .derived_loss import DerivedLoss
-from .likelihood import AbstractLikelihood
-from .losses import LOSSES, AbstractLoss, SquaredLoss, Values
-from .observations import Data, Observation, ObservationsLike, Series, is_auto
+from .observations import Data, Observation, ObservationsLike, Series
+from .quantities import Quantity, quantity_of
 
 MAX_OBSERVATIONS = 50_000
 _MOST_NOTES = 20
@@ -52,13 +54,16 @@ def load_data(study: Study, observations: ObservationsLike) -> Data:
         if any(other.share_name == name for other in given):
             name += f" {len(given) + 1}"
         guesses: list[str] = []
+        data, trials = _with_trials(spec, name, data)
         table = dated_by_ends(data, spec.kind, spec.dated, guesses, origin)
         notes += [Guess(f"{name}: {guess}") for guess in guesses]
-        for own, own_name, values in _by_region(study, spec, name, table, notes):
-            given.append(_Given(own, own_name, name, values, table.attrs))
+        given += _by_place(study, _Given(spec, name, name, table, trials, table.attrs), notes)
+    if not given:
+        raise InputError("There is nothing to fit: no series is ever above zero.")
 
     calendar = _calendar(study, [one.data.dropna() for one in given])
     series = tuple(_on_clock(study, one, calendar, notes) for one in given)
+    _check_enough(series)
     warn_of_guesses(notes)
     notes = list(map(str, dict.fromkeys(notes)))
     if len(notes) > _MOST_NOTES:
@@ -70,35 +75,71 @@ class _Given(NamedTuple):
     spec: Observation
     name: str
     share_name: str
-    data: pd.Series
+    data: Any
+    """A Series, or at first perhaps a DataFrame."""
+    trials: np.ndarray | None
     about: Mapping[Hashable, object]
     """What the reader says of the data."""
 
 
-def _by_region(
-    study: Study, spec: Observation, name: str, data: pd.Series | pd.DataFrame, notes: list[str]
-) -> Iterator[tuple[Observation, str, pd.Series]]:
-    if isinstance(data, pd.Series):
-        yield spec, name, _checked(data)
-        return
-    if spec.region is not None or not set(map(str, data.columns)) & set(study.regions):
+def _with_trials(spec: Observation, name: str, data: Any) -> tuple[Any, np.ndarray | None]:
+    """The data without rows of no trials, and the trials in the data's shape."""
+    given = spec.trials() if callable(spec.trials) else spec.trials
+    if given is None:
+        return data, None
+    try:
+        if isinstance(given, pd.Series | pd.DataFrame):
+            given = _as_pandas(given).reindex(data.index)
+            given = given.reindex(columns=data.columns) if given.ndim == data.ndim == 2 else given
+        trials = np.broadcast_to(np.asarray(given, float).T, data.shape[::-1]).T
+    except (TypeError, ValueError):
+        raise InputError(f"The trials of {name} must be one number, or one for each row.") from None
+    counts = data.to_numpy()
+    is_wrong = ~np.isnan(counts) & ~((counts >= 0) & (counts <= trials) & np.isfinite(trials))
+    if is_wrong.any():
+        at = tuple(np.argwhere(is_wrong)[0])
         raise InputError(
-            "Observations take one series, or a DataFrame with a column for each region. "
-            "Pick one from any other with hybridjax.read_series."
+            f"{name} has {counts[at]:g} of {trials[at]:g} trials at {str(data.index[at[0]])[:10]}. "
+            "Each count must lie between 0 and its trials."
         )
-    for region, column in data.items():
-        if (column > 0).any():
-            yield replace(spec, region=str(region)), f"{name}[{region}]", _checked(column)
+    if np.nanmax(counts, initial=0.0) <= 1 and np.any(counts % 1 > 0):
+        raise InputError(f"{name} holds shares. Give the counts: each share times its trials.")
+    order = data.index.argsort()  # as the rows will be when they are dated
+    return data.where(trials > 0).iloc[order], trials[order]
+
+
+def _by_place(study: Study, given: _Given, notes: list[str]) -> Iterator[_Given]:
+    """A column is headed by a region, a stratum, or one of each."""
+    spec, name, _, data, trials, _ = given
+    if isinstance(data, pd.Series):
+        yield given._replace(data=_checked(data))
+        return
+    headings = [tuple(map(str, np.atleast_1d(np.array(one, object)))) for one in data.columns]
+    strata = study._places.stratum_labels
+    axes = [
+        "region" if set(labels) & set(study.regions) else "stratum" if set(labels) & strata else ""
+        for labels in zip(*headings, strict=True)
+    ]
+    if not axes or len(set(axes)) < len(axes) or any(not a or getattr(spec, a) for a in axes):
+        raise InputError(
+            "Observations take one series, or a DataFrame with a column for each region, each "
+            "stratum, or each pair of them. Pick one from any other with hybridjax.read_series."
+        )
+    for position, heading in enumerate(headings):
+        column, own_name = data.iloc[:, position], f"{name}[{', '.join(heading)}]"
+        if column.notna().any() and (column.any() or spec.loss not in ("squared", "log")):
+            own = replace(spec, **dict(zip(axes, heading, strict=True)))
+            own_trials = None if trials is None else trials[:, position]
+            yield given._replace(spec=own, name=own_name, data=_checked(column), trials=own_trials)
         else:
-            left_out = f"{name}[{region}] is never above zero, so it is not fitted or forecast."
-            notes.append(Guess(f"{left_out} Take it out of the data, or add it to a neighbour."))
+            left_out = f"{own_name} is never above zero, so it is not fitted or forecast."
+            notes.append(Guess(f'{left_out} Zeros count under a loss for counts, such as "auto".'))
 
 
-def _loss_for(given: str | AbstractLikelihood, observed: Values) -> AbstractLoss:
+def _likelihood(given: str | AbstractLikelihood, observed: Values) -> AbstractLoss | None:
     if isinstance(given, AbstractLikelihood):
         return DerivedLoss.checked(given, observed)
-    loss = SquaredLoss() if is_auto(given) else LOSSES[given]
-    return loss.for_series(observed)
+    return LOSSES.get(given)
 
 
 def _as_observations(given: object) -> list[Observation]:
@@ -156,7 +197,7 @@ def _calendar(study: Study, loaded: Sequence[pd.Series]) -> Calendar:
 
 def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str]) -> Series:
     """It adds to `notes` what became of the values that were given."""
-    spec, name, share_name, data, about = given
+    spec, name, share_name, data, trials, about = given
     is_given = data.notna().to_numpy()
     is_dated = isinstance(data.index, pd.DatetimeIndex)
     clock = np.asarray(calendar.times(data.index) if is_dated else data.index, float)
@@ -178,7 +219,8 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str])
     if spec.kind == "daily" and period * calendar.days > 1.5 * stated:  # most rows are absent
         months = months and round(stated / 30.4)
         period = stated / calendar.days
-    quantity = _quantity(study, spec)
+    elif len(times) == 1 and np.isfinite(stated):
+        period = stated / calendar.days
     region = None if spec.region is None else study._places.region(str(spec.region))
     series = Series(
         spec=spec,
@@ -193,23 +235,23 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str])
         calendar=calendar,
         holds_gaps=holds_gaps,
         earliest=study.timeline.start,
-        compartments=quantity.compartments,
-        flows=quantity.flows,
-        strata=_strata(study, spec),
+        quantity=_quantity(study, given),
         region=None if region is None else study.regions.index(region),
-        loss=SquaredLoss(),
+        likelihood=None,
+        by_increments=spec.kind == "cumulative" and _is_running_total(name, values, notes),
+        denominators=None if trials is None else dict(zip(times, trials[is_given], strict=True)),
+        first_gap=_first_gap(about, data.name, calendar),
     )
 
     # A day's count runs up to the start of its date. A month that begins with the study is kept.
     counted_from = series.periods_after(times, -1) if spec.kind == "daily" else times
     leeway = series.day if series.months and spec.kind == "daily" else 0.0
     is_usable = counted_from + leeway >= study.timeline.start - 1e-9 * series.period
-    if is_usable.sum() < 3 or not (values[is_usable] > 0).any():
-        raise InputError(
-            f"{name} needs at least 3 values after the study's start, and one above zero."
-        )
-    series = replace(series, loss=_loss_for(spec.loss, values[is_usable]))
     series = series.holding(times[is_usable], values[is_usable])
+    if not len(series.times):
+        needed = "two totals" if series.by_increments else "a value"
+        raise InputError(f"{name} needs {needed} after the study's start.")
+    series = replace(series, likelihood=_likelihood(spec.loss, series.values))
     if values[~is_usable].any():
         count = np.sum(~is_usable)
         notes.append(f"{name}: {count} value(s) from before the study's start were left out.")
@@ -225,45 +267,61 @@ def _notes_on(series: Series) -> Iterator[str]:
     if negative and series.loss.reads_negatives_as_zero:
         reading = f"the {series.loss.name} loss reads {negative} negative value(s) as zero."
         yield f"{series.name}: {reading}"
-
-
-class _Quantity(NamedTuple):
-    compartments: tuple[str, ...]
-    flows: tuple[str, ...]
-
-
-def _quantity(study: Study, spec: Observation) -> _Quantity:
-    model = study.model
-    named = [spec.of] if isinstance(spec.of, str) else list(spec.of or ())
-    names_compartments = bool(named) and set(named) <= set(model.compartments)
-    if spec.kind == "active" or (spec.kind == "cumulative" and names_compartments):
-        kind = "compartment (a flow needs kind daily or cumulative)"
-        compartments = [one_of(kind, name, model.compartments) for name in named or model.infected]
-        return _Quantity(tuple(compartments), flows=())
-    flows = tuple(one_of("flow", name, study._flow_names) for name in named) or _new_cases(study)
-    return _Quantity(tuple(map(counter, flows)), flows)
-
-
-def _new_cases(study: Study) -> tuple[str, ...]:
-    """The flow named `cases`, or else those into the infected compartments."""
-    flows = study.model.flows
-    if any(flow.name == "cases" for flow in flows):
-        return ("cases",)
-    infected = study.model.infected
-    entering = [
-        flow.name for flow in flows if flow.target in infected and flow.source not in infected
-    ]
-    if not entering:
-        raise InputError(
-            "No flow enters the infected compartments: say which flow is observed, with `of`."
+    if _cannot_measure_noise(series):
+        yield Guess(
+            f"{series.name} has too few values to show its noise, so an error of "
+            f'{ASSUMED_ERROR:.0%} is assumed. State it with `sd`, or use the loss "poisson" or '
+            '"binomial".'
         )
-    return tuple(dict.fromkeys(entering))
 
 
-def _strata(study: Study, spec: Observation) -> np.ndarray:
-    covered = np.ones((*study.shape[:-1], 1))
+def _cannot_measure_noise(series: Series) -> bool:
+    is_open = series.spec.loss in ("auto", "squared", "log", "negative-binomial")
+    return is_open and series.spec.sd is None and len(series.times) < 3
+
+
+def _check_enough(series: Sequence[Series]) -> None:
+    if all(map(_cannot_measure_noise, series)) and len(series[0].published[0]) < 3:
+        raise InputError(
+            f"{series[0].name} needs at least 3 values after the study's start, to show its noise. "
+            'With fewer, give `sd`, or use the loss "poisson" or "binomial".'
+        )
+    for one in series:
+        is_scaled = one.loss.has_scale and one.spec.sd is None
+        if not one.values.any() and (is_scaled or not any(s.values.any() for s in series)):
+            raise InputError(f"{one.name} needs a value above zero after the study's start.")
+
+
+def _is_running_total(name: str, values: Values, notes: list[str]) -> bool:
+    """No total of counts is corrected downwards in one row of ten."""
+    falls = int(np.sum(np.diff(values) < 0))
+    if falls <= max(0.1 * len(values), 2):
+        return True
+    notes.append(
+        Guess(
+            f"{name} falls in {falls} of {len(values)} rows, so each total is fitted as a separate "
+            'measurement. To fit its increments, give them with the kind "daily".'
+        )
+    )
+    return False
+
+
+def _first_gap(about: Mapping[Hashable, Any], column: Hashable, calendar: Calendar) -> float | None:
+    gap = about.get("first_gaps", {}).get(column)
+    return gap / pd.Timedelta(days=calendar.days) if isinstance(gap, pd.Timedelta) else gap
+
+
+def _quantity(study: Study, given: _Given) -> Quantity:
+    spec = given.spec
+    quantity = quantity_of(study, spec.of, spec.kind)
+    is_share = quantity.expression or isinstance(spec.reporting, Free) or spec.reporting != 1
+    if given.trials is not None and not is_share and np.max(sum(study.initial.values())) > 1.5:
+        raise InputError(f'{given.name} is binomial, so `of` must be a share, such as "R / N".')
     if spec.stratum is not None:
-        places = study._places
-        label = one_of("stratum", spec.stratum, sorted(places.stratum_labels))
-        covered *= places.strata_with(label)[:, None]
-    return covered
+        one_of("stratum", spec.stratum, sorted(study._places.stratum_labels))
+    return replace(
+        quantity,
+        stratum=spec.stratum,
+        is_whole=bool(quantity.expression) and spec.region is None,
+        share=REPORTING + given.share_name if isinstance(spec.reporting, Free) else None,
+    )

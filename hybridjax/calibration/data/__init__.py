@@ -1,0 +1,1 @@
+"""Observed series: what they measure, and the period that each row covers."""

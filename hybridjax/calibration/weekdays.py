@@ -1,0 +1,67 @@
+"""Weekday effects: factors on the daily counts, which move them between days and may drift."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import chdtrc
+
+from .constants import DRIFT_DAYS, FALSE_ALARMS
+from .data.observations import Series
+from .data.periods import one_case
+from .losses import Values
+
+_LARGEST_EFFECT = 5.0
+"""A larger ratio to the model is a bulk report, and no weekday's."""
+_PRIOR_ROWS = 0.3
+"""An effect of 1 counts as so many rows, for a kind of row that is seldom seen."""
+
+
+def shows_weekdays(series: Series) -> bool:
+    """By the test of Kruskal & Wallis 1952, on each row's ratio to the week around it."""
+    if not series.is_daily:
+        return False
+    totals = np.cumsum([series.values, series.spans], axis=1)
+    ends = series.times + np.array([[-4], [3]]) * series.day
+    counts, days = (np.diff(np.interp(ends, series.times, own, 0), axis=0)[0] for own in totals)
+    half = one_case(series.values) / 2
+    ratios = (series.values + half) / (np.maximum(counts, 0) / days * series.spans + half)
+    count = len(ratios)
+    ranks = ratios.argsort(kind="stable").argsort() - (count - 1) / 2
+    _, kinds, sizes = np.unique(kinds_of(series), return_inverse=True, return_counts=True)
+    statistic = 12 / (count * (count + 1)) * np.sum(np.bincount(kinds, ranks) ** 2 / sizes)
+    return bool(chdtrc(len(sizes) - 1, statistic * 6 / 7) < FALSE_ALARMS)  # a row is in its week
+
+
+def weekday_effects(
+    series: Series, fitted: Values, trust: Values, leaves_own_out: bool = True
+) -> Values:
+    """The kernel-weighted mean of observed / fitted, over the rows of each kind."""
+    kinds = kinds_of(series)
+    fitted = np.maximum(fitted, 1e-9 * series.loss.offset)
+    # The ratio of a count under ten is mostly chance.
+    weights = np.maximum(trust, 0.05) * fitted / (fitted + 10 * one_case(series.values))
+    ratios = np.maximum(series.values, 0) / fitted
+    ratios = np.minimum(ratios, np.maximum(_LARGEST_EFFECT, 1 / (weights + 1e-9)))
+    effects = np.ones(len(kinds))
+    for kind in np.unique(kinds):
+        own = weights * (kinds == kind)
+        total, count = near(series, own * ratios), near(series, own)
+        if leaves_own_out:
+            total, count = total - own * ratios, count - own
+        effects[kinds == kind] = ((total + _PRIOR_ROWS) / (count + _PRIOR_ROWS))[kinds == kind]
+    return effects * near(series, series.spans) / near(series, series.spans * effects)
+
+
+def kinds_of(rows: Series) -> np.ndarray:
+    """Rows are of one kind if they end on the same weekday, and are as long."""
+    days = np.round((rows.times - rows.published[0][0]) / rows.period)
+    return days % 7 + 7 * np.minimum(np.round(rows.spans / rows.period), 4)
+
+
+def near(series: Series, values: Values) -> Values:
+    """For each row, the sum of the values of the rows around it, by a Gaussian whose top is 1."""
+    positions = np.round((series.times - series.times[0]) / series.period).astype(int)
+    width = max(DRIFT_DAYS * series.day / series.period, 8.0)
+    if positions[-1] > 100 * len(positions) or width > len(positions):
+        return np.full(len(values), values.sum())
+    summed = gaussian_filter1d(np.bincount(positions, values), width, mode="constant")
+    return summed[positions] * width * np.sqrt(2 * np.pi)
