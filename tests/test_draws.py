@@ -55,8 +55,8 @@ def test_portugals_draws_give_the_fits_band(data):
     drawn = np.log(np.quantile(runs.total()[:, 3:], [0.05, 0.95], axis=0))
     misses = np.abs(drawn - band) / np.diff(band, axis=0)
     assert np.median(misses) < 0.08
-    # In the last weeks the band's lower edge falls faster than people recover, as no run can.
-    assert misses[:, :-21].max() < 0.25
+    assert misses.max() < 0.25
+    assert (np.diff(band, axis=0)[0, 100:] < 0.8).all()  # draws that left the ridge would spread far wider
 
 
 def test_a_hard_threshold_is_found_with_its_range():

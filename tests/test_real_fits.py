@@ -30,6 +30,20 @@ def test_portugal(fit, cli, tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "again" / "trajectory.csv")["I"], curves["fitted"], rtol=1e-3)
 
 
+def test_portugal_by_optax_alone(fit, monkeypatch):
+    monkeypatch.setattr("scipy.optimize.least_squares", None)
+    summary, _, _ = fit("portugal", "--optimizer", "optax", "--set", "fit.draws=10")
+    assert summary["rmse"] <= 3600
+
+
+def test_ebolas_running_totals_at_uneven_dates(fit, data):
+    series = ["--series", "Cases_SierraLeone=cases", "--series", "Deaths_SierraLeone=deaths"]
+    flags = ["--date-column", "Date", "--population", 7e6, "--generation-time", 15]
+    _, curves, _ = fit("--data", data / "ebola-west-africa.csv", *series, *flags)
+    totals = curves.groupby("series")[["fitted", "observed"]].sum()
+    np.testing.assert_allclose(totals["fitted"], totals["observed"], rtol=0.2)
+
+
 @pytest.mark.parametrize(("flags", "most"), [([], 3450), (["--move-breakpoints"], 3300), (["--segments", 9], 3300)])
 def test_portugal_without_the_prior(fit, flags, most):
     summary, _, parameters = fit("portugal", "--no-prior", *flags)

@@ -36,9 +36,9 @@ ROUGH_ERROR = 0.3
 """Of the logarithms in the first approach. A model that is that near has the epidemic's shape."""
 OUTLYING = 3.0
 """In standard deviations. Of Gaussian rows, 3 in 1,000 lie further out."""
-LEAST_ROBUST_SIZE = 50.0
-"""The negative binomial's least k beside outliers, which a smaller one would take for chance. Any
-further dispersion goes into the scale."""
+ROBUST_SIZE = 50.0
+"""The negative binomial's k beside outliers, which a fitted one would take for chance. The drifting
+scale holds the dispersion. So the noise is Poisson's for small counts, and proportional for large."""
 DRIFT_DAYS = 28.0
 """Weekday effects and the size of the noise stay alike so long: four of each weekday either way."""
 MOST_CORRELATED = {"counts": 0.5, "levels": 0.85}

@@ -88,9 +88,7 @@ class DerivedLoss(AbstractLoss):
     def log_densities(self, fitted: Values, observed: Values, scale: Numbers = 1.0) -> Values:
         return self._derivatives(fitted, observed).log_density
 
-    def estimated(
-        self, fitted: Values, observed: Values, leverages: Numbers = 0.0, trust: Numbers = 1.0
-    ) -> Self:
+    def estimated(self, fitted: Values, observed: Values, leverages: Numbers = 0.0) -> Self:
         if not np.isfinite(fitted).all():  # the model has failed, which the fit reports
             return self
         likelihood = self.likelihood.estimated(np.maximum(fitted, self._floor), observed.copy())

@@ -11,11 +11,12 @@ from ..config import one_blas_thread
 from ..notes import warn
 from ..parallel.threads import in_threads
 from .arrow import ByBlock
-from .constants import NEAR, REACH, USUAL_PRIOR_SD
+from .constants import NEAR, REACH
 from .correction import Correction
 from .forward import Forward
 from .free import REPORTING, Unknown
 from .known_schedules import FITTED
+from .noise import rms
 from .objective import Objective
 from .posterior import Posterior
 from .unknowns import Point
@@ -29,33 +30,35 @@ _PROBES = 16
 class _Draw(NamedTuple):
     flat: np.ndarray
     misses: np.ndarray
-    """Of each row of its curves from their linearised ones, in the band's standard deviations."""
-
-    @property
-    def miss(self) -> float:
-        return float(np.sqrt(np.mean(self.misses**2)))
+    """Of each row from its linearised value, in the band's sd, or in the draw's size if more."""
+    miss: float
+    was_damped: bool = False
 
 
 class LaplaceDraws:
+    """The first few show whether damped steps are worth their time, and whether the band is right."""
+
     def __init__(self, posterior: Posterior, count: int, seed: int) -> None:
         self.posterior, self.count = posterior, count
         self.random = np.random.default_rng([seed, 1])
-        objective = posterior.objective
+        objective, prior = posterior.objective, posterior.objective.prior
         self.correction = Correction(objective)
-        by_series = zip(
-            objective.series, self.correction.slopes, objective.fitted_slopes, strict=True
-        )
-        sds = [posterior.spread(objective.block_of(s), a[:, None] * b)[0] for s, a, b in by_series]
-        self.weights = [1 / np.maximum(sd, 0.1 * np.median(sd) + 1e-9) for sd in sds]
-        prior = objective.prior
-        self.limits = REACH * np.maximum(1 / np.diag(prior.rows) / USUAL_PRIOR_SD, 1.0)
+        self.weights = []
+        for number, series in enumerate(objective.series):
+            rows = self.correction.slopes[number][:, None] * objective.fitted_slopes[number]
+            sd, _ = posterior.spread(objective.block_of(series), rows)
+            self.weights.append(1 / np.maximum(sd, 0.1 * np.median(sd) + 1e-9))
+        self.limits = REACH * prior.scales
         if prior.moving:  # the breaks must stay in their order
             gaps = np.diff(objective.forward.edges(objective.point))
             self.limits[1 - len(gaps) :] = 0.499 * np.minimum(gaps[1:], gaps[:-1])
+        self.damps = objective.forward.is_small(len(prior.directions))
 
     @cached_property
     def _probes(self) -> list[_Draw]:
-        return self._drawn(min(_PROBES, self.count))
+        probes = self._drawn(min(_PROBES, self.count))
+        self.damps = any(one.was_damped for one in probes)
+        return probes
 
     def follow_the_band(self) -> bool:
         """Whether runs of the model can give the linearised band, in all but one row of 100."""
@@ -67,13 +70,13 @@ class LaplaceDraws:
     def flats(self) -> np.ndarray:
         """A row a draw. One that stays over a standard deviation off is replaced."""
         found = self._probes + self._drawn(self.count - len(self._probes))
-        failed = sum(not one.miss < 1 for one in found)
+        failed = sum(one.miss > 1 for one in found)
         found += self._drawn(2 * failed)
         found.sort(key=lambda one: max(one.miss, 1.0))  # the good ones keep their order
         if failed > 0.2 * self.count:
             warn(
-                f"{failed / self.count:.0%} of the draws could not be made to follow the fit's band, "
-                "so they may be too narrow or too wide. Free fewer values, or narrow their priors."
+                f"{failed / self.count:.0%} of the draws could not be made to keep to the data, so "
+                "they may be too narrow or too wide. Free fewer values, or narrow their priors."
             )
         return np.array([one.flat for one in found[: self.count]])
 
@@ -81,22 +84,22 @@ class LaplaceDraws:
         return in_threads(self._corrected, self.posterior.shifts(count, self.random))
 
     def _corrected(self, shift: ByBlock) -> _Draw:
-        correction, aims = self.correction, self.correction.aims(shift)
-        origin = correction.origin
+        correction, origin = self.correction, self.correction.origin
+        aims, weights = correction.aims(shift), np.concatenate(self.weights)
+        size = max(rms(np.concatenate(correction.misses(origin, aims)) * weights), 1.0)
 
         def measured(trial: Objective) -> _Draw:
-            misses = np.concatenate(correction.misses(trial, aims)) * np.concatenate(self.weights)
-            if np.any(np.abs(trial.unknowns - origin.unknowns) > 1.001 * self.limits):
-                misses += np.inf
-            flat = trial.point.flat(origin.prior.moving)
-            return _Draw(flat, np.nan_to_num(misses, nan=1e9, posinf=1e9).astype(np.float32))
+            misses = np.concatenate(correction.misses(trial, aims)) * weights / size
+            is_inside = np.all(np.abs(trial.unknowns - origin.unknowns) <= 1.001 * self.limits)
+            misses = np.where(is_inside & (np.abs(misses) < 1e9), misses, 1e9)
+            return _Draw(trial.point.flat(origin.prior.moving), misses.astype("f4"), rms(misses))
 
         found = measured(correction.by_chords(np.clip(shift, -self.limits, self.limits), NEAR / 2))
-        if found.miss < NEAR or not origin.forward.is_small(len(origin.prior.directions)):
+        if found.miss < NEAR or not self.damps:
             return found
-        weights = [own / len(found.misses) ** 0.5 for own in self.weights]
-        damped = measured(correction.by_damped_steps(shift, weights, self.limits, NEAR))
-        return min(found, damped, key=lambda one: one.miss)
+        relative = [own / size / len(weights) ** 0.5 for own in self.weights]
+        damped = measured(correction.by_damped_steps(shift, relative, self.limits, NEAR))
+        return damped._replace(was_damped=True) if damped.miss < found.miss / 2 else found
 
 
 def _by_unknown(

@@ -15,6 +15,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import betaln, gammaln, xlogy
 
 from ..aliases import ArrayLibrary, Numbers
+from .constants import ROBUST_SIZE
 
 Values = Float[np.ndarray, " time"]
 """A number for each time of a series."""
@@ -73,9 +74,7 @@ class AbstractLoss(abc.ABC):
             limit = 1 / self.spread(fitted)
             return Residuals(values, np.where(abs(values) > 1e-3, error * limit**2 / values, limit))
 
-    def estimated(
-        self, fitted: Values, observed: Values, leverages: Numbers = 0.0, trust: Numbers = 1.0
-    ) -> Self:
+    def estimated(self, fitted: Values, observed: Values, leverages: Numbers = 0.0) -> Self:
         """The loss with the nuisance values that suit these rows."""
         return self
 
@@ -162,7 +161,7 @@ class PoissonLoss(AbstractLoss):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NegativeBinomialLoss(AbstractLoss):
     name: str = "negative-binomial"
-    size: float = 50.0
+    size: float = ROBUST_SIZE
     """The k in variance = mean + mean² / k."""
 
     reads_negatives_as_zero = True
@@ -181,9 +180,7 @@ class NegativeBinomialLoss(AbstractLoss):
         ways = gammaln(count + k) - gammaln(k) - gammaln(count + 1)
         return ways - k * np.log1p(mean / k) - count * np.log1p(k / mean)
 
-    def estimated(
-        self, fitted: Values, observed: Values, leverages: Numbers = 0.0, trust: Numbers = 1.0
-    ) -> Self:
+    def estimated(self, fitted: Values, observed: Values, leverages: Numbers = 0.0) -> Self:
         """By the adjusted profile likelihood of Cox & Reid 1987: l(k) + Σ leverage × log sd(k).
 
         The second term restores the noise that the fit has absorbed.
@@ -192,7 +189,7 @@ class NegativeBinomialLoss(AbstractLoss):
         def cost(log_size: float) -> float:
             loss = replace(self, size=np.exp(log_size))
             absorbed = leverages * np.log(loss.spread(fitted))
-            return -np.sum(trust * loss.log_densities(fitted, observed) + absorbed)
+            return -np.sum(loss.log_densities(fitted, observed) + absorbed)
 
         found = minimize_scalar(cost, bounds=np.log([0.05, 1e7]), options={"xatol": 3e-3})
         return replace(self, size=float(np.exp(found.x)))  # pyright: ignore[reportAttributeAccessIssue]

@@ -111,9 +111,9 @@ class Noise:
             return self
         effects = weekday_effects(series, fitted, self.trust) if self.has_weekdays else self.effects
         expected = effects * fitted
-        loss = self.loss.estimated(expected, observed, leverages, self.trust)
-        if self.has_outliers and isinstance(loss, NegativeBinomialLoss):
-            loss = replace(loss, size=max(loss.size, constants.LEAST_ROBUST_SIZE))
+        loss = (
+            self.loss if self.has_outliers else self.loss.estimated(expected, observed, leverages)
+        )
         if isinstance(loss, DerivedLoss):
             return replace(self, loss=loss, effects=effects, scales=np.ones(len(observed)))
 

@@ -168,6 +168,11 @@ class Prior:
         return self.in_unknowns(self.directions[:, chosen].T)
 
     @property
+    def scales(self) -> np.ndarray:
+        """Of each unknown: 1, or more under a prior that is wider than the usual one."""
+        return np.maximum(1 / np.diag(self.rows) / constants.USUAL_PRIOR_SD, 1.0)
+
+    @property
     def counts(self) -> ByBlock:
         """The shared rows count once, in the first block."""
         counts = np.ones_like(self.tails)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..optimisers.least_squares import least_squares
 from .arrow import ByBlock
-from .constants import REACH, SETTLED, SOLVER_ERROR, USUAL_PRIOR_SD
+from .constants import REACH, SETTLED, SOLVER_ERROR
 from .correction import Correction
 from .objective import Objective
 
@@ -73,7 +73,7 @@ def trust_region(
 def _box(objective: Objective, gap: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bounds of each unknown, and the size of a fair first step in it."""
     prior, breaks = objective.prior, objective.point.breaks
-    scale = np.maximum(1 / np.diag(prior.rows) / USUAL_PRIOR_SD, 1.0)
+    scale = prior.scales
     lower, upper = -REACH * scale, REACH * scale
     if prior.moving and gap:
         own, middles = slice(-len(breaks), None), (breaks[1:] + breaks[:-1]) / 2
@@ -123,14 +123,13 @@ def by_scoring(
         if follows_volume and count % 3 == 1:
             objective = objective.with_volume_slope(volume_slope(objective))
         _, distance = objective.newton_step()
-        moved = objective if distance < settled else step(objective)
-        has_settled = moved is objective and distance < 3 * settled
-        if not learns and moved is objective and count:
-            return Minimum(objective, has_settled)
-        if learns and has_settled and count > 2:
-            point, series = objective.point, objective.series
-            if not objective.forward.refine(point, series, SOLVER_ERROR["learnt"]):
-                return Minimum(objective, True)
+        moved = step(objective)
+        has_settled = distance < settled * (3 if moved is objective else 1)  # rounding may stop it
+        if not learns and count and (has_settled or moved is objective):
+            return Minimum(moved, has_settled)
+        may_end = learns and has_settled and count > 2
+        if may_end and not moved.forward.refine(moved.point, moved.series, SOLVER_ERROR["learnt"]):
+            return Minimum(moved, True)
         # The first step only catches up with the new rows.
         objective = moved.relearnt(objective) if learns and count else moved
     return Minimum(objective, False)
