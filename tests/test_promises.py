@@ -81,6 +81,9 @@ def test_stored_studies_reach_their_data_and_designs():
     study = hj.load(STORED / "reports.toml")
     *_, levels_in_b, listed = load_data(study, options_for(study, "fit")["observations"]).series
     assert (set(levels_in_b.values), list(listed.values[-3:])) == ({20}, [3, 1, 1])
+    study = hj.load(STORED / "survey.toml")
+    young, old, _ = load_data(study, options_for(study, "fit")["observations"]).series
+    assert (list(young.values), list(old.trials)) == ([3, 9], [25, 30])
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
