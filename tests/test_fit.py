@@ -35,6 +35,12 @@ def test_automatic_segments_recover_the_curve():
     assert fit.losses == {"observed": "log"}
 
 
+def test_automatic_segments_may_be_one():
+    fit = hj.fit(STUDY, hj.Observation(noisy(I[:40]), loss="log"), BETA, starts=1)
+    assert fit.estimates["estimate"].tolist() == pytest.approx([0.25], rel=0.01)
+    assert fit.draws.shape == (200, 1)
+
+
 @pytest.mark.parametrize(("loss", "memory"), [("log", 0.0), ("squared", 0.0), ("log", 0.6)])
 def test_intervals_cover_the_truth_even_if_the_loss_is_wrong_about_the_noise(loss, memory):
     hits = []

@@ -52,6 +52,16 @@ def test_a_running_total_is_fitted_as_its_increments_and_shown_as_it_was_given()
     assert (ahead["lower"] > totals[45.0]).all()
 
 
+def test_a_total_that_is_taken_back_counts_for_nothing():
+    totals = CASES.cumsum()
+    wrong = totals + 50_000 * (totals.index == 20) - 400 * (totals.index == 10)
+    found, expected = (
+        hj.fit(STUDY, hj.Observation(given, kind="cumulative", loss="poisson"), ["beta"], starts=1)
+        for given in (wrong, totals.drop([10.0, 20.0]))
+    )
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood)
+
+
 def test_a_compartments_total_keeps_its_first_value():
     totals = pd.Series(R[[30, 40]].round(), [30, 40])
     fit = hj.fit(STUDY, hj.Observation(totals, "R", kind="cumulative", loss="poisson"), ["beta"], starts=1)

@@ -127,7 +127,6 @@ def test_least_squares_solves_the_normal_equations(scale):
     assert found.converged
     np.testing.assert_allclose(found.point, expected, rtol=1e-7)
     np.testing.assert_allclose(found.cost, np.sum(line(expected)[0] ** 2) / 2)
-    np.testing.assert_allclose(found.jacobian, DESIGN)
 
 
 @pytest.mark.parametrize("scale", [None, np.array([10.0, 0.1])])

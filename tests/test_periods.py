@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import hybridjax as hj
 from hybridjax.calibration.data.loading import load_data
+from hybridjax.forecasting.inputs import by_week
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 DATES = pd.date_range("2021-01-01", "2021-12-31")
@@ -270,7 +271,7 @@ def test_monthly_counts_in_a_study_in_months():
 def test_weekly_totals_leave_out_a_week_that_lacks_a_day():
     reports = pd.Series(1.0, DATES[2:30]).drop(DATES[12])
     found = loaded(reports)
-    assert [list(part) for part in found.by_week(found.values, 2)] == [[9, 23, 30], [7, 7, 7]]
+    assert [list(part) for part in by_week(found, found.values, 2)] == [[9, 23, 30], [7, 7, 7]]
 
 
 def test_a_running_total_on_the_firsts_of_months_is_not_moved(tmp_path):

@@ -1,7 +1,7 @@
 """The hand-set numbers that can change an estimate or an interval, each with its reason.
 
-Limits on iterations and on sizes stand beside their loops. The tests that read a file's batches are
-in `data/periods.py`, and the assumptions of a forecast in `forecasting/outlook.py`.
+Grids, and limits on iterations and sizes, stand beside their loops. The tests that read a file's
+batches are in `data/periods.py`, and the assumptions of a forecast in `forecasting/outlook.py`.
 """
 
 # Priors. They are on the scale without bounds, where 0.1 is about a tenth of a rate.
@@ -24,8 +24,10 @@ SPREAD_GUESS, SPREAD_GUESS_ROWS = 0.05, 0.5
 # Noise
 
 FALSE_ALARMS = 1e-3
-"""The level of the tests for weekday effects, over-dispersion and correlation. Each changes the
-likelihood that the user chose, so it takes strong evidence."""
+"""The level of the tests for weekday effects and correlation. Each changes the likelihood that the
+user chose, so it takes strong evidence."""
+DOUBTFUL = 1e-2
+"""The level at which a χ² test begins to reject Poisson's law, which real counts seldom follow."""
 FEWEST_FOR_DISPERSION = 5
 """With fewer spare rows, a Poisson or binomial series cannot measure its own over-dispersion."""
 ASSUMED_ERROR = 0.1
@@ -38,7 +40,7 @@ OUTLYING = 3.0
 """In standard deviations. Of Gaussian rows, 3 in 1,000 lie further out."""
 ROBUST_SIZE = 50.0
 """The negative binomial's k beside outliers, which a fitted one would take for chance. The drifting
-scale holds the dispersion. So the noise is Poisson's for small counts, and proportional for large."""
+scale holds the dispersion: Poisson's for small counts, and in proportion to large ones."""
 DRIFT_DAYS = 28.0
 """Weekday effects and the size of the noise stay alike so long: four of each weekday either way."""
 MOST_CORRELATED = {"counts": 0.5, "levels": 0.85}

@@ -4,8 +4,8 @@ Gauss–Newton minimises the deviance residuals. They need only first derivative
 where the log density curves upwards, does no harm.
 
 The information in a row is the density's curvature at its peak, times the share of that which the
-residuals have on average. So a heavy tail is as sure as its observed information says, and a density
-that holds a sample size keeps it.
+residuals have on average. That is the observed information for a heavy tail, and a density that
+holds a sample size keeps it.
 """
 
 from dataclasses import dataclass, replace

@@ -1,6 +1,5 @@
 """Joint draws of a fit, each corrected to keep to the data, and their tables."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +13,7 @@ from .arrow import ByBlock
 from .constants import NEAR, REACH
 from .correction import Correction
 from .forward import Forward
-from .free import REPORTING, Unknown
+from .free import REPORTING
 from .known_schedules import FITTED
 from .noise import rms
 from .objective import Objective
@@ -36,7 +35,7 @@ class _Draw(NamedTuple):
 
 
 class LaplaceDraws:
-    """The first few show whether damped steps are worth their time, and whether the band is right."""
+    """The first few show whether damped steps pay, and whether the linearised band is right."""
 
     def __init__(self, posterior: Posterior, count: int, seed: int) -> None:
         self.posterior, self.count = posterior, count
@@ -102,18 +101,11 @@ class LaplaceDraws:
         return damped._replace(was_damped=True) if damped.miss < found.miss / 2 else found
 
 
-def _by_unknown(
-    forward: Forward, point: Point, flats: np.ndarray
-) -> Iterator[tuple[Unknown, np.ndarray]]:
-    """Its values along the draws, the intervals and the labels."""
-    for unknown, positions in forward.unknowns.split(point.at(np.arange(len(point.flat())))):
-        yield unknown, unknown.value(flats[:, np.reshape(positions, (-1, len(unknown.labels)))])
-
-
 def draws_table(forward: Forward, point: Point, flats: np.ndarray) -> pd.DataFrame:
     """A column for each key of the fitted study. A reporting share has none, and is left out."""
     columns: dict[str, np.ndarray] = {}
-    for unknown, values in _by_unknown(forward, point, flats):
+    for unknown, positions in forward.unknowns.positions(point):
+        values = unknown.value(flats[:, positions])
         for interval, entry in np.ndindex(values.shape[1:]):
             key = f"policy.{FITTED}.{unknown.name}.{interval}" if unknown.piecewise else unknown.key
             label = unknown.labels[entry]
@@ -130,7 +122,8 @@ def draws_dataset(forward: Forward, point: Point, flats: np.ndarray) -> "xr.Data
 
     coordinates = {"chain": np.arange(2), "draw": np.arange(len(flats) // 2)}
     variables = {}
-    for unknown, values in _by_unknown(forward, point, flats):
+    for unknown, positions in forward.unknowns.positions(point):
+        values = unknown.value(flats[:, positions])
         axes = ["interval"] * unknown.piecewise + [unknown.by] * bool(unknown.by)
         coordinates |= {unknown.by: np.array(unknown.labels)} if unknown.by else {}
         sizes = values.shape[1:2] * unknown.piecewise + values.shape[2:] * bool(unknown.by)

@@ -5,7 +5,7 @@ fit works in z, so every prior is a row of least squares, and sampling it is sti
 """
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,25 +17,19 @@ SCORES = np.linspace(-5.5, 5.5, 1101)
 """The z at which F⁻¹(Φ(z)) is tabulated. Further out, rounding would spoil the upper tail."""
 
 
-class _Family(NamedTuple):
-    arguments: tuple[str, ...]
-    in_scipy: Any
-    """From `scipy.stats` and the arguments to a frozen distribution."""
-
-
-_FAMILIES = {  # with Stan's names and arguments
-    "normal": _Family(("mean", "sd"), lambda stats, mean, sd: stats.norm(mean, sd)),
-    "lognormal": _Family(("mu", "sigma"), lambda stats, mu, sd: stats.lognorm(sd, 0, np.exp(mu))),
-    "student_t": _Family(("df", "mean", "scale"), lambda stats, *given: stats.t(*given)),
-    "gamma": _Family(("shape", "rate"), lambda stats, shape, rate: stats.gamma(shape, 0, 1 / rate)),
-    "exponential": _Family(("rate",), lambda stats, rate: stats.expon(0, 1 / rate)),
-    "beta": _Family(("a", "b"), lambda stats, a, b: stats.beta(a, b)),
-    "uniform": _Family(("lower", "upper"), lambda stats, a, b: stats.uniform(a, b - a)),
+_FAMILIES: dict[str, tuple[str, Any]] = {  # with Stan's names and arguments
+    "normal": ("mean, sd", lambda stats, mean, sd: stats.norm(mean, sd)),
+    "lognormal": ("mu, sigma", lambda stats, mu, sd: stats.lognorm(sd, 0, np.exp(mu))),
+    "student_t": ("df, mean, scale", lambda stats, *given: stats.t(*given)),
+    "gamma": ("shape, rate", lambda stats, shape, rate: stats.gamma(shape, 0, 1 / rate)),
+    "exponential": ("rate", lambda stats, rate: stats.expon(0, 1 / rate)),
+    "beta": ("a, b", lambda stats, a, b: stats.beta(a, b)),
+    "uniform": ("lower, upper", lambda stats, a, b: stats.uniform(a, b - a)),
 }
 
 
 def quantiles(name: str, prior: Any, lower: float, upper: float) -> tuple[np.ndarray, float, float]:
-    """The prior's quantiles at `SCORES`, when it is cut to these bounds; and its own bounds then."""
+    """The quantiles at `SCORES` of the prior cut to these bounds, and its own bounds then."""
     law = _from_text(name, prior) if isinstance(prior, str) else prior
     try:
         with np.errstate(all="ignore"):
@@ -60,12 +54,10 @@ def _from_text(name: str, text: str) -> Any:
 
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     kind = one_of(f"family of the prior of {name}:", match[1].lower() if match else text, _FAMILIES)
-    family = _FAMILIES[kind]
+    arguments, in_scipy = _FAMILIES[kind]
     given = match[2].split(",") if match else []
-    if len(given) != len(family.arguments):
-        raise InputError(
-            f"Write the prior of {name} as {kind}({', '.join(family.arguments)}); got {brief(text)}."
-        )
+    if len(given) != arguments.count(",") + 1:
+        raise InputError(f"Write the prior of {name} as {kind}({arguments}); got {brief(text)}.")
     values = [np.float64(constant(f"Each argument of the prior of {name}", one)) for one in given]
     with np.errstate(all="ignore"):
-        return family.in_scipy(stats, *values)
+        return in_scipy(stats, *values)

@@ -1,18 +1,15 @@
 """The entry point for calibration: check the input, estimate, and gather the result."""
 
 from collections.abc import Iterator
-from functools import cache
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ..aliases import NumbersLike, Options
-from ..analysis.reproduction import EffectiveReproduction
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import reporting_memory
 from ..notes import silenced, warn
 from ..simulation.diagnosis import is_negative, negative_compartment
-from ..simulation.result import Result
 from ..simulation.simulate import check_study, rerun_of, simulate
 from ..study.options import options_for
 from ..study.study import Study
@@ -25,7 +22,7 @@ from .intervals import Intervals, intervals_of
 from .known_schedules import warn_of_replaced
 from .layout import checked_layout
 from .objective import Objective
-from .posterior import Band, Posterior
+from .posterior import Posterior
 from .prior import FIXED
 from .problem import Problem, checked_problem
 from .profiles import log_likelihood
@@ -33,6 +30,7 @@ from .result import Fit
 from .review import review_keys, review_study, review_values
 from .search import search
 from .settings import Settings, refuse_combinations
+from .solve import Minimum
 from .strategies.thresholds import Levels
 from .strategies.windows import fit_windows
 from .unknowns import FreeLike
@@ -55,7 +53,6 @@ NOT_CONVERGED = (
     "The fit did not converge: these values are not a minimum. Raise max_steps, turn the prior on, "
     "or free fewer values."
 )
-_LAPLACE_DRAWS = 200
 
 
 @one_blas_thread
@@ -125,14 +122,14 @@ def fit(
     )
     options |= _placing(study, breakpoints=breakpoints, segments=segments, window=window)
     if options["uncertainty"] != "nuts":
-        options["draws"] = options_for(study, "fit", draws=draws).get("draws", _LAPLACE_DRAWS)
+        options["draws"] = options_for(study, "fit", draws=draws).get("draws", Settings().draws)
     settings = Settings.checked(options)
     problem = checked_problem(study, options.get("observations"), options.get("free"))
     refuse_combinations(problem, settings)
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, problem.data.end)
     estimate = _at_once if settings.window is None else _by_windows
-    return _as_fit(estimate(problem, settings), problem.data, settings)
+    return _as_fit(*estimate(problem, settings), problem.data, settings)
 
 
 def _placing(study: Study, **given: object) -> Options:
@@ -144,63 +141,34 @@ def _placing(study: Study, **given: object) -> Options:
     return {}
 
 
-class _Estimate(NamedTuple):
-    objective: Objective
-    converged: bool
-    criteria: dict[int, float]
-    run: Result
-    reproduction: np.ndarray
-    intervals: Intervals
-    notes: list[str]
-    posterior: Posterior | None = None
-
-
-def _at_once(problem: Problem, settings: Settings) -> _Estimate:
+def _at_once(problem: Problem, settings: Settings) -> tuple[Minimum, Intervals]:
     study, data, unknowns = problem
-    layout = checked_layout(
-        problem, settings.breakpoints, settings.segments, settings.move_breakpoints
-    )
+    placing = settings.breakpoints, settings.segments, settings.move_breakpoints
+    layout = checked_layout(problem, *placing)
     forward = Forward(study, data.series, unknowns, layout.capacity, layout.moving)
     review_study(forward)
-    objective, converged, criteria = search(
-        Objective.at_start(forward, layout), data.series, settings
-    )
+    found = search(Objective.at_start(forward, layout), data.series, settings)
+    objective = found.objective
     review_values(objective)
-    notes = list(objective.prior.notes(study.timeline.unit))
-    is_prepared = layout.moving or objective.prior.is_learnt or Levels.of(forward).scanned
-    if settings.optax is not None and is_prepared:
-        notes.append(
-            "Gauss–Newton placed the breaks, thresholds or first walk, and Optax the rest."
-        )
-
     posterior = Posterior(objective.at(objective.point, True) if layout.moving else objective)
-    run = forward.run(objective.point)
-    # R is needed at many points near by. Its infections are inferred, and warned of, only here.
-    effective_r = EffectiveReproduction(run, by_region=len(objective.unknowns) > 1)
-    intervals = intervals_of(posterior, effective_r, settings)
-    notes += [*posterior.findings[:5], *intervals.notes]
-    return _Estimate(
-        objective, converged, criteria, run, effective_r(run), intervals, notes, posterior
-    )
+    intervals = intervals_of(posterior, settings)
+    notes = [*objective.prior.notes(study.timeline.unit), *posterior.findings[:5], *intervals.notes]
+    if settings.optax and (
+        layout.moving or objective.prior.is_learnt or Levels.of(forward).scanned
+    ):
+        notes.append("Gauss–Newton placed the breaks, thresholds or walk, and Optax finished.")
+    return found, intervals._replace(notes=tuple(notes))
 
 
-def _by_windows(problem: Problem, settings: Settings) -> _Estimate:
-    objective, band, identified, unconverged = fit_windows(problem, settings)
-    review_study(objective.forward)
-    review_keys(objective.forward)
-    notes = [
-        "Each interval is from one window, and takes the state at the window's start as known."
-    ]
-    if unconverged:
-        notes.append(f"{unconverged} of {len(objective.point.pieces)} windows did not converge.")
-    run, no_band = objective.forward.run(objective.point), Band(*np.full(2, np.nan))
-    intervals = Intervals(no_band, no_band, band, identified)
-    reproduction = EffectiveReproduction(run)(run)
-    return _Estimate(objective, not unconverged, {}, run, reproduction, intervals, notes)
+def _by_windows(problem: Problem, settings: Settings) -> tuple[Minimum, Intervals]:
+    found, intervals = fit_windows(problem, settings)
+    review_study(found.objective.forward)
+    review_keys(found.objective.forward)
+    return found, intervals
 
 
-def _as_fit(estimate: _Estimate, data: Data, settings: Settings) -> Fit:
-    objective, intervals, posterior = estimate.objective, estimate.intervals, estimate.posterior
+def _as_fit(found: Minimum, intervals: Intervals, data: Data, settings: Settings) -> Fit:
+    objective, posterior = found.objective, intervals.posterior
     forward, point = objective.forward, objective.point
     shown = [series.shown for series in data.series]
     curves = tables.curve_table(shown, list(map(objective.read, shown)), intervals.curves)
@@ -208,13 +176,11 @@ def _as_fit(estimate: _Estimate, data: Data, settings: Settings) -> Fit:
         curves["reference"] = _unfitted(forward)
     study = fitted_study(forward, point, keeps_plans=settings.reference is None)
     failed = failed_checks(objective)
-    problems = [*_problems(estimate, study), *failed, *(doubts(objective) if posterior else ())]
+    problems = [*_problems(found, study), *failed, *(doubts(objective) if posterior else ())]
     for problem in problems:
         warn(problem)
 
-    reproduction = tables.reproduction_table(
-        data, forward.grid, estimate.reproduction, intervals.reproduction, study.regions
-    )
+    reproduction = tables.reproduction_table(data, forward, intervals.r, intervals.r_band)
     if objective.prior.walks:  # before the data it is only the walk's guess
         first = min(series.times[0] - series.spans[0] for series in data.series)
         reproduction = reproduction.loc[reproduction["time"] >= first].reset_index(drop=True)
@@ -224,22 +190,22 @@ def _as_fit(estimate: _Estimate, data: Data, settings: Settings) -> Fit:
     return Fit(
         study=study,
         curves=curves,
-        parameters=tables.parameter_table(forward.unknowns, point, edges),
+        parameters=tables.parameter_table(objective, edges),
         estimates=estimates,
         reproduction=reproduction,
-        converged=estimate.converged,
+        converged=found.converged,
         losses={noise.series.name: noise.loss.name for noise in objective.noises},
         level=settings.level,
         directions=posterior and _directions(posterior.objective),
-        criteria=estimate.criteria,
+        criteria=dict(found.criteria),
         reference=settings.reference,
-        notes=(*data.notes, *problems, *estimate.notes, *noise_notes(objective)),
+        notes=(*data.notes, *problems, *intervals.notes, *noise_notes(objective)),
         data_hashes=data.hashes,
         failed_checks=tuple(failed),
         log_likelihood=highest,
         aic=2 * (_fitted_values(posterior.objective) - highest) if posterior else np.nan,
         _laplace=posterior,
-        _flats=intervals.flats and cache(intervals.flats),
+        _flats=intervals.flats,
     )
 
 
@@ -271,11 +237,11 @@ def _unfitted(forward: Forward) -> np.ndarray:
     return np.concatenate([forward.read(tracks, series.shown) for series in forward.series])
 
 
-def _problems(estimate: _Estimate, study: Study) -> Iterator[str]:
+def _problems(found: Minimum, study: Study) -> Iterator[str]:
     """What a reader must be warned of."""
-    if not estimate.converged:
+    if not found.converged:
         yield NOT_CONVERGED
-    if is_negative(estimate.run):
+    if is_negative(found.objective.forward.run(found.objective.point)):
         # The fit's fixed steps may be to blame, so the study's own solver has the last word.
         rerun = rerun_of(study)
         run = rerun(None)

@@ -256,9 +256,9 @@ class Forward:
         # A rate may read any region, so it is tried: on those with each binary digit of 0, or of 1.
         flat, unmoved = point.flat(), self.tracks(point)
         regions = np.full(len(flat), -1)
-        for unknown, positions in self.unknowns.split(point.at(np.arange(len(flat)))):
+        for unknown, positions in self.unknowns.positions(point):
             if unknown.by == "region":
-                regions[np.reshape(positions, (-1, count))] = np.arange(count)
+                regions[positions] = np.arange(count)
         for digit in range((count - 1).bit_length()):
             for value in (0, 1):
                 is_moved = (np.arange(count) >> digit) % 2 == value

@@ -26,22 +26,26 @@ _WIDEST = 5.0
 
 class Intervals(NamedTuple):
     curves: Band
-    reproduction: Band
+    r: np.ndarray
+    """The effective reproduction number on the grid: NaN, with a warning, if it has none."""
+    r_band: Band
     coordinates: Band
     """In those of `point.flat`, with the breaks if they have intervals."""
     identified: np.ndarray
     """For each coordinate but the breaks, whether the data pin it down."""
+    posterior: Posterior | None = None
     flats: Callable[[], np.ndarray] | None = None
     """Gives twice the number of draws, a row each, in the same coordinates."""
     notes: tuple[str, ...] = ()
 
 
-def intervals_of(
-    posterior: Posterior, effective_r: EffectiveReproduction, settings: Settings
-) -> Intervals:
+def intervals_of(posterior: Posterior, settings: Settings) -> Intervals:
     objective, level = posterior.objective, settings.level
     forward, point = objective.forward, objective.point
     count, seed = 2 * settings.draws, int(forward.study.seed)
+    # R is needed at many points near by. Its infections are inferred, and warned of, only here.
+    effective_r = EffectiveReproduction(forward.run(point), by_region=len(objective.unknowns) > 1)
+    r = effective_r(forward.run(point))
     coordinates, identified = posterior.coordinates(level)
     if settings.uncertainty == "profile":
         coordinates = profiled(posterior, coordinates, level)
@@ -67,15 +71,15 @@ def intervals_of(
         coordinates, identified, same = with_ranges(
             objective, coordinates, identified, flats, level
         )
-        notes = range_notes(forward.unknowns, point, same)
+        notes = range_notes(objective, same)
     else:
         draws = LaplaceDraws(posterior, count, seed)
         is_linear = count < _DRAWS_RUN / 4 or draws.follow_the_band()
         curves = _curve_band(posterior, level) if is_linear else quantiles(draws.flats, curves_at)
-        reproduction = _reproduction_band(posterior, r_at, level)
-        return Intervals(curves, reproduction, coordinates, identified, lambda: draws.flats)
-    bands = quantiles(flats, curves_at), quantiles(flats, r_at)
-    return Intervals(*bands, coordinates, identified, lambda: flats, tuple(notes))
+        r_band = _reproduction_band(posterior, r_at, level)
+        return Intervals(curves, r, r_band, coordinates, identified, posterior, lambda: draws.flats)
+    bands = quantiles(flats, curves_at), r, quantiles(flats, r_at)
+    return Intervals(*bands, coordinates, identified, posterior, lambda: flats, tuple(notes))
 
 
 def _margin(spread: tuple[np.ndarray, np.ndarray], level: float) -> np.ndarray:

@@ -32,7 +32,7 @@ def rules_beside(policy: Policy, piecewise: Collection[str]) -> dict[str, Abstra
 def plans_after(policy: Policy, piecewise: Collection[str], end: float) -> dict[str, Schedule]:
     """What the schedules say of the piecewise parameters after the data, where a fit is silent."""
     plans = {}
-    for name, schedule in _own_schedules(policy):
+    for name, schedule in own_schedules(policy):
         is_later = np.asarray(schedule.times) >= end
         values = {key: rows[is_later] for key, rows in schedule.values.items() if key in piecewise}
         if not values or not is_later.any():
@@ -46,32 +46,8 @@ def plans_after(policy: Policy, piecewise: Collection[str], end: float) -> dict[
     return plans
 
 
-def without_fitted(study: Study, piecewise: Collection[str]) -> Study:
-    """For a backtest. Even the early values of a fitted schedule owe something to later data."""
-    fitted = {name: rule for name, rule in study.policy.items() if name.startswith(FITTED)}
-    fitted = {name: rule for name, rule in fitted.items() if isinstance(rule, Schedule)}
-    for name, schedule in fitted.items():
-        for key in set(schedule.values).difference(piecewise):
-            warn(
-                f"policy.{name} was fitted to later data too, so the backtest leaves it out, and "
-                f"{key} keeps the study's own value. To let it change, make it piecewise."
-            )
-    rules = {name: rule for name, rule in study.policy.items() if name not in fitted}
-    return study.replace(policy=Policy(**rules))
-
-
-def as_known_at(study: Study, origin: float) -> Study:
-    """With each schedule's later entries put off until after the end."""
-    rules = dict(study.policy.items())
-    for name, schedule in _own_schedules(study.policy):
-        times = np.asarray(schedule.times, float)
-        never = max(times[-1], float(study.timeline.end)) + 1 + np.arange(len(times))
-        rules[name] = schedule._replaced(times=np.where(times > origin, never, times))
-    return study.replace(policy=Policy(**rules))
-
-
 def warn_of_replaced(study: Study, piecewise: Collection[str], end: float) -> None:
-    for name, schedule in _own_schedules(study.policy):
+    for name, schedule in own_schedules(study.policy):
         for key in schedule.values:
             if key in piecewise and schedule.times[0] < end:
                 warn(
@@ -81,7 +57,7 @@ def warn_of_replaced(study: Study, piecewise: Collection[str], end: float) -> No
                 )
 
 
-def _own_schedules(policy: Policy) -> Iterator[tuple[str, Schedule]]:
+def own_schedules(policy: Policy) -> Iterator[tuple[str, Schedule]]:
     """All but an earlier fit's, which is there to be replaced."""
     for name, rule in policy.items():
         if isinstance(rule, Schedule) and name != FITTED:

@@ -45,6 +45,8 @@ class Layout:
         return intervals + (self.moving and self.fewest < intervals)
 
     def breaks_of(self, unknown: Unknown) -> np.ndarray:
+        if not unknown.piecewise:
+            return np.zeros(0)
         own = self.steps if unknown.smooth else self.cuts
         return self.breaks if own is None else own
 

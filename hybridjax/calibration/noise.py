@@ -63,8 +63,9 @@ class Noise:
             if isinstance(loss, NegativeBinomialLoss):
                 loss = replace(loss, size=constants.ASSUMED_ERROR**-2)
             return cls(series, loss, assumed if spec.sd is None else spec.sd * ones, ones, ones)
-        has_weekdays = shows_weekdays(series) if spec.weekdays is None else spec.weekdays
-        has_outliers = series.likelihood is None if spec.outliers is None else spec.outliers
+        is_auto = series.likelihood is None
+        has_weekdays = is_auto or shows_weekdays(series) if spec.weekdays is None else spec.weekdays
+        has_outliers = is_auto if spec.outliers is None else spec.outliers
         noise = cls(
             series=series,
             loss=loss,
@@ -96,7 +97,14 @@ class Noise:
         return (rows.T * self.weights).T
 
     def information(self, fitted: Values) -> Values:
-        """The root of Fisher's information in each fitted value, before it is weighted."""
+        """The root of Fisher's information in each fitted value, before it is weighted.
+
+        With outliers there is no exact law to give that, so it is Gauss–Newton's curvature.
+        """
+        if self.has_outliers:
+            return (
+                self.effects * self.loss.residuals(self.effects * fitted, self.series.values).slopes
+            )
         return self.effects / self.loss.spread(self.effects * fitted)
 
     def is_close_to(self, other: "Noise", fitted: Values) -> bool:
@@ -136,6 +144,7 @@ class Noise:
         if series.spec.sd is not None:
             noise = replace(noise, scales=np.full(len(observed), series.spec.sd), freedom=np.inf)
         elif self.has_outliers:
+            # Studentised. The cap is for a row that the fit follows wholly, where that is 0 / 0.
             residuals = residuals / np.sqrt(1 - np.minimum(leverages, 0.9))
             noise = replace(noise, scales=np.maximum(self._drifting_scales(residuals), least))
         else:
@@ -148,7 +157,7 @@ class Noise:
             noise = replace(noise, freedom=noise.freedom / max(float(excess), 1e-3) ** 2)
         if not self.has_outliers:
             return noise
-        # A redescending weight: the further out a row lies, the less it pulls on the fit.
+        # A redescending M-estimator (Hampel 1974): beyond the limit, a row's pull falls as 1 / z².
         trust = np.minimum(constants.OUTLYING * noise.scales / (np.abs(residuals) + 1e-300), 1) ** 3
         return replace(noise, trust=trust)
 
@@ -162,7 +171,7 @@ class Noise:
             return replace(self, scales=ones * max(dispersion**0.5, least))
         if isinstance(self.loss, NegativeBinomialLoss):
             return replace(self, scales=ones)
-        doubtful, rejected = chdtri(spare, constants.FALSE_ALARMS * np.array([10, 1])) / spare
+        doubtful, rejected = chdtri(spare, [constants.DOUBTFUL, constants.FALSE_ALARMS]) / spare
         if spare < constants.FEWEST_FOR_DISPERSION or dispersion < doubtful:
             return replace(self, scales=ones, freedom=np.inf)
         # It sets in gradually, or a fit might flip between the two for ever.
@@ -177,7 +186,7 @@ class Noise:
         return np.sqrt((near(self.series, squares) + overall) / count)
 
     def log_likelihood(self, fitted: Values) -> tuple[float, int]:
-        """Of the rows as independent, at the likeliest dispersion; and how many values that took."""
+        """Of the rows as independent, at the likeliest dispersion; and the values it took."""
         expected, observed, loss = self.effects * fitted, self.series.values, self.loss
         has_dispersion = loss.has_scale or isinstance(loss, NegativeBinomialLoss)
         is_estimated = has_dispersion and len(observed) >= 3 and self.series.spec.sd is None
@@ -189,7 +198,7 @@ class Noise:
         return float(total), is_estimated + 6 * self.has_weekdays
 
 
-def rms(values: np.ndarray) -> float:
+def rms(values: Numbers) -> float:
     return float(np.sqrt(np.sum(values**2) / max(len(values), 1)))
 
 
@@ -212,7 +221,7 @@ def beyond_chance(correlation: float, count: float) -> float:
 
 
 def _inflation(correlation: float, spare: float) -> float:
-    """n rows of AR(1) noise tell as much of a slow curve as n (1 − ρ) / (1 + ρ) independent ones."""
+    """n rows of AR(1) noise say as much of a slow curve as n (1 − ρ) / (1 + ρ) independent ones."""
     correlation = beyond_chance(correlation, spare)
     most = max(spare / constants.FEWEST_EFFECTIVE_ROWS, 1.0)
     return min((1 + correlation) / (1 - correlation), most)

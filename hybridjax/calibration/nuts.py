@@ -8,8 +8,9 @@ from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
 from ..notes import warn
+from ..optimisers.geodesic import geodesic_chain
+from ..parallel.threads import in_threads
 from .density import LogDensity
-from .geodesic import geodesic_chains
 from .posterior import Posterior
 
 _CHAINS = 2
@@ -32,8 +33,10 @@ def sample(posterior: Posterior, draws: int, seed: int) -> tuple[np.ndarray, lis
     probes = np.asarray(jax.vmap(density._unknowns)(random.normal(size=(_PROBES, size))))
     costs = [objective.moved(one - objective.unknowns).cost for one in probes]
     if np.median(costs) - objective.cost > 3 * size and size <= _MOST_CURVED:
-        tuning = min(draws, _TUNING)
-        chains, divergent = geodesic_chains(density._surface, 0.1 * starts, tuning, draws, seed)
+        chain = geodesic_chain(density._surface, min(draws, _TUNING), draws)
+        keys = jax.random.split(jax.random.key(seed), _CHAINS)
+        found = in_threads(chain, zip(0.1 * starts, keys, strict=True))
+        chains, divergent = np.array([own for own, _ in found]), sum(count for _, count in found)
     else:
         chains, divergent = _straight_chains(density, starts, draws, seed)
 

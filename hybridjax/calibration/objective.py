@@ -69,11 +69,16 @@ class Objective:
 
     def at(self, point: Point, moving: bool = False) -> "Objective":
         """At another point, whose breaks may differ if the prior is not learnt."""
+        moving = moving and len(point.breaks) > 0
         prior, layout = self.prior, replace(self.layout, breaks=point.breaks)
         if moving != prior.moving or not np.array_equal(point.breaks, prior.centre.breaks):
             fresh = Prior.of(self.forward, layout, moving)
             prior = replace(fresh, strength=prior.strength, held=prior.held)
         return replace(self, layout=layout, prior=prior, unknowns=prior.unknowns_at(point))
+
+    def refined(self, rtol: float) -> "Objective":
+        """Itself if the solver's steps are short enough, and else with nothing that they gave."""
+        return replace(self) if self.forward.refine(self.point, self.series, rtol) else self
 
     def with_fixed_breaks(self) -> "Objective":
         return self.at(self.point) if self.prior.moving else self

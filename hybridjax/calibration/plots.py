@@ -5,22 +5,30 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from ..aliases import NumbersLike
-from ..report.style import BLUE, INK, ORANGE, band, legend, literal, panels, time_axis
+from ..report.style import (
+    BLUE,
+    INK,
+    MOST_SERIES,
+    ORANGE,
+    LegendEntries,
+    band,
+    dots,
+    legend,
+    limit_height,
+    literal,
+    panels,
+    time_axis,
+)
 from ..report.words import key_words
 from ..study.calendar import Calendar
 from ..study.study import Study
 
-MOST_SERIES = 8
 _MOST_INTERVALS_MARKED = 30
 
 _Group = tuple[Hashable, pd.DataFrame]
-LegendEntries = list[tuple[Artist, str]]
 
 
 class _Fit(Protocol):
@@ -42,18 +50,6 @@ class _Fit(Protocol):
     def reference(self) -> str | None: ...
 
 
-def dots(axis: Axes, times: NumbersLike, values: NumbersLike) -> Line2D:
-    size = 4 if len(values) < 60 else 1.8
-    (line,) = axis.plot(times, values, "o", color=INK, markersize=size, markeredgewidth=0)
-    return line
-
-
-def limit_height(axis: Axes, bottom: float, most: float) -> None:
-    """Keep a wide band from squashing the curves. With nothing above zero, the top stays."""
-    _, top = axis.get_ylim()
-    axis.set_ylim(bottom, min(top, most) or None)
-
-
 def plot_fit(fit: _Fit) -> Figure:
     """Each series with its fitted curve, above its residuals."""
     curves = _by_period(fit.curves)
@@ -72,7 +68,7 @@ def plot_fit(fit: _Fit) -> Figure:
 
 
 def _by_period(curves: pd.DataFrame) -> pd.DataFrame:
-    """A batch is drawn at its mean for one period, and a binomial count as a share of its trials."""
+    """A batch is drawn at its mean for one period, and a binomial count as a share."""
     sizes = curves.reindex(columns=["periods", "trials"]).prod(axis=1)
     columns = curves.columns.intersection(["observed", "fitted", "lower", "upper", "reference"])
     return curves.assign(**{name: curves[name] / sizes for name in columns})

@@ -107,7 +107,7 @@ class Posterior:
 
 
 def _freedom_of(prior: Prior, group: int) -> float:
-    """That of its learnt spread, with the tails of a walk's own steps."""
+    """That of its learnt spread. A step is itself a t, and the reciprocals of the two add up."""
     informed = prior.informed[:, prior.group_of == group].sum() + SPREAD_GUESS_ROWS
     return max(1 / (1 / informed + prior.groups[group].is_step / STEP_FREEDOM), 2.0)
 

@@ -92,8 +92,7 @@ class Prior:
         by_region = is_learnt and forward.keeps_regions_apart(centre)
         _check_size(forward, len(centre.pieces), by_region, is_learnt)
         directions, blocks, parts = [], np.zeros(size, int), []
-        for unknown, positions in forward.unknowns.split(centre.at(np.arange(size))):
-            positions = np.reshape(positions, (-1, len(unknown.labels)))
+        for unknown, positions in forward.unknowns.positions(centre):
             basis, walk = _basis(unknown, forward.start, layout)
             is_own = by_region and unknown.by == "region"
             if is_own:
@@ -215,6 +214,7 @@ class Prior:
             total = np.sum((self.counts * tails * squares)[:, rows])
             total += constants.SPREAD_GUESS_ROWS * constants.SPREAD_GUESS**2
             size = np.sqrt(total / (informed[:, rows].sum() + constants.SPREAD_GUESS_ROWS))
+            # A factor of e in each step would follow any data, so no walk is let go further.
             sizes[number] = min(size, 1.0 if group.is_step else constants.USUAL_PRIOR_SD)
             if group.is_step:
                 surprise = (squares + variances)[:, rows] / sizes[number] ** 2
@@ -224,7 +224,7 @@ class Prior:
     def notes(self, unit: str | None) -> Iterator[str]:
         for number, (name, is_step, is_deviation) in enumerate(self.groups):
             size = f"about {self.sizes[number]:.0%}"
-            gaps = np.diff(self.times_of(number)) if is_step else np.zeros(0)
+            gaps = np.diff(np.unique(self.step_times[self.group_of == number]))
             pace = f"every {np.median(gaps):g} {unit or 'days'}" if gaps.size else "a step"
             if not is_step:
                 yield f"{name} differs from place to place by {size}."
@@ -232,9 +232,6 @@ class Prior:
                 yield f"Each place's {name} strays from the rest by {size} {pace}."
             else:
                 yield f"{name} changes by {size} {pace}."
-
-    def times_of(self, group: int) -> np.ndarray:
-        return np.unique(self.step_times[self.group_of == group])
 
 
 def _check_size(forward: Forward, intervals: int, by_region: bool, is_learnt: bool) -> None:
@@ -245,8 +242,8 @@ def _check_size(forward: Forward, intervals: int, by_region: bool, is_learnt: bo
     )
     if count > (most := 5000 if is_learnt else 2000):
         raise InputError(
-            f"The fit has {count:,} free values that act together; the limit is {most:,}. Use fewer "
-            "intervals, or smooth values in regions with no travel between them and a series each."
+            f"The fit has {count:,} free values that act together; the limit is {most:,}. Use "
+            "fewer intervals, or smooth values in regions with no travel and a series each."
         )
 
 

@@ -38,9 +38,8 @@ def log_likelihood(objective: Objective) -> float:
 
 
 def profile(posterior: Posterior, position: int, level: float) -> Profile:
-    """Of one flat coordinate. The breaks, the noise and the learnt spreads stay as they are."""
-    best = posterior.objective.with_fixed_breaks()
-    posterior = posterior if best is posterior.objective else Posterior(best)
+    """Of one flat coordinate. The noise and the learnt spreads stay as they are."""
+    best = posterior.objective
     block, rows = best.prior.blocks[position], best.prior.coordinates(np.array([position]))
     [sd], [freedom] = posterior.spread(block, rows)
     [plain_sd] = np.sqrt(best.gaussian.variances(block, rows))
@@ -81,10 +80,12 @@ def _held(start: Objective, move: Pin, weight: float) -> Objective:
     shift *= move.target / (move.row @ shift[move.block])
     target = move.row @ start.unknowns[move.block] + move.target
     pin = Pin(move.block, weight * move.row, weight * target)
-    guesses = [Correction(start).by_chords(shift, 0.1), start]
+    guesses = [start] if start.prior.moving else [Correction(start).by_chords(shift, 0.1), start]
     pinned = min((replace(one, pin=pin) for one in guesses), key=lambda one: one.cost)
-    found = by_scoring(pinned, 30) if start.prior.is_learnt else trust_region(pinned, 60, 1e-7)
-    return replace(found.objective, pin=None)
+    if start.prior.is_learnt:
+        return replace(by_scoring(pinned, 30).objective, pin=None)
+    gap = start.layout.gap if start.prior.moving else None
+    return replace(trust_region(pinned, 60, 1e-7, gap).objective, pin=None)
 
 
 def profiled(posterior: Posterior, band: Band, level: float) -> Band:

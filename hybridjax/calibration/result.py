@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import NumbersLike
 from ..arrays import whole
 from ..config import one_blas_thread
 from ..errors import InputError, one_of
 from ..study.study import Study
 from .density import LogDensity
 from .draws import draws_dataset, draws_table
+from .noise import rms
 from .posterior import Posterior
 from .profiles import profile
 from .tables import named_positions
@@ -158,7 +158,7 @@ class Fit:
     @property
     def rmse(self) -> float:
         """The root mean squared error, over all series."""
-        return root_mean_square(self.curves["fitted"] - self.curves["observed"])
+        return rms(np.asarray(self.curves["fitted"] - self.curves["observed"]))
 
     def __repr__(self) -> str:
         intervals = len(self.parameters)
@@ -177,7 +177,3 @@ class Fit:
         from .plots import plot_fit
 
         return plot_fit(self)
-
-
-def root_mean_square(errors: NumbersLike) -> float:
-    return float(np.sqrt(np.mean(np.square(np.asarray(errors, float)))))

@@ -33,9 +33,8 @@ def review_values(objective: Objective) -> None:
         matters[position] = np.isfinite(same_decisions(objective, position, 0)).any()
     if not matters.all() and not objective.prior.is_learnt:
         matters |= _has_derivative(objective.moved(-objective.unknowns))
-    for unknown, part in forward.unknowns.split(objective.point.at(matters)):
-        in_any_interval = np.reshape(part, (-1, len(unknown.labels))).any(axis=0)
-        idle = [unknown.labels[position] for position in np.flatnonzero(~in_any_interval)]
+    for unknown, positions in forward.unknowns.positions(objective.point):
+        idle = [unknown.labels[at] for at in np.flatnonzero(~matters[positions].any(axis=0))]
         # A jump has its own warning.
         jumps = forcing_of(forward.study).jump_parameters if idle else ()
         if idle and parameter_of(forward.study, unknown.key) not in jumps:

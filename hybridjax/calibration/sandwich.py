@@ -2,8 +2,8 @@
 
 A loss assumes independent rows, whose noise grows with the level in one way. If that is wrong the
 estimate stands, but its covariance is the sandwich H⁻¹ JᵀΣJ H⁻¹ (White 1982; Liang & Zeger 1986).
-Here Σ is AR(1) noise with another variance function. Each candidate on a grid is scored by its
-restricted likelihood (Patterson & Thompson 1971), which allows for what the fit has absorbed.
+Their empirical Σ needs many rows. So here Σ is AR(1) noise with another variance function, averaged
+over a grid by the restricted likelihood (Patterson & Thompson 1971), which allows for the fit.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,14 @@ import numpy as np
 import scipy.linalg
 from scipy.special import chdtrc
 
-from .constants import FALSE_ALARMS, FEWEST_FOR_DISPERSION, TRUST_IN_THE_LOSS
+from .constants import DOUBTFUL, FEWEST_FOR_DISPERSION, TRUST_IN_THE_LOSS
 from .derived_loss import DerivedLoss
 from .losses import SquaredLoss, Values
 from .noise import Noise
 
 _CORRELATIONS = 1 - np.geomspace(1, 0.005, 16)
 _KNEES = np.geomspace(1e-4, 1, 7)
-"""As shares of the peak: the levels at which one term of a variance function overtakes the other."""
+"""As shares of the peak: where one term of a variance function overtakes the other."""
 _AVERAGED = 20
 
 
@@ -39,6 +39,7 @@ def sandwich(noise: Noise, fitted: Values, residuals: Values, rows: np.ndarray) 
     if is_used.sum() <= FEWEST_FOR_DISPERSION or not rows[is_used].any():
         return None
     directions, sizes, _ = np.linalg.svd(rows[is_used], full_matrices=False)
+    # The directions in which this series outweighs all else count as its fixed effects.
     columns = np.column_stack([directions[:, sizes**2 > 0.5], residuals[is_used]])
     spare = len(columns) - columns.shape[1] + 1
     if spare < FEWEST_FOR_DISPERSION or np.sum(residuals[is_used] ** 2) < 1e-9:
@@ -46,11 +47,11 @@ def sandwich(noise: Noise, fitted: Values, residuals: Values, rows: np.ndarray) 
 
     shapes = _shapes(noise, fitted)
     scores, variances = np.swapaxes([_restricted(columns, one[is_used]) for one in shapes], 0, 1)
-    # Least squares is chosen for counts out of habit, and not because their noise is of one size.
+    # Least squares is chosen for counts by default, and not since their noise is of one size.
     is_counted = series.is_whole or series.starts is not None
-    is_habit = isinstance(noise.loss, SquaredLoss) and is_counted
+    is_by_default = isinstance(noise.loss, SquaredLoss) and is_counted
     odds = np.log(TRUST_IN_THE_LOSS / (1 - TRUST_IN_THE_LOSS))
-    scores[0] += 0 if is_habit else odds + np.log(max(len(shapes) - 1, 1))
+    scores[0] += 0 if is_by_default else odds + np.log(max(len(shapes) - 1, 1))
     scores[:, 0] += odds + np.log(len(_CORRELATIONS) - 1)
     # Noise that is slower than the fit can follow is no noise: it could not be told from the curve.
     is_slow = (1 + _CORRELATIONS) / (1 - _CORRELATIONS) * (len(columns) - spare) > len(columns)
@@ -58,10 +59,10 @@ def sandwich(noise: Noise, fitted: Values, residuals: Values, rows: np.ndarray) 
     chances = np.exp(scores - scores.max())
     if chances[0, 0] > chances.sum() / 2:
         return None
-    if is_habit and series.is_whole and len(shapes) > 1 and chances[2, 0] > 10 * FALSE_ALARMS:
+    if is_by_default and series.is_whole and len(shapes) > 1 and chances[2, 0] > DOUBTFUL:
         # Poisson's law has no scale to estimate, so it is taken if a χ² test lets it pass.
         tail = chdtrc(spare, spare * variances[2, 0] / noise.weights[0] ** 2)
-        if min(tail, 1 - tail) > 10 * FALSE_ALARMS:
+        if min(tail, 1 - tail) > DOUBTFUL:
             exact = (noise.weights * shapes[2])[:, None] * rows
             return Sandwich(exact, np.inf, _finding(noise, "are Poisson's"))
 

@@ -9,7 +9,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,52 +28,43 @@ _STEPS_A_STRETCH = 5
 """How many of a walk's steps the first approach takes in at once."""
 
 
-class BestFit(NamedTuple):
-    objective: Objective
-    converged: bool
-    criteria: dict[int, float]
-    """The information criterion of each number of intervals, if several were tried."""
-
-
-def search(start: Objective, series: Sequence[Series], settings: Settings) -> BestFit:
+def search(start: Objective, series: Sequence[Series], settings: Settings) -> Minimum:
     """`start` is at the first guess, or is the last fit, which saw only earlier rows."""
     if start.prior.is_learnt:
-        return BestFit(*_with_learnt_prior(start, series, settings), {})
+        return _with_learnt_prior(start, series, settings)
     forward, layout, seed = start.forward, start.layout, int(start.forward.study.seed)
     levels = Levels.of(forward)
     rough = replace(start, noises=list(map(Noise.rough, series)))
     objective = _from_several_starts(rough.with_prior(held=levels.held, strength=1.0), settings)
     if levels.scanned:
         objective = first_scans(objective, levels, seed)
-    forward.refine(objective.point, series, 10 * constants.SOLVER_ERROR["fixed"])
-    objective = _with_own_noise(replace(objective), series)
+    objective = _with_own_noise(objective.refined(constants.SOLVER_ERROR["learnt"]), series)
 
     criteria, gap = {}, layout.gap if layout.moving else None
     if layout.moving or levels.scanned or settings.optax is None:
-        objective, _ = reweighted(objective, partial(trust_region, steps=min(settings.steps, 40)))
+        objective, *_ = reweighted(objective, partial(trust_region, steps=min(settings.steps, 40)))
     if layout.moving and layout.fewest < len(objective.point.pieces):
         objective, criteria = best_segments(objective, layout)
     objective = objective.with_prior(strength=float(settings.prior)).relearnt()
     if levels.scanned:
-        objective = centred(scanned(objective, levels, (1.0, 0.3), seed))
+        objective = centred(scanned(objective, levels, (1.0, 0.3), seed))  # near by, and nearer
 
     minimise = partial(trust_region, steps=settings.steps, tolerance=1e-5, gap=gap)
     if settings.optax is not None:
         objective = reweighted(objective, minimise).objective if gap else objective
         minimise = partial(settings.optax.finish, steps=settings.steps)
-    objective, converged = reweighted(objective, minimise)
-    while forward.refine(objective.point, series, constants.SOLVER_ERROR["fixed"]):
-        objective, converged = reweighted(replace(objective), minimise)
+    objective, converged, _ = reweighted(objective, minimise)
+    while (finer := objective.refined(constants.SOLVER_ERROR["fixed"])) is not objective:
+        objective, converged, _ = reweighted(finer, minimise)
     if not np.isfinite(objective.cost):
         raise ComputationError(
             "The fit left the range in which the model can be solved. Set tighter bounds."
         )
-    return BestFit(centred(objective), converged, criteria if len(criteria) > 1 else {})
+    return Minimum(centred(objective), converged, criteria if len(criteria) > 1 else {})
 
 
 def _solvable(objective: Objective) -> Objective:
-    objective.forward.refine(objective.point, objective.series, 0.05)
-    objective = replace(objective)  # without what longer steps gave
+    objective = objective.refined(constants.ROUGH_ERROR / 6)
     if not np.isfinite(objective.cost):
         raise ComputationError(
             "The model cannot be solved at the starting values: its state is not finite. If it is "
@@ -119,7 +109,7 @@ def _with_learnt_prior(start: Objective, series: Sequence[Series], settings: Set
         stretch = min(stretch, end - reached)
         for reached in np.append(np.arange(first + stretch, end, stretch), end):
             rough = replace(objective, noises=[Noise.rough(one.until(reached)) for one in series])
-            objective, _ = by_scoring(
+            objective, *_ = by_scoring(
                 _solvable(rough), _FIRST_STEPS, 10 * constants.SETTLED, may_drift
             )
 

@@ -1,10 +1,10 @@
 """How a fit goes downhill by Gauss–Newton, and learns its noise and its prior on the way.
 
-A fixed prior makes one block, which SciPy's trust region solves within bounds. A learnt one may make
-many, and takes the block-arrow step of Fisher scoring. `descent.py` has Optax in the place of either.
+A fixed prior makes one block, for SciPy's trust region. A learnt one may make many, and takes the
+block-arrow step of Fisher scoring. `descent.py` has Optax in the place of either.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,13 +18,13 @@ from .objective import Objective
 
 _MOST_ROUNDS = 10
 _LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)
-_MOST_RATES = 12
-"""Each costs `volume_slope` one more Jacobian. So it is also found only at every third step."""
 
 
 class Minimum(NamedTuple):
     objective: Objective
     converged: bool
+    criteria: Mapping[int, float] = {}
+    """The information criterion of each number of intervals, if several were tried."""
 
 
 def trust_region(
@@ -36,7 +36,8 @@ def trust_region(
     neighbours, and the search goes on from there if one of them gets so far.
     """
     count = len(objective.point.breaks) if gap else 0
-    is_free = ~np.isin(np.arange(objective.unknowns.size + count), objective.prior.held)
+    size = objective.unknowns.size + count * (not objective.prior.moving)
+    is_free = ~np.isin(np.arange(size), objective.prior.held)
     converged = not is_free.any()
     while steps > 0 and not converged:
         start = objective.at(objective.point, moving=count > 0)
@@ -62,7 +63,7 @@ def trust_region(
         )
         if found is None:
             break
-        objective = objective.at(at(found.point).point)
+        objective = objective.at(at(found.point).point, objective.prior.moving)
         steps -= found.evaluations
         room = np.minimum(found.point - lower, upper - found.point)[len(lower) - count :]
         is_still_falling = cost - found.cost > 10 * tolerance * found.cost
@@ -87,10 +88,10 @@ def _box(objective: Objective, gap: float | None) -> tuple[np.ndarray, np.ndarra
 
 
 def reweighted(objective: Objective, minimise: Callable[[Objective], Minimum]) -> Minimum:
-    """Iteratively reweighted least squares: minimise and estimate the noise, until it holds still."""
+    """Iteratively reweighted least squares: minimise and estimate the noise in turn."""
     converged = False
     for _ in range(_MOST_ROUNDS):
-        before, converged = minimise(objective)
+        before, converged, _ = minimise(objective)
         if not np.isfinite(before.cost):
             return Minimum(before, False)
         objective = before.relearnt()
@@ -120,16 +121,17 @@ def by_scoring(
 ) -> Minimum:
     """Until a Newton step is shorter than `settled`. With `learns`, noise and prior follow each."""
     for count in range(steps):
-        if follows_volume and count % 3 == 1:
+        if follows_volume and count % 3 == 1:  # not at each step, as it takes a Jacobian a rate
             objective = objective.with_volume_slope(volume_slope(objective))
         _, distance = objective.newton_step()
         moved = step(objective)
         has_settled = distance < settled * (3 if moved is objective else 1)  # rounding may stop it
         if not learns and count and (has_settled or moved is objective):
             return Minimum(moved, has_settled)
-        may_end = learns and has_settled and count > 2
-        if may_end and not moved.forward.refine(moved.point, moved.series, SOLVER_ERROR["learnt"]):
-            return Minimum(moved, True)
+        if learns and has_settled and count > 2:
+            moved, coarse = moved.refined(SOLVER_ERROR["learnt"]), moved
+            if moved is coarse:
+                return Minimum(moved, True)
         # The first step only catches up with the new rows.
         objective = moved.relearnt(objective) if learns and count else moved
     return Minimum(objective, False)
@@ -144,7 +146,7 @@ def volume_slope(objective: Objective) -> ByBlock:
     """
     rates, gaussian = objective.prior.rates, objective.gaussian
     slope = np.zeros_like(objective.unknowns)
-    if not objective.prior.walks or not 0 < len(rates) <= _MOST_RATES:
+    if not objective.prior.walks or not len(rates):
         return slope
     shifts, gains = [], []
     for rate in rates:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .data.observations import Data, Series
+from .forward import Forward
 from .free import Unknown
 from .objective import Objective
 from .posterior import Band
-from .unknowns import Point, Unknowns, intervals_at
+from .unknowns import intervals_at
 
 
 def curve_table(shown: Sequence[Series], fitted: Sequence[np.ndarray], band: Band) -> pd.DataFrame:
@@ -33,9 +34,10 @@ def curve_table(shown: Sequence[Series], fitted: Sequence[np.ndarray], band: Ban
 
 
 def reproduction_table(
-    data: Data, times: np.ndarray, values: np.ndarray, band: Band, regions: Sequence[str]
+    data: Data, forward: Forward, values: np.ndarray, band: Band
 ) -> pd.DataFrame:
     """If the values have a column for each region, the regions follow one another."""
+    times, regions = forward.grid, forward.study.regions
     count = values.size // len(times)
     table = pd.DataFrame(
         {
@@ -55,11 +57,12 @@ def interval_edges(start: float, breaks: np.ndarray, series: Sequence[Series]) -
     return np.concatenate([[start], breaks, [end]])
 
 
-def parameter_table(unknowns: Unknowns, point: Point, edges: np.ndarray) -> pd.DataFrame:
-    columns = {"start": edges[:-1], "end": edges[1:]}
-    for name, values in _values_by_name(unknowns, point).items():
+def parameter_table(objective: Objective, edges: np.ndarray) -> pd.DataFrame:
+    columns, flat = {"start": edges[:-1], "end": edges[1:]}, objective.point.flat()
+    for unknown, name, positions in named_positions(objective):
+        intervals = intervals_at(objective.layout.breaks_of(unknown), objective.point.breaks)
         heading = f"parameters.{name}" if name in {"start", "end"} else name
-        columns[heading] = np.broadcast_to(values, len(edges) - 1)
+        columns[heading] = unknown.value(flat[positions[intervals]])
     return pd.DataFrame(columns)
 
 
@@ -69,8 +72,7 @@ def estimate_table(
     """`band` is in the coordinates of `point.flat`, with the breaks if they were fitted."""
     flat, rows = objective.point.flat(), []
     for unknown, name, positions in named_positions(objective):
-        own = objective.layout.breaks_of(unknown) if unknown.piecewise else []
-        spans = np.concatenate([edges[:1], own, edges[-1:]])
+        spans = np.concatenate([edges[:1], objective.layout.breaks_of(unknown), edges[-1:]])
         values = [unknown.value(end[positions]) for end in (flat, *band)]
         columns = spans[:-1], spans[1:], *values, identified[positions]
         rows += [(name, *row) for row in zip(*columns, strict=True)]
@@ -85,34 +87,15 @@ def estimate_table(
 
 def named_positions(objective: Objective) -> Iterator[tuple[Unknown, str, np.ndarray]]:
     """Each fitted value, with its flat position in each of its own intervals."""
-    point, layout = objective.point, objective.layout
-    for unknown, part in objective.forward.unknowns.split(point.at(np.arange(len(point.flat())))):
-        firsts = (
-            intervals_at(layout.breaks, layout.breaks_of(unknown)) if unknown.piecewise else [0]
-        )
-        for name, positions in _by_label(unknown, part).items():
-            yield unknown, name, positions[firsts]
+    for unknown, positions in objective.forward.unknowns.positions(objective.point):
+        firsts = intervals_at(objective.point.breaks, objective.layout.breaks_of(unknown))
+        for label, own in zip(unknown.labels, positions[firsts].T, strict=True):
+            yield unknown, f"{unknown.name}[{label}]" if label else unknown.name, own
 
 
-def range_notes(unknowns: Unknowns, point: Point, same: Band) -> list[str]:
+def range_notes(objective: Objective, same: Band) -> Iterator[str]:
     """For each value that can move with no change in the decisions."""
-    lowers, uppers = (_values_by_name(unknowns, point.at(end)) for end in same)
-    return [
-        f"Any {name} from {lowers[name][0]:.6g} to {uppers[name][0]:.6g} gives the same decisions."
-        for name in lowers
-        if lowers[name][0] < uppers[name][0]
-    ]
-
-
-def _values_by_name(unknowns: Unknowns, point: Point) -> dict[str, np.ndarray]:
-    """Each fitted value, with one entry if it is constant, or one for each interval."""
-    columns = {}
-    for unknown, part in unknowns.split(point):
-        columns |= _by_label(unknown, unknown.value(part))
-    return columns
-
-
-def _by_label(unknown: Unknown, entries: np.ndarray) -> dict[str, np.ndarray]:
-    columns = np.reshape(entries, (-1, len(unknown.labels))).T
-    names = [f"{unknown.name}[{label}]" if label else unknown.name for label in unknown.labels]
-    return dict(zip(names, columns, strict=True))
+    for unknown, name, positions in named_positions(objective):
+        lower, upper = (unknown.value(end[positions[0]]) for end in same)
+        if lower < upper:
+            yield f"Any {name} from {lower:.6g} to {upper:.6g} gives the same decisions."

@@ -93,6 +93,11 @@ class Unknowns(eqx.Module):
         """Each unknown with its part of `point`. A piecewise one's first axis is the intervals."""
         return [*_parts(self.constant, point.constants), *_parts(self.piecewise, point.pieces)]
 
+    def positions(self, point: Point) -> Iterator[tuple[Unknown, np.ndarray]]:
+        """Each unknown with its places in `point.flat()`, along its intervals and its labels."""
+        for unknown, part in self.split(point.at(np.arange(len(point.flat())))):
+            yield unknown, np.reshape(part, (-1, len(unknown.labels)))
+
     def values(self, point: Point, xp: ArrayLibrary = np) -> dict[str, Numbers]:
         return {unknown.key: unknown.value(part, xp) for unknown, part in self.split(point)}
 

@@ -28,7 +28,8 @@ def shows_weekdays(series: Series) -> bool:
     ranks = ratios.argsort(kind="stable").argsort() - (count - 1) / 2
     _, kinds, sizes = np.unique(kinds_of(series), return_inverse=True, return_counts=True)
     statistic = 12 / (count * (count + 1)) * np.sum(np.bincount(kinds, ranks) ** 2 / sizes)
-    return bool(chdtrc(len(sizes) - 1, statistic * 6 / 7) < FALSE_ALARMS)  # a row is in its week
+    # A row is part of its own week, which leaves the ratios 6 / 7 of the noise's variance.
+    return bool(chdtrc(len(sizes) - 1, statistic * 6 / 7) < FALSE_ALARMS)
 
 
 def weekday_effects(

@@ -8,7 +8,8 @@ from importlib.util import find_spec
 import pandas as pd
 
 from ..calibration.fit import fit
-from ..calibration.result import Fit, root_mean_square
+from ..calibration.noise import rms
+from ..calibration.result import Fit
 from ..decisions.schedule import Schedule
 from ..errors import listing
 from ..output.folder import Content
@@ -81,7 +82,7 @@ def _summary(result: Fit, notes: list[str]) -> dict[str, object]:
     errors = (curves["fitted"] - curves["observed"]).groupby(curves["series"], sort=False)
     summary = {
         "rmse": result.rmse,
-        "rmse_by_series": {name: root_mean_square(rows) for name, rows in errors},
+        "rmse_by_series": {name: rms(rows) for name, rows in errors},
         "log_likelihood": result.log_likelihood,
         "converged": result.converged,
         "failed_checks": result.failed_checks,
@@ -117,7 +118,7 @@ def _headline(result: Fit) -> dict[str, object]:
 
 
 def _reference_rmse(result: Fit) -> float:
-    return root_mean_square(result.curves["reference"] - result.curves["observed"])
+    return rms(result.curves["reference"] - result.curves["observed"])
 
 
 def _files(job: Job, result: Fit) -> dict[str, Content | Document]:

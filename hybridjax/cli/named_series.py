@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Options
-from ..calibration.data.dating import dated_by_ends
 from ..errors import InputError, one_of
 from ..notes import warn
 from ..readers.amounts import looks_cumulative
 from ..readers.headers import says_new, says_total
+from ..study.dating import dated_by_ends
 from ..study_files.fit_table import read_observed
 from ..study_files.surveillance import QUANTITIES, Observed, observation_of
 from .listings import counting_options

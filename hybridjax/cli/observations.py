@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..aliases import Options, PlaceValue
 from ..arrays import positive
-from ..calibration.data.dating import dated_by_ends
 from ..errors import InputError, one_of
 from ..notes import warn
 from ..readers.amounts import Time
 from ..readers.headers import says_deaths, says_new, says_total
 from ..readers.series import read_series
+from ..study.dating import dated_by_ends
 from ..study_files.document import Document, read_document
 from ..study_files.starter import STARTERS, starter_study
 from ..study_files.surveillance import QUANTITIES, observation_of, surveillance_study

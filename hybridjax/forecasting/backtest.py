@@ -10,7 +10,6 @@ import pandas as pd
 from ..aliases import Options
 from ..arrays import flag, increasing, positive
 from ..calibration.data.observations import Data, ObservationsLike, Series
-from ..calibration.known_schedules import without_fitted
 from ..calibration.layout import in_units, time_between_steps
 from ..calibration.problem import Problem
 from ..calibration.unknowns import FreeLike
@@ -22,8 +21,16 @@ from ..study.options import options_for
 from ..study.study import Study
 from .baselines import BASELINES, baseline_quantiles
 from .forecast import later_reports, later_times
+from .hindsight import without_fitted
 from .hub import HUB_QUANTILES, hub_rows
-from .inputs import checked_quantiles, checked_time, forecast_problem, is_forecast, saturday_before
+from .inputs import (
+    by_week,
+    checked_quantiles,
+    checked_time,
+    forecast_problem,
+    is_forecast,
+    saturday_before,
+)
 from .outlook import Prediction
 from .revisions import Revisions
 from .rolling import RollingFit
@@ -199,7 +206,7 @@ def _as_scored(series: Series, saturday: float, weekly: bool) -> Series:
     if not weekly:
         times, values = series.published
         return replace(series, times=times, values=values)
-    times, values = series.shown.by_week(series.shown.values, saturday)
+    times, values = by_week(series.shown, series.shown.values, saturday)
     return replace(series, times=times[values >= 0], values=values[values >= 0])
 
 

@@ -21,7 +21,7 @@ from ..simulation.simulate import check_study
 from ..study.options import options_for
 from ..study.study import Study
 from .hub import HUB_QUANTILES, hub_rows
-from .inputs import checked_quantiles, forecast_problem, is_forecast, saturday_before
+from .inputs import by_week, checked_quantiles, forecast_problem, is_forecast, saturday_before
 from .outlook import Prediction
 from .rolling import RollingFit
 
@@ -194,7 +194,7 @@ def _history(
     """By weeks, if a Saturday is given."""
     times, observed = series.times, series.values
     if saturday is not None:
-        _, fitted = series.by_week(fitted, saturday)
-        times, observed = series.by_week(observed, saturday)
+        _, fitted = by_week(series, fitted, saturday)
+        times, observed = by_week(series, observed, saturday)
     columns = {"series": series.name, "observed": observed, "fitted": fitted}
     return pd.DataFrame({"date": data.calendar.dates(times)} | columns)

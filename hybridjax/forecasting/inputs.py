@@ -11,6 +11,7 @@ from ..arrays import increasing, is_date, number, numbers
 from ..calibration.data.observations import Data, ObservationsLike, Series
 from ..calibration.free import Unknown
 from ..calibration.known_schedules import warn_of_replaced
+from ..calibration.losses import Values
 from ..calibration.problem import Problem, checked_problem
 from ..calibration.unknowns import FreeLike
 from ..config import warn_if_float32
@@ -61,7 +62,7 @@ def _is_squared(series: Series) -> bool:
 
 
 def _steadied(unknown: Unknown) -> Unknown:
-    """Left free, a rate would explain a lockdown as an epidemic that has run out of susceptibles."""
+    """Left free, a rate would explain a lockdown as a lack of susceptibles."""
     is_rate = not unknown.key.startswith("initial.") and (unknown.has_lower or unknown.has_upper)
     if not is_rate or unknown.warp is not None:
         return unknown
@@ -94,3 +95,22 @@ def saturday_before(data: Data, time: float) -> float:
                 "make no weekly totals. Leave `weekly` out, to forecast them as they are."
             )
     return saturday
+
+
+def by_week(series: Series, values: Values, saturday: float) -> tuple[Values, Values]:
+    """The Saturdays, and the weeks' totals of these rows; or for a level, its value then.
+
+    A week that lacks a row is left out.
+    """
+    week = 7 * series.day
+    weeks = np.ceil((series.times - saturday) / week - 1e-9).astype(int)
+    if series.starts is None:
+        is_saturday = np.isclose(series.times, saturday + week * weeks)
+        return series.times[is_saturday], values[is_saturday]
+    last = int(np.floor((series.published[0][-1] - saturday) / week + 1e-9))
+    ends = saturday + week * np.arange(weeks[0], last + 1)
+    totals = np.bincount(weeks - weeks[0], values, len(ends))[: len(ends)]
+    before = np.append(-np.inf, series.times[:-1])
+    is_gap = series.starts > before + 1e-9
+    lacks = (before[is_gap, None] < ends) & (series.starts[is_gap, None] > ends - week + 1e-9)
+    return ends[~lacks.any(axis=0)], totals[~lacks.any(axis=0)]

@@ -26,10 +26,10 @@ _CALM = 0.03
 """Growth that has changed by less than this a step, as under constant values, does not fade."""
 _RECENT_STEPS = 12.0
 _SCALE = {"flows": 0.7, "levels": 0.8}
-"""Of the errors, for each standard deviation of a fit with a walk. Like `_KEPT`, it is from backtests."""
+"""Of the errors, for each sd of a fit with a walk. Like `_KEPT`, it is from backtests."""
 _FREEDOM = 4
 """Of the Student's t that those errors follow. Without a walk, both are the posterior's own."""
-_HABIT_WEEKS = 4
+_RECENT_WEEKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,7 +215,7 @@ def _reported_by(series: Series, times: Values) -> Values:
     last_published = series.published[0][-1]
     if not series.is_daily:
         return times
-    weeks_back = np.ceil((times - last_published) / week - 1e-9)[:, None] + np.arange(_HABIT_WEEKS)
+    weeks_back = np.ceil((times - last_published) / week - 1e-9)[:, None] + np.arange(_RECENT_WEEKS)
     alike = times[:, None] - week * weeks_back
     row = np.minimum(np.searchsorted(series.times, alike - 1e-9), len(series.times) - 1)
     is_inside = (series.starts[row] < alike) & (alike < series.times[row] - 1e-9)

@@ -4,8 +4,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..calibration.plots import MOST_SERIES, LegendEntries, dots, limit_height
-from ..report.style import BLUE, GREEN, ORANGE, band, legend, literal, panels, time_axis
+from ..report.style import (
+    BLUE,
+    GREEN,
+    MOST_SERIES,
+    ORANGE,
+    LegendEntries,
+    band,
+    dots,
+    legend,
+    limit_height,
+    literal,
+    panels,
+    time_axis,
+)
 
 _METHOD_STYLES = {"model": (BLUE, "-"), "persistence": (ORANGE, "--"), "log-linear": (GREEN, ":")}
 

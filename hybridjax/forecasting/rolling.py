@@ -10,15 +10,15 @@ import numpy as np
 
 from ..calibration.data.observations import Series
 from ..calibration.forward import Forward
-from ..calibration.known_schedules import as_known_at
 from ..calibration.layout import Layout, step_times
 from ..calibration.objective import Objective
 from ..calibration.problem import Problem
 from ..calibration.review import review_study, review_values
 from ..calibration.search import search
-from ..calibration.settings import Settings, refuse_combinations
+from ..calibration.settings import Settings
 from ..errors import InputError
 from ..notes import warn
+from .hindsight import as_known_at
 from .inputs import FEWEST_ROWS, is_forecast
 from .outlook import Outlook
 
@@ -31,7 +31,6 @@ class RollingFit:
     def __init__(self, problem: Problem, first: float, end: float, every: float) -> None:
         """From the first origin, to the last time that is forecast."""
         study, data, unknowns = problem
-        refuse_combinations(problem, _SETTINGS)
         layout = Layout(np.zeros(0))
         if unknowns.piecewise:
             layout = Layout(step_times(float(study.timeline.start), first, end, every), every=every)

@@ -28,7 +28,6 @@ class Solution(NamedTuple):
     point: Vector
     cost: float
     """Half the sum of the squared residuals."""
-    jacobian: Jacobian
     evaluations: int
     converged: bool
 
@@ -81,7 +80,7 @@ def least_squares(
         max_nfev=most_evaluations,
     )
     converged = found.status > 0 and not _has_stalled(found, *limits)
-    return Solution(point_at(found.x), found.cost, found.jac / scale, found.nfev, converged)
+    return Solution(point_at(found.x), found.cost, found.nfev, converged)
 
 
 def _has_stalled(found: scipy.optimize.OptimizeResult, lower: Vector, upper: Vector) -> bool:

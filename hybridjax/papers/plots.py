@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..calibration.plots import dots
 from ..report.style import (
     BLUE,
     COLOURS,
     DASHES,
     INK,
     ORANGE,
+    dots,
     legend,
     measure_label,
     panels,

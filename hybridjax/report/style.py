@@ -11,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..aliases import NumbersLike, Options
 from .words import key_words, measure_words
@@ -27,6 +28,8 @@ COLOURS = [BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW, "#000000"]
 INK = "#333333"
 SHADE = "#E4E4E4"
 DASHES = ["-", "--", "-.", ":"]
+MOST_SERIES = 8
+LegendEntries = list[tuple[Artist, str]]
 WIDTH = 8.0
 _LEGEND_CHARACTERS = 110
 """How many fit across a figure."""
@@ -128,3 +131,15 @@ def band(
 ) -> PolyCollection:
     options: Options = {"color": BLUE, "alpha": 0.22, "linewidth": 0} | style
     return axis.fill_between(times, lower, upper, **options)
+
+
+def dots(axis: Axes, times: NumbersLike, values: NumbersLike) -> Line2D:
+    size = 4 if len(values) < 60 else 1.8
+    (line,) = axis.plot(times, values, "o", color=INK, markersize=size, markeredgewidth=0)
+    return line
+
+
+def limit_height(axis: Axes, bottom: float, most: float) -> None:
+    """Keep a wide band from squashing the curves. With nothing above zero, the top stays."""
+    _, top = axis.get_ylim()
+    axis.set_ylim(bottom, min(top, most) or None)

@@ -13,6 +13,7 @@ from ...arrays import increasing
 from ...errors import InputError, brief, one_of
 from ...notes import Guess, warn_of_guesses
 from ...study.calendar import Calendar
+from ...study.dating import dated_by_ends
 from ...study.periods import months_apart, spacing
 from ...study.study import Study
 from ...study.timeline import as_date
@@ -21,7 +22,6 @@ from ..derived_loss import DerivedLoss
 from ..free import REPORTING, Free
 from ..likelihood import AbstractLikelihood
 from ..losses import LOSSES, AbstractLoss, Values
-from .dating import dated_by_ends
 from .observations import Data, Observation, ObservationsLike, Series
 from .quantities import Quantity, quantity_of
 

@@ -39,8 +39,8 @@ class Observation:
         stratum: One stratum, or all that have one label, such as an age; likewise.
         reporting: The share of the quantity that is reported, or `Free(start=...)` to fit it.
         loss: `"squared"`, `"log"`, `"poisson"`, `"negative-binomial"`, `"binomial"`, or `"auto"`:
-            the negative binomial for whole numbers and else the log, with `outliers`. Or a
-            likelihood of your own, as an instance of a subclass of `AbstractLikelihood`.
+            the negative binomial for whole numbers and else the log, with `weekdays` and
+            `outliers`. Or a likelihood of your own: an instance of an `AbstractLikelihood`.
         name: For tables and plots.
         delay: The mean time until an event is reported. It varies by half of that.
         dated: Whether each date is the `"start"` or the `"end"` of the period that its row counts.
@@ -49,7 +49,8 @@ class Observation:
             next row holds. By default only where the series shows that pattern, with a warning.
         trials: For the binomial loss, each row's denominator: one number, or as `data` is given.
         sd: For the squared or the log loss, the noise's standard deviation, if it is known.
-        weekdays: Whether daily counts have weekday effects. By default, where they show them.
+        weekdays: Whether daily counts have weekday effects. By default under the loss `"auto"`,
+            and under any other where they show them.
         outliers: Whether wild rows lose their weight, and the size of the noise may drift. By
             default, under the loss `"auto"`.
     """
@@ -207,24 +208,6 @@ class Series:
         times, values = self.published
         count = np.searchsorted(times, time + 1e-9)
         return self.holding(times[:count], values[:count])
-
-    def by_week(self, values: Values, saturday: float) -> tuple[Values, Values]:
-        """The Saturdays, and the weeks' totals of these rows; or for a level, its value then.
-
-        A week that lacks a row is left out.
-        """
-        week = 7 * self.day
-        weeks = np.ceil((self.times - saturday) / week - 1e-9).astype(int)
-        if self.starts is None:
-            is_saturday = np.isclose(self.times, saturday + week * weeks)
-            return self.times[is_saturday], values[is_saturday]
-        last = int(np.floor((self.published[0][-1] - saturday) / week + 1e-9))
-        ends = saturday + week * np.arange(weeks[0], last + 1)
-        totals = np.bincount(weeks - weeks[0], values, len(ends))[: len(ends)]
-        before = np.append(-np.inf, self.times[:-1])
-        is_gap = self.starts > before + 1e-9
-        lacks = (before[is_gap, None] < ends) & (self.starts[is_gap, None] > ends - week + 1e-9)
-        return ends[~lacks.any(axis=0)], totals[~lacks.any(axis=0)]
 
     def holding(self, times: Values, values: Values) -> "Series":
         """With these rows, as they were published."""

@@ -68,7 +68,15 @@ def increments(
     """The times and increments of a running total, and when the first of those began.
 
     A flow's first total is left out, as it may have been counted since before the study's start.
+    So is a total that the next one takes back, or one that dips below both of its neighbours.
     """
+    is_kept = np.ones(len(totals), bool)
+    for fall in np.flatnonzero(np.diff(totals) < 0):
+        if fall and totals[fall + 1] >= totals[fall - 1]:
+            is_kept[fall] = False
+        elif fall + 2 < len(totals) and totals[fall + 2] >= totals[fall]:
+            is_kept[fall + 1] = False
+    times, totals = times[is_kept], totals[is_kept]
     if keeps_first:
         return times, np.diff(totals, prepend=0.0), times[:1] - period
     return times[1:], np.diff(totals), times[:1]

@@ -22,7 +22,7 @@ _TRIED_ADDITIONS = 3
 
 def best_segments(objective: Objective, layout: Layout) -> tuple[Objective, dict[int, float]]:
     """The best fit that the layout allows, and the criterion of each number of intervals."""
-    objective, _ = trust_region(objective, 40, gap=layout.gap)
+    objective, *_ = trust_region(objective, 40, gap=layout.gap)
     candidates = {len(objective.point.pieces): objective.relearnt()}
     for count in range(len(objective.point.pieces) - 1, layout.fewest - 1, -1):
         candidates[count] = _without_a_break(candidates[count + 1], layout.gap).relearnt()

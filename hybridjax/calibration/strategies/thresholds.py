@@ -117,7 +117,7 @@ def _costs(objective: Objective) -> tuple[float, float]:
 def _settled(objective: Objective) -> Objective:
     """Gauss–Newton would stop where a decision flips, so a held value keeps away from its edges."""
     for _ in range(2 if objective.prior.held else 1):
-        objective, _ = trust_region(centred(objective, 4), 12, tolerance=1e-4)
+        objective, *_ = trust_region(centred(objective, 4), 12, tolerance=1e-4)
     return objective
 
 

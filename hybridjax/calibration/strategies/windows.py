@@ -6,38 +6,33 @@ window with it. The first window settles the constants for all the rest.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from ...analysis.reproduction import EffectiveReproduction
 from ...arrays import positive
 from ...errors import ComputationError, InputError
 from ..constants import WITHOUT_PRIOR
 from ..data.observations import Series
 from ..forward import Forward
+from ..intervals import Intervals
 from ..layout import Layout
 from ..noise import Noise
 from ..objective import Objective
 from ..posterior import Band, is_identified
 from ..problem import Problem
 from ..settings import Settings
-from ..solve import trust_region
+from ..solve import Minimum, trust_region
 
 _SUBSTEPS = 4
+"""Of RK4 in each period. They are not refined."""
 _AVERAGED_PERIODS = 7
+"""A week of daily rows, so that weekdays count as noise."""
 
 
-class WindowFit(NamedTuple):
-    """The estimates of all the windows, as one objective with an interval for each."""
-
-    objective: Objective
-    band: Band
-    identified: np.ndarray
-    unconverged: int
-
-
-def fit_windows(problem: Problem, settings: Settings) -> WindowFit:
+def fit_windows(problem: Problem, settings: Settings) -> tuple[Minimum, Intervals]:
+    """The estimates of all the windows, as one point with an interval for each."""
     study, data, unknowns = problem
     start, period = float(study.timeline.start), data.period
     width = round(float(positive("window", settings.window)) / period)
@@ -58,7 +53,7 @@ def fit_windows(problem: Problem, settings: Settings) -> WindowFit:
         grid = time + period * np.arange(width + 1.0)
         ahead = [noise.keeping(_is_within(noise.series, grid)) for noise in noises]
         objective = replace(objective, forward=whole.restarted(grid, state), noises=ahead)
-        objective, converged = trust_region(objective, settings.steps, tolerance=1e-6)
+        objective, converged, _ = trust_region(objective, settings.steps, tolerance=1e-6)
         if not np.isfinite(objective.slopes).all() and not np.isfinite(objective.cost):
             raise ComputationError(f"The model cannot be solved in the window from time {time:g}.")
         fitted = slice(len(objective.prior.held), None)
@@ -73,7 +68,13 @@ def fit_windows(problem: Problem, settings: Settings) -> WindowFit:
     joined = replace(Objective.at_start(whole, Layout(breaks)), noises=noises).at(point)
     margin = ndtri((1 + settings.level) / 2) * np.array(errors)
     identified = is_identified(np.array(errors), whole.prior_sd.on(breaks).flat())
-    return WindowFit(joined, Band(values - margin, values + margin), identified, unconverged)
+    notes = ["Each interval is from one window, and takes the state at its start as known."]
+    notes += [f"{unconverged} of {len(breaks) + 1} windows did not converge."] * bool(unconverged)
+    band, no_band = Band(values - margin, values + margin), Band(*np.full(2, np.nan))
+    run = whole.run(joined.point)
+    r = EffectiveReproduction(run)(run)
+    intervals = Intervals(no_band, r, no_band, band, identified, notes=tuple(notes))
+    return Minimum(joined, not unconverged), intervals
 
 
 def _is_within(series: Series, grid: np.ndarray) -> np.ndarray:

@@ -16,8 +16,6 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 from numpyro.infer import hmc_util
 
-from ..parallel.threads import in_threads
-
 _FIRST_STEP = 0.1
 _ACCEPTANCE = 0.93
 _MOST_DOUBLINGS = 6
@@ -104,10 +102,10 @@ def _leapfrog(
     return hmc_util.IntegratorState(landed, momentum, jnp.where(is_found, energy, jnp.inf), there)
 
 
-def geodesic_chains(
-    surface: Surface, starts: np.ndarray, warm_up: int, draws: int, seed: int
-) -> tuple[Float[np.ndarray, "chain draw coordinate"], int]:
-    """A chain from each start, side by side, and how many of their trajectories diverged."""
+def geodesic_chain(
+    surface: Surface, warm_up: int, draws: int
+) -> Callable[[tuple[Array, Array]], tuple[list[Array], int]]:
+    """From a start and a random key to a chain, and how many of its trajectories diverged."""
 
     @jax.jit
     def transition(flat: Array, step: Array, key: Array) -> tuple[Array, Array, Array]:
@@ -143,6 +141,4 @@ def geodesic_chains(
                     divergent += int(has_diverged)
         return flats, divergent
 
-    keys = jax.random.split(jax.random.key(seed), len(starts))
-    found = in_threads(chain, zip(starts, keys, strict=True))
-    return np.array([flats for flats, _ in found]), sum(count for _, count in found)
+    return chain

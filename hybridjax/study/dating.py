@@ -7,8 +7,8 @@ from typing import TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from ...notes import Guess
-from ...study.periods import WEEK, TimeName, end_named_by, months_apart, months_later, spacing
+from ..notes import Guess
+from .periods import WEEK, TimeName, end_named_by, months_apart, months_later, spacing
 
 _Table = TypeVar("_Table", bound=pd.Series | pd.DataFrame)
 _DAY = pd.Timedelta(days=1)
