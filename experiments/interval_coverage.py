@@ -102,6 +102,27 @@ def serosurvey(seed: int, days: list[int]) -> Covered:
     return {"β": holds(fit.estimates, beta), "curve": holds(fit.curves, trials * shares)}
 
 
+def positivity(seed: int) -> Covered:
+    """Twelve surveys of 100 and 3,000 people in turn, each from a cluster with its own share."""
+    random, beta, infected = truths(seed)
+    days, trials = np.arange(27, 61, 3), np.resize([100, 3000], 12)
+    shares = 1 - sir(beta, infected, 60)[0][days] / (PEOPLE + infected)
+    positive = pd.Series(random.binomial(trials, random.beta(100 * shares, 100 * (1 - shares))), days)
+    observed = hj.Observation(positive, "1 - S / N", loss="binomial", trials=trials)
+    fit = hj.fit(sir_study(60).set({"initial.I": infected}), observed, ["beta"], starts=1)
+    return {"β": holds(fit.estimates, beta), "curve": holds(fit.curves, trials * shares)}
+
+
+def sparse(seed: int, loss: str) -> Covered:
+    """One case in 500 is reported, in clusters: k is 0.5."""
+    random, beta, infected = truths(seed)
+    susceptible, _ = sir(beta, infected, 120)
+    means = -np.diff(susceptible) / 500
+    counts = pd.Series(drawn(means, 0.5, random), np.arange(1, 121))
+    observed = hj.Observation(counts, kind="daily", reporting=1 / 500, loss=loss, batches=False)
+    return covered(hj.fit(sir_study(120), observed, FREE, starts=1), beta, infected, means, susceptible)
+
+
 def pooled(seed: int) -> Covered:
     """Eight regions whose β differ by 10%. Four have reported for one week only, and so borrow from the rest."""
     random = np.random.default_rng(seed)
@@ -161,6 +182,7 @@ ROWS: dict[str, Callable[[int], Covered]] = {
     "120 days, over-dispersed: poisson": partial(counts, period=1, size=SIZE, loss="poisson"),
     "120 days, over-dispersed: squared": partial(counts, period=1, size=SIZE, loss="squared"),
     "120 days, with weekdays and a bulk report: auto": partial(counts, period=1, size=SIZE, loss="auto", messy=True),
+    "120 days, few cases in clusters: auto": partial(sparse, loss="auto"),
     "12 weeks, Poisson: poisson": partial(counts, period=7, size=None, loss="poisson"),
     "12 weeks, Poisson: squared": partial(counts, period=7, size=None, loss="squared"),
     "12 weeks, over-dispersed: negative-binomial": partial(counts, period=7, size=SIZE, loss="negative-binomial"),
@@ -172,6 +194,7 @@ ROWS: dict[str, Callable[[int], Covered]] = {
     "120 days of the infected, correlated: log": correlated,
     "Three serosurveys: binomial": partial(serosurvey, days=[30, 45, 60]),
     "One serosurvey: binomial": partial(serosurvey, days=[45]),
+    "Twelve serosurveys, over-dispersed: binomial": positivity,
     "Eight pooled regions: negative-binomial": pooled,
     "Daily drift, smooth β: auto": drifting,
     "A drop ten days before the end, smooth β: auto": partial(drifting, drops=True),

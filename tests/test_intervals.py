@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import reference
 from scipy import optimize, stats
 
 import hybridjax as hj
@@ -175,3 +176,45 @@ def test_a_baselines_quantiles_rise_and_scores_count_each_level():
         covered = rows["observed"].between(rows["lower_90"], rows["upper_90"]).mean()
         assert tested.scores.set_index("method").loc[method, "coverage_90"] == covered
         assert 0.8 <= covered <= 0.99
+
+
+def test_a_breakpoint_in_daily_counts_does_not_stop_on_a_step():
+    means = -0.1 * np.diff(reference.sir([0.3, 0.12], [0, 25, 60], np.arange(61.0))[0])
+    study = hj.Study(hj.SIR, {"S": 1e6, "I": 100}, {"beta": 0.2, "gamma": 0.1}, hj.Timeline(end=60))
+    for seed in range(8):
+        counts = pd.Series(np.random.default_rng(seed).poisson(means), np.arange(1, 61))
+        observed = hj.Observation(counts, kind="daily", reporting=0.1, loss="poisson")
+        free = {"beta": hj.Free(piecewise=True), "initial.I": hj.Free()}
+        fit = hj.fit(study, observed, free, breakpoints=[18 + 2 * seed], move_breakpoints=True, starts=1, draws=10)
+        assert fit.log_likelihood > stats.poisson.logpmf(counts, means).sum() - 0.1
+
+
+def test_a_prior_against_the_data_is_not_excused_as_noise():
+    def log_posterior(beta):
+        means = -np.diff(truths.sir(beta, 10, 12)[0])
+        return stats.poisson.logpmf(counts, means).sum() + stats.norm.logpdf(np.log(beta), -1.6, 0.1)
+
+    counts = np.random.default_rng(0).poisson(-np.diff(truths.sir(0.4, 10, 12)[0]))
+    observed = hj.Observation(pd.Series(counts, np.arange(1, 13)), kind="daily", loss="poisson")
+    fit = hj.fit(STUDY, observed, {"beta": hj.Free(prior="lognormal(-1.6, 0.1)")}, starts=1)
+    best = optimize.minimize_scalar(lambda beta: -log_posterior(beta), bounds=(0.1, 0.5))
+    assert fit.estimates["estimate"][0] == pytest.approx(best.x, rel=1e-3)
+
+
+def test_weekday_effects_are_found_without_bias_and_count_in_aic():
+    means = -np.diff(truths.sir(0.36, 20, 60)[0]) * truths.WEEKDAYS[np.arange(60) % 7]
+    observed = hj.Observation(pd.Series(means.round(), np.arange(1, 61)), kind="daily", loss="poisson")
+    fit = hj.fit(truths.sir_study(60), observed, truths.FREE, starts=1)
+    np.testing.assert_allclose(fit.estimates["estimate"], [0.36, 20], rtol=0.01)
+    assert fit.log_likelihood == pytest.approx(stats.poisson.logpmf(means.round(), means).sum(), abs=1)
+    assert fit.aic + 2 * fit.log_likelihood == pytest.approx(2 * (2 + 6))
+
+
+def test_a_profile_under_a_wrong_loss_has_the_sandwichs_width():
+    counts = np.random.default_rng(0).negative_binomial(200, 200 / (200 - np.diff(truths.sir(0.36, 20, 120)[0])))
+    observed = hj.Observation(pd.Series(counts, np.arange(1, 121)), kind="daily")
+    laplace, profiled = (
+        hj.fit(truths.sir_study(120), observed, truths.FREE, starts=1, uncertainty=kind).estimates
+        for kind in ("laplace", "profile")
+    )
+    np.testing.assert_allclose(profiled["upper"] - profiled["lower"], laplace["upper"] - laplace["lower"], rtol=0.1)

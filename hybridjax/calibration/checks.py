@@ -120,6 +120,9 @@ def noise_notes(objective: Objective) -> Iterator[str]:
             size = first.loss.size
             if size < 1e5 and len(first.scales) >= 3 and not first.has_outliers:
                 yield f"{name}: the variance is mean + mean² / k, with k = {size:.3g}."
+        if wide := [noise.scales[0] ** 2 for noise in noises if noise.is_over_dispersed]:
+            times_that = f"up to {max(wide):.3g} times that of the {first.loss.name} law"
+            yield f"{name}: the variance is {times_that}, and the intervals allow for it."
         if any(noise.has_weekdays for noise in noises):
             yield f"{name}: weekday effects are fitted. Turn them off with weekdays=False."
         times = np.concatenate([noise.series.times[noise.trust < 0.3] for noise in noises])

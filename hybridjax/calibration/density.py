@@ -61,14 +61,14 @@ class _Term(eqx.Module):
             numbers={name: np.asarray(value, float) for name, value in numbers.items()},
         )
 
-    def fitted(self, tracks: Array) -> Array:
+    def fitted(self, tracks: Array) -> Numbers:
         track = tracks[self.track]
         track = track.sum(axis=1) if self.region is None else track[:, self.region]
         rows, columns = self.places
         sums = jnp.zeros(len(self.observed)).at[rows].add(self.entries * track[columns])
         return sums + self.numbers["offset"]
 
-    def cost(self, fitted: Array, is_marginal: bool) -> Array:
+    def cost(self, fitted: Array, is_marginal: bool) -> Numbers:
         expected = self.effects * fitted
         deviance = jnp.maximum(self.loss.deviance(expected, self.observed, jnp), 0.0)
         residuals = jnp.where(expected < self.observed, -1, 1.0) * jnp.sqrt(deviance + 1e-30)
@@ -142,7 +142,7 @@ class LogDensity(eqx.Module):
         """The weighted log curves with the prior's residuals, and the cost."""
         unknowns, arrays = self._unknowns(position), self._arrays
         tracks, _ = self._simulator(self._point(unknowns), self._substeps)
-        places = [jnp.ravel(unknowns @ arrays["rows"].T * arrays["weights"])]
+        places: list[Numbers] = [jnp.ravel(unknowns @ arrays["rows"].T * arrays["weights"])]
         cost = places[0] @ places[0] / 2 + (
             0 if is_marginal else jnp.sum(arrays["slope"] * unknowns)
         )

@@ -76,9 +76,6 @@ class DerivedLoss(AbstractLoss):
         here = self.likelihood.log_density(jnp.maximum(fitted, self._floor), jnp.asarray(observed))
         return xp.asarray(2 * (highest - here))
 
-    def residuals(self, fitted: Values, observed: Values) -> Residuals:
-        return self._deviance_residuals(fitted, observed, self._derivatives(fitted, observed))
-
     def spread(self, fitted: Values) -> Values:
         """One over the root of Fisher's information."""
         with np.errstate(all="ignore"):
@@ -121,9 +118,8 @@ class DerivedLoss(AbstractLoss):
         rows = np.concatenate(blocks, axis=1)
         return _Derivatives(*rows[:, :count])
 
-    def _deviance_residuals(
-        self, fitted: Values, observed: Values, found: _Derivatives
-    ) -> Residuals:
+    def residuals(self, fitted: Values, observed: Values) -> Residuals:
+        found = self._derivatives(fitted, observed)
         with np.errstate(all="ignore"):
             error = np.maximum(fitted, self._floor) - observed
             deviance = 2 * (found.highest - found.log_density)
@@ -144,7 +140,7 @@ class DerivedLoss(AbstractLoss):
         Gauss–Newton's curvature never is, so a share of that is the least. The most is the peak's,
         since a few unexpected counts would otherwise make all the intervals narrow.
         """
-        slopes = self._deviance_residuals(fitted, observed, found).slopes
+        slopes = self.residuals(fitted, observed).slopes
         levels = np.maximum(fitted, self._floor) ** 2  # the information is in relative changes
         exact = levels @ found.curvature / (levels @ found.peak_curvature)
         gauss_newton = np.mean(slopes**2 / found.peak_curvature)

@@ -58,7 +58,8 @@ def _descended(
     best, converged = objective, False
     with jax.numpy_dtype_promotion("standard"):  # Optax mixes its integer counter with floats
         position = density.start
-        state = jax.tree.map(_strongly_typed, optimiser.init(position))
+        # Strongly typed, as it is after a step, so that the loop compiles once.
+        state = jax.tree.map(np.asarray, optimiser.init(position))
         for _ in range(steps):
             before = position
             position, state = _some_steps(density, optimiser, position, state)
@@ -90,8 +91,3 @@ def _some_steps(
         return optax.apply_updates(position, change), state
 
     return jax.lax.fori_loop(0, _STEPS_AT_ONCE, step, (position, state))
-
-
-def _strongly_typed(leaf: Any) -> Array:
-    """As the state is after a step, so that the loop compiles once."""
-    return jnp.asarray(leaf, jnp.asarray(leaf).dtype)

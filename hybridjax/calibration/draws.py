@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PROBES = 16
+_MOST_DAMPED = 600
+"""Directions times places. With more, a Jacobian for each draw takes too long."""
 
 
 class _Draw(NamedTuple):
@@ -51,7 +53,7 @@ class LaplaceDraws:
         if prior.moving:  # the breaks must stay in their order
             gaps = np.diff(objective.forward.edges(objective.point))
             self.limits[1 - len(gaps) :] = 0.499 * np.minimum(gaps[1:], gaps[:-1])
-        self.damps = objective.forward.is_small(len(prior.directions))
+        self.damps = len(prior.directions) * np.prod(objective.forward.study.shape) <= _MOST_DAMPED
 
     @cached_property
     def _probes(self) -> list[_Draw]:

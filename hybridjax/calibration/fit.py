@@ -27,7 +27,7 @@ from .prior import FIXED
 from .problem import Problem, checked_problem
 from .profiles import log_likelihood
 from .result import Fit
-from .review import review_keys, review_study, review_values
+from .review import review_study, review_values
 from .search import search
 from .settings import Settings, refuse_combinations
 from .solve import Minimum
@@ -128,7 +128,7 @@ def fit(
     refuse_combinations(problem, settings)
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, problem.data.end)
-    estimate = _at_once if settings.window is None else _by_windows
+    estimate = _at_once if settings.window is None else fit_windows
     return _as_fit(*estimate(problem, settings), problem.data, settings)
 
 
@@ -158,13 +158,6 @@ def _at_once(problem: Problem, settings: Settings) -> tuple[Minimum, Intervals]:
     ):
         notes.append("Gauss–Newton placed the breaks, thresholds or walk, and Optax finished.")
     return found, intervals._replace(notes=tuple(notes))
-
-
-def _by_windows(problem: Problem, settings: Settings) -> tuple[Minimum, Intervals]:
-    found, intervals = fit_windows(problem, settings)
-    review_study(found.objective.forward)
-    review_keys(found.objective.forward)
-    return found, intervals
 
 
 def _as_fit(found: Minimum, intervals: Intervals, data: Data, settings: Settings) -> Fit:
@@ -227,7 +220,8 @@ def _directions(objective: Objective) -> tuple[int, int] | None:
 
 def _unfitted(forward: Forward) -> np.ndarray:
     """The series as the study gives them before any fit."""
-    options = forward.solver | ({"substeps": 8 * forward.substeps} if forward.is_refined else {})
+    steps: Options = {"substeps": 8 * forward.substeps} if forward.is_refined else {}
+    options = forward.solver | steps
     with silenced():
         run = simulate(forward.simulator.study, times=forward.grid, **options)
     shares = forward.unknowns.values(forward.centre)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers, State
+from ..aliases import Numbers, Options, State
 from ..compiling.packing import Packing, pack
 from ..decisions.schedule import Schedule
 from ..parallel.threads import in_threads
@@ -125,7 +125,7 @@ class Forward:
         self.prior_sd = unknowns.row_of(lambda unknown: np.full(unknown.shape, unknown.prior_sd))
         self.infected = Quantity(tuple(study.model.infected))
         self.quantities = tuple(dict.fromkeys([*(one.quantity for one in series), self.infected]))
-        self.solver = options_for(study, "solver") | {"adjoint": None}
+        self.solver: Options = options_for(study, "solver") | {"adjoint": None}
         if isinstance(self.solver.get("solver"), AbstractStepper):  # a stochastic one has no slopes
             self.solver = {}
         self.is_refined = self.solver.get("solver") is None and not self.solver.get("substeps")
@@ -147,9 +147,8 @@ class Forward:
     def _stepper(self, adjoint: diffrax.AbstractAdjoint) -> AbstractStepper | None:
         if self.is_refined:
             return None
-        return make_stepper(
-            **self.solver | ({} if self.solver.get("substeps") else {"adjoint": adjoint})
-        )
+        options: Options = {} if self.solver.get("substeps") else {"adjoint": adjoint}
+        return make_stepper(**self.solver | options)
 
     def reversible(self) -> Simulator:
         """With gradients in reverse mode too, if `substeps` is given to it as a plain number."""
@@ -186,9 +185,6 @@ class Forward:
         columns = np.append(np.arange(len(point.flat())), np.arange(first_break, size))
         # The prior of a fit whose breaks move has one direction for each coordinate.
         return slopes[..., columns[directions.argmax(axis=1)]]
-
-    def is_small(self, directions: int) -> bool:
-        return directions * math.prod(self.study.shape) <= _NUMBERS_AT_ONCE
 
     def _along(self, directions: np.ndarray, arguments: tuple[Any, ...]) -> _Solved:
         """A large study takes its directions a few at a time, on all cores."""

@@ -145,7 +145,6 @@ class _Entries(NamedTuple):
     """One in which the study cannot mistake the axis."""
     labels: tuple[str, ...]
     groups: tuple[int, ...] = ()
-    """As in `Unknown`."""
 
 
 def checked_unknown(study: Study, key: str, spec: object) -> Unknown:

@@ -6,7 +6,7 @@ The deviances and variance functions are those of McCullagh & Nelder 1989, in Nu
 
 import abc
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self, final
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jax.tree_util import register_dataclass
@@ -82,7 +82,6 @@ class AbstractLoss(abc.ABC):
         return xp.maximum(fitted, 0.0) + self.offset * LEAST_MEAN
 
 
-@final
 @register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SquaredLoss(AbstractLoss):
@@ -105,7 +104,6 @@ class SquaredLoss(AbstractLoss):
         return Residuals(fitted - observed, np.ones_like(fitted))
 
 
-@final
 @register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogLoss(AbstractLoss):
@@ -136,7 +134,6 @@ class LogLoss(AbstractLoss):
         return xp.log(mean / (xp.maximum(observed, 0.0) + self.offset))
 
 
-@final
 @register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PoissonLoss(AbstractLoss):
@@ -156,7 +153,6 @@ class PoissonLoss(AbstractLoss):
         return count * np.log(mean) - mean - gammaln(count + 1)
 
 
-@final
 @register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NegativeBinomialLoss(AbstractLoss):
@@ -195,7 +191,6 @@ class NegativeBinomialLoss(AbstractLoss):
         return replace(self, size=float(np.exp(found.x)))  # pyright: ignore[reportAttributeAccessIssue]
 
 
-@final
 @register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BinomialLoss(AbstractLoss):

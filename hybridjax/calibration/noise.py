@@ -17,7 +17,15 @@ from . import constants
 from .data.observations import Series
 from .data.periods import one_case
 from .derived_loss import DerivedLoss
-from .losses import AbstractLoss, LogLoss, NegativeBinomialLoss, SquaredLoss, Values
+from .losses import (
+    AbstractLoss,
+    BinomialLoss,
+    LogLoss,
+    NegativeBinomialLoss,
+    PoissonLoss,
+    SquaredLoss,
+    Values,
+)
 from .weekdays import near, shows_weekdays, weekday_effects
 
 
@@ -107,6 +115,10 @@ class Noise:
             )
         return self.effects / self.loss.spread(self.effects * fitted)
 
+    def weekday_effects(self, fitted: Values, leaves_own_out: bool = True) -> Values:
+        errors = self.scales * self.loss.spread(fitted) / (np.abs(fitted) + 1e-9)
+        return weekday_effects(self.series, fitted, self.trust, errors, leaves_own_out)
+
     def is_close_to(self, other: "Noise", fitted: Values) -> bool:
         """Whether the two weigh the rows too much alike to be worth another round of fitting."""
         mine, theirs = (one.weights * one.information(fitted) + 1e-300 for one in (self, other))
@@ -117,11 +129,10 @@ class Noise:
         series, observed = self.series, self.series.values
         if len(observed) < 3:
             return self
-        effects = weekday_effects(series, fitted, self.trust) if self.has_weekdays else self.effects
+        effects = self.weekday_effects(fitted) if self.has_weekdays else self.effects
         expected = effects * fitted
-        loss = (
-            self.loss if self.has_outliers else self.loss.estimated(expected, observed, leverages)
-        )
+        keeps_size = self.has_outliers and observed.mean() > constants.SMALL_COUNT
+        loss = self.loss if keeps_size else self.loss.estimated(expected, observed, leverages)
         if isinstance(loss, DerivedLoss):
             return replace(self, loss=loss, effects=effects, scales=np.ones(len(observed)))
 
@@ -147,10 +158,13 @@ class Noise:
             # Studentised. The cap is for a row that the fit follows wholly, where that is 0 / 0.
             residuals = residuals / np.sqrt(1 - np.minimum(leverages, 0.9))
             noise = replace(noise, scales=np.maximum(self._drifting_scales(residuals), least))
+        elif loss.has_scale:
+            scale = max(np.sqrt(residuals @ residuals / spare), least)
+            noise = replace(noise, scales=np.full(len(observed), scale))
+        elif isinstance(loss, NegativeBinomialLoss):
+            noise = replace(noise, scales=np.ones(len(observed)))
         else:
-            noise = noise._with_one_scale(
-                float(residuals @ residuals) / spare, spare, np.max(least)
-            )
+            noise = noise._with_quasi_likelihood(expected, spare)
         if isinstance(loss, NegativeBinomialLoss) and np.all(noise.scales >= poissons):
             # Only the variance beyond Poisson's was estimated (Satterthwaite 1946).
             excess = np.average(1 - (poissons / noise.scales) ** 2, weights=leverages + 1e-9)
@@ -161,22 +175,26 @@ class Noise:
         trust = np.minimum(constants.OUTLYING * noise.scales / (np.abs(residuals) + 1e-300), 1) ** 3
         return replace(noise, trust=trust)
 
-    def _with_one_scale(self, dispersion: float, spare: float, least: float) -> "Noise":
-        """A Poisson or binomial law is exact, unless the deviance rejects it.
+    def _with_quasi_likelihood(self, expected: Values, spare: float) -> "Noise":
+        """Poisson or binomial: exact, unless a χ² test finds more variance (Wedderburn 1974).
 
-        Its variance is then multiplied by deviance / spare rows (Wedderburn 1974).
+        That is measured by successive differences of Pearson's residuals (von Neumann 1941), so a
+        curve that a strong prior holds away from the data does not pass for noise.
         """
-        ones = np.ones(len(self.scales))
-        if self.loss.has_scale:
-            return replace(self, scales=ones * max(dispersion**0.5, least))
-        if isinstance(self.loss, NegativeBinomialLoss):
-            return replace(self, scales=ones)
-        doubtful, rejected = chdtri(spare, [constants.DOUBTFUL, constants.FALSE_ALARMS]) / spare
-        if spare < constants.FEWEST_FOR_DISPERSION or dispersion < doubtful:
+        pearson = ((self.series.values - expected) / self.loss.spread(expected))[expected >= 1]
+        ones, freedom = np.ones(len(expected)), min(spare, 2 * len(pearson) / 3)
+        if freedom < constants.FEWEST_FOR_DISPERSION:
             return replace(self, scales=ones, freedom=np.inf)
+        found = np.mean(np.diff(pearson) ** 2) / 2
+        doubtful, rejected = chdtri(freedom, [constants.DOUBTFUL, constants.FALSE_ALARMS]) / freedom
         # It sets in gradually, or a fit might flip between the two for ever.
-        dispersion = np.interp(dispersion, [doubtful, rejected], [1, rejected], right=dispersion)
-        return replace(self, scales=ones * np.sqrt(dispersion))
+        factor = np.interp(found, [doubtful, rejected], [1, rejected], right=found)
+        return replace(self, scales=ones * factor**0.5, freedom=freedom if factor > 1 else np.inf)
+
+    @property
+    def is_over_dispersed(self) -> bool:
+        is_exact = isinstance(self.loss, PoissonLoss | BinomialLoss) and not self.has_outliers
+        return is_exact and bool(np.any(self.scales > 1))
 
     def _drifting_scales(self, residuals: Values) -> Values:
         """The winsorised mean square of the rows near by, with the overall median as one more."""

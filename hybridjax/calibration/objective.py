@@ -6,7 +6,6 @@ This is NumPy round the compiled model, so new weights compile nothing. `density
 sum in JAX, for Optax and for samplers.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -88,11 +87,6 @@ class Objective:
 
     def with_prior(self, **changes: Any) -> "Objective":
         return replace(self, prior=replace(self.prior, **changes))
-
-    def with_volume_slope(self, slope: ByBlock) -> "Objective":
-        same = copy.copy(self)  # with all that has been computed
-        vars(same).update(volume_slope=slope)
-        return same
 
     def relearnt(self, near: "Objective | None" = None) -> "Objective":
         """With the noise and the spreads that suit this point. `near` lends its curvature."""

@@ -1,6 +1,7 @@
 """Plots of a fit."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -85,10 +86,15 @@ def _draw_curves(axis: Axes, fit: _Fit, rows: pd.DataFrame) -> LegendEntries:
     observed = rows["observed"].to_numpy()
     fitted = rows["fitted"].to_numpy()
     points = dots(axis, dates, observed)
-    (line,) = axis.plot(dates, fitted, color=BLUE)
+    if "trials" in rows:  # one standard error of each share
+        errors = np.sqrt(observed * (1 - observed) / rows["trials"])
+        axis.vlines(dates, observed - errors, observed + errors, INK, linewidth=0.8)
+    is_short = len(rows) < 5  # a line through so few would not be the model's curve
+    (line,) = axis.plot(dates, fitted, "_" if is_short else "-", color=BLUE, markersize=14)
     entries: LegendEntries = [(points, "data"), (line, "fit")]
     if np.isfinite(rows["lower"].to_numpy()).any():
-        shading = band(axis, dates, rows["lower"], rows["upper"])
+        bars = partial(axis.vlines, color=BLUE, linewidth=10, alpha=0.2)
+        shading = (bars if is_short else partial(band, axis))(dates, rows["lower"], rows["upper"])
         entries.append((shading, f"{fit.level:.0%} band of the curve"))
     if fit.reference is not None:
         (line,) = axis.plot(dates, rows["reference"], "--", color=ORANGE, zorder=1)
@@ -103,7 +109,8 @@ def _draw_curves(axis: Axes, fit: _Fit, rows: pd.DataFrame) -> LegendEntries:
 def _draw_residuals(axis: Axes, fit: _Fit, rows: pd.DataFrame) -> None:
     dates = rows["date"]
     axis.axhline(0, color=INK, linewidth=0.6)
-    axis.plot(dates, rows["observed"] - rows["fitted"], color=BLUE, linewidth=1.2, zorder=3)
+    style = "o" if len(rows) < 5 else "-"
+    axis.plot(dates, rows["observed"] - rows["fitted"], style, color=BLUE, linewidth=1.2, zorder=3)
     if fit.reference is not None:
         axis.plot(dates, rows["observed"] - rows["reference"], "--", color=ORANGE, linewidth=1.2)
     axis.set_ylabel("Residual")

@@ -272,9 +272,11 @@ def _basis(unknown: Unknown, start: float, layout: Layout) -> tuple[np.ndarray, 
 def _parts(
     unknown: Unknown, sets: list[np.ndarray], is_own: bool, walk: _Walk | None
 ) -> Iterator[_Part]:
+    name = unknown.name + ", beyond its first guesses," * bool(np.ptp(unknown.centre))
+
     def part(directions: list[np.ndarray], is_own: bool, is_deviation: bool) -> _Part:
         count = len(directions[0])
-        level = Group(unknown.name, False, True) if is_deviation else None
+        level = Group(name, False, True) if is_deviation else None
         rows = np.eye(count) / (1.0 if is_deviation else unknown.prior_sd)
         if walk is None:
             is_rate = not (is_own or unknown.piecewise or unknown.key.startswith("initial."))

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from ..arrays import number
+from ..notes import warn
+from ..simulation.simulate import has_stochastic_solver
 from ..study.study import Study
 from .data.loading import load_data
 from .data.observations import Data, ObservationsLike
@@ -19,6 +21,8 @@ class Problem(NamedTuple):
 
 
 def checked_problem(study: Study, observations: ObservationsLike, free: FreeLike | None) -> Problem:
+    if has_stochastic_solver(study):
+        warn("The study's solver is stochastic, but a fit takes its ODE, and leaves chance out.")
     data = load_data(study, observations)
     if data.calendar.origin != study.timeline.date:
         study = study.replace(timeline=study.timeline.replace(date=data.calendar.origin))

@@ -17,12 +17,17 @@ _ROUNDING = 1e-13
 """A change in the curves this small, beside their size, is rounding."""
 
 
-def review_study(forward: Forward) -> None:
+def review_study(forward: Forward, with_keys: bool = False) -> None:
+    """`with_keys` is in place of `review_values`, for a fit that has no Jacobian of the whole."""
     study = forward.unknowns.applied(forward.study, forward.centre, np)
     review(study)
     warn_of_jumps(study, [unknown.key for unknown in forward.unknowns.of_the_study])
     if forcing_of(study).jumps_with_state and meets_state_jump(rerun_of(study)(None)):
         warn(f"The fit may stop short, and its intervals may be wrong. {STATE_JUMP}")
+    for unknown in forward.unknowns.of_the_study if with_keys else ():
+        key = f"policy.{FITTED}.{unknown.name}" if unknown.piecewise else unknown.key
+        if reason := why_idle(study, key):
+            _warn_of_idle(unknown.name, reason)
 
 
 def review_values(objective: Objective) -> None:
@@ -42,15 +47,6 @@ def review_values(objective: Objective) -> None:
             reason = None if unknown.piecewise else why_idle(forward.study, unknown.key)
             usual = "the observed series do not depend on it within their dates"
             _warn_of_idle(unknown.name + places, reason or usual)
-
-
-def review_keys(forward: Forward) -> None:
-    """The same from the study alone, for a fit that has no Jacobian of the whole."""
-    study = forward.unknowns.applied(forward.study, forward.centre, np)
-    for unknown in forward.unknowns.of_the_study:
-        key = f"policy.{FITTED}.{unknown.name}" if unknown.piecewise else unknown.key
-        if reason := why_idle(study, key):
-            _warn_of_idle(unknown.name, reason)
 
 
 def _has_derivative(objective: Objective) -> np.ndarray:

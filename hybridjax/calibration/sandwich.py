@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import chdtrc
 
+from ..aliases import Numbers
 from .constants import DOUBTFUL, FEWEST_FOR_DISPERSION, TRUST_IN_THE_LOSS
 from .derived_loss import DerivedLoss
 from .losses import SquaredLoss, Values
@@ -49,9 +50,11 @@ def sandwich(noise: Noise, fitted: Values, residuals: Values, rows: np.ndarray) 
     scores, variances = np.swapaxes([_restricted(columns, one[is_used]) for one in shapes], 0, 1)
     # Least squares is chosen for counts by default, and not since their noise is of one size.
     is_counted = series.is_whole or series.starts is not None
-    is_by_default = isinstance(noise.loss, SquaredLoss) and is_counted
+    is_by_default = isinstance(noise.loss, SquaredLoss) and is_counted and not series.spec.sd
     odds = np.log(TRUST_IN_THE_LOSS / (1 - TRUST_IN_THE_LOSS))
-    scores[0] += 0 if is_by_default else odds + np.log(max(len(shapes) - 1, 1))
+    scores[0] += (
+        0 if is_by_default or noise.is_over_dispersed else odds + np.log(max(len(shapes) - 1, 1))
+    )
     scores[:, 0] += odds + np.log(len(_CORRELATIONS) - 1)
     # Noise that is slower than the fit can follow is no noise: it could not be told from the curve.
     is_slow = (1 + _CORRELATIONS) / (1 - _CORRELATIONS) * (len(columns) - spare) > len(columns)
@@ -95,8 +98,12 @@ def _finding(noise: Noise, fault: str) -> str:
 def _shapes(noise: Noise, fitted: Values) -> np.ndarray:
     """Standard deviations as multiples of the loss's: its own, constant, Poisson's, and others."""
     own, series = np.ones((1, len(fitted))), noise.series
-    if noise.has_outliers or series.trials is not None:
+    if noise.has_outliers:
         return own
+    if series.trials is not None:  # the beta-binomial's
+        return np.vstack(
+            [own, np.sqrt(1 + series.trials / (_KNEES[:, None] * series.trials.max()))]
+        )
     level = np.abs(noise.effects * fitted) + 0.1 * noise.loss.offset
     knees = _KNEES[:, None] * level.max()
     variances = np.vstack([own, level, level + level**2 / knees])
@@ -119,7 +126,7 @@ def _restricted(columns: np.ndarray, shape: Values) -> tuple[np.ndarray, np.ndar
     return scores, np.exp(2 * logs[:, -1]) / spare
 
 
-def _correlated(rows: np.ndarray, correlation: float) -> np.ndarray:
+def _correlated(rows: np.ndarray, correlation: Numbers) -> np.ndarray:
     """Lᵀ rows, where L Lᵀ is the correlation matrix of an AR(1) process."""
     bands = np.array([[-correlation], [1.0]]).repeat(len(rows), axis=1)
     sums = scipy.linalg.solve_banded((0, 1), bands, rows)

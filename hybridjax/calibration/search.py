@@ -19,7 +19,7 @@ from .noise import Noise
 from .objective import Objective
 from .settings import Settings
 from .solve import Minimum, by_scoring, reweighted, scoring_step, trust_region
-from .strategies.segments import best_segments
+from .strategies.segments import best_segments, nudged
 from .strategies.thresholds import Levels, centred, first_scans, scanned
 
 _FIRST_STEPS = 30
@@ -50,8 +50,9 @@ def search(start: Objective, series: Sequence[Series], settings: Settings) -> Mi
         objective = centred(scanned(objective, levels, (1.0, 0.3), seed))  # near by, and nearer
 
     minimise = partial(trust_region, steps=settings.steps, tolerance=1e-5, gap=gap)
+    if gap:
+        objective = nudged(reweighted(objective, minimise).objective, gap)
     if settings.optax is not None:
-        objective = reweighted(objective, minimise).objective if gap else objective
         minimise = partial(settings.optax.finish, steps=settings.steps)
     objective, converged, _ = reweighted(objective, minimise)
     while (finer := objective.refined(constants.SOLVER_ERROR["fixed"])) is not objective:

@@ -4,6 +4,7 @@ A fixed prior makes one block, for SciPy's trust region. A learnt one may make m
 block-arrow step of Fisher scoring. `descent.py` has Optax in the place of either.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -40,7 +41,7 @@ def trust_region(
     is_free = ~np.isin(np.arange(size), objective.prior.held)
     converged = not is_free.any()
     while steps > 0 and not converged:
-        start = objective.at(objective.point, moving=count > 0)
+        start: Objective = objective.at(objective.point, moving=count > 0)
         lower, upper, scale = (side[is_free] for side in _box(start, gap))
 
         def at(values: np.ndarray, start: Objective = start) -> Objective:
@@ -122,7 +123,8 @@ def by_scoring(
     """Until a Newton step is shorter than `settled`. With `learns`, noise and prior follow each."""
     for count in range(steps):
         if follows_volume and count % 3 == 1:  # not at each step, as it takes a Jacobian a rate
-            objective = objective.with_volume_slope(volume_slope(objective))
+            objective = copy.copy(objective)  # with all that has been computed
+            vars(objective).update(volume_slope=volume_slope(objective))
         _, distance = objective.newton_step()
         moved = step(objective)
         has_settled = distance < settled * (3 if moved is objective else 1)  # rounding may stop it

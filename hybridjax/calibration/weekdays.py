@@ -11,17 +11,15 @@ from .losses import Values
 
 _LARGEST_EFFECT = 5.0
 """A larger ratio to the model is a bulk report, and no weekday's."""
-_PRIOR_ROWS = 0.3
-"""An effect of 1 counts as so many rows, for a kind of row that is seldom seen."""
+_USUAL_EFFECT = 0.3
+"""The sd of the prior round 1, for a kind of row that is seldom seen. It counts up to 0.3 rows."""
 
 
 def shows_weekdays(series: Series) -> bool:
     """By the test of Kruskal & Wallis 1952, on each row's ratio to the week around it."""
     if not series.is_daily:
         return False
-    totals = np.cumsum([series.values, series.spans], axis=1)
-    ends = series.times + np.array([[-4], [3]]) * series.day
-    counts, days = (np.diff(np.interp(ends, series.times, own, 0), axis=0)[0] for own in totals)
+    counts, days = (_over_its_week(series, rows) for rows in (series.values, series.spans))
     half = one_case(series.values) / 2
     ratios = (series.values + half) / (np.maximum(counts, 0) / days * series.spans + half)
     count = len(ratios)
@@ -32,24 +30,36 @@ def shows_weekdays(series: Series) -> bool:
     return bool(chdtrc(len(sizes) - 1, statistic * 6 / 7) < FALSE_ALARMS)
 
 
+def _over_its_week(series: Series, rows: Values) -> Values:
+    """For each row, the sum of the rows in the nearest seven days that the series covers."""
+    edges = np.append(series.times[0] - series.spans[0], series.times)
+    ends = np.clip(series.times + 3 * series.day, edges[0] + 7 * series.day, edges[-1])
+    totals = np.append(0.0, np.cumsum(rows))
+    return np.interp(ends, edges, totals) - np.interp(ends - 7 * series.day, edges, totals)
+
+
 def weekday_effects(
-    series: Series, fitted: Values, trust: Values, leaves_own_out: bool = True
+    series: Series, fitted: Values, trust: Values, errors: Values, leaves_own_out: bool
 ) -> Values:
-    """The kernel-weighted mean of observed / fitted, over the rows of each kind."""
+    """The kernel-weighted mean of observed / fitted, by kind of row. `errors` are relative."""
     kinds = kinds_of(series)
     fitted = np.maximum(fitted, 1e-9 * series.loss.offset)
     # The ratio of a count under ten is mostly chance.
     weights = np.maximum(trust, 0.05) * fitted / (fitted + 10 * one_case(series.values))
     ratios = np.maximum(series.values, 0) / fitted
     ratios = np.minimum(ratios, np.maximum(_LARGEST_EFFECT, 1 / (weights + 1e-9)))
-    effects = np.ones(len(kinds))
+    prior = min(np.quantile(np.minimum(errors, 1.0), 0.25) ** 2 / _USUAL_EFFECT**2, 0.3)
+    totals, counts = np.full((2, len(kinds)), prior)
     for kind in np.unique(kinds):
-        own = weights * (kinds == kind)
-        total, count = near(series, own * ratios), near(series, own)
-        if leaves_own_out:
-            total, count = total - own * ratios, count - own
-        effects[kinds == kind] = ((total + _PRIOR_ROWS) / (count + _PRIOR_ROWS))[kinds == kind]
-    return effects * near(series, series.spans) / near(series, series.spans * effects)
+        is_own = kinds == kind
+        totals += is_own * near(series, is_own * weights * ratios)
+        counts += is_own * near(series, is_own * weights)
+    # They move counts between the days of a week, and leave its total as it is.
+    means = _over_its_week(series, series.spans * totals / counts) / _over_its_week(
+        series, series.spans
+    )
+    own = weights * leaves_own_out
+    return (totals - own * ratios) / (counts - own) / near(series, means) * near(series, means**0)
 
 
 def kinds_of(rows: Series) -> np.ndarray:

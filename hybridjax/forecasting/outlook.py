@@ -17,7 +17,7 @@ from ..calibration.noise import Noise
 from ..calibration.objective import Objective
 from ..calibration.posterior import Posterior
 from ..calibration.readout import places_on
-from ..calibration.weekdays import kinds_of, weekday_effects
+from ..calibration.weekdays import kinds_of
 
 _KEPT = {"flows": 0.7, "levels": 0.9}
 """The share of the growth that is left after each step of the walk, by what is observed. People in
@@ -142,7 +142,7 @@ class Outlook:
             of_reports = _variance(noise, expected) * (1 - fading**2)
         else:
             if noise.has_weekdays and length < 1.5 * series.period and not series.by_increments:
-                effects = weekday_effects(series, self.ahead.read(series), noise.trust, False)
+                effects = noise.weekday_effects(self.ahead.read(series), leaves_own_out=False)
                 latest = dict(zip(kinds_of(series), effects, strict=True))
                 expected = expected * [latest.get(kind, 1.0) for kind in kinds_of(rows)[1:]]
             # A total holds several reports, whose errors partly cancel.

@@ -90,7 +90,8 @@ def _with_trials(spec: Observation, name: str, data: Any) -> tuple[Any, np.ndarr
     try:
         if isinstance(given, pd.Series | pd.DataFrame):
             given = _as_pandas(given).reindex(data.index)
-            given = given.reindex(columns=data.columns) if given.ndim == data.ndim == 2 else given
+        if isinstance(given, pd.DataFrame):
+            given = given.reindex(columns=pd.DataFrame(data).columns)
         trials = np.broadcast_to(np.asarray(given, float).T, data.shape[::-1]).T
     except (TypeError, ValueError):
         raise InputError(f"The trials of {name} must be one number, or one for each row.") from None
@@ -157,6 +158,10 @@ def _as_observations(given: object) -> list[Observation]:
 
 def _as_pandas(data: object) -> pd.Series | pd.DataFrame:
     """Floats, with an index of numbers, of periods, or of dates that have no time zone."""
+    if np.isscalar(data):
+        raise InputError(
+            f"Give the value {brief(data)} its time or date, as pd.Series([value], [time])."
+        )
     try:
         if not isinstance(data, pd.Series | pd.DataFrame):
             return pd.Series(np.asarray(data, float))
@@ -251,6 +256,8 @@ def _on_clock(study: Study, given: _Given, calendar: Calendar, notes: list[str])
     if not len(series.times):
         needed = "two totals" if series.by_increments else "a value"
         raise InputError(f"{name} needs {needed} after the study's start.")
+    if spec.weekdays and not series.is_daily:
+        raise InputError(f"weekdays needs three weeks of daily counts, which {name} does not have.")
     series = replace(series, likelihood=_likelihood(spec.loss, series.values))
     if values[~is_usable].any():
         count = np.sum(~is_usable)
@@ -308,7 +315,7 @@ def _is_running_total(name: str, values: Values, notes: list[str]) -> bool:
 
 def _first_gap(about: Mapping[Hashable, Any], column: Hashable, calendar: Calendar) -> float | None:
     gap = about.get("first_gaps", {}).get(column)
-    return gap / pd.Timedelta(days=calendar.days) if isinstance(gap, pd.Timedelta) else gap
+    return gap.total_seconds() / 86_400 / calendar.days if isinstance(gap, pd.Timedelta) else gap
 
 
 def _quantity(study: Study, given: _Given) -> Quantity:

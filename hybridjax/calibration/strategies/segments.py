@@ -7,6 +7,7 @@ the rest move.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from ..unknowns import Point
 
 _TRIED_REMOVALS = 3
 _TRIED_ADDITIONS = 3
+_WORTH_A_MOVE = 0.1
+"""In log likelihood. An interval ends where it is 1.35 lower."""
 
 
 def best_segments(objective: Objective, layout: Layout) -> tuple[Objective, dict[int, float]]:
@@ -65,9 +68,28 @@ def _relocated(objective: Objective, gap: float) -> Objective:
             break
         richer = objective.at(point.on(np.sort(np.append(point.breaks, middles[failures]))))
         trial = _without_a_break(trust_region(richer, 20, gap=gap).objective, gap)
-        objective, failures = (
-            (trial, 0) if trial.cost < 0.99 * objective.cost else (objective, failures + 1)
-        )
+        failures = 0 if trial.cost < 0.99 * objective.cost else failures + 1
+        objective = objective if failures else trial
+    return objective
+
+
+def nudged(objective: Objective, gap: float) -> Objective:
+    """Try each break one period earlier and later, while that pays.
+
+    For new counts the cost is a staircase in a break, and Gauss–Newton may stop on a step.
+    """
+    periods = [series.period for series in objective.series if series.starts is not None]
+    for position, sign in product(range(len(objective.point.breaks) * bool(periods)), (-1, 1)):
+        while True:
+            point = objective.point
+            point = point._replace(breaks=point.breaks.copy())
+            point.breaks[position] += sign * min(periods)
+            if np.diff(objective.forward.edges(point)).min() < gap / 2:
+                break
+            trial = trust_region(objective.at(point), 4).objective
+            if not trial.cost < objective.cost - _WORTH_A_MOVE:
+                break
+            objective = trial
     return objective
 
 

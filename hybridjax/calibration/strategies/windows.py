@@ -22,6 +22,7 @@ from ..noise import Noise
 from ..objective import Objective
 from ..posterior import Band, is_identified
 from ..problem import Problem
+from ..review import review_study
 from ..settings import Settings
 from ..solve import Minimum, trust_region
 
@@ -44,6 +45,7 @@ def fit_windows(problem: Problem, settings: Settings) -> tuple[Minimum, Interval
         )
     breaks = start + period * np.arange(1, periods - width + 1)
     whole = Forward(study, data.series, unknowns, capacity=len(breaks) + 1)
+    review_study(whole, with_keys=True)
     whole.substeps = _SUBSTEPS
     noises = list(map(_noise_round_average, data.series))
     objective = Objective.at_start(whole, Layout(np.zeros(0)))
