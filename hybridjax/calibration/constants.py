@@ -42,7 +42,8 @@ ROBUST_SIZE = 50.0
 """The negative binomial's k beside outliers, which a fitted one would take for chance. The drifting
 scale holds the dispersion: Poisson's for small counts, and in proportion to large ones."""
 SMALL_COUNT = 10.0
-"""With a lower mean, k is fitted there too, as a scale misses the long tail of small counts."""
+"""With a lower mean, k is fitted there too, as a scale misses the long tail of small counts. Not
+beside a walk, where a small k lets the fit drift away from the data."""
 DRIFT_DAYS = 28.0
 """Weekday effects and the size of the noise stay alike so long: four of each weekday either way."""
 MOST_CORRELATED = {"counts": 0.5, "levels": 0.85}

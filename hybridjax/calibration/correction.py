@@ -34,7 +34,7 @@ class Link(NamedTuple):
         return cls(10 * largest if is_signed else 1e-4 * one_case)
 
     def __call__(self, values: Values) -> Values:
-        return np.arcsinh(np.clip(values, -1e200, 1e200) / self.floor)
+        return np.arcsinh(np.minimum(values, 1e200) / self.floor)
 
     def slope(self, values: Values) -> Values:
         return 1 / np.hypot(values, self.floor)
@@ -47,6 +47,7 @@ class Correction:
         self.origin = origin
         pairs = zip(origin.fitted, origin.series, strict=True)
         self.links = [Link.of(fitted, series.loss.offset) for fitted, series in pairs]
+        self.linked = [link(f) for link, f in zip(self.links, origin.fitted, strict=True)]
         self.slopes = [link.slope(f) for link, f in zip(self.links, origin.fitted, strict=True)]
         by_series = zip(origin.noises, origin.fitted, self.slopes, strict=True)
         self.gains = [noise.information(fitted) / slope for noise, fitted, slope in by_series]
@@ -54,11 +55,8 @@ class Correction:
     def aims(self, shift: ByBlock) -> list[Values]:
         """The linearised curves, on the links' scales."""
         origin = self.origin
-        by_series = zip(origin.series, origin.fitted, origin.fitted_slopes, self.links, strict=True)
-        return [
-            link(fitted) + link.slope(fitted) * (rows @ shift[origin.block_of(series)])
-            for series, fitted, rows, link in by_series
-        ]
+        by_series = zip(origin.series, self.linked, self.slopes, origin.fitted_slopes, strict=True)
+        return [at + slope * (rows @ shift[origin.block_of(s)]) for s, at, slope, rows in by_series]
 
     def misses(self, trial: Objective, aims: Sequence[Values]) -> list[Values]:
         return [link(f) - aim for link, f, aim in zip(self.links, trial.fitted, aims, strict=True)]

@@ -143,9 +143,9 @@ class LogDensity(eqx.Module):
         unknowns, arrays = self._unknowns(position), self._arrays
         tracks, _ = self._simulator(self._point(unknowns), self._substeps)
         places: list[Numbers] = [jnp.ravel(unknowns @ arrays["rows"].T * arrays["weights"])]
-        cost = places[0] @ places[0] / 2 + (
-            0 if is_marginal else jnp.sum(arrays["slope"] * unknowns)
-        )
+        cost = places[0] @ places[0] / 2
+        if not is_marginal:  # a sampler weighs the volume by itself
+            cost += jnp.sum(arrays["slope"] * unknowns)
         for term in self._terms:
             fitted = term.fitted(tracks)
             places.append(term.gains * jnp.arcsinh(fitted / term.numbers["floor"]))

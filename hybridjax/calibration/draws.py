@@ -53,7 +53,8 @@ class LaplaceDraws:
         if prior.moving:  # the breaks must stay in their order
             gaps = np.diff(objective.forward.edges(objective.point))
             self.limits[1 - len(gaps) :] = 0.499 * np.minimum(gaps[1:], gaps[:-1])
-        self.damps = len(prior.directions) * np.prod(objective.forward.study.shape) <= _MOST_DAMPED
+        size = len(prior.directions) * np.prod(objective.forward.study.shape)
+        self.is_small = self.damps = size <= _MOST_DAMPED
 
     @cached_property
     def _probes(self) -> list[_Draw]:
@@ -63,6 +64,8 @@ class LaplaceDraws:
 
     def follow_the_band(self) -> bool:
         """Whether runs of the model can give the linearised band, in all but one row of 100."""
+        if not self.is_small:
+            return True
         by_row = np.sqrt(np.mean([np.minimum(one.misses**2, 4.0) for one in self._probes], axis=0))
         return bool(np.mean(by_row > 2 * NEAR) < 0.01)
 
@@ -87,7 +90,7 @@ class LaplaceDraws:
     def _corrected(self, shift: ByBlock) -> _Draw:
         correction, origin = self.correction, self.correction.origin
         aims, weights = correction.aims(shift), np.concatenate(self.weights)
-        size = max(rms(np.concatenate(correction.misses(origin, aims)) * weights), 1.0)
+        size = max(rms((np.concatenate(aims) - np.concatenate(correction.linked)) * weights), 1.0)
 
         def measured(trial: Objective) -> _Draw:
             misses = np.concatenate(correction.misses(trial, aims)) * weights / size

@@ -153,9 +153,8 @@ def _at_once(problem: Problem, settings: Settings) -> tuple[Minimum, Intervals]:
     posterior = Posterior(objective.at(objective.point, True) if layout.moving else objective)
     intervals = intervals_of(posterior, settings)
     notes = [*objective.prior.notes(study.timeline.unit), *posterior.findings[:5], *intervals.notes]
-    if settings.optax and (
-        layout.moving or objective.prior.is_learnt or Levels.of(forward).scanned
-    ):
+    is_prepared = layout.moving or objective.prior.is_learnt or Levels.of(forward).scanned
+    if settings.optax and is_prepared:
         notes.append("Gauss–Newton placed the breaks, thresholds or walk, and Optax finished.")
     return found, intervals._replace(notes=tuple(notes))
 
@@ -225,9 +224,7 @@ def _unfitted(forward: Forward) -> np.ndarray:
     with silenced():
         run = simulate(forward.simulator.study, times=forward.grid, **options)
     shares = forward.unknowns.values(forward.centre)
-    tracks = np.array(
-        [shares.get(one.share or "", 1) * one.along(run) for one in forward.quantities]
-    )
+    tracks = np.array([one.along(run, shares) for one in forward.quantities])
     return np.concatenate([forward.read(tracks, series.shown) for series in forward.series])
 
 

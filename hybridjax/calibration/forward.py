@@ -40,6 +40,8 @@ Slopes = Float[np.ndarray, "quantity time region direction"]
 _MOST_SUBSTEPS = 256
 _NUMBERS_AT_ONCE = 600
 """Regions times directions. So many stay in the processor's cache."""
+_FEW_PLACES = 20
+"""With fewer, one more compilation takes longer than keeping every run does."""
 
 
 class Simulator(eqx.Module):
@@ -61,8 +63,7 @@ class Simulator(eqx.Module):
         study = self.unknowns.applied(self.study, point)
         run = solve(study, self.grid, self.stepper or Fixed(RK4(), substeps), self.state)
         shares = self.unknowns.values(point, jnp)
-        tracks = [shares.get(one.share or "", 1.0) * one.along(run) for one in self.quantities]
-        return jnp.stack(tracks), run
+        return jnp.stack([one.along(run, shares) for one in self.quantities]), run
 
 
 class _Flattened(eqx.Module):
@@ -75,16 +76,18 @@ class _Flattened(eqx.Module):
 class _Solved(NamedTuple):
     tracks: Tracks
     slopes: Slopes
-    run: _Flattened
+    run: _Flattened | None
 
 
-@lru_cache(maxsize=16)
-def _compiled(packing: Packing) -> tuple[Callable[..., Any], Callable[..., Any]]:
+@lru_cache(maxsize=32)
+def _compiled(packing: Packing, keeps_run: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Without the run, the compiler drops the compartments that no track depends on."""
+
     @jax.jit
     def run(flat: Array, breaks: Array, substeps: Array, packed: list[Array]) -> Any:
         simulator, template = packing.unpack(packed)
         tracks, result = simulator(template._replace(breaks=breaks).at(flat), substeps)
-        return tracks, _Flattened(*jax.tree.flatten(result))
+        return tracks, _Flattened(*jax.tree.flatten(result)) if keeps_run else None
 
     def slopes(directions: Array, flat: Array, *others: Any) -> Any:
         def along(direction: Array) -> Any:
@@ -140,7 +143,8 @@ class Forward:
         stepper = self._stepper(diffrax.ForwardMode())
         self.simulator = Simulator(study, self.unknowns, self.grid, self.quantities, stepper, state)
         packing, self._packed = pack((self.simulator, self.padded(self.centre)))
-        self._run, self._slopes = _compiled(packing)
+        self._run, _ = _compiled(packing, True)
+        self._tracks, self._slopes = _compiled(packing, math.prod(study.shape) < _FEW_PLACES)
         self._latest: dict[object, _Solved] = {}
         self.readout = lru_cache(4 * len(self.series) + 16)(partial(Readout.of, grid=self.grid))
 
@@ -165,11 +169,12 @@ class Forward:
     def tracks(self, point: Point) -> Tracks:
         arguments, key = self._arguments(point)
         found = self._latest.get(key)
-        return found.tracks if found else np.asarray(self._run(*arguments)[0], float)
+        return found.tracks if found else np.asarray(self._tracks(*arguments)[0], float)
 
     def run(self, point: Point) -> Result:
         arguments, key = self._arguments(point)
-        run = (self._latest.get(key) or self._run(*arguments))[-1]
+        found = self._latest.get(key)
+        run = (found and found.run) or self._run(*arguments)[1]
         return jax.tree.unflatten(run.structure, run.leaves)
 
     def slopes(self, point: Point, directions: np.ndarray) -> Slopes:

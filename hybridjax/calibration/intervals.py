@@ -68,10 +68,8 @@ def intervals_of(posterior: Posterior, settings: Settings) -> Intervals:
         coordinates = Band(*np.quantile(flats, [(1 - level) / 2, (1 + level) / 2], axis=0))
     elif objective.prior.held:
         flats = drawn_over_histories(objective, count, seed)
-        coordinates, identified, same = with_ranges(
-            objective, coordinates, identified, flats, level
-        )
-        notes = range_notes(objective, same)
+        coordinates, is_narrow, same = with_ranges(objective, coordinates, flats, level)
+        identified, notes = identified & is_narrow, range_notes(objective, same)
     else:
         draws = LaplaceDraws(posterior, count, seed)
         is_linear = count < _DRAWS_RUN / 4 or draws.follow_the_band()

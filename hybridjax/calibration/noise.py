@@ -8,6 +8,7 @@ fit stays the one that its loss defines, and only counts each row for less.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -17,15 +18,7 @@ from . import constants
 from .data.observations import Series
 from .data.periods import one_case
 from .derived_loss import DerivedLoss
-from .losses import (
-    AbstractLoss,
-    BinomialLoss,
-    LogLoss,
-    NegativeBinomialLoss,
-    PoissonLoss,
-    SquaredLoss,
-    Values,
-)
+from .losses import AbstractLoss, LogLoss, NegativeBinomialLoss, SquaredLoss, Values
 from .weekdays import near, shows_weekdays, weekday_effects
 
 
@@ -94,7 +87,7 @@ class Noise:
         arrays = {name: getattr(self, name)[rows] for name in ("scales", "effects", "trust")}
         return replace(self, series=series, loss=replace(self.loss, trials=series.trials), **arrays)
 
-    @property
+    @cached_property
     def weights(self) -> Values:
         return np.sqrt(self.trust / self.inflation) / self.scales
 
@@ -109,11 +102,10 @@ class Noise:
 
         With outliers there is no exact law to give that, so it is Gauss–Newton's curvature.
         """
+        expected = self.effects * fitted
         if self.has_outliers:
-            return (
-                self.effects * self.loss.residuals(self.effects * fitted, self.series.values).slopes
-            )
-        return self.effects / self.loss.spread(self.effects * fitted)
+            return self.effects * self.loss.residuals(expected, self.series.values).slopes
+        return self.effects / self.loss.spread(expected)
 
     def weekday_effects(self, fitted: Values, leaves_own_out: bool = True) -> Values:
         errors = self.scales * self.loss.spread(fitted) / (np.abs(fitted) + 1e-9)
@@ -131,7 +123,7 @@ class Noise:
             return self
         effects = self.weekday_effects(fitted) if self.has_weekdays else self.effects
         expected = effects * fitted
-        keeps_size = self.has_outliers and observed.mean() > constants.SMALL_COUNT
+        keeps_size = self.has_outliers and (self.whitens or observed.mean() > constants.SMALL_COUNT)
         loss = self.loss if keeps_size else self.loss.estimated(expected, observed, leverages)
         if isinstance(loss, DerivedLoss):
             return replace(self, loss=loss, effects=effects, scales=np.ones(len(observed)))
@@ -145,55 +137,37 @@ class Noise:
             residuals = whitened(residuals, correlation)
         else:
             inflation = _inflation(correlation, spare)
-        noise = replace(self, loss=loss, effects=effects, correlation=correlation)
-        noise = replace(noise, inflation=inflation, freedom=spare / inflation)
+        scales, freedom, trust = np.ones(len(observed)), spare / inflation, self.trust
 
         least = constants.SOLVER_ERROR["fixed"] * float(np.abs(observed * slopes).max())
         poissons = np.minimum(np.sqrt(np.maximum(expected, 1e-9)) / loss.spread(expected), 1.0)
         if not loss.has_scale and (series.starts is not None or series.trials is not None):
             least = poissons  # new counts are at least that noisy
         if series.spec.sd is not None:
-            noise = replace(noise, scales=np.full(len(observed), series.spec.sd), freedom=np.inf)
+            scales, freedom = scales * series.spec.sd, np.inf
         elif self.has_outliers:
             # Studentised. The cap is for a row that the fit follows wholly, where that is 0 / 0.
             residuals = residuals / np.sqrt(1 - np.minimum(leverages, 0.9))
-            noise = replace(noise, scales=np.maximum(self._drifting_scales(residuals), least))
+            scales = np.maximum(self._drifting_scales(residuals), least)
         elif loss.has_scale:
-            scale = max(np.sqrt(residuals @ residuals / spare), least)
-            noise = replace(noise, scales=np.full(len(observed), scale))
-        elif isinstance(loss, NegativeBinomialLoss):
-            noise = replace(noise, scales=np.ones(len(observed)))
-        else:
-            noise = noise._with_quasi_likelihood(expected, spare)
-        if isinstance(loss, NegativeBinomialLoss) and np.all(noise.scales >= poissons):
+            scales *= max(np.sqrt(residuals @ residuals / spare), least)
+        elif not isinstance(loss, NegativeBinomialLoss):
+            pearson = (observed - expected) / loss.spread(expected)
+            factor, freedom = _over_dispersion(pearson[expected >= 1], spare)
+            scales *= factor**0.5
+        if isinstance(loss, NegativeBinomialLoss) and np.all(scales >= poissons):
             # Only the variance beyond Poisson's was estimated (Satterthwaite 1946).
-            excess = np.average(1 - (poissons / noise.scales) ** 2, weights=leverages + 1e-9)
-            noise = replace(noise, freedom=noise.freedom / max(float(excess), 1e-3) ** 2)
-        if not self.has_outliers:
-            return noise
-        # A redescending M-estimator (Hampel 1974): beyond the limit, a row's pull falls as 1 / z².
-        trust = np.minimum(constants.OUTLYING * noise.scales / (np.abs(residuals) + 1e-300), 1) ** 3
-        return replace(noise, trust=trust)
-
-    def _with_quasi_likelihood(self, expected: Values, spare: float) -> "Noise":
-        """Poisson or binomial: exact, unless a χ² test finds more variance (Wedderburn 1974).
-
-        That is measured by successive differences of Pearson's residuals (von Neumann 1941), so a
-        curve that a strong prior holds away from the data does not pass for noise.
-        """
-        pearson = ((self.series.values - expected) / self.loss.spread(expected))[expected >= 1]
-        ones, freedom = np.ones(len(expected)), min(spare, 2 * len(pearson) / 3)
-        if freedom < constants.FEWEST_FOR_DISPERSION:
-            return replace(self, scales=ones, freedom=np.inf)
-        found = np.mean(np.diff(pearson) ** 2) / 2
-        doubtful, rejected = chdtri(freedom, [constants.DOUBTFUL, constants.FALSE_ALARMS]) / freedom
-        # It sets in gradually, or a fit might flip between the two for ever.
-        factor = np.interp(found, [doubtful, rejected], [1, rejected], right=found)
-        return replace(self, scales=ones * factor**0.5, freedom=freedom if factor > 1 else np.inf)
+            excess = np.average(1 - (poissons / scales) ** 2, weights=leverages + 1e-9)
+            freedom /= max(float(excess), 1e-3) ** 2
+        if self.has_outliers:
+            # A redescending M-estimator (Hampel 1974): further out, a row's pull falls as 1 / z².
+            trust = np.minimum(constants.OUTLYING * scales / (np.abs(residuals) + 1e-300), 1) ** 3
+        noise = replace(self, loss=loss, scales=scales, effects=effects, trust=trust)
+        return replace(noise, correlation=correlation, inflation=inflation, freedom=freedom)
 
     @property
     def is_over_dispersed(self) -> bool:
-        is_exact = isinstance(self.loss, PoissonLoss | BinomialLoss) and not self.has_outliers
+        is_exact = self.loss.name in ("poisson", "binomial") and not self.has_outliers
         return is_exact and bool(np.any(self.scales > 1))
 
     def _drifting_scales(self, residuals: Values) -> Values:
@@ -236,6 +210,22 @@ def beyond_chance(correlation: float, count: float) -> float:
     """Shrunk to 0 where so many independent rows might show as much."""
     chance = min(-ndtri(constants.FALSE_ALARMS) / count**0.5, 0.999)
     return max(correlation - chance, 0.0) / (1 - chance)
+
+
+def _over_dispersion(pearson: Values, spare: float) -> tuple[float, float]:
+    """The factor on a Poisson or binomial variance (Wedderburn 1974), and its degrees of freedom.
+
+    It is 1, unless a χ² test finds more. It is measured by successive differences (von Neumann
+    1941), so a curve that a strong prior holds away from the data does not pass for noise.
+    """
+    freedom = min(spare, 2 * len(pearson) / 3)
+    if freedom < constants.FEWEST_FOR_DISPERSION:
+        return 1.0, np.inf
+    found = np.mean(np.diff(pearson) ** 2) / 2
+    doubtful, rejected = chdtri(freedom, [constants.DOUBTFUL, constants.FALSE_ALARMS]) / freedom
+    # It sets in gradually, or a fit might flip between the two for ever.
+    factor = float(np.interp(found, [doubtful, rejected], [1, rejected], right=found))
+    return factor, freedom if factor > 1 else np.inf
 
 
 def _inflation(correlation: float, spare: float) -> float:

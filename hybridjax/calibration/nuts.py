@@ -1,14 +1,11 @@
 """Posterior draws by NumPyro's No-U-Turn sampler (Hoffman & Gelman 2014)."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from numpyro.diagnostics import split_gelman_rubin
-from numpyro.infer import MCMC, NUTS
 
 from ..notes import warn
-from ..optimisers.geodesic import geodesic_chain
+from ..optimisers.samplers import geodesic_chain, straight_chains
 from ..parallel.threads import in_threads
 from .density import LogDensity
 from .posterior import Posterior
@@ -19,8 +16,6 @@ _TUNING = 100
 """Along a ridge only the step's length is tuned, which takes few draws."""
 _MOST_CURVED = 100
 """Each step along a ridge differentiates a Jacobian, which takes too long with more unknowns."""
-
-Chains = Float[np.ndarray, "chain draw coordinate"]
 
 
 def sample(posterior: Posterior, draws: int, seed: int) -> tuple[np.ndarray, list[str]]:
@@ -38,7 +33,7 @@ def sample(posterior: Posterior, draws: int, seed: int) -> tuple[np.ndarray, lis
         found = in_threads(chain, zip(0.1 * starts, keys, strict=True))
         chains, divergent = np.array([own for own, _ in found]), sum(count for _, count in found)
     else:
-        chains, divergent = _straight_chains(density, starts, draws, seed)
+        chains, divergent = straight_chains(lambda at: -density(at), starts, draws, seed)
 
     r_hat = float(np.max(split_gelman_rubin(chains)))
     summary = f"{_CHAINS} chains of {draws} draws, largest R-hat {r_hat:.3f}, {divergent} divergent"
@@ -58,26 +53,3 @@ def sample(posterior: Posterior, draws: int, seed: int) -> tuple[np.ndarray, lis
     unknowns = np.asarray(jax.vmap(density._unknowns)(chains.swapaxes(0, 1).reshape(-1, size)))
     flats = np.array([objective.prior.point(one).flat() for one in unknowns])
     return flats, [f"NUTS: {summary}.", *problems]
-
-
-def _straight_chains(
-    density: LogDensity, starts: np.ndarray, draws: int, seed: int
-) -> tuple[Chains, int]:
-    kernel = NUTS(
-        potential_fn=lambda position: -density(position),
-        max_tree_depth=8,
-        target_accept_prob=0.9,
-        adapt_mass_matrix=False,
-    )
-    sampler = MCMC(
-        kernel,
-        num_warmup=draws,
-        num_samples=draws,
-        num_chains=_CHAINS,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    with jax.numpy_dtype_promotion("standard"):
-        sampler.run(jax.random.key(seed), init_params=jnp.asarray(starts))
-    divergent = int(np.sum(sampler.get_extra_fields()["diverging"]))
-    return np.asarray(sampler.get_samples(group_by_chain=True)), divergent

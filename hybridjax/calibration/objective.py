@@ -144,13 +144,9 @@ class Objective:
     def jacobians(self) -> list[np.ndarray]:
         """Of the residuals."""
         all_slopes = self.fitted_slopes  # first, since the fitted values come with them
+        by_series = zip(self.noises, self._unweighted, all_slopes, strict=True)
         with np.errstate(all="ignore"):
-            return [
-                noise.weighted((noise.effects * own.slopes)[:, None] * slopes)
-                for noise, own, slopes in zip(
-                    self.noises, self._unweighted, all_slopes, strict=True
-                )
-            ]
+            return [n.weighted((n.effects * r.slopes)[:, None] * rows) for n, r, rows in by_series]
 
     @_once
     def information(self) -> list[np.ndarray]:

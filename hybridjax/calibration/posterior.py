@@ -44,9 +44,8 @@ class Posterior:
         for number, noise in enumerate(objective.noises):
             block = objective.block_of(noise.series)
             rows, freedom = objective.information[number] @ self._roots[block], noise.freedom
-            if found := sandwich(
-                noise, objective.fitted[number], objective.residuals[number], rows
-            ):
+            fitted, residuals = objective.fitted[number], objective.residuals[number]
+            if found := sandwich(noise, fitted, residuals, rows):
                 rows, freedom, finding = found
                 self.findings.append(finding)
             self._scores[block].append(_Score(noise.series, triangle(rows), max(freedom, 1.0)))

@@ -55,14 +55,11 @@ def profile(posterior: Posterior, position: int, level: float) -> Profile:
                 step /= 3
                 if abs(step) > 1e-4 * sd:
                     continue
-            if not np.isfinite(z) or abs(rows[0] @ trial.unknowns[block]) > 0.9 * REACH * max(
-                sd, 1
-            ):
+            offset = abs(rows[0] @ trial.unknowns[block])
+            if not np.isfinite(z) or offset > 0.9 * REACH * max(sd, 1):
                 break
             if trial.cost < best.cost - 0.5:
-                warn(
-                    "A profile met a better fit, so this one is a local minimum. Take more starts."
-                )
+                warn("A profile met a better fit, so this is a local minimum. Take more starts.")
             current, step = trial, step * (2 if gain < reach / 8 else 1)
             side.append((trial.point.flat()[position], z, log_likelihood(trial)))
         values, sizes, _ = np.transpose(side)

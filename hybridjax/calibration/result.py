@@ -143,9 +143,8 @@ class Fit:
             raise InputError(f"{name} is a hard threshold, which has a range and no profile.")
         points = profile(posterior, position, self.level)
         values = unknown.value(points.coordinates)
-        return pd.DataFrame(
-            {"value": values, "log_likelihood": points.log_likelihoods, "z": points.z}
-        )
+        table = {"value": values, "log_likelihood": points.log_likelihoods, "z": points.z}
+        return pd.DataFrame(table)
 
     def _joint(self, what: str) -> Posterior:
         if self._laplace is None:

@@ -52,9 +52,8 @@ def sandwich(noise: Noise, fitted: Values, residuals: Values, rows: np.ndarray) 
     is_counted = series.is_whole or series.starts is not None
     is_by_default = isinstance(noise.loss, SquaredLoss) and is_counted and not series.spec.sd
     odds = np.log(TRUST_IN_THE_LOSS / (1 - TRUST_IN_THE_LOSS))
-    scores[0] += (
-        0 if is_by_default or noise.is_over_dispersed else odds + np.log(max(len(shapes) - 1, 1))
-    )
+    if not (is_by_default or noise.is_over_dispersed):
+        scores[0] += odds + np.log(max(len(shapes) - 1, 1))
     scores[:, 0] += odds + np.log(len(_CORRELATIONS) - 1)
     # Noise that is slower than the fit can follow is no noise: it could not be told from the curve.
     is_slow = (1 + _CORRELATIONS) / (1 - _CORRELATIONS) * (len(columns) - spare) > len(columns)
@@ -77,9 +76,8 @@ def sandwich(noise: Noise, fitted: Values, residuals: Values, rows: np.ndarray) 
     logs = np.log([np.sum(one**2) for one in candidates])
     mean = np.average(logs, weights=chances[likeliest])
     is_at_floor = np.sum(residuals**2) * noise.inflation < spare / 2
-    if mean < np.log(np.sum(rows**2)) and (
-        is_at_floor or not noise.loss.has_scale or series.spec.sd
-    ):
+    is_exact = is_at_floor or not noise.loss.has_scale or series.spec.sd
+    if is_exact and mean < np.log(np.sum(rows**2)):
         return None  # no interval is narrower than its exact likelihood's
     # The logarithm of a variance with ν degrees of freedom has a variance of 2 / ν.
     doubt = 2 / spare + np.average((logs - mean) ** 2, weights=chances[likeliest])
@@ -101,9 +99,8 @@ def _shapes(noise: Noise, fitted: Values) -> np.ndarray:
     if noise.has_outliers:
         return own
     if series.trials is not None:  # the beta-binomial's
-        return np.vstack(
-            [own, np.sqrt(1 + series.trials / (_KNEES[:, None] * series.trials.max()))]
-        )
+        shares = series.trials / series.trials.max()
+        return np.vstack([own, np.sqrt(1 + shares / _KNEES[:, None])])
     level = np.abs(noise.effects * fitted) + 0.1 * noise.loss.offset
     knees = _KNEES[:, None] * level.max()
     variances = np.vstack([own, level, level + level**2 / knees])

@@ -23,6 +23,7 @@ from .strategies.segments import best_segments, nudged
 from .strategies.thresholds import Levels, centred, first_scans, scanned
 
 _FIRST_STEPS = 30
+_NEARLY = 10 * constants.SETTLED
 _MOST_STRETCHES = 30
 _STEPS_A_STRETCH = 5
 """How many of a walk's steps the first approach takes in at once."""
@@ -110,9 +111,7 @@ def _with_learnt_prior(start: Objective, series: Sequence[Series], settings: Set
         stretch = min(stretch, end - reached)
         for reached in np.append(np.arange(first + stretch, end, stretch), end):
             rough = replace(objective, noises=[Noise.rough(one.until(reached)) for one in series])
-            objective, *_ = by_scoring(
-                _solvable(rough), _FIRST_STEPS, 10 * constants.SETTLED, may_drift
-            )
+            objective = by_scoring(_solvable(rough), _FIRST_STEPS, _NEARLY, may_drift).objective
 
     # New rows are no outliers until the fit has had a chance to follow them.
     noises = [

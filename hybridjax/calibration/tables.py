@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .data.observations import Data, Series, shortest_period
+from .data.observations import Data, Series
 from .forward import Forward
 from .free import Unknown
 from .objective import Objective
@@ -53,9 +53,8 @@ def reproduction_table(
 
 def interval_edges(start: float, breaks: np.ndarray, series: Sequence[Series]) -> np.ndarray:
     """Intervals are half open, so the last ends one period after the last observation."""
-    end = max(
-        one.times[-1] + shortest_period([one] if len(one.times) > 2 else series) for one in series
-    )
+    regular = [one for one in series if len(one.times) > 2]  # a survey or two have no period
+    end = max(one.times[-1] + one.period * (one in regular or not regular) for one in series)
     return np.concatenate([[start], breaks, [end]])
 
 

@@ -55,9 +55,8 @@ def weekday_effects(
         totals += is_own * near(series, is_own * weights * ratios)
         counts += is_own * near(series, is_own * weights)
     # They move counts between the days of a week, and leave its total as it is.
-    means = _over_its_week(series, series.spans * totals / counts) / _over_its_week(
-        series, series.spans
-    )
+    days = _over_its_week(series, series.spans)
+    means = _over_its_week(series, series.spans * totals / counts) / days
     own = weights * leaves_own_out
     return (totals - own * ratios) / (counts - own) / near(series, means) * near(series, means**0)
 

@@ -21,7 +21,7 @@ from ..study.options import options_for
 from ..study.study import Study
 from .baselines import BASELINES, baseline_quantiles
 from .forecast import later_reports, later_times
-from .hindsight import without_fitted
+from .hindsight import last_published, without_fitted
 from .hub import HUB_QUANTILES, hub_rows
 from .inputs import (
     by_week,
@@ -185,12 +185,12 @@ def _checked_origins(
             times[0], np.arange(np.ptp(times) // leading.period + 2, dtype=int)
         )
         is_used = (ends >= first - leeway) & (
-            ends + shortest_horizon <= data.last_published + leeway
+            ends + shortest_horizon <= last_published(data) + leeway
         )
         if is_used.any():
             periods = max(round(stride / leading.period), 1)
             return ends[is_used][::periods][:_MOST_ORIGINS], periods * leading.period
-    end = data.last_published
+    end = last_published(data)
     count = int(np.floor((end - shortest_horizon - first) / stride + 1e-9)) + 1
     if not 1 <= count <= _MOST_ORIGINS:
         raise InputError(

@@ -20,6 +20,7 @@ from ..errors import reporting_memory
 from ..simulation.simulate import check_study
 from ..study.options import options_for
 from ..study.study import Study
+from .hindsight import as_of, last_published
 from .hub import HUB_QUANTILES, hub_rows
 from .inputs import by_week, checked_quantiles, forecast_problem, is_forecast, saturday_before
 from .outlook import Prediction
@@ -113,7 +114,7 @@ def forecast(
 
     last = max(one.published[0][-1] for one in data.series if is_forecast(one))
     origin = saturday_before(data, last) if weekly else float(last)
-    known = [series.as_of(origin) for series in data.series]
+    known = [as_of(series, origin) for series in data.series]
     ahead = {}
     for number, series in enumerate(known):
         if is_forecast(data.series[number]) and len(series.times):
@@ -149,7 +150,7 @@ def forecast(
 
 
 def _unused(data: Data, origin: float) -> tuple[str, ...]:
-    if data.last_published <= origin + 1e-9:
+    if last_published(data) <= origin + 1e-9:
         return ()
     saturday = str(data.calendar.dates([origin])[0])[:10]
     return (

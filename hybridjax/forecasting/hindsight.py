@@ -1,14 +1,27 @@
-"""A study as it could have been known at a past origin."""
+"""A study and its data as they could have been known at a past origin."""
 
 from collections.abc import Collection
 
 import numpy as np
 
+from ..calibration.data.observations import Data, Series
 from ..calibration.known_schedules import FITTED, own_schedules
 from ..decisions.policy import Policy
 from ..decisions.schedule import Schedule
 from ..notes import warn
 from ..study.study import Study
+
+
+def as_of(series: Series, time: float) -> Series:
+    """As it would have been read when only the rows up to this time were out."""
+    times, values = series.published
+    count = np.searchsorted(times, time + 1e-9)
+    return series.holding(times[:count], values[:count])
+
+
+def last_published(data: Data) -> float:
+    """After `data.end`, if the last rows are zeros that await their batch."""
+    return max(float(series.published[0][-1]) for series in data.series)
 
 
 def without_fitted(study: Study, piecewise: Collection[str]) -> Study:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..calibration.data.observations import Data, Series
 from ..errors import InputError, brief, listing, one_of
+from .hindsight import as_of
 
 _COLUMNS = ["series", "origin", "date", "value"]
 _DIGITS = 6
@@ -51,7 +52,7 @@ class Revisions(NamedTuple):
         """From its latest vintage, with nothing that is dated after that."""
         issued = self._issued(series, origin)
         if issued is None:
-            return series.as_of(origin)
+            return as_of(series, origin)
         times, values = series.published
         final = pd.Series(values, times.round(_DIGITS))
         then = self.vintages[series.name][issued]

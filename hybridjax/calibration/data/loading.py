@@ -159,9 +159,7 @@ def _as_observations(given: object) -> list[Observation]:
 def _as_pandas(data: object) -> pd.Series | pd.DataFrame:
     """Floats, with an index of numbers, of periods, or of dates that have no time zone."""
     if np.isscalar(data):
-        raise InputError(
-            f"Give the value {brief(data)} its time or date, as pd.Series([value], [time])."
-        )
+        raise InputError(f"Give {brief(data)} its time or date, as pd.Series([value], [time]).")
     try:
         if not isinstance(data, pd.Series | pd.DataFrame):
             return pd.Series(np.asarray(data, float))

@@ -203,12 +203,6 @@ class Series:
     def until(self, time: float) -> "Series":
         return self.keeping(self.times <= time + 1e-9)
 
-    def as_of(self, time: float) -> "Series":
-        """As it would have been read when only the rows up to this time were out."""
-        times, values = self.published
-        count = np.searchsorted(times, time + 1e-9)
-        return self.holding(times[:count], values[:count])
-
     def holding(self, times: Values, values: Values) -> "Series":
         """With these rows, as they were published."""
         series = replace(self, times=times, values=values, published=(times, values))
@@ -240,11 +234,6 @@ class Data:
     @property
     def end(self) -> float:
         return last_time(self.series)
-
-    @property
-    def last_published(self) -> float:
-        """After `end`, if the last rows are zeros that await their batch."""
-        return max(float(series.published[0][-1]) for series in self.series)
 
     @property
     def period(self) -> float:

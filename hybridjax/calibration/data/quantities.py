@@ -1,6 +1,6 @@
 """The quantity of a model that a series measures, and how it is read off a run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...aliases import Changes, State
+from ...aliases import Changes, Numbers, State
 from ...decisions.pooling import pooled_measure
 from ...errors import InputError, one_of, unknown
 from ...models.expressions import RESERVED_WORDS, Expression
@@ -53,15 +53,15 @@ class Quantity:
             return covered
         return covered * study._places.strata_with(self.stratum)[:, None]
 
-    def along(self, run: Result) -> Float[Array, "time region"]:
+    def along(self, run: Result, free: Mapping[str, Numbers]) -> Float[Array, "time region"]:
         """An expression of all regions is shared out among them, so that any quantity adds up."""
-        study, states = run.study, run.states | run._inner
-        regions = len(study.regions)
+        study, states, covered = run.study, run.states | run._inner, self.covered(run.study)
+        regions, share = len(study.regions), free.get(self.share or "", 1.0)
         if self.expression is None:
             people = sum(states[name] for name in (*self.compartments, *map(counter, self.flows)))
-            return jnp.reshape(people * self.covered(study), (len(run.times), -1, regions)).sum(1)
+            return share * jnp.reshape(people * covered, (len(run.times), -1, regions)).sum(axis=1)
         problem = Problem(study)
-        among = np.broadcast_to(self.covered(study) > 0, study.shape) if self.stratum else None
+        among = np.broadcast_to(covered > 0, study.shape) if self.stratum else None
 
         def measured(t: Array, x: State, changed: Changes, earlier: list[Array]) -> Array:
             assert self.expression is not None
@@ -74,7 +74,7 @@ class Quantity:
 
         earlier = [_earlier(run.times, states[counter(flow)], back) for flow, back in self._windows]
         solved = run._solved | run._inner
-        return jax.vmap(measured)(run.times, solved, run._in_force(run.times), earlier)
+        return share * jax.vmap(measured)(run.times, solved, run._in_force(run.times), earlier)
 
 
 def _earlier(times: Array, totals: Array, back: float) -> Array:

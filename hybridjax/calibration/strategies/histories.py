@@ -91,11 +91,11 @@ def _histories(objective: Objective, random: np.random.Generator) -> list[_Histo
 
 
 def with_ranges(
-    objective: Objective, band: Band, identified: np.ndarray, flats: np.ndarray, level: float
+    objective: Objective, band: Band, flats: np.ndarray, level: float
 ) -> tuple[Band, np.ndarray, Band]:
     """The band, widened to hold the draws and every value that gives the same decisions.
 
-    With it come what is still identified, and the ranges of those same decisions.
+    With it come which values it leaves identified, and the ranges of those same decisions.
     """
     point = objective.point
     same = Band(*np.tile(point.flat(objective.prior.moving), (2, 1)))
@@ -106,6 +106,6 @@ def with_ranges(
     least, most = np.quantile(flats, [(1 - level) / 2, (1 + level) / 2], axis=0)
     lower = np.min([band.lower, least, same.lower], axis=0)
     upper = np.max([band.upper, most, same.upper], axis=0)
-    spread = (upper - lower)[: len(identified)] / (2 * ndtri((1 + level) / 2))
+    spread = (upper - lower)[: len(point.flat())] / (2 * ndtri((1 + level) / 2))
     is_narrow = is_identified(spread, objective.forward.prior_sd.on(point.breaks).flat())
-    return Band(lower, upper), identified & is_narrow, same
+    return Band(lower, upper), is_narrow, same

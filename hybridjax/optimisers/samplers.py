@@ -1,4 +1,4 @@
-"""NUTS along a curved ridge, with the fit's curvature at each point as its metric.
+"""Chains of NUTS: plain ones, and ones along a curved ridge, with its curvature as their metric.
 
 Where the data fix only a combination of values, a straight step soon leaves the narrow ridge of
 good fits, whatever one matrix it is whitened by. So a point is placed by its weighted log curves
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
-from numpyro.infer import hmc_util
+from numpyro.infer import MCMC, NUTS, hmc_util
 
 _FIRST_STEP = 0.1
 _ACCEPTANCE = 0.93
@@ -142,3 +142,27 @@ def geodesic_chain(
         return flats, divergent
 
     return chain
+
+
+def straight_chains(
+    potential: Callable[[Array], Array], starts: np.ndarray, draws: int, seed: int
+) -> tuple[Float[np.ndarray, "chain draw coordinate"], int]:
+    """For a posterior that is about a unit ball. With them comes how many trajectories diverged."""
+    kernel = NUTS(
+        potential_fn=potential,
+        max_tree_depth=8,
+        target_accept_prob=0.9,
+        adapt_mass_matrix=False,
+    )
+    sampler = MCMC(
+        kernel,
+        num_warmup=draws,
+        num_samples=draws,
+        num_chains=len(starts),
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    with jax.numpy_dtype_promotion("standard"):
+        sampler.run(jax.random.key(seed), init_params=jnp.asarray(starts))
+    divergent = int(np.sum(sampler.get_extra_fields()["diverging"]))
+    return np.asarray(sampler.get_samples(group_by_chain=True)), divergent
