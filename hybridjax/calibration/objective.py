@@ -143,6 +143,8 @@ class Objective:
 
     def jacobians(self) -> list[np.ndarray]:
         """Of the residuals."""
+        if all(noise.has_outliers or noise.loss.has_scale for noise in self.noises):
+            return self.information
         all_slopes = self.fitted_slopes  # first, since the fitted values come with them
         by_series = zip(self.noises, self._unweighted, all_slopes, strict=True)
         with np.errstate(all="ignore"):
@@ -178,11 +180,12 @@ class Objective:
         residuals = [*self.residuals, self.prior_residuals[0], self._pin_residual()]
         return np.hstack(residuals), np.vstack(rows)
 
-    def gradient(self) -> ByBlock:
+    @_once
+    def _gradient(self) -> ByBlock:
         found = self.prior_residuals * self.prior.weights(in_cost=True) @ self.prior.rows
         if self.pin:
             found[self.pin.block] += self._pin_residual() * self.pin.row
-        return found + self.volume_slope + self.summed(self.jacobians(), self.residuals)
+        return found + self.summed(self.jacobians(), self.residuals)
 
     def summed(self, jacobians: Sequence[np.ndarray], residuals: Sequence[Values]) -> ByBlock:
         """Jᵀr for each block."""
@@ -218,6 +221,6 @@ class Objective:
 
     def newton_step(self) -> tuple[ByBlock, float]:
         """The step, and its length in standard deviations for each unknown."""
-        gaussian, gradient = self.gaussian, self.gradient()
+        gaussian, gradient = self.gaussian, self._gradient + self.volume_slope
         shift = -gaussian.solved(gradient)
         return shift, float(np.sqrt(abs(np.sum(shift * gradient)) / self.prior.counts.sum()))
