@@ -98,7 +98,8 @@ class LaplaceDraws:
             misses = np.where(is_inside & (np.abs(misses) < 1e9), misses, 1e9)
             return _Draw(trial.point.flat(origin.prior.moving), misses.astype("f4"), rms(misses))
 
-        found = measured(correction.by_chords(np.clip(shift, -self.limits, self.limits), NEAR / 2))
+        tolerance = NEAR / 2 if self.is_small else NEAR
+        found = measured(correction.by_chords(np.clip(shift, -self.limits, self.limits), tolerance))
         if found.miss < NEAR or not self.damps:
             return found
         relative = [own / size / len(weights) ** 0.5 for own in self.weights]
