@@ -25,8 +25,8 @@ a compartment follow its inflow slowly, so their growth lasts longer."""
 _CALM = 0.03
 """Growth that has changed by less than this a step, as under constant values, does not fade."""
 _RECENT_STEPS = 12.0
-_SCALE = {"flows": 0.7, "levels": 0.8}
-"""Of the errors, for each sd of a fit with a walk. Like `_KEPT`, it is from backtests."""
+_SCALE = {"flows": 0.7, "levels": 1.0}
+"""Of the errors, for each sd of a fit with a walk. Like `_KEPT`, 0.7 is from backtests."""
 _FREEDOM = 4
 """Of the Student's t that those errors follow. Without a walk, both are the posterior's own."""
 _RECENT_WEEKS = 4
