@@ -19,6 +19,7 @@ PARTS = [
     "run",
     "gradient",
     "fit",
+    "optax_fit",
     "regions",
     "control",
     "scale",

@@ -33,10 +33,6 @@ def main() -> None:
             cold, ours = _cold_and_warm(*HYBRIDJAX, *fit, repeats=5)
             rmse = json.loads(Path(folder, "summary.json").read_text())["rmse"]
         rows = [(" ".join(["hybridjax fit portugal", *flags]), cold, ours, rmse)]
-        with tempfile.TemporaryDirectory() as folder:
-            by_optax = _cold_and_warm(*HYBRIDJAX, *fit[:-1], folder, "--optimizer", "optax", repeats=1)
-            reached = json.loads(Path(folder, "summary.json").read_text())["rmse"]
-        rows.append(("  with --optimizer optax", *by_optax, reached))
         for name in filter(python_for, ["SciPy", "Numba", "Diffrax", "summerepi2"]):
             script = [python_for(name), "-m", __name__, name.lower(), data, rmse * _SLACK]
             cold, warm = _cold_and_warm(*script, repeats=int(name != "SciPy"))  # it compiles nothing
