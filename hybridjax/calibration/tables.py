@@ -30,7 +30,7 @@ def curve_table(shown: Sequence[Series], fitted: Sequence[np.ndarray], band: Ban
     if any(series.trials is not None for series in shown):
         trials = [np.nan * one.times if one.trials is None else one.trials for one in shown]
         table["trials"] = np.concatenate(trials)
-    return table.assign(periods=periods.round().clip(1)) if (periods > 1.5).any() else table
+    return table.assign(periods=periods.round(3)) if (periods > 1.5).any() else table
 
 
 def reproduction_table(
