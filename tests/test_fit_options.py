@@ -220,7 +220,8 @@ def test_a_smooth_value_goes_with_optax_and_nuts(options):
     assert (fit.estimates["upper"] / fit.estimates["lower"]).max() < 1.2
 
 
-@pytest.mark.parametrize("solver", ["", pytest.param('solver.method = "kvaerno5"', marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("solver", ["", 'solver.method = "kvaerno5"'])
 def test_a_stiff_model_is_fitted(tmp_path, solver):
     (tmp_path / "stiff.toml").write_text(
         'model = "seir"\ntimeline.end = 20\nparameters = { beta = 0.2, gamma = 0.1, sigma = 2000 }\n'

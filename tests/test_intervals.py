@@ -84,6 +84,7 @@ def test_profile_intervals_agree_with_a_grid(grid):
         np.testing.assert_allclose(table["log_likelihood"], expected, atol=0.01)
 
 
+@pytest.mark.long
 def test_nuts_and_the_log_density_agree_with_a_grid(grid):
     axes, likelihood, prior = grid
     fit = hj.fit(STUDY, FEW, truths.FREE, uncertainty="nuts", draws=1500, starts=1)
