@@ -45,6 +45,11 @@ class Gaussian:
         whitened[:, self.own :] = whitened[:, self.own :].sum(axis=0)
         return (self.roots @ whitened[..., None])[..., 0]
 
+    def solved_apart(self, gradients: ByBlock) -> ByBlock:
+        """Likewise with the shared unknowns held, so that no block has any effect on another."""
+        roots = self.roots[..., : self.own]
+        return (roots @ (gradients[:, None] @ roots).swapaxes(1, 2))[..., 0]
+
     def variances(self, block: int, rows: np.ndarray) -> np.ndarray:
         """Of each of these combinations of a block's unknowns."""
         return np.square(rows @ self.roots[block]).sum(axis=-1)

@@ -6,7 +6,7 @@ moved as little as will make the model give them: the idea of geodesic accelerat
 Sethna 2012), and of randomise-then-optimise (Bardsley et al. 2014).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,25 +61,31 @@ class Correction:
     def misses(self, trial: Objective, aims: Sequence[Values]) -> list[Values]:
         return [link(f) - aim for link, f, aim in zip(self.links, trial.fitted, aims, strict=True)]
 
-    def by_chords(self, shift: ByBlock, tolerance: float) -> Objective:
-        """With the origin's derivatives, until the next move is under `tolerance` of an sd."""
-        origin, aims = self.origin, self.aims(shift)
-        best = trial = origin.moved(shift)
-        least = np.inf
+    def chords(self, shift: ByBlock, tolerance: float) -> Iterator[tuple[Objective, float]]:
+        """The iterates of the chord method, which keeps the origin's derivatives, and their misses.
+
+        They end when the next move is under `tolerance` of an sd. Blocks with unknowns of their own
+        are corrected apart, so that one that goes astray takes no other with it.
+        """
+        origin, aims, gaussian = self.origin, self.aims(shift), self.origin.gaussian
+        solved = gaussian.solved_apart if gaussian.own else gaussian.solved
+        trial = origin.moved(shift)
         for _ in range(_CHORD_STEPS):
             by_series = zip(origin.noises, self.gains, self.misses(trial, aims), strict=True)
             with np.errstate(all="ignore"):
                 misses = [noise.weighted(gain * miss) for noise, gain, miss in by_series]
                 gradient = origin.summed(origin.information, misses)
-                move = origin.gaussian.solved(gradient)
-                size = np.sum(move * gradient)
-            if not size < least:
-                break
-            best, least = trial, size
-            if size < tolerance**2 * origin.prior.counts.sum():
-                break
-            trial = trial.moved(-move)
-        return best
+                move = solved(gradient)
+                squares = move * gradient
+            is_finite = np.isfinite(squares)
+            yield trial, float(squares.sum()) if is_finite.all() else np.inf
+            if squares[is_finite].sum() < tolerance**2 * origin.prior.counts.sum():
+                return
+            trial = trial.moved(-np.where(is_finite, move, 0.0))
+
+    def by_chords(self, shift: ByBlock, tolerance: float) -> Objective:
+        """The iterate that misses least."""
+        return min(self.chords(shift, tolerance), key=lambda pair: pair[1])[0]
 
     def by_damped_steps(
         self, shift: ByBlock, weights: Sequence[Values], limits: np.ndarray, near: float

@@ -6,6 +6,7 @@ This is NumPy round the compiled model, so new weights compile nothing. `density
 sum in JAX, for Optax and for samplers.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -88,6 +89,12 @@ class Objective:
     def with_prior(self, **changes: Any) -> "Objective":
         return replace(self, prior=replace(self.prior, **changes))
 
+    def with_volume_slope(self, slope: ByBlock) -> "Objective":
+        """It keeps all that has been computed, none of which depends on the slope."""
+        changed = copy.copy(self)
+        vars(changed).update(volume_slope=slope)
+        return changed
+
     def relearnt(self, near: "Objective | None" = None) -> "Objective":
         """With the noise and the spreads that suit this point. `near` lends its curvature."""
         near = near or self
@@ -165,13 +172,20 @@ class Objective:
         return self.pin.row @ self.unknowns[self.pin.block] - self.pin.target if self.pin else 0.0
 
     @property
-    def cost(self) -> float:
-        """It is infinite where the model cannot be solved."""
+    def block_costs(self) -> np.ndarray:
+        """One is infinite where the model cannot be solved."""
         with np.errstate(all="ignore"):
-            squares = sum(own @ own for own in self.residuals) + np.sum(self.prior_residuals**2)
-            cost = (squares + self._pin_residual() ** 2) / 2
-        cost += np.sum(self.volume_slope * self.unknowns)
-        return float(cost) if np.isfinite(cost) else np.inf
+            squares = np.sum(self.prior_residuals**2, axis=1)
+            for series, own in zip(self.series, self.residuals, strict=True):
+                squares[self.block_of(series)] += own @ own
+            if self.pin:
+                squares[self.pin.block] += self._pin_residual() ** 2
+            costs = squares / 2 + np.sum(self.volume_slope * self.unknowns, axis=1)
+        return np.where(np.isfinite(costs), costs, np.inf)
+
+    @property
+    def cost(self) -> float:
+        return float(self.block_costs.sum())
 
     def stacked(self) -> tuple[np.ndarray, np.ndarray]:
         """All the residuals of a problem of one block, and their Jacobian."""
@@ -181,7 +195,7 @@ class Objective:
         return np.hstack(residuals), np.vstack(rows)
 
     @_once
-    def _gradient(self) -> ByBlock:
+    def gradient(self) -> ByBlock:
         found = self.prior_residuals * self.prior.weights(in_cost=True) @ self.prior.rows
         if self.pin:
             found[self.pin.block] += self._pin_residual() * self.pin.row
@@ -221,6 +235,6 @@ class Objective:
 
     def newton_step(self) -> tuple[ByBlock, float]:
         """The step, and its length in standard deviations for each unknown."""
-        gaussian, gradient = self.gaussian, self._gradient + self.volume_slope
+        gaussian, gradient = self.gaussian, self.gradient + self.volume_slope
         shift = -gaussian.solved(gradient)
         return shift, float(np.sqrt(abs(np.sum(shift * gradient)) / self.prior.counts.sum()))

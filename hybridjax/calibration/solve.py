@@ -4,7 +4,6 @@ A fixed prior makes one block, for SciPy's trust region. A learnt one may make m
 block-arrow step of Fisher scoring. `descent.py` has Optax in the place of either.
 """
 
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -104,12 +103,28 @@ def reweighted(objective: Objective, minimise: Callable[[Objective], Minimum]) -
 
 def scoring_step(objective: Objective) -> Objective:
     """A step of Fisher scoring, corrected for curvature and shortened until the cost falls."""
-    shift, _ = objective.newton_step()
-    # Where little is known, a Newton step may leave the range in which the model is sane.
-    shift = shift / max(np.abs(objective.prior.mixing @ shift.T).max(), 1.0)
+    whole, _ = objective.newton_step()
+    own = -objective.gaussian.solved_apart(objective.gradient)
+    # Where little is known, a Newton step may leave the range in which the model is sane. Each
+    # block's part is shortened by itself, or the worst region would hold up all the others.
+    parts = own, whole - own
+    by_block, shared = (np.abs(objective.prior.mixing @ one.T).max(axis=0) for one in parts)
+    shift = own / np.maximum(by_block, 1.0)[:, None] + (whole - own) / max(shared.max(), 1.0)
     correction = Correction(objective)
-    trials = (correction.by_chords(length * shift, SETTLED / 3) for length in _LENGTHS)
-    return next((trial for trial in trials if trial.cost < objective.cost), objective)
+    for length in _LENGTHS:
+        trial = _cheapest([one for one, _ in correction.chords(length * shift, SETTLED / 3)])
+        if trial.cost < objective.cost:
+            return trial
+    return objective
+
+
+def _cheapest(trials: list[Objective]) -> Objective:
+    """Blocks that were corrected apart share all else, so each can take its own best."""
+    if not trials[0].prior.own:
+        return min(trials, key=lambda trial: trial.cost)
+    choices = np.argmin([trial.block_costs for trial in trials], axis=0)
+    unknowns = [trials[choice].unknowns[block] for block, choice in enumerate(choices)]
+    return replace(trials[0], unknowns=np.array(unknowns))
 
 
 def by_scoring(
@@ -123,8 +138,7 @@ def by_scoring(
     """Until a Newton step is shorter than `settled`. With `learns`, noise and prior follow each."""
     for count in range(steps):
         if follows_volume and count % 3 == 1:  # not at each step, as it takes a Jacobian a rate
-            objective = copy.copy(objective)  # with all that has been computed
-            vars(objective).update(volume_slope=volume_slope(objective))
+            objective = objective.with_volume_slope(volume_slope(objective))
         _, distance = objective.newton_step()
         moved = step(objective)
         has_settled = distance < settled * (3 if moved is objective else 1)  # rounding may stop it
