@@ -125,6 +125,21 @@ def test_a_sweep_solves_each_history_once_beside_other_keys(monkeypatch):
     np.testing.assert_allclose(on_a_gpu.by_name()["final_infected"], np.array(expected)[:, 1], rtol=1e-4)
 
 
+def test_a_history_that_its_check_decides_otherwise_is_not_trusted(monkeypatch):
+    calls, checked = [], Ladder.checked
+    monkeypatch.setattr(Ladder, "checked", lambda *given: calls.append(given) or checked(*given))
+    hj.sweep(growing(hj.When("I", 3.0, "beta", 0.13)), {ON: np.linspace(1, 6, 3000)}, workers=1)
+    ladder, runs, rung = calls[0]
+    assert np.isfinite(checked(ladder, runs, rung).error).all()
+
+    def with_other_decisions(*given, solved=ladder.solved):
+        check = solved(*given)
+        return eqx.tree_at(lambda runs: runs.measures.cuts.history, check, ~check.measures.cuts.history)
+
+    monkeypatch.setattr(ladder, "solved", with_other_decisions)
+    assert np.isinf(checked(ladder, runs, rung).error).all()
+
+
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_shared_scenario_within_the_error_of_an_edge_is_solved_again(precision):
     thresholds = np.exp(0.2 * 3) * (1 + np.array([-1e-3, -1e-8, -1e-10, 1e-10, 1e-8, 1e-3]))

@@ -89,7 +89,8 @@ def test_least_squares_before_values_that_cannot_be_solved(wall, converged):
     def residuals(x):
         return np.where(x < wall, x - 3, np.nan), np.ones((1, 1))
 
-    assert least_squares(residuals, np.full(1, 0.5), most_evaluations=500, tolerance=1e-5).converged == converged
+    box = {"bounds": (-np.inf, np.inf), "scale": 1.0}
+    assert least_squares(residuals, np.full(1, 0.5), most_evaluations=500, tolerance=1e-5, **box).converged == converged
 
 
 @pytest.mark.parametrize("method", ["binomial", "gillespie"])

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from hybridjax.optimisers import least_squares as squares
 from hybridjax.optimisers.adam import SHORT_MEMORY, USUAL, Descent, adam
 from hybridjax.optimisers.derivatives import (
     gradient_with_extra,
@@ -12,7 +13,6 @@ from hybridjax.optimisers.derivatives import (
     value_and_gradient,
     value_and_jacobian,
 )
-from hybridjax.optimisers.least_squares import least_squares
 
 CENTRE = np.array([0.3, -2.0])
 STARTS = np.array([[1.0, 1.0], [-1.0, -3.0], [0.0, 0.0]])
@@ -115,12 +115,16 @@ def line(point):
     return DESIGN @ point - OBSERVED, DESIGN
 
 
+def least_squares(residuals, start, bounds=(-np.inf, np.inf), scale=1.0, **settings):
+    return squares.least_squares(residuals, start, bounds=bounds, scale=scale, **settings)
+
+
 def rosenbrock(point):
     x, y = point
     return np.array([10 * (y - x**2), 1 - x]), np.array([[-20 * x, 10], [-1, 0]])
 
 
-@pytest.mark.parametrize("scale", [None, np.array([10.0, 0.1])])
+@pytest.mark.parametrize("scale", [1.0, np.array([10.0, 0.1])])
 def test_least_squares_solves_the_normal_equations(scale):
     expected = np.linalg.solve(DESIGN.T @ DESIGN, DESIGN.T @ OBSERVED)
     found = least_squares(line, np.array([5.0, -1.0]), scale=scale, **SETTINGS)
@@ -129,7 +133,7 @@ def test_least_squares_solves_the_normal_equations(scale):
     np.testing.assert_allclose(found.cost, np.sum(line(expected)[0] ** 2) / 2)
 
 
-@pytest.mark.parametrize("scale", [None, np.array([10.0, 0.1])])
+@pytest.mark.parametrize("scale", [1.0, np.array([10.0, 0.1])])
 def test_least_squares_stops_at_a_bound(scale):
     bounds = (np.array([-np.inf, 0.0]), np.array([np.inf, 1.5]))
     found = least_squares(line, np.array([5.0, -1.0]), bounds=bounds, scale=scale, **SETTINGS)

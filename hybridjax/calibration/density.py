@@ -14,6 +14,7 @@ from .forward import Simulator
 from .losses import AbstractLoss
 from .noise import Noise, whitened
 from .objective import Objective
+from .prior import flat_shift
 from .unknowns import Point
 
 Position = Float[Array, " coordinate"]
@@ -134,9 +135,8 @@ class LogDensity(eqx.Module):
 
     def _point(self, unknowns: Array) -> Point:
         arrays, centre = self._arrays, self._centre
-        amounts = (arrays["mixing"] @ unknowns.T)[:, arrays["blocks"]]
-        flat = jnp.concatenate([centre.constants, centre.pieces.ravel()])
-        return centre.at(flat + jnp.sum(amounts * arrays["directions"], axis=0))
+        shift = flat_shift(arrays["mixing"] @ unknowns.T, arrays["directions"], arrays["blocks"])
+        return centre.at(jnp.concatenate([centre.constants, centre.pieces.ravel()]) + shift)
 
     def _surface(self, position: Position, is_marginal: bool = True) -> tuple[Array, Array]:
         """The weighted log curves with the prior's residuals, and the cost."""

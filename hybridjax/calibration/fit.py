@@ -29,7 +29,7 @@ from .profiles import log_likelihood
 from .result import Fit
 from .review import review_study, review_values
 from .search import search
-from .settings import Settings, refuse_combinations
+from .settings import DEFAULTS, LAPLACE_DRAWS, Settings, refuse_combinations
 from .solve import Minimum
 from .strategies.thresholds import Levels
 from .strategies.windows import fit_windows
@@ -37,17 +37,6 @@ from .unknowns import FreeLike
 
 if TYPE_CHECKING:
     import optax
-
-DEFAULTS: Options = {
-    "segments": "auto",
-    "prior": True,
-    "starts": 4,
-    "max_steps": 400,
-    "uncertainty": "laplace",
-    "level": 0.9,
-    "draws": 500,
-    "optimizer": "gauss-newton",
-}
 
 NOT_CONVERGED = (
     "The fit did not converge: these values are not a minimum. Raise max_steps, turn the prior on, "
@@ -122,7 +111,7 @@ def fit(
     )
     options |= _placing(study, breakpoints=breakpoints, segments=segments, window=window)
     if options["uncertainty"] != "nuts":
-        options["draws"] = options_for(study, "fit", draws=draws).get("draws", Settings().draws)
+        options["draws"] = options_for(study, "fit", draws=draws).get("draws", LAPLACE_DRAWS)
     settings = Settings.checked(options)
     problem = checked_problem(study, options.get("observations"), options.get("free"))
     refuse_combinations(problem, settings)
@@ -203,8 +192,7 @@ def _as_fit(found: Minimum, intervals: Intervals, data: Data, settings: Settings
 
 def _fitted_values(objective: Objective) -> float:
     """For AIC. The steps of a walk, and deviations, count as far as the data settle them."""
-    prior, pairs = objective.prior, zip(objective.noises, objective.fitted, strict=True)
-    of_noise = sum(noise.log_likelihood(fitted)[1] for noise, fitted in pairs)
+    prior, of_noise = objective.prior, sum(noise.fitted_values for noise in objective.noises)
     return float(np.where(prior.group_of == FIXED, prior.counts, prior.informed).sum() + of_noise)
 
 

@@ -44,8 +44,9 @@ def intervals_of(posterior: Posterior, settings: Settings) -> Intervals:
     forward, point = objective.forward, objective.point
     count, seed = 2 * settings.draws, int(forward.study.seed)
     # R is needed at many points near by. Its infections are inferred, and warned of, only here.
-    effective_r = EffectiveReproduction(forward.run(point), by_region=len(objective.unknowns) > 1)
-    r = effective_r(forward.run(point))
+    run = forward.run(point)
+    effective_r = EffectiveReproduction(run, by_region=len(objective.unknowns) > 1)
+    r = effective_r(run)
     coordinates, identified = posterior.coordinates(level)
     if settings.uncertainty == "profile":
         coordinates = profiled(posterior, coordinates, level)

@@ -177,17 +177,24 @@ class Noise:
         count = near(self.series, np.ones(len(squares))) + 1
         return np.sqrt((near(self.series, squares) + overall) / count)
 
-    def log_likelihood(self, fitted: Values) -> tuple[float, int]:
-        """Of the rows as independent, at the likeliest dispersion; and the values it took."""
-        expected, observed, loss = self.effects * fitted, self.series.values, self.loss
-        has_dispersion = loss.has_scale or isinstance(loss, NegativeBinomialLoss)
-        is_estimated = has_dispersion and len(observed) >= 3 and self.series.spec.sd is None
-        scale = self.scales
-        if is_estimated:
+    @property
+    def _estimates_dispersion(self) -> bool:
+        has_dispersion = self.loss.has_scale or isinstance(self.loss, NegativeBinomialLoss)
+        return has_dispersion and len(self.scales) >= 3 and self.series.spec.sd is None
+
+    @property
+    def fitted_values(self) -> int:
+        """How many it adds to the model's in AIC."""
+        return self._estimates_dispersion + 6 * self.has_weekdays
+
+    def log_likelihood(self, fitted: Values) -> float:
+        """Of the rows as independent, at the likeliest dispersion."""
+        expected, observed = self.effects * fitted, self.series.values
+        loss, scale = self.loss, self.scales
+        if self._estimates_dispersion:
             loss = loss.estimated(expected, observed)
             scale = rms(loss.residuals(expected, observed).values) + 1e-300
-        total = np.sum(loss.log_densities(expected, observed, scale))
-        return float(total), is_estimated + 6 * self.has_weekdays
+        return float(np.sum(loss.log_densities(expected, observed, scale)))
 
 
 def rms(values: Numbers) -> float:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..aliases import Numbers
 from ..errors import InputError
 from . import constants
 from .arrow import ByBlock, Gaussian
@@ -142,8 +143,7 @@ class Prior:
         return any(group.is_step for group in self.groups)
 
     def point(self, unknowns: ByBlock) -> Point:
-        amounts = (self.mixing @ unknowns.T)[:, self.blocks]
-        shift = np.einsum("df,df->f", amounts, self.directions)
+        shift = flat_shift(self.mixing @ unknowns.T, self.directions, self.blocks)
         return self.centre.at(self.centre.flat(self.moving) + shift)
 
     def unknowns_at(self, point: Point) -> ByBlock:
@@ -232,6 +232,11 @@ class Prior:
                 yield f"Each place's {name} strays from the rest by {size} {pace}."
             else:
                 yield f"{name} changes by {size} {pace}."
+
+
+def flat_shift(amounts: Numbers, directions: Numbers, blocks: Numbers) -> Numbers:
+    """From the amount of each direction in each block, in NumPy or in JAX."""
+    return (amounts[:, blocks] * directions).sum(axis=0)
 
 
 def _check_size(forward: Forward, intervals: int, by_region: bool, is_learnt: bool) -> None:

@@ -34,7 +34,7 @@ class Profile(NamedTuple):
 
 def log_likelihood(objective: Objective) -> float:
     pairs = zip(objective.noises, objective.fitted, strict=True)
-    return sum(noise.log_likelihood(fitted)[0] for noise, fitted in pairs)
+    return sum(noise.log_likelihood(fitted) for noise, fitted in pairs)
 
 
 def profile(posterior: Posterior, position: int, level: float) -> Profile:

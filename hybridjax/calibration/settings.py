@@ -15,23 +15,35 @@ from .strategies.thresholds import held_keys
 if TYPE_CHECKING:
     from .descent import Optax
 
+DEFAULTS: Options = {
+    "segments": "auto",
+    "prior": True,
+    "starts": 4,
+    "max_steps": 400,
+    "uncertainty": "laplace",
+    "level": 0.9,
+    "draws": 500,  # for NUTS
+    "optimizer": "gauss-newton",
+}
+LAPLACE_DRAWS = 200
+
 
 class Settings(NamedTuple):
     """The arguments of `fit`. The last four are checked later, against the data."""
 
-    prior: bool = True
-    starts: int = 1
-    steps: int = 400
-    optax: "Optax | None" = None
+    prior: bool
+    starts: int
+    steps: int
+    optax: "Optax | None"
     """Or `None` for Gauss–Newton."""
-    uncertainty: str = "laplace"
-    level: float = 0.9
-    draws: int = 200
-    reference: str | None = None
-    breakpoints: NumbersLike = None
-    segments: object = None
-    move_breakpoints: bool | None = None
-    window: object = None
+    uncertainty: str
+    level: float
+    draws: int
+    reference: str | None
+    breakpoints: NumbersLike
+    segments: object
+    move_breakpoints: bool | None
+    window: object
 
     @classmethod
     def checked(cls, options: Options) -> "Settings":

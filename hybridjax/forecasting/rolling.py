@@ -15,14 +15,14 @@ from ..calibration.objective import Objective
 from ..calibration.problem import Problem
 from ..calibration.review import review_study, review_values
 from ..calibration.search import search
-from ..calibration.settings import Settings
+from ..calibration.settings import DEFAULTS, Settings
 from ..errors import InputError
 from ..notes import warn
 from .hindsight import as_known_at
 from .inputs import FEWEST_ROWS, is_forecast
 from .outlook import Outlook
 
-_SETTINGS = Settings(steps=60)
+_SETTINGS = Settings.checked(DEFAULTS | {"starts": 1, "max_steps": 60})
 
 
 class RollingFit:

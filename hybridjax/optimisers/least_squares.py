@@ -38,21 +38,19 @@ def least_squares(
     *,
     most_evaluations: int,
     tolerance: float,
-    bounds: tuple[Vector, Vector] | None = None,
-    scale: Vector | None = None,
+    bounds: tuple[Vector, Vector],
+    scale: Vector,
 ) -> Solution | None:
     """The nearest minimum, or `None` if the residuals are not finite at the start.
 
     Args:
         tolerance: Stop when a step lowers the cost by less than this share.
-        scale: The size of a fair first step in each coordinate. Without it, the size of `start`
-            serves.
+        scale: The size of a fair first step in each coordinate.
     """
-    lower, upper = (-np.inf, np.inf) if bounds is None else bounds
+    lower, upper = bounds
     start = np.clip(start, lower, upper)
     # SciPy sizes its first trust region by the norm of its start, which a scale makes 1.
-    first = start if scale is None else np.full(len(start), len(start) ** -0.5)
-    scale = np.ones(len(start)) if scale is None else scale
+    first = np.full(len(start), len(start) ** -0.5)
     latest_jacobian = np.zeros(0)
 
     def point_at(scaled: Vector) -> Vector:
