@@ -34,7 +34,7 @@ class Link(NamedTuple):
         return cls(10 * largest if is_signed else 1e-4 * one_case)
 
     def __call__(self, values: Values) -> Values:
-        return np.arcsinh(np.minimum(values, 1e200) / self.floor)
+        return np.arcsinh(np.clip(values, -1e200, 1e200) / self.floor)
 
     def slope(self, values: Values) -> Values:
         return 1 / np.hypot(values, self.floor)
