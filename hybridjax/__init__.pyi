@@ -17,10 +17,12 @@ from .config import configure as configure
 from .decisions.closures import Avoidance as Avoidance
 from .decisions.closures import Quarantine as Quarantine
 from .decisions.cost import Cost as Cost
+from .decisions.drift import Drift as Drift
 from .decisions.paper import Confinement as Confinement
 from .decisions.paper import Opposition as Opposition
 from .decisions.paper import Protection as Protection
 from .decisions.policy import Policy as Policy
+from .decisions.reports import Report as Report
 from .decisions.rule import AbstractRule as AbstractRule
 from .decisions.rule import Decision as Decision
 from .decisions.rule import Moment as Moment
@@ -30,6 +32,7 @@ from .decisions.switches import Hard as Hard
 from .decisions.switches import Sigmoid as Sigmoid
 from .decisions.switches import StraightThrough as StraightThrough
 from .decisions.threshold import AbstractThresholdRule as AbstractThresholdRule
+from .decisions.tiers import Tiers as Tiers
 from .decisions.when import When as When
 from .ensembles.ensemble import Ensemble as Ensemble
 from .ensembles.ensemble import ensemble as ensemble

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 
 _silent = ContextVar("silent", default=False)
+_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 
 class ResultWarning(RuntimeWarning):
@@ -32,6 +33,8 @@ def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     if _silent.get():
         return
+    if (heard := _heard.get()) is not None:
+        heard.append(message)
     level = 1
     frame = sys._getframe()
     while frame.f_back is not None and _is_library(frame.f_globals.get("__name__", "")):
@@ -43,6 +46,17 @@ def warn(message: str) -> None:
 def _is_library(module: str) -> bool:
     package, _, _ = module.partition(".")
     return package in {"hybridjax", "equinox", "jax", "dataclasses", "contextlib"}
+
+
+@contextlib.contextmanager
+def noted() -> Iterator[list[str]]:
+    """The warnings so far, for a result that repeats them. They are given as usual."""
+    heard: list[str] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,8 @@ from ..simulation.status import NAMES, Status
 from ..study.goals import Constraint, as_number, constraints, outcome_name, trade_off, with_texts
 from ..study.keys import expanded
 from ..study.options import options_for
+from ..study.ordering import ranges_in_order
+from ..study.past import warn_of_changed_past
 from ..study.review import review
 from ..study.study import Study
 from ..sweeps.splitting import why_not_split
@@ -107,6 +109,11 @@ def _checked_ranges(study: Study, vary: object) -> Ranges:
         raise InputError("Name the thresholds: {KEY: (LO, HI)} in Python, or --vary KEY=LO:HI.")
     if has_stochastic_solver(study):
         raise InputError("An atlas solves the ODE, and this study's solver is stochastic.")
+    if study._is_noisy:
+        raise InputError(
+            "An atlas is of one future, and this study has drift or noisy reports. Use `optimize`, "
+            "or set each drift's sd and each report's noise to 0."
+        )
     ranges = {key: interval(key, given) for key, given in expanded(study, vary).items()}
     for key in ranges:
         study.get(key)  # a mistyped key gets its own error
@@ -114,6 +121,8 @@ def _checked_ranges(study: Study, vary: object) -> Ranges:
             raise InputError(f"An atlas cannot split {key}: it {cause}. Sweep it, or optimize it.")
     if len(ranges) > _MOST_KEYS:
         raise InputError(f"An atlas takes up to {_MOST_KEYS} thresholds; got {len(ranges)}.")
+    ranges, _ = ranges_in_order(study, ranges)
+    warn_of_changed_past(study, ranges, "The atlas")
     corners = [{key: ends[side] for key, ends in ranges.items()} for side in (0, 1)]
     review(*map(study.set, corners), varied=tuple(ranges))
     return ranges

@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import number
 from ..errors import InputError, listing, one_of
 from ..study.keys import entries_at
+from ..study.ordering import as_they_act
 from ..study.study import Study
 from ..sweeps.ladder import Rung
 
@@ -201,7 +202,7 @@ def undominated(table: pd.DataFrame, first: str, second: str) -> pd.DataFrame:
 
 def in_order(study: Study, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """An `off_threshold` past its threshold acts as if it were at it, and only that is valid."""
-    ordered = dict(values)
+    ordered = as_they_act(study, values)
     for key in values:
         table, name, field, *_ = key.split(".")
         if field != "off_threshold":

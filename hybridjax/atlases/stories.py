@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..decisions.threshold import AbstractThresholdRule
+from ..decisions.tiers import Tiers
 from ..parallel.workers import Workers
 from ..simulation.result import Result
 from ..study.study import Study
@@ -52,7 +53,9 @@ def stories(study: Study, keys: tuple[str, ...], points: Scenarios, solve: Solve
     kept = np.linspace(0, len(recorded) - 1, min(len(recorded), _MOST_TIMES)).round().astype(int)
     varied = [key.split(".")[1] for key in keys]
     others = [
-        name for name, rule in study.policy.items() if isinstance(rule, AbstractThresholdRule)
+        name
+        for name, rule in study.policy.items()
+        if isinstance(rule, AbstractThresholdRule | Tiers)
     ]
     rules = tuple(dict.fromkeys([*varied, *others]))[:_MOST_RULES]
     story = _Story(tuple(kept.tolist()), rules)

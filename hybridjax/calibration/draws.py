@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..config import one_blas_thread
+from ..decisions.schedule import FITTED
 from ..notes import warn
 from ..parallel.threads import in_threads
 from .arrow import ByBlock
@@ -14,7 +15,6 @@ from .constants import NEAR, REACH
 from .correction import Correction
 from .forward import Forward
 from .free import REPORTING
-from .known_schedules import FITTED
 from .noise import rms
 from .objective import Objective
 from .posterior import Posterior

@@ -140,6 +140,9 @@ class Forward:
         flows = dict.fromkeys(flow for one in self.quantities for flow in one.counted)
         # A fit reads no outcome, and a peak or an integral would slow each of its runs.
         study = study._without_outcomes(counted=tuple(flows))
+        if study.drift or study.reports:
+            exact = {name: replace(one, noise=0.0) for name, one in study.reports.items()}
+            study = study.replace(drift=None, reports=exact)
         stepper = self._stepper(diffrax.ForwardMode())
         self.simulator = Simulator(study, self.unknowns, self.grid, self.quantities, stepper, state)
         packing, self._packed = pack((self.simulator, self.padded(self.centre)))
@@ -162,7 +165,7 @@ class Forward:
         """Over one interval on this grid, from a state that another run reached."""
         part = copy.copy(self)
         part.grid, part.capacity = grid, 1
-        timeline = self.study.timeline.replace(times=grid[[0, -1]], resolution=None)
+        timeline = self.study.timeline.replace(times=grid[[0, -1]], resolution=None, today=None)
         part.use(self.simulator.study.replace(timeline=timeline), state)
         return part
 

@@ -6,12 +6,9 @@ import numpy as np
 
 from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
-from ..decisions.schedule import Schedule
+from ..decisions.schedule import FITTED, Schedule
 from ..notes import warn
 from ..study.study import Study
-
-FITTED = "fitted"
-"""The name of the schedule of piecewise values."""
 
 
 def rules_beside(policy: Policy, piecewise: Collection[str]) -> dict[str, AbstractRule]:

@@ -211,15 +211,19 @@ class Prior:
         sizes, tails, freedom = self.sizes.copy(), self.tails.copy(), constants.STEP_FREEDOM
         for number, group in enumerate(self.groups):
             rows = self.group_of == number
-            total = np.sum((self.counts * tails * squares)[:, rows])
-            total += constants.SPREAD_GUESS_ROWS * constants.SPREAD_GUESS**2
-            size = np.sqrt(total / (informed[:, rows].sum() + constants.SPREAD_GUESS_ROWS))
+            size = replace(self, informed=informed).spread_of(unknowns, rows)
             # A factor of e in each step would follow any data, so no walk is let go further.
             sizes[number] = min(size, 1.0 if group.is_step else constants.USUAL_PRIOR_SD)
             if group.is_step:
                 surprise = (squares + variances)[:, rows] / sizes[number] ** 2
                 tails[:, rows] = (freedom + 1) / (freedom + surprise)
         return replace(self, sizes=sizes, tails=tails, informed=informed)
+
+    def spread_of(self, unknowns: ByBlock, rows: np.ndarray) -> float:
+        """That which these rows of one group speak for."""
+        total = np.sum((self.counts * self.tails * np.square(unknowns @ self.rows.T))[:, rows])
+        total += constants.SPREAD_GUESS_ROWS * constants.SPREAD_GUESS**2
+        return float(np.sqrt(total / (self.informed[:, rows].sum() + constants.SPREAD_GUESS_ROWS)))
 
     def notes(self, unit: str | None) -> Iterator[str]:
         for number, (name, is_step, is_deviation) in enumerate(self.groups):

@@ -24,6 +24,11 @@ def checked_problem(study: Study, observations: ObservationsLike, free: FreeLike
     if has_stochastic_solver(study):
         warn("The study's solver is stochastic, but a fit takes its ODE, and leaves chance out.")
     data = load_data(study, observations)
+    if study._is_noisy and study.timeline._counted_from < data.end:
+        warn(
+            "A fit leaves out the study's drift and the noise of its reports. To fit a value that "
+            "drifts, make it smooth; to keep these for the future, set timeline.today."
+        )
     if data.calendar.origin != study.timeline.date:
         study = study.replace(timeline=study.timeline.replace(date=data.calendar.origin))
     free_reporting = {

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import NumbersLike
 from ..arrays import whole
 from ..config import one_blas_thread
 from ..errors import InputError, one_of
@@ -15,6 +16,7 @@ from ..study.study import Study
 from .density import LogDensity
 from .draws import draws_dataset, draws_table
 from .noise import rms
+from .planning import plan_of
 from .posterior import Posterior
 from .profiles import profile
 from .tables import named_positions
@@ -145,6 +147,14 @@ class Fit:
         values = unknown.value(points.coordinates)
         table = {"value": values, "log_likelihood": points.log_likelihoods, "z": points.z}
         return pd.DataFrame(table)
+
+    def plan(self, until: NumbersLike) -> Study:
+        """The fitted study, run on to this date or time, for `compare`, `sweep` and `optimize`.
+
+        Its `timeline.today` is the end of the data, and each smooth value goes on with the drift
+        that the fit learnt. Pass this fit with it, as `draws`.
+        """
+        return plan_of(self.study, self._joint("plan").objective, until)
 
     def _joint(self, what: str) -> Posterior:
         if self._laplace is None:

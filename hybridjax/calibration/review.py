@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..decisions.schedule import FITTED
 from ..notes import warn
 from ..simulation.jumps import STATE_JUMP, forcing_of, warn_of_jumps
 from ..simulation.jumps_met import meets_state_jump
@@ -9,7 +10,6 @@ from ..simulation.simulate import rerun_of
 from ..study.keys import parameter_of
 from ..study.review import review, why_idle
 from .forward import Forward
-from .known_schedules import FITTED
 from .objective import Objective
 from .strategies.thresholds import same_decisions
 

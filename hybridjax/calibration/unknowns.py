@@ -10,12 +10,12 @@ import numpy as np
 
 from ..aliases import ArrayLibrary, Numbers
 from ..decisions.policy import Policy
-from ..decisions.schedule import Schedule
+from ..decisions.schedule import FITTED, Schedule
 from ..errors import InputError
 from ..study.keys import expanded
 from ..study.study import Study
 from .free import REPORTING, Free, Unknown, checked_unknown
-from .known_schedules import FITTED, rules_beside
+from .known_schedules import rules_beside
 
 FreeLike: TypeAlias = str | Iterable[str] | Mapping[str, Free]
 """What a user may give as free: parameter names or study keys, alone or each with its `Free`."""

@@ -8,7 +8,7 @@ from ..output.folder import Content
 from ..report import page
 from ..report.words import measure_words, mid_sentence
 from ..scenarios.compare import Comparison, compare
-from .job import Job, Outcome, finish
+from .job import Job, Outcome, draws_file, finish
 
 _MOST_LINES = 24
 
@@ -16,11 +16,11 @@ _MOST_LINES = 24
 def run(options: Namespace) -> None:
     flags = {
         "compare.scenarios": options.scenarios and {"file": options.scenarios},
-        "compare.draws.file": options.draws,
+        "compare.draws.file": draws_file(options),
         "compare.replicates": options.replicates,
     }
     job = Job.of(options, flags)
-    finish(job, outcome(compare(job.study)))
+    finish(job, outcome(compare(job.study, workers=options.workers, client=options.scheduler)))
 
 
 def outcome(found: Comparison) -> Outcome:

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 
@@ -10,15 +11,18 @@ import pandas as pd
 from ..calibration.fit import fit
 from ..calibration.noise import rms
 from ..calibration.result import Fit
+from ..decisions.drift import Drift
 from ..decisions.schedule import Schedule
 from ..errors import listing
 from ..output.folder import Content
 from ..report import page
 from ..study.keys import unambiguous
+from ..study.study import Study
 from ..study.timeline import Timeline
 from ..study_files.document import Document, overridden, parse_value, without
 from ..study_files.load import plain
-from .job import Job, Outcome, finish
+from ..study_files.schema import time_or_date
+from .job import PLAN, Job, Outcome, finish
 from .observations import document_with_data
 
 _INTERVAL_KEYS = ("breakpoints", "segments", "window")
@@ -37,7 +41,10 @@ def run(options: Namespace) -> None:
         "fit.segments": options.segments and parse_value(options.segments),
     }
     job = Job.of(options, flags, document)
-    finish(job, outcome(job, fit(job.study)))
+    until = options.until and time_or_date("--until", parse_value(options.until))
+    result = fit(job.study)
+    plan = None if until is None else result.plan(until)
+    finish(job, outcome(job, result, plan=plan))
 
 
 def _divides_time(options: Namespace) -> bool:
@@ -45,12 +52,16 @@ def _divides_time(options: Namespace) -> bool:
     return bool(options.segments) or any(f"fit.{key}" in assigned for key in _INTERVAL_KEYS)
 
 
-def outcome(job: Job, result: Fit, notes: tuple[str, ...] = ()) -> Outcome:
+def outcome(
+    job: Job, result: Fit, notes: tuple[str, ...] = (), plan: Study | None = None
+) -> Outcome:
     all_notes = [*notes, *result.notes]
     return Outcome(
         summary=_summary(result, all_notes),
         headline=_headline(result),
-        files=lambda: _files(job, result),
+        files=lambda: (
+            _files(job, result) | ({PLAN: plan_document(job, result, plan)} if plan else {})
+        ),
         sections=lambda: _sections(result),
         notes=all_notes,
         data_hashes=result.data_hashes,
@@ -139,6 +150,25 @@ def _files(job: Job, result: Fit) -> dict[str, Content | Document]:
     return files
 
 
+def plan_document(job: Job, result: Fit, plan: Study) -> Document:
+    """It names the observations too, for a brief to show."""
+    document = fitted_document(job, replace(result, study=plan))
+    starts = {
+        f"policy.{name}.not_before": float(rule.not_before)
+        for name, rule in plan.policy.items()
+        if getattr(rule, "not_before", None) is not None
+    }
+    drift = {f"drift.{name}": _drift_table(one) for name, one in plan.drift.items()}
+    observed = {"fit": {"observations": job.document["fit"]["observations"]}}
+    return overridden(without(document, {"title"}) | observed, starts | drift).document
+
+
+def _drift_table(drift: Drift) -> Document:
+    table = {"sd": drift.sd, "every": drift.every, "half_life": drift.half_life}
+    table |= {} if drift.shared == 1 else {"shared": drift.shared}
+    return plain({key: value for key, value in table.items() if value is not None})
+
+
 def fitted_document(job: Job, result: Fit) -> Document:
     """The study file with the fitted values in it, for `simulate` and `sweep`."""
     document = without(job.document, {"fit", "forecast", "backtest"})
@@ -176,6 +206,7 @@ def _timeline_table(timeline: Timeline) -> Document:
         table = plain({"times": timeline.times})
     else:
         table = plain({"start": timeline.start, "end": timeline.end, "every": timeline.every})
+    table |= {"today": timeline.today}
     table |= {"resolution": timeline.resolution, "date": timeline.date, "unit": timeline.unit}
     return {key: value for key, value in table.items() if value is not None}
 

@@ -31,6 +31,7 @@ from ..study_files.task_tables import TASKS
 from . import warned
 from .overwritten import review_assignments
 
+PLAN = "plan.toml"
 _TITLES = {
     "simulate": "A run of the model",
     "sweep": "A sweep of scenarios",
@@ -109,6 +110,7 @@ class Outcome:
         sections: The report's body, likewise.
         title: For a report that is about more than the job's study.
         finding: What was found, in the one sentence that leads the report.
+        is_brief: Whether the report goes straight from there to its sections, and ends with notes.
     """
 
     summary: Mapping[str, object]
@@ -119,6 +121,7 @@ class Outcome:
     data_hashes: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
     finding: str = field(kw_only=True)
+    is_brief: bool = False
 
 
 class Contents(NamedTuple):
@@ -126,6 +129,14 @@ class Contents(NamedTuple):
     """Of the output folder."""
     preview: list[page.Html]
     """The top of the report: the headline, the notes, and the first section."""
+
+
+def draws_file(options: Namespace) -> str | None:
+    """The one that was named; or else, for a fit's plan, the draws that it wrote beside that."""
+    study = Path(options.study)
+    if options.draws is None and study.name == PLAN and study.with_name("draws.csv").is_file():
+        return str(study.with_name("draws.csv"))
+    return options.draws
 
 
 def cost_words(study: Study) -> str:
@@ -204,9 +215,13 @@ def contents(job: Job, outcome: Outcome, folder: Path) -> Contents:
 
     top = [page.finding(outcome.finding), page.facts(outcome.headline), page.notes(notes)]
     blocks = [*top, *sections]
+    if outcome.is_brief:
+        top = top[:1]
+        blocks = [*top, *sections, *[page.heading("Notes"), page.notes(notes)] * bool(notes)]
     title = outcome.title
     if title is None:
-        title = str(job.document.get("title", _TITLES.get(job.command, job.command)))
+        usual = "A brief on the decision" if outcome.is_brief else _TITLES.get(job.command)
+        title = str(job.document.get("title", usual or job.command))
         blocks.append(page.listing(f"The study, for: hybridjax {job.command} study.toml", resolved))
     summary = {**outcome.summary, "notes": notes}
     seed = int(job.study.seed)

@@ -20,25 +20,30 @@ from ..simulation.simulate import simulate
 from ..study.options import options_for
 from ..study_files.document import Document
 from ..study_files.load import with_values_of
-from .job import Job, Outcome, finish
+from .job import Job, Outcome, draws_file, finish
 from .sweep import varied
 
 _MOST_VALUES_SHOWN = 16
 
 
 def run(options: Namespace) -> None:
+    draws = draws_file(options)
     flags = {
         "optimize.vary": varied(options),
         "optimize.peak_cap": options.peak_cap,
         "optimize.minimize": options.minimize,
         "optimize.subject_to": options.subject_to or None,
-        "optimize.draws.file": options.draws,
-        "optimize.fresh_draws.file": options.fresh_draws or _fresh_beside(options.draws),
+        "optimize.draws.file": draws,
+        "optimize.fresh_draws.file": options.fresh_draws or _fresh_beside(draws),
         "optimize.probability": options.probability,
+        "optimize.joint": options.joint or None,
+        "optimize.replicates": options.replicates,
         "optimize.pareto": options.pareto,
     }
     job = Job.of(options, flags)
-    finish(job, outcome(job, optimize(job.study)))
+    finish(
+        job, outcome(job, optimize(job.study, workers=options.workers, client=options.scheduler))
+    )
 
 
 def _fresh_beside(draws: str | None) -> str | None:
@@ -50,7 +55,7 @@ def _fresh_beside(draws: str | None) -> str | None:
 
 
 def outcome(job: Job, found: Optimum) -> Outcome:
-    given = options_for(job.study, "optimize")
+    given, brief = options_for(job.study, "optimize"), found._brief
     summary = {
         "best": found.best,
         "cost": found.cost,
@@ -70,15 +75,24 @@ def outcome(job: Job, found: Optimum) -> Outcome:
 
     def files() -> dict[str, Content | Document]:
         best = with_values_of(job.document, found.study, found.best)
-        return {**tables, "best.toml": best}
+        if brief is None:
+            return {**tables, "best.toml": best}
+        prices = {"prices.csv": brief.prices} if brief.has_probability else {}
+        return {**tables, **prices, "assumptions.csv": brief.if_wrong, "best.toml": best}
+
+    def sections() -> list[page.Html]:
+        if brief is None:
+            return _sections(job, found, tables)
+        return [*brief.sections(found._data()), *_front_section(tables)]
 
     return Outcome(
         summary,
         _headline(found, given),
         files,
-        lambda: _sections(job, found, tables),
+        sections,
         notes=list(_notes(found)),
-        finding=_finding(found, given),
+        finding=_finding(found, given) if brief is None else brief.recommendation,
+        is_brief=brief is not None,
     )
 
 
@@ -97,14 +111,15 @@ def _finding(found: Optimum, given: Options) -> str:
 
 def _headline(found: Optimum, given: Options) -> dict[str, object]:
     name = measure_words(given.get("minimize", "cost"))
-    name += ", mean over the draws" if "draws" in given else ""
+    runs = "draws" if found._brief is None else "futures"
+    name += f", mean over the {runs}" if "draws" in given or found._brief else ""
     headline: dict[str, object] = {name: found.cost, "Before the search": found.initial_cost}
     headline["Global optimum" if found.is_global else "Converged"] = found.converged
     for row in found.constraints.to_dict("records"):
         state = "is broken" if not row["holds"] else "only just holds" if row["binds"] else "holds"
         text = f"{state}, at {page.shown(row['value'])}"
         if "probability" in row:
-            text = f"holds in {row['probability']:.1%} of the draws"
+            text = f"holds in {row['probability']:.1%} of the {runs}"
         if "fresh_probability" in row:
             ends = f"{row['fresh_lower']:.0%} to {row['fresh_upper']:.0%}"
             text += f", and in {row['fresh_probability']:.1%} ({ends}) of fresh ones"
@@ -131,7 +146,7 @@ def _notes(found: Optimum) -> Iterator[str]:
             "The answer was chosen on these draws, so it may hold a little less often in new ones. "
             "To test that, give others with --fresh-draws."
         )
-    if not found.converged and _was_annealed(found):
+    if not found.converged and (found._brief or _was_annealed(found)):
         yield (
             "The searches from different starts did not agree, so a better point may exist. "
             "Raise optimize.starts or optimize.steps."
@@ -141,7 +156,7 @@ def _notes(found: Optimum) -> Iterator[str]:
 def _further_tables(job: Job, found: Optimum, given: Options) -> dict[str, pd.DataFrame]:
     """Those on the study's own cost and measures are left out where the search was for another."""
     tables = {}
-    is_plain = not {"minimize", "draws"} & set(given)
+    is_plain = not {"minimize", "draws"} & set(given) and found._brief is None
     if is_plain:
         try:
             with silenced():  # a best value of 0 may well leave a rule with nothing to do
@@ -154,8 +169,6 @@ def _further_tables(job: Job, found: Optimum, given: Options) -> dict[str, pd.Da
 
 
 def _sections(job: Job, found: Optimum, tables: dict[str, pd.DataFrame]) -> list[page.Html]:
-    from ..policy_search.plots import plot_outcome_front
-
     with silenced():
         best_run = simulate(found.study)
     blocks = [page.picture(best_run.plot(), "The run under the best values.")]
@@ -166,9 +179,8 @@ def _sections(job: Job, found: Optimum, tables: dict[str, pd.DataFrame]) -> list
         page.picture(found.plot(), "The cost of each point tried."),
     ]
     front = tables.get("pareto.csv", pd.DataFrame())
-    if len(front) and "pareto" in options_for(job.study, "optimize"):
-        caption = "None of these policies beats another on both counts."
-        blocks += [page.heading("The trade-off"), page.picture(plot_outcome_front(front), caption)]
+    if "pareto" in options_for(job.study, "optimize"):
+        blocks += _front_section(tables)
     elif len(front):
         infection = float(best_run.cost_terms()["infection"])
         intervention = found.cost - float(job.study.cost.infection) * infection
@@ -176,6 +188,16 @@ def _sections(job: Job, found: Optimum, tables: dict[str, pd.DataFrame]) -> list
     if "sensitivities.csv" in tables:
         blocks += _sensitivity_section(tables["sensitivities.csv"])
     return blocks
+
+
+def _front_section(tables: dict[str, pd.DataFrame]) -> list[page.Html]:
+    from ..policy_search.plots import plot_outcome_front
+
+    front = tables.get("pareto.csv", pd.DataFrame())
+    if not len(front):
+        return []
+    caption = "None of these policies beats another on both counts."
+    return [page.heading("The trade-off"), page.picture(plot_outcome_front(front), caption)]
 
 
 def _trade_off_section(

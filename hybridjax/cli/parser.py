@@ -77,9 +77,7 @@ def _add_demo(commands: _Commands) -> None:
 def _add_simulate(commands: _Commands) -> None:
     parser = _command(commands, "simulate", "simulate.run", "run a study")
     add_study_flags(parser)
-    parser.add_argument(
-        "--replicates", type=int, metavar="N", help="also run N seeds, for quantile bands"
-    )
+    _add_replicates_flag(parser, "also run N seeds, for quantile bands")
     add_draws_flag(parser, "also run each of these joint draws, for quantile bands")
     add_worker_flags(parser)
 
@@ -105,6 +103,7 @@ def _add_sweep(commands: _Commands) -> None:
         help="of each scenario's first solve (float64)",
     )
     add_draws_flag(parser, "run each scenario with all these draws, and give means and intervals")
+    _add_replicates_flag(parser, "likewise over N futures, each with its own chance")
     parser.add_argument(
         "--trajectories", type=int, metavar="N", help="also keep each compartment at N times"
     )
@@ -118,9 +117,12 @@ def _add_compare(commands: _Commands) -> None:
         "--scenarios", metavar="FILE", help="a row a scenario: a column `name`, and a column a key"
     )
     add_draws_flag(parser, "run every scenario with each of these joint draws")
-    parser.add_argument(
-        "--replicates", type=int, metavar="N", help="runs of each, if they are random"
-    )
+    _add_replicates_flag(parser, "runs of each, if they are random")
+    add_worker_flags(parser)
+
+
+def _add_replicates_flag(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--replicates", type=int, metavar="N", help=purpose)
 
 
 def _add_sobol(commands: _Commands) -> None:
@@ -144,11 +146,17 @@ def _add_optimize(commands: _Commands) -> None:
     _add_goal_flags(parser)
     add_draws_flag(parser, "minimise the mean over these joint draws")
     parser.add_argument(
-        "--probability", type=float, metavar="P", help="each constraint holds in this share of them"
+        "--probability",
+        type=float,
+        metavar="P",
+        help="each constraint holds in this share of futures",
     )
+    parser.add_argument("--joint", action="store_true", help="all hold at once in that share")
+    _add_replicates_flag(parser, "the futures on which each point is run (by the model's size)")
     parser.add_argument(
         "--fresh-draws", metavar="FILE", help="others to test on (a fit's own, beside its draws)"
     )
+    add_worker_flags(parser)
 
 
 def _add_atlas(commands: _Commands) -> None:
@@ -233,6 +241,9 @@ def _add_fit(commands: _Commands) -> None:
         "--optimizer",
         choices=["gauss-newton", "optax"],
         help="optax is Adam and then L-BFGS (gauss-newton)",
+    )
+    parser.add_argument(
+        "--until", metavar="DATE", help="also write plan.toml, which runs on to this date or time"
     )
 
 

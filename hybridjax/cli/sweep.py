@@ -23,7 +23,7 @@ from ..sweeps.measured import Measured
 from ..sweeps.plan import Plan
 from ..sweeps.store import Store
 from ..sweeps.sweep import Gathered, Sweep, sweep_table
-from .job import Job, Outcome, cost_words, finish
+from .job import Job, Outcome, cost_words, draws_file, finish
 
 _PARTS = "parts"
 _BEST_SHOWN = 10
@@ -42,7 +42,8 @@ def run(options: Namespace) -> None:
         "sweep.design": options.design,
         "sweep.samples": options.samples,
         "sweep.precision": options.precision,
-        "sweep.draws.file": options.draws,
+        "sweep.draws.file": draws_file(options),
+        "sweep.replicates": options.replicates,
         "sweep.trajectories": options.trajectories,
     }
     job = Job.of(options, flags, document)

@@ -6,7 +6,7 @@ at the parameters' means, and then corrected in each part by what that part's ow
 Where no parameter differs, the correction is zero.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,7 @@ def is_additive(
     shape: tuple[int, ...],
     parameters: Mapping[str, Numbers],
     regions: bool,
+    reports: Collection[str] = (),
 ) -> bool:
     """Whether the correction is exact: with everyone in one part, it gives that part's measure."""
     axes = _pooled_axes(len(shape), regions)
@@ -97,7 +98,8 @@ def is_additive(
     p = Parameters(parameters)
     first = np.zeros(shape)
     first[_first_part(axes)] = 1.0
-    state = {name: jnp.asarray(first * random.uniform(50, 150)) for name in model.compartments}
+    names = [*model.compartments, *reports]
+    state = {name: jnp.asarray(first * random.uniform(50, 150)) for name in names}
     with jax.ensure_compile_time_eval():
         x = model._view(jnp.zeros(()), state, AnyClock())
         x._flows = lambda *_: state[model.compartments[0]] / 7

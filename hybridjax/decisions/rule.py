@@ -1,6 +1,7 @@
 """What a rule is: the map G from a moment of the run to a change of parameters."""
 
 import abc
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..aliases import Memory, Numbers, NumbersLike, PlaceValue, PyTree, State
@@ -64,6 +66,11 @@ class Moment:
         """A random key that depends only on the study's seed, the rule's name and `index`."""
         rule_key = jax.random.fold_in(jax.random.key(self._seed), self._stream)
         return jax.random.fold_in(rule_key, self.index)
+
+    def _normal(self, event: Array, shape: tuple[int, ...]) -> Array:
+        """They depend on the event's number in place of `index`, and not on the precision."""
+        key = dataclasses.replace(self, index=event).key
+        return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
 @dataclass(frozen=True)
@@ -133,6 +140,9 @@ class AbstractRule(AbstractSwitchable):
     _confines: ClassVar[bool] = True
     """Whether the time that it is on can count as confinement."""
 
+    _minds_today: ClassVar[bool] = False
+    """Whether it knows when to begin. The loop keeps any other idle until the study's today."""
+
     # Equinox would flatten the rule at each method call, to make the bound method a pytree.
     __getattribute__ = object.__getattribute__
 
@@ -163,6 +173,14 @@ class AbstractRule(AbstractSwitchable):
     @property
     def _follows_timeline(self) -> bool:
         return self.own_times() is None and not self._crosses
+
+    def _from(self, today: float | None) -> "AbstractRule":
+        """With today as its `not_before`, unless it has one."""
+        if today is None or not self._minds_today or getattr(self, "not_before", 0) is not None:
+            return self
+        waiting = copy.copy(self)
+        object.__setattr__(waiting, "not_before", jnp.asarray(today, float))
+        return waiting
 
     def _ask(self, moment: Moment) -> None:
         """Ask `moment.x` for each count of a flow that the rule watches, so that it is kept."""

@@ -1,6 +1,7 @@
 """Piecewise constant parameters: a rule that reads the clock."""
 
 from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from ..labels.places import Places
 from ..labels.reading import is_pandas, read_rows
 from .rule import AbstractRule, Decision, Moment
 from .setting import Placed, Setting
+
+FITTED = "fitted"
+"""The name of the schedule that holds a fit's piecewise and smooth values."""
 
 
 class Schedule(AbstractRule):
@@ -33,6 +37,8 @@ class Schedule(AbstractRule):
     times: Numbers
     region: str | None = eqx.field(static=True)
     values: dict[str, Numbers]
+
+    _minds_today: ClassVar[bool] = True
 
     def __init__(
         self,

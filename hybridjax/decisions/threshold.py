@@ -92,6 +92,7 @@ class AbstractThresholdRule(AbstractRule):
     _measure_name: ClassVar[str] = "measure"
     """What the record calls the measure."""
     _least_threshold: ClassVar[float] = 0.0
+    _minds_today: ClassVar[bool] = True
 
     @abc.abstractmethod
     def watch(self, moment: Moment) -> Array:

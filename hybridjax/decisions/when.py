@@ -180,7 +180,8 @@ class When(AbstractThresholdRule):
         if (study.strata is None and not pools_regions) or is_traced(study):
             return
         parameters = study._values_at(float(study.timeline.start))
-        if not is_additive(self.measure, study.model, study.shape, parameters, pools_regions):
+        model, reports = study.model, study.reports
+        if not is_additive(self.measure, model, study.shape, parameters, pools_regions, reports):
             parts = "regions" if study.strata is None else "strata"
             yield (
                 f"has a measure with parameters that differ between {parts}, and it is no sum "

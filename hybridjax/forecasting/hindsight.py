@@ -5,9 +5,9 @@ from collections.abc import Collection
 import numpy as np
 
 from ..calibration.data.observations import Data, Series
-from ..calibration.known_schedules import FITTED, own_schedules
+from ..calibration.known_schedules import own_schedules
 from ..decisions.policy import Policy
-from ..decisions.schedule import Schedule
+from ..decisions.schedule import FITTED, Schedule
 from ..notes import warn
 from ..study.study import Study
 

@@ -10,6 +10,7 @@ from ..aliases import ArrayLibrary, Numbers
 from ..arrays import interval, is_traced, library_for
 from ..errors import InputError
 from ..study.keys import expanded, shapes_the_run
+from ..study.ordering import ranges_in_order
 from ..study.study import Study
 
 Point = Float[np.ndarray, " key"]
@@ -25,6 +26,8 @@ class Box(eqx.Module):
     keys: tuple[str, ...] = eqx.field(static=True)
     lower: np.ndarray
     upper: np.ndarray
+    chains: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+    """The positions of thresholds that must rise from tier to tier."""
 
     def _is_logarithmic(self) -> Numbers:
         return (self.lower > 0) & (self.upper > 100 * self.lower)
@@ -38,7 +41,19 @@ class Box(eqx.Module):
         """The keys' values at one point or at many."""
         logarithmic = self.lower * self._ratio(xp) ** points
         linear = self.lower + (self.upper - self.lower) * points
-        return xp.where(self._is_logarithmic(), logarithmic, linear)
+        values = xp.where(self._is_logarithmic(), logarithmic, linear)
+        if not self.chains:
+            return values
+        columns = list(xp.moveaxis(values, -1, 0))
+        for chain in self.chains:
+            ordered = xp.sort(xp.stack([columns[at] for at in chain]), axis=0)
+            for at, column in zip(chain, ordered, strict=True):
+                columns[at] = column
+        return xp.stack(columns, axis=-1)
+
+    def in_order(self, point: Point) -> Point:
+        """The point with the same values, whose thresholds need no sorting."""
+        return self.point(self.values(point)) if self.chains else point
 
     def applied(self, study: Study, point: Numbers) -> Study:
         """The study at a point. A list whose entries are all searched is set in one go."""
@@ -83,5 +98,7 @@ def checked_box(study: Study, vary: object) -> Box:
         raise InputError(
             f"There are {len(ranges):,} values to search; the limit is {_MOST_KEYS:,}."
         )
+    ranges, chains = ranges_in_order(study, ranges)
     lower, upper = np.transpose(list(ranges.values()))
-    return Box(tuple(ranges), lower, upper)
+    positions = tuple(tuple(map(list(ranges).index, chain)) for chain in chains)
+    return Box(tuple(ranges), lower, upper, positions)

@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..aliases import Numbers, NumbersLike, Options
-from ..arrays import number, positive, tiny
+from ..arrays import flag, number, positive, tiny
 from ..compiling.fingerprint import Tracked
 from ..errors import InputError
 from ..simulation.outcomes import outcome_values
 from ..simulation.result import Result
+from ..simulation.simulate import has_chance
 from ..study.goals import constraints, outcome_name, with_texts
 from ..study.outcomes import Term
 from ..study.study import Study
+from .horizon import is_about_to_break
 
 CostFunction = Callable[[Result], NumbersLike]
 Weights = Float[np.ndarray, "2"]
@@ -51,6 +53,8 @@ class Reading(NamedTuple):
     """For each constraint, the smaller and the larger."""
     gaps: list[Float[Array, " part"]]
     """For each constraint, by how much it is broken, as a share of its size."""
+    leans: Bool[Array, " check"]
+    """Whether each is about to break at the end; and whether the infected are then at their peak."""
 
 
 class Scores(NamedTuple):
@@ -69,6 +73,7 @@ class Goal(eqx.Module):
     Attributes:
         terms: The names of one or two outcomes.
         probability: In what share of the draws each constraint must hold; `None` for on average.
+        joint: Whether that is the share in which all hold at once.
     """
 
     cost: Tracked | None
@@ -76,6 +81,7 @@ class Goal(eqx.Module):
     terms: tuple[str, ...] = eqx.field(static=True)
     limits: tuple[Limit, ...] = eqx.field(static=True)
     probability: float | None = eqx.field(static=True)
+    joint: bool = eqx.field(static=True, default=False)
 
     @property
     def texts(self) -> list[str]:
@@ -83,9 +89,15 @@ class Goal(eqx.Module):
         cap = [] if self.peak_cap is None else [f"peak_infected <= {self.peak_cap:g}"]
         return [*(limit.text for limit in self.limits), *cap]
 
+    @property
+    def capped(self) -> list[str | None]:
+        """For each constraint, the measure whose peak it caps, if any."""
+        cap = [] if self.peak_cap is None else ["infected"]
+        return [*(limit.along and limit.along.subject for limit in self.limits), *cap]
+
     def read(self, result: Result) -> Reading:
         outcomes = result.outcomes()
-        infected = result.total()
+        infected = result._from_today(result.total())
         sides = [jnp.stack([outcomes[one.smaller], outcomes[one.larger]]) for one in self.limits]
         gaps = [_gaps(limit, result, outcomes) for limit in self.limits]
         if self.peak_cap is not None:
@@ -98,14 +110,17 @@ class Goal(eqx.Module):
         else:
             parts = result.cost_terms()
             terms = [parts["infection"], result.study.cost._restriction(parts)]
-        return Reading(jnp.stack(terms), infected.max(), sides, gaps)
+        is_rising = (infected[-1] >= infected.max()) & (infected[-1] > 1.001 * infected[-2])
+        leans = jnp.stack([*map(is_about_to_break, gaps), is_rising])
+        return Reading(jnp.stack(terms), infected.max(), sides, gaps, leans)
 
     def over_draws(
         self, readings: Reading, weights: Weights
     ) -> tuple[Scores, Float[Array, " gap"]]:
         """The scores, and every gap that must be at most 0."""
         first, second = readings.terms.mean(axis=-1)
-        gaps = jnp.concatenate([jnp.zeros(0), *map(self.deciding, readings.gaps)])
+        each = [jnp.concatenate(readings.gaps)] if self.joint and readings.gaps else readings.gaps
+        gaps = jnp.concatenate([jnp.zeros(0), *map(self.deciding, each)])
         cost = weights[0] * first + weights[1] * second
         return Scores(cost, readings.peak.mean(), first, second, gaps.max(initial=0.0)), gaps
 
@@ -153,13 +168,22 @@ def checked_goal(
         peaks = study.outcomes.needed_for(names).of_kind("peak")
         limits.append(Limit(one.text, *names, one.is_floor, one.size, next(iter(peaks), None)))
     cap, probability = options.get("peak_cap"), options.get("probability")
-    if probability is not None and options.get("draws") is None:
-        raise InputError("A probability needs draws to hold in: give `draws`, or --draws FILE.")
+    if probability is not None and options.get("draws") is None and not has_chance(study):
+        raise InputError(
+            "A probability needs draws to hold in: give `draws`, or --draws FILE. Or give the "
+            "study a drift, noise in a report, or a stochastic solver."
+        )
+    joint = flag("joint", options.get("joint", False))
+    if joint and probability is None:
+        raise InputError(
+            "`joint` says that the constraints share one `probability`. Give that too."
+        )
     return study, Goal(
         cost=None if cost is None else Tracked(cost),
         peak_cap=None if cap is None else positive("peak_cap", cap),
         terms=tuple(map(outcome_name, terms)),
         limits=tuple(limits),
+        joint=joint,
         probability=None
         if probability is None
         else float(number("probability", probability, 0.01, 1)),

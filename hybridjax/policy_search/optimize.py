@@ -1,39 +1,46 @@
 """The values of least cost under constraints."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import NumbersLike, Options
+from ..calibration.data.observations import Series
 from ..config import one_blas_thread, warn_if_float32
 from ..decisions.switches import Hard, Sigmoid
-from ..errors import ComputationError, InputError, reporting_memory
-from ..labels.places import order_of
-from ..notes import warn
+from ..errors import ComputationError, InputError, listing, reporting_memory
+from ..notes import noted, silenced, warn
+from ..parallel.workers import Workers, working
+from ..report import page
 from ..simulation.diagnosis import diagnose
 from ..simulation.simulate import check_study, rerun_of
-from ..study.draws import Draws, DrawsLike, checked_draws
+from ..study.draws import DrawsLike
 from ..study.options import options_for
 from ..study.study import Study
 from . import sqp
 from .box import Point
+from .brief import BRIEF_TITLE, Brief
 from .descent import NARROWEST, has_settled
 from .goal import CostFunction, Weights
+from .horizon import warn_of_leaning
 from .scores import concatenated, ranked, ranked_distinct, with_switch
 from .search import Search
 from .trials import Trials
-from .verdict import Verdict, constraint_table, verdict
+from .verdict import ALL_TOGETHER, Verdict, constraint_table, verdict
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.figure import Figure
 
 DEFAULTS: Options = {"starts": 8, "steps": 40}
 
 _FINALISTS = 16
 _MOST_TIGHTENINGS = 3
+_STARTS_OVER_FUTURES = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +83,9 @@ class Optimum:
     converged: bool = True
     constraints: pd.DataFrame = field(default_factory=pd.DataFrame)
     is_global: bool = False
+    _notes: tuple[str, ...] = ()
+    _brief: Brief | None = None
+    _data: Callable[[], Sequence[Series]] = tuple
 
     @property
     def gap(self) -> float:
@@ -88,6 +98,20 @@ class Optimum:
     def to_pandas(self) -> pd.DataFrame:
         """A copy of `history`."""
         return self.history.copy()
+
+    def brief(self) -> str:
+        """For a search over futures: a page of HTML to pass on, which opens with the recommendation.
+
+        It shows the futures beside the data, what more certainty costs, and what was assumed.
+        """
+        if self._brief is None:
+            raise InputError(
+                "A brief is of a search over futures. Search a plan with its draws, or a study with "
+                "drift, noisy reports or a stochastic solver."
+            )
+        opening = page.finding(self._brief.recommendation)
+        notes = [page.heading("Notes"), page.notes(self._notes)] * bool(self._notes)
+        return page.page(BRIEF_TITLE, [opening, *self._brief.sections(self._data()), *notes])
 
     def plot(self) -> "Figure":
         """The hard and the smooth cost along the search."""
@@ -111,16 +135,26 @@ def optimize(
     draws: DrawsLike = None,
     probability: float | None = None,
     fresh_draws: DrawsLike = None,
+    joint: bool | None = None,
+    replicates: int | None = None,
+    workers: int | None = None,
+    client: "Client | str | None" = None,
+    progress: bool | None = None,
 ) -> Optimum:
     """Find the values of lowest cost that keep to the constraints.
 
     A study whose rules are all schedules, or switch on crossing, is smooth, and goes to SciPy's
     SLSQP. A few hard thresholds go to their atlas if it is small, unless `draws`, `starts` or
-    `steps` is given. Any other search follows its smoothed rules' gradients. An argument that is
-    left out comes from the study file's `[optimize]` table, or has the default below.
+    `steps` is given. Any other search follows its smoothed rules' gradients.
+
+    With drift, noisy reports or a stochastic solver, and for a plan with draws, the search is over
+    futures. It needs no gradient, and leaves a margin so that the probability holds on fresh ones.
+
+    An argument that is left out comes from the study file's `[optimize]` table, or has the default
+    below.
 
     Args:
-        study: The base scenario. A stochastic solver is refused.
+        study: The base scenario.
         vary: `(lower, upper)`, or the text `"LO:HI"`, by study key. `KEY.*` stands for each entry
             of a list, or for a value in each region.
         cost: A differentiable function of a `Result`; by default, the study's weighted cost.
@@ -130,11 +164,16 @@ def optimize(
         steps: Adam steps in each, while the sigmoid narrows from at most 0.3 to 0.02; 40. Small
             random steps under the hard rule follow. SLSQP may take ten times as many.
         minimize: In place of `cost`: text as for an outcome, such as `"time_on(lockdown)"`.
-        subject_to: Constraints between two such texts, such as `"peak(U) <= 400"`.
+        subject_to: Constraints between two such texts, such as `"peak(U) <= 400"`. They may name
+            study keys, as in `"sum(policy.campaign.doses) <= 1e6"`.
         draws: A `Fit`, or a table of joint draws. The mean over them is minimised.
-        probability: The share of the draws in which each constraint must hold. Without it, each
+        probability: The share of the futures in which each constraint must hold. Without it, each
             must hold on average.
         fresh_draws: Others, on which the answer is only tested. A `Fit` brings its own.
+        joint: Whether `probability` is that of all the constraints at once; false.
+        replicates: How many futures each point is run on; 256 to 2,048 by the model's size. The
+            answer is then tested on eight times as many, twice.
+        workers: For a search over futures. As for `sweep`, like `client` and `progress`.
     """
     check_study(study)
     warn_if_float32()
@@ -150,12 +189,19 @@ def optimize(
         draws=draws,
         probability=probability,
         fresh_draws=fresh_draws,
+        joint=joint,
+        replicates=replicates,
+        progress=progress,
     )
     is_text = "minimize" in given and (cost is None or minimize is not None)
-    search = Search(study, cost, [given["minimize"]] if is_text else [], DEFAULTS, given)
-    fresh = _fresh_draws(search, given)
-    goal, drawn = search.goal, search.draws
     weights = np.array([1.0 if is_text or cost else study.cost.infection, 1.0])
+    with noted() as notes:
+        search = Search(study, cost, [given["minimize"]] if is_text else [], DEFAULTS, given)
+        if search.is_sampled:
+            with working(workers, client) as pool:
+                found = _over_futures(study, search, given, weights, pool)
+            return replace(found, _notes=tuple(dict.fromkeys(notes)))
+    goal, drawn, fresh = search.goal, search.draws, search.fresh_draws(given)
     is_global = search.chart is not None
     if is_global:
         trials = search.every_cell(weights)
@@ -169,6 +215,7 @@ def optimize(
     constraints = constraint_table(goal, chosen.readings, retried)
     best = search.box.applied(study, point)
     _check_best(best, chosen, constraints, converged or not search.is_smooth)
+    warn_of_leaning(goal.capped, chosen.readings.leans)
     smooth = chosen
     if not search.is_smooth:
         smooth = verdict(searched, Sigmoid(NARROWEST), goal, drawn, weights)
@@ -191,19 +238,68 @@ def optimize(
     )
 
 
-def _fresh_draws(search: Search, given: Options) -> Draws | None:
-    drawn = search.draws
-    if drawn is None:
-        return None
-    table = given.get("fresh_draws")
-    if table is None and hasattr(type(given["draws"]), "fresh_draws"):
-        table = given["draws"].fresh_draws
-    fresh = checked_draws(search.study, table)
-    if fresh is None:
-        return None
-    for key in set(drawn.keys).difference(fresh.keys):
-        raise InputError(f"The fresh draws have no column {key}, as the others have.")
-    return Draws(drawn.keys, fresh.values[order_of(drawn.keys, fresh.keys)])
+def _over_futures(
+    study: Study, search: Search, given: Options, weights: Weights, workers: Workers
+) -> Optimum:
+    sampled, goal, box = search.sampled(given, workers), search.goal, search.box
+    starts = search.starts if "starts" in given else _STARTS_OVER_FUTURES
+    most = len(search.screened) + (starts + 1) * sampled.most_points(search.steps)
+    with sampled.showing_progress(most, given.get("progress")):
+        ends = sampled.explored(search.screened, weights, starts, search.steps)
+        found = sampled.borne_out(ends[0], weights, search.steps)
+    [chosen] = sampled.readings(found.point[None], sampled.second)
+    fresh = sampled.third and sampled.readings(found.point[None], sampled.third)[0]
+    constraints = constraint_table(goal, chosen, fresh, sampled.fresh_draws)
+    scores = sampled.scored(found.point, fresh or chosen, weights, 0.0).scores
+    if not np.isfinite(scores.cost):
+        raise ComputationError("Some futures could not be solved. Simulate the study, to see why.")
+    feasible = bool(found.scores.excess <= 0)
+    if not feasible and goal.probability is not None:
+        warn(
+            f"No point was found in these ranges that is sure to keep to {listing(goal.texts)} "
+            f"with a probability of {100 * goal.probability:g}%. The best that can be had is about "
+            f"{found.chance:.0%}."
+        )
+    elif not feasible:
+        warn(f"No point was found in these ranges at which {listing(goal.texts)}, on average.")
+    best = box.applied(study, found.point)
+    rerun = rerun_of(with_switch(best._without_outcomes(), Hard()))
+    diagnose(rerun(None), rerun)
+    warn_of_leaning(goal.capped, chosen.leans)
+    sampled.warn_of_idle_keys(found.point)
+    sampled.workers = Workers.local()  # a cluster may be gone when the brief is asked for
+    near = [one for one in ends if one.scores.excess <= ends[0].scores.excess + 0.01]
+    near = [one for one in near if np.isclose(one.scores.cost, ends[0].scores.cost, 0.03, 0)]
+    return Optimum(
+        best=box.named(found.point),
+        cost=float(scores.cost),
+        smooth_cost=float(scores.cost),
+        initial_cost=sampled.initial_cost(weights),
+        peak_infected=float(scores.peak),
+        feasible=feasible,
+        study=best,
+        history=_history(search, sampled.trials()),
+        simulations=sampled.runs,
+        converged=len(near) >= min(2, starts),
+        constraints=constraints,
+        _brief=Brief(sampled, found.point, weights, constraints, float(scores.cost), feasible),
+        _data=partial(_data_behind, study, given.get("draws")),
+    )
+
+
+def _data_behind(study: Study, draws: DrawsLike) -> Sequence[Series]:
+    """The series of the fit that gave the draws, or else those that the study file names."""
+    from ..calibration.data.loading import load_data
+
+    if posterior := getattr(draws, "_laplace", None):
+        return posterior.objective.series
+    observations = options_for(study, "fit").get("observations")
+    try:
+        with silenced():
+            return load_data(study, observations).series if observations else ()
+    except InputError as error:
+        warn(f"The brief shows no data. {error}")
+        return ()
 
 
 class _Best(NamedTuple):
@@ -268,6 +364,8 @@ def _check_best(best: Study, chosen: Verdict, constraints: pd.DataFrame, converg
             warn(
                 f"No point in these ranges keeps the peak under {limit:g}; the lowest is {value:g}."
             )
+        elif text == ALL_TOGETHER:
+            warn("No point was found in these ranges at which all the constraints hold together.")
         else:
             warn(f"No point was found in these ranges at which {text}; the nearest has {value:g}.")
     if not converged and chosen.scores.excess <= 0:

@@ -10,6 +10,7 @@ from ..arrays import whole
 from ..atlases.result import undominated
 from ..config import warn_if_float32
 from ..errors import InputError, reporting_memory
+from ..parallel.workers import Workers
 from ..simulation.simulate import check_study
 from ..study.draws import DrawsLike
 from ..study.goals import trade_off
@@ -18,8 +19,11 @@ from ..study.study import Study
 from .box import Points
 from .goal import Scores
 from .optimize import DEFAULTS as DEFAULTS
-from .scores import concatenated
+from .sampled import SampledSearch
+from .scores import concatenated, ranked
 from .search import Search
+
+_MOST_TESTED = 50
 
 
 @reporting_memory()
@@ -30,6 +34,7 @@ def pareto(
     weights: int = 9,
     between: Sequence[str] | None = None,
     draws: DrawsLike = None,
+    replicates: int | None = None,
 ) -> pd.DataFrame:
     """The policies that no other beats on both of two outcomes, in rising order of the second.
 
@@ -44,10 +49,13 @@ def pareto(
         between: Two texts as for an outcome, which also name the columns. By default they are
             `infection`, the mean infected share, and `restriction`, the rest of the study's cost.
         draws: As for `optimize`. The outcomes are then means.
+        replicates: As for `optimize`.
     """
     check_study(study)
     warn_if_float32()
-    given = options_for(study, "optimize", vary=vary, pareto=between, draws=draws)
+    given = options_for(
+        study, "optimize", vary=vary, pareto=between, draws=draws, replicates=replicates
+    )
     terms = trade_off(given)
     if not terms and not study.cost._weighs_restriction:
         keys = " or ".join(f"cost.{name}" for name in study.cost._restrictions)
@@ -56,7 +64,9 @@ def pareto(
         )
     search = Search(study, None, terms, DEFAULTS, given)
     mixtures = whole("weights", weights, 2, 1000)
-    if search.chart is None:
+    if search.is_sampled:
+        points, scores = _over_futures(search, search.sampled(given, Workers.local()), mixtures)
+    elif search.chart is None:
         points, scores = _searched(search, mixtures)
     else:
         cells = search.every_cell(np.ones(2))
@@ -78,6 +88,27 @@ def _searched(search: Search, mixtures: int) -> tuple[Points, Scores]:
     search.warn_of_idle_keys(equal_weights, descents[0])
     points = np.concatenate([search.screened, *(descent.points for descent in descents)])
     return points, concatenated([screened, *(descent.hard for descent in descents)])
+
+
+def _over_futures(search: Search, sampled: SampledSearch, mixtures: int) -> tuple[Points, Scores]:
+    """The front on the search's own futures, scored again on others and with a margin."""
+    ones, steps = np.ones(2), search.steps
+    with sampled.showing_progress(
+        len(search.screened) + mixtures * sampled.most_points(steps), None
+    ):
+        screened = sampled.searched(search.screened, ones)
+        scores = concatenated([one.scores for one in screened])
+        ranges = np.array([_range_of(scores.first), _range_of(scores.second)])
+        for share in np.linspace(0.03, 0.97, mixtures):
+            weights = np.array([share, 1 - share]) / ranges
+            costs = weights @ np.array([scores.first, scores.second])
+            start = search.screened[ranked(scores._replace(cost=costs))[0]]
+            sampled.explored(start[None], weights, 1, steps)
+    tried = sampled.trials()
+    table = pd.DataFrame({"first": tried.hard.first, "second": tried.hard.second})
+    front = undominated(table.loc[tried.hard.excess <= 0].dropna(), "first", "second").index
+    points = tried.points[front[:: len(front) // _MOST_TESTED + 1] if len(front) else [0]]
+    return points, concatenated([sampled.tested(point, ones).scores for point in points])
 
 
 def _range_of(term: np.ndarray) -> float:

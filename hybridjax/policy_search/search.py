@@ -11,13 +11,17 @@ from scipy.stats import qmc
 from ..aliases import Options
 from ..arrays import whole
 from ..decisions.schedule import Schedule
+from ..decisions.switches import Hard
 from ..errors import ComputationError, InputError
+from ..labels.places import order_of
 from ..notes import warn
+from ..parallel.workers import Workers
 from ..simulation.jumps import forcing_of, warn_of_jumps
-from ..simulation.simulate import bare, has_stochastic_solver
+from ..simulation.simulate import bare, has_chance, has_stochastic_solver
 from ..simulation.steppers import Fixed
 from ..simulation.steps import search_stepper
-from ..study.draws import checked_draws
+from ..study.draws import Draws, checked_draws
+from ..study.past import warn_of_changed_past, warn_of_frozen
 from ..study.review import review, why_idle
 from ..study.study import Study
 from . import sqp
@@ -25,7 +29,8 @@ from .box import Box, Point, Points, checked_box
 from .descent import Mixture, descend
 from .exhaustive import as_trials, small_atlas, warn_of_idle_keys
 from .goal import CostFunction, Scores, Weights, checked_goal
-from .scores import Scorer, concatenated, hard_scores, ranked
+from .sampled import SampledSearch
+from .scores import Scorer, concatenated, hard_scores, ranked, with_switch
 from .trials import Trials
 
 _SCREENED_A_START = 8
@@ -42,6 +47,7 @@ class Search:
     Attributes:
         study: With the outcomes that the goal reads.
         is_smooth: Whether it goes to the constrained solver, and not to the annealed search.
+        is_sampled: Whether it is a search over futures. See `sampled.py`.
         chart: The atlas of the box, if it is small. Nothing is then left to search.
     """
 
@@ -58,7 +64,6 @@ class Search:
                 "optimize needs a compartment Model. "
                 "For a plain vector field, use jax.grad of simulate."
             )
-        check_is_deterministic(study, "A search")
         options = defaults | given
         self.box = box = checked_box(study, options.get("vary"))
         self.study, goal = checked_goal(study, cost, terms, options)
@@ -78,7 +83,14 @@ class Search:
         self.goal = goal
         self.draws = draws if draws and draws.keys else None
         self.chart = None
-        if self.draws is None and not {"starts", "steps"} & set(given):
+        is_plan = study.timeline.today is not None and self.draws is not None
+        self.is_sampled = has_chance(study) or is_plan
+        warn_of_changed_past(study, box.keys, "The search")
+        if goal.probability is not None:
+            warn_of_frozen(study)
+        if "replicates" in given and not has_chance(study):
+            warn("The search takes no replicates, as the study has no drift, noise or chance.")
+        if self.draws is None and not self.is_sampled and not {"starts", "steps"} & set(given):
             self.chart = small_atlas(self.study, box, goal)
         self.screened = _spread_out_points(study, box, self.starts * _SCREENED_A_START)
         if self.is_smooth:
@@ -91,6 +103,25 @@ class Search:
     def scorer(self) -> Scorer:
         stepper = search_stepper([one._without_outcomes() for one in self._samples])
         return Scorer(bare(self.study), self.box, self.goal, self.draws, stepper)
+
+    def sampled(self, given: Options, workers: Workers) -> SampledSearch:
+        draws = self.draws, self.fresh_draws(given)
+        study = with_switch(self.study, Hard())
+        return SampledSearch(study, self.box, self.goal, draws, given.get("replicates"), workers)
+
+    def fresh_draws(self, given: Options) -> Draws | None:
+        drawn = self.draws
+        if drawn is None:
+            return None
+        table = given.get("fresh_draws")
+        if table is None and hasattr(type(given["draws"]), "fresh_draws"):
+            table = given["draws"].fresh_draws
+        fresh = checked_draws(self.study, table)
+        if fresh is None:
+            return None
+        for key in set(drawn.keys).difference(fresh.keys):
+            raise InputError(f"The fresh draws have no column {key}, as the others have.")
+        return Draws(drawn.keys, fresh.values[order_of(drawn.keys, fresh.keys)])
 
     def every_cell(self, weights: Weights) -> Trials:
         """In place of a search, where there is a `chart`."""

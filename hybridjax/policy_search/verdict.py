@@ -1,12 +1,12 @@
 """The last word on a point: the hard rule, the study's own solver, and every draw."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from scipy.stats import binomtest
 
 from ..decisions.switches import AbstractSwitch
 from ..notes import silenced
@@ -15,9 +15,11 @@ from ..simulation.solvers import make_stepper, step_limit
 from ..study.draws import Draws
 from ..study.options import options_for
 from ..study.study import Study
+from .chances import share_interval, worst_gaps
 from .goal import Goal, Reading, Scores, Weights
 from .scores import readings, with_switch
 
+ALL_TOGETHER = "all together"
 _BINDS = 1e-3
 """A constraint that is within this share of its limit binds."""
 
@@ -47,13 +49,21 @@ def verdict(
     return Verdict(jax.tree.map(float, scores), jax.device_get(found))
 
 
-def constraint_table(goal: Goal, chosen: Reading, fresh: Reading | None) -> pd.DataFrame:
-    """A row for each constraint. See `Optimum.constraints`."""
+def constraint_table(
+    goal: Goal, chosen: Reading, fresh: Reading | None, fresh_draws: int | None = None
+) -> pd.DataFrame:
+    """A row for each constraint, and one for all of them if asked. See `Optimum.constraints`."""
     is_floor = [*(limit.is_floor for limit in goal.limits), False]
+    apart = replace(goal, joint=False)
+    texts, samples = goal.texts, [worst_gaps(apart, one) for one in (chosen, fresh) if one]
+    if goal.joint and len(texts) > 1:
+        texts = [*texts, ALL_TOGETHER]
+        samples = [np.vstack([gaps, gaps.max(axis=0)]) for gaps in samples]
     rows = []
-    for number, text in enumerate(goal.texts):
-        gaps = chosen.gaps[number].max(axis=0)
-        sides = chosen.sides[number][::-1] if is_floor[number] else chosen.sides[number]
+    for number, (text, gaps, *retried) in enumerate(zip(texts, *samples, strict=True)):
+        sides = np.full((2, len(gaps)), np.nan)
+        if number < len(goal.texts):
+            sides = chosen.sides[number][::-1] if is_floor[number] else chosen.sides[number]
         if goal.probability is None:
             (value, limit), gap = sides.mean(axis=1), gaps.mean()
         else:
@@ -63,9 +73,8 @@ def constraint_table(goal: Goal, chosen: Reading, fresh: Reading | None) -> pd.D
         row |= {"holds": bool(gap <= 0), "binds": bool(gap > -_BINDS)}
         if len(gaps) > 1:
             row["probability"] = np.mean(gaps <= 0)
-        if fresh is not None:
-            holds = fresh.gaps[number].max(axis=0) <= 0
-            lower, upper = binomtest(int(holds.sum()), len(holds)).proportion_ci(0.9)
+        for holds in (own <= 0 for own in retried):
+            lower, upper = share_interval(holds, fresh_draws)
             row |= {"fresh_probability": holds.mean(), "fresh_lower": lower, "fresh_upper": upper}
         rows.append(row)
     return pd.DataFrame(

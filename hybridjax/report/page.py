@@ -75,6 +75,10 @@ def notes(texts: Iterable[str]) -> Html:
     return Html("".join(f'<p class="note">{escape(text)}</p>' for text in texts))
 
 
+def points(texts: Iterable[str]) -> Html:
+    return Html(f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>")
+
+
 def facts(values: Mapping[str, object]) -> Html:
     items = (
         f"<div><dt>{escape(name)}</dt><dd{_LONG * (len(text) > 14)}>{escape(text)}</dd></div>"

@@ -12,6 +12,7 @@ _OF_A_RULE = {
     "not_before": "Earliest start of {}",
     "times": "Times of {}",
 }
+_OF_A_TIER = {"thresholds": "Threshold", "values": "Factor", "costs": "Cost"}
 _OF_A_TABLE = {
     "parameters": "{}",
     "initial": "Initial {}",
@@ -24,6 +25,7 @@ _OF_A_TABLE = {
 }
 _OF_A_CALL = {
     "time_on": "Time under {}",
+    "burden": "Burden of {}",
     "switches": "Switches of {}",
     "peak": "Peak of {}",
     "final": "Final {}",
@@ -41,6 +43,9 @@ def key_words(key: str) -> str:
     if table == "policy" and len(parts) > 1:
         rule, field, *rest = parts
         rule = "the rule" if rule == "when" else rule.replace("_", " ")
+        if field in _OF_A_TIER and rest[:1] and rest[0].isdigit():
+            where = f" ({', '.join(rest[1:])})" * bool(rest[1:])
+            return f"{_OF_A_TIER[field]} {int(rest[0]) + 1} of {rule}{where}"
         words = _OF_A_RULE[field].format(rule) if field in _OF_A_RULE else f"{field} under {rule}"
     elif table in _OF_A_TABLE and parts:
         name, *rest = parts

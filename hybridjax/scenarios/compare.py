@@ -12,14 +12,17 @@ from ..arrays import distinct_names, number
 from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError, brief
 from ..notes import warn
+from ..simulation.futures import USUAL_FUTURES
 from ..simulation.result import MEASURES
 from ..simulation.simulate import check_study
 from ..study.draws import Draws, DrawsLike, checked_draws, overlapping
 from ..study.options import options_for
+from ..study.past import warn_of_changed_past
 from ..study.review import why_idle
 from ..study.study import Study
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.figure import Figure
 
 DEFAULTS: Options = {"level": 0.9}
@@ -102,6 +105,8 @@ def compare(
     draws: DrawsLike = None,
     replicates: int | None = None,
     level: float | None = None,
+    workers: int | None = None,
+    client: "Client | str | None" = None,
 ) -> Comparison:
     """Run each scenario on the same draws, and take their differences from the first draw by draw.
 
@@ -112,8 +117,10 @@ def compare(
         scenarios: By name, either values by study key or a whole `Study`. Or a DataFrame with a
             column `name` and a column for each key, where NaN keeps the study's value.
         draws: A `Fit`, or a table with a column a study key and a row a joint draw.
-        replicates: How many runs of each, for a random study; one a draw by default.
+        replicates: How many runs of each, for a random study; one a draw by default. With drift
+            or noisy reports and no draws, 200.
         level: The probability of the intervals; 0.9.
+        workers: As for `sweep`, like `client`.
     """
     check_study(study)
     options = DEFAULTS | options_for(
@@ -122,8 +129,9 @@ def compare(
     level = float(number("level", options["level"], 0.01, 0.9999))
     changes = _by_name(options.get("scenarios"))
     drawn = checked_draws(study, options.get("draws")) or Draws((), np.zeros((0, 1)))
-    count = options.get("replicates", drawn.count)
     studies = {name: _scenario(study, name, own) for name, own in changes.items()}
+    is_noisy = any(one._is_noisy for one in studies.values())
+    count = options.get("replicates", USUAL_FUTURES if is_noisy and not drawn.keys else drawn.count)
     runs = {}
     for name, scenario in studies.items():
         change = changes[name]
@@ -132,9 +140,12 @@ def compare(
         else:
             keys = list(change)
         _warn_of_idle_keys(study, scenario, name, keys)
+        moved = [key for key in keys if _differs(study, scenario, key.removesuffix(".*"))]
+        warn_of_changed_past(study, moved, f"The scenario {name!r}")
         own = drawn.beside(keys, f"The scenario {name!r}", study)
         columns = dict(zip(own.keys, own.values, strict=True))
-        runs[name] = ensemble(scenario._without_options("ensemble"), count, draws=columns or None)
+        plain = scenario._without_options("ensemble")
+        runs[name] = ensemble(plain, count, draws=columns or None, workers=workers, client=client)
     comparison = Comparison(runs, level)
     if not comparison._is_ok().any():
         raise ComputationError("No draw could be solved in all of the scenarios.")

@@ -18,29 +18,54 @@ from .control import problem_of
 from .loop import Trace, run_loop
 from .problem import Problem
 from .result import Result
-from .runner import Batch, Runner
+from .runner import Batch, Hybrid, Runner
 from .simulate import Recount, records_after, result_of
 from .steppers import Fixed
-from .stops import plan_stops, rule_groups
+from .stops import Cut, plan_stops, rule_groups
 
 Column = Float[Array, " key"]
 Halves = tuple[Problem, Problem]
 """A batch of problems: the leaves that vary, with the batch on their last axis, and the rest."""
+Vary = Callable[[Study, Column], Study]
+
+
+class Past(eqx.Module):
+    """Where runs stood just before today."""
+
+    runs: Hybrid
+    cut: Cut = eqx.field(static=True)
 
 
 def measure_batch(
     study: Study,
-    vary: Callable[[Study, Column], Study],
+    vary: Vary,
     values: Float[Array, "key batch"],
     stepper: Fixed,
     measure: Callable[[Result], PyTree],
     pooled: bool,
     watches: bool = True,
+    past: Past | None = None,
 ) -> PyTree:
     """`measure(result)` for the study `vary(study, column)` of each column of `values`.
 
-    `vary` must not move any time. `pooled` is as for `Runner`, and `watches` as for `Batch`.
+    `vary` must not move any time. `pooled` is as for `Runner`, and `watches` as for `Batch`. With
+    a `past`, the runs go on from there, and their results hold nothing earlier.
     """
+    runner = batch_runner(study, vary, values, pooled, watches)
+    groups = rule_groups(study._rules)
+    stops = plan_stops(study.timeline, groups, record_after=records_after(study))
+    stops, first = (stops, None) if past is None else (past.cut.after(stops), past.runs)
+    traces = run_loop(runner, stops, groups, stepper, records_after(study), first)
+
+    def measured(column: Column, trace: Trace) -> PyTree:
+        return measure(result_of(vary(study, column), stops, trace, Recount(stepper, None)))
+
+    return map_last(measured, values.shape[-1], values, traces)
+
+
+def batch_runner(
+    study: Study, vary: Vary, values: Float[Array, "key batch"], pooled: bool, watches: bool
+) -> Runner:
     size = values.shape[-1]
 
     def split(column: Column) -> Halves:
@@ -59,14 +84,7 @@ def measure_batch(
     problems = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     example = problem_of(vary(study, values[:, 0]))
     batch = Batch(apply, example, _varied_parameters(problems), (size,), watches)
-    groups = rule_groups(study.policy)
-    stops = plan_stops(study.timeline, groups, record_after=records_after(study))
-    traces = run_loop(Runner(problems, batch, pooled), stops, groups, stepper, records_after(study))
-
-    def measured(column: Column, trace: Trace) -> PyTree:
-        return measure(result_of(vary(study, column), stops, trace, Recount(stepper, None)))
-
-    return map_last(measured, size, values, traces)
+    return Runner(problems, batch, pooled)
 
 
 def _varied_parameters(problems: Halves) -> list[str] | None:

@@ -1,5 +1,6 @@
 """The discrete half of the loop: what rules see, and what their decisions change."""
 
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -13,6 +14,7 @@ from ..aliases import Changes, Memory, PyTree, State
 from ..decisions import crossing
 from ..decisions.rule import LEVELS, ON, Decision, Moment
 from ..decisions.setting import follows_data
+from ..decisions.tiers import COST, TIER, Tiers
 from ..errors import InputError, brief, one_of
 from ..models.stages import with_totals
 from ..models.views import Parameters
@@ -94,11 +96,13 @@ def start(problem: Problem, t: Array) -> tuple[State, Control]:
     timed = [name for name, rule in problem.policy.items() if not rule._crosses]
     memory = {}
     for name in timed:
-        moment = _moment(problem, name, now, first, x, _UNTOUCHED)
+        moment = _moment(problem, name, now, first, x, _UNTOUCHED._replace(memory=memory))
         memory[name] = jax.tree.map(jnp.asarray, problem.policy[name].start(moment))
     _, tried = act(problem, timed, now, first, x, _UNTOUCHED._replace(memory=memory))
 
     undone = {f"{name}_{entry}" for name in timed for entry in (ON, LEVELS)}
+    tiers = [name for name in timed if isinstance(problem.policy[name], Tiers)]
+    undone |= {f"{name}_{entry}" for name in tiers for entry in (TIER, COST)}
     seen = {key: jnp.zeros_like(v) if key in undone else v for key, v in tried.seen.items()}
     control = Control(
         changed={name: problem.parameters[name] for name in tried.changed},
@@ -123,17 +127,34 @@ def act(
     control = _opened(control)
     margins = []
     for name in names:
-        decision = problem.policy[name](_moment(problem, name, now, index, x, control))
+        moment = _moment(problem, name, now, index, x, control)
+        decision = problem.policy[name](moment)
         if not isinstance(decision, Decision):
             raise InputError(f"Rule {name!r} must return a Decision; got {brief(decision)}.")
+        x_then, control_then = x, control
         control = _applied(problem, name, decision, control)
         x = _moved(problem, name, decision, x)
+        if problem.today is not None and not problem.policy[name]._minds_today:
+            idle = x_then, _undone(problem, name, control_then, control)
+            x, control = chosen(now.t < problem.today, idle, (x, control))
         if decision.margin is not None:
             margins.append(decision.margin)
     if margins:
         margin = jax.lax.stop_gradient(reduce(jnp.minimum, margins))
         control = control._replace(seen=control.seen | {"margin": margin})
     return x, _closed(problem, control)
+
+
+def _undone(problem: Problem, rule: str, before: Control, after: Control) -> Control:
+    """As it was before the rule acted, in the structure that it has afterwards."""
+    values = problem.parameters | before.changed
+    effects, seen, on = dict(after.effects), dict(after.seen), f"{rule}_{ON}"
+    if rule in effects:
+        effects[rule] = _neutral(effects[rule])
+    if on in seen:
+        seen[on] = jnp.zeros_like(seen[on])
+    changed = {name: values[name] for name in after.changed}
+    return Control(changed, before.memory, seen, effects, after.lasting)
 
 
 def crossing_rules(problem: Problem) -> list[str]:
@@ -251,11 +272,14 @@ def _moment(
     own_times = problem.policy[rule].own_times()
     lasting = control.changed | dict(now.lines)
     in_force = _with_effects(problem, control)
+    x = problem.view(now.t, x, lasting | in_force, now.past)
+    if problem.reports:
+        x._values = {**x._values, **_reported(problem, control)}
     return Moment(
         time=now.t,
         index=index,
         count=problem.steps if own_times is None else len(own_times),
-        x=problem.view(now.t, x, lasting | in_force, now.past),
+        x=x,
         parameters=Parameters(problem.values(now.t, lasting)),
         memory=control.memory.get(rule),
         bounds=dict(problem.bounds),
@@ -265,6 +289,14 @@ def _moment(
         _seed=problem.seed,
         _stream=zlib.crc32(rule.encode()) >> 1,
     )
+
+
+def _reported(problem: Problem, control: Control) -> dict[str, Array]:
+    """Each report is shown as a compartment is, in equal parts that add up over the strata."""
+    shape = problem.places.shape
+    desks = {name: control.memory.get(f"reports.{name}") for name in problem.reports}
+    latest = {name: 0.0 if desk is None else desk.latest for name, desk in desks.items()}
+    return {name: jnp.ones(shape) * own / math.prod(shape[:-1]) for name, own in latest.items()}
 
 
 def _neutral(effects: Mapping[str, tuple[Array, Array]]) -> dict[str, tuple[Array, Array]]:

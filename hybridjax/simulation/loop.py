@@ -18,11 +18,11 @@ from .cubic import Trend
 from .flow import Flow
 from .journal import Journal, from_rows, room_for_switches
 from .problem import Past, Problem
-from .readings import final_readings
+from .readings import final_readings, totals
 from .runner import Decided, Hybrid, Runner, Switches
 from .status import Status
 from .steppers import AbstractStepper, Progress
-from .stops import NO_GROUP, RuleGroup, Stops
+from .stops import NO_GROUP, Cut, RuleGroup, Stops
 
 _LARGE_STATE = 20_000
 """Above this many numbers, a gradient recomputes its steps in place of storing them."""
@@ -53,6 +53,8 @@ class Trace(NamedTuple):
 class _Position(NamedTuple):
     t: Array
     run: Hybrid
+    by_today: dict[str, Array]
+    """The outcomes' integrals and counts so far, which do not count."""
 
 
 class _Row(NamedTuple):
@@ -70,51 +72,19 @@ def run_loop(
     groups: Sequence[RuleGroup],
     stepper: AbstractStepper,
     record_after: bool = False,
+    first: Hybrid | None = None,
 ) -> Trace:
     """Run a problem, or a batch of them, through the stops.
 
     Args:
         record_after: Record a state after the decisions of its time, not before.
+        first: To go on from, as `run_until` left it.
     """
-    flow = Flow(runner, stepper)
-
-    def to_stop(position: _Position, t: Array) -> tuple[_Position, PyTree]:
-        run = flow(position.t, t, position.run)
-        progress = _peak_among_records(stops, position, t, run.progress)
-        run = run._replace(progress=progress._replace(peaks=first.progress.peaks))
-        return _Position(t, run), (runner.recorded(run.x), progress.peaks)
-
-    def read(t: Array, run: Hybrid) -> dict[str, Array]:
-        return runner.each_at(final_readings, t, run.x, run.control.changed, runner.past(run, t))
-
-    def through_row(carry: tuple[_Position, dict[str, Array]], row: _Row) -> PyTree:
-        position, readings = carry
-        if len(row.times) == 1:  # a loop of one step would only take longer to compile
-            position, found = to_stop(position, row.times[0])
-            states, peaks = jax.tree.map(lambda leaf: leaf[None], found)
-        else:
-            position, (states, peaks) = jax.lax.scan(to_stop, position, row.times)
-        t, before = position
-        run = _decided(runner, groups, row, t, before)
-        if record_after:
-            last = runner.recorded(run.x)
-            states = jax.tree.map(lambda rows, new: rows.at[-1].set(new), states, last)
-        if readings:
-            read_now = partial(read, t, run if record_after else before)
-            readings = jax.lax.cond(row.is_last, read_now, lambda: readings)
-        decided = runner.decided(run.control) if run.switches is None else None
-        return (_Position(t, run), readings), (states, peaks, decided)
-
-    first = _first(runner, stops, stepper)
-    # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
-    is_large = sum(leaf.size for leaf in jax.tree.leaves(first.x)) > _LARGE_STATE
-    if isinstance(stepper, Adaptive) or is_large or flow.has_inner_loops:
-        to_stop = jax.checkpoint(to_stop, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-
-    begin = (_Position(stops.start, first), read(stops.start, first))
-    is_last = jnp.arange(len(stops.times)) == len(stops.times) - 1
-    rows = _Row(stops.times, stops.group, stops.ordinal, is_last)
-    ((end, last), readings), (states, peaks, decided) = jax.lax.scan(through_row, begin, rows)
+    first = first or _first(runner, stops, stepper)
+    ((end, last, by_today), readings), (states, peaks, decided) = _scanned(
+        runner, stops, groups, stepper, record_after, first
+    )
+    readings |= {key: readings[key] - earlier for key, earlier in by_today.items()}
 
     states, peaks = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (states, peaks))
     if stops.recorded is None:
@@ -135,6 +105,68 @@ def run_loop(
     changed, seen = decided
     extremes = last.progress.extremes
     return Trace(states, decision_times, changed, seen, status, extremes, readings, near_miss)
+
+
+def run_until(
+    runner: Runner, stops: Stops, groups: Sequence[RuleGroup], stepper: AbstractStepper, cut: Cut
+) -> Hybrid:
+    """The state of the run at its last decision or record before today."""
+    first = _first(runner, stops, stepper)
+    (position, _), _ = _scanned(runner, cut.before(stops), groups, stepper, False, first)
+    return position.run
+
+
+def _scanned(
+    runner: Runner,
+    stops: Stops,
+    groups: Sequence[RuleGroup],
+    stepper: AbstractStepper,
+    record_after: bool,
+    first: Hybrid,
+) -> PyTree:
+    flow, today = Flow(runner, stepper), runner.example.today
+
+    def to_stop(position: _Position, t: Array) -> tuple[_Position, PyTree]:
+        run = flow(position.t, t, position.run)
+        progress = _peak_among_records(stops, position, t, run.progress)
+        run = run._replace(progress=progress._replace(peaks=first.progress.peaks))
+        peaks, by_today = progress.peaks, position.by_today
+        if today is not None:
+            peaks = None if peaks is None else jnp.where(t > today, peaks, -jnp.inf)
+            by_today = rules.chosen(t > today, by_today, runner.each(totals, run.x))
+        return _Position(t, run, by_today), (runner.recorded(run.x), peaks)
+
+    def read(t: Array, run: Hybrid) -> dict[str, Array]:
+        return runner.each_at(final_readings, t, run.x, run.control.changed, runner.past(run, t))
+
+    def through_row(carry: tuple[_Position, dict[str, Array]], row: _Row) -> PyTree:
+        position, readings = carry
+        if len(row.times) == 1:  # a loop of one step would only take longer to compile
+            position, found = to_stop(position, row.times[0])
+            states, peaks = jax.tree.map(lambda leaf: leaf[None], found)
+        else:
+            position, (states, peaks) = jax.lax.scan(to_stop, position, row.times)
+        t, before, _ = position
+        run = _decided(runner, groups, row, t, before)
+        if record_after:
+            last = runner.recorded(run.x)
+            states = jax.tree.map(lambda rows, new: rows.at[-1].set(new), states, last)
+        if readings:
+            read_now = partial(read, t, run if record_after else before)
+            readings = jax.lax.cond(row.is_last, read_now, lambda: readings)
+        decided = runner.decided(run.control) if run.switches is None else None
+        return (position._replace(run=run), readings), (states, peaks, decided)
+
+    # Recompute between stops, or reverse mode would keep the inner steps of every solve at once.
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(first.x)) > _LARGE_STATE
+    if isinstance(stepper, Adaptive) or is_large or flow.has_inner_loops:
+        to_stop = jax.checkpoint(to_stop, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+    by_today = {} if today is None else runner.each(totals, first.x)
+    begin = (_Position(stops.start, first, by_today), read(stops.start, first))
+    is_last = jnp.arange(len(stops.times)) == len(stops.times) - 1
+    rows = _Row(stops.times, stops.group, stops.ordinal, is_last)
+    return jax.lax.scan(through_row, begin, rows)
 
 
 def _first(runner: Runner, stops: Stops, stepper: AbstractStepper) -> Hybrid:

@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from ..aliases import Numbers
 from ..arrays import is_date
+from ..decisions.tiers import COST, TIER, Tiers
 from ..errors import InputError, brief
 from ..models.expressions import Call
 from ..study.outcomes import OF_RULES, Term
@@ -55,25 +56,31 @@ def _by_stop(run: AbstractRun, term: Term) -> Float[Array, " stop"]:
 def _read(run: AbstractRun, call: Call) -> Scalar:
     term = Term.of(call)
     timeline = run.study.timeline
+    span = timeline.end - timeline._counted_from
+    if term.function == "sum":
+        return jnp.sum(run.study.get(term.subject.removesuffix(".*")))
     if term.function == "peak":
         return run._readings[term.key].max()
     if term.function not in OF_RULES:
         value = run._readings[term.key]
-        return value / (timeline.end - timeline.start) if call.function == "mean" else value
+        return value / span if call.function == "mean" else value
     on = _levels(run, term)
-    if term.function == "time_on":
-        return run._time_mean(on) * (timeline.end - timeline.start)
+    if term.function != "switches":
+        return run._time_mean(on) * span
     # A decision at the very end changes nothing. A rule that starts on has switched once.
     changes = jnp.abs(jnp.diff(on, axis=0, prepend=0.0)).reshape(len(on), -1).sum(axis=1)
-    return changes.sum(where=run.decision_times < timeline.end)
+    times = run.decision_times
+    return changes.sum(where=(timeline._counted_from <= times) & (times < timeline.end))
 
 
 def _levels(run: AbstractRun, term: Term) -> Float[Array, "decision ..."]:
-    """How far the rule is on, in the regions that the term is for."""
+    """How far the rule is on, or else its cost or its tier, in the regions that the term is for."""
     rules_on = run._rules_on()
     if term.subject not in rules_on:
         raise InputError(f"{term.key} needs a rule that is on or off, such as a threshold rule.")
     on = rules_on[term.subject]
+    if isinstance(run.study.policy[term.subject], Tiers) and term.function != "time_on":
+        on = run.seen[f"{term.subject}_{COST if term.function == 'burden' else TIER}"]
     places = run.study._places
     if not term.labels or on.shape[1:][-1:] != (len(places.regions),):
         return on

@@ -1,6 +1,7 @@
 """A study reduced to what the loop needs: a vector field, a start, and what to watch."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from .lines import Line, Series
 
 
 class Window(NamedTuple):
-    """A flow, and how far back a rule or an outcome counts it."""
+    """A flow, and how far back a rule or an outcome counts it. Infinity is the start."""
 
     flow: str
     length: float
@@ -58,6 +59,8 @@ class Problem(eqx.Module):
     """Those that can be counted."""
     counted: tuple[str, ...] = eqx.field(static=True)
     windows: tuple[Window, ...] = eqx.field(static=True)
+    reports: tuple[str, ...] = eqx.field(static=True)
+    today: float | None = eqx.field(static=True)
 
     __getattribute__ = object.__getattribute__  # as for a study
 
@@ -79,7 +82,8 @@ class Problem(eqx.Module):
         self.initial = _as_floats(initial)
         self.parameters = _as_floats(parameters)
         self.inputs = {name: Series(given, study.timeline) for name, given in study.inputs.items()}
-        self.policy = study.policy
+        self.policy = study._rules
+        self.reports, self.today = tuple(study.reports), study.timeline.today
         self.seed = jnp.asarray(study.seed).astype(jnp.uint32)
         self.outcomes = study.outcomes
         self.bounds = tuple(study._ranges().items())
@@ -94,6 +98,7 @@ class Problem(eqx.Module):
         counted = dict.fromkeys([*flows, *of_outcomes, *(window.flow for window in windows)])
         totals = {counter(flow): jnp.zeros(self.places.shape) for flow in counted}
         totals |= {term.key: jnp.zeros(()) for term in self.outcomes.of_kind("integral")}
+        windows = tuple(window for window in windows if window.length < math.inf)
         new = copy.copy(self)
         vars(new).update(initial=self.initial | totals, counted=tuple(counted), windows=windows)
         return new
@@ -138,6 +143,8 @@ class Problem(eqx.Module):
             one_of("flow", flow, self.flows)
             if length is None:
                 return self.field.rate_of(flow, people, values)
+            if length == math.inf:
+                return x[counter(flow)]
             if (flow, length) not in past:
                 raise InputError(
                     f"The count of {flow} over a window is kept only for outcomes, and for what a "

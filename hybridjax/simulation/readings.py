@@ -26,11 +26,16 @@ def final_readings(
     problem: Problem, t: Array, x: State, changed: Changes, past: Past
 ) -> dict[str, Array]:
     """By the keys of their terms. For a peak it is the last value, which may follow a jump."""
-    outcomes = problem.outcomes
-    found = {term.key: x[term.key] for term in outcomes.of_kind("integral")}
+    outcomes, found = problem.outcomes, totals(problem, x)
     for term in (*outcomes.of_kind("final"), *outcomes.of_kind("peak")):
         found[term.key] = problem.measured(term, t, x, changed, past)
-    for term in outcomes.of_kind("count"):
+    return found
+
+
+def totals(problem: Problem, x: State) -> dict[str, Array]:
+    """The integrals and counts since the start."""
+    found = {term.key: x[term.key] for term in problem.outcomes.of_kind("integral")}
+    for term in problem.outcomes.of_kind("count"):
         among = problem.places.covered_by(term.labels)
         found[term.key] = x[counter(term.subject)].sum(where=among)
     return found

@@ -114,8 +114,11 @@ class AbstractRun(eqx.Module):
         return jnp.broadcast_to(starting[name], (len(self.decision_times), *shape))
 
     def measures(self) -> dict[str, Scalar]:
-        """`final_infected`, `peak_infected` and `mean_infected` at the recorded times; `cost`."""
-        infected = self.total()
+        """`final_infected`, `peak_infected` and `mean_infected` at the recorded times; `cost`.
+
+        Like outcomes, they count from `timeline.today`.
+        """
+        infected = self._from_today(self.total())
         mean = self._mean(infected)
         return {
             "final_infected": infected[-1],
@@ -135,7 +138,7 @@ class AbstractRun(eqx.Module):
         reached when it has more than `case` infected. What has not happened by the end counts as
         happening then.
         """
-        infected = self.total()
+        infected = self._from_today(self.total())
         times = self.times - self.times[0]
         peak_time = _time_of_peak(times, infected)
         shape = (len(times), -1, len(self.study.regions))
@@ -188,16 +191,27 @@ class AbstractRun(eqx.Module):
         people = self._initial_population()
         return self.study.cost._terms(self, mean_infected / jnp.where(people > 0, people, 1.0))
 
+    def _from_today(self, curve: Curve) -> Curve:
+        """With zeros in the past."""
+        today = self.study.timeline.today
+        return curve if today is None else jnp.where(self.times >= today, curve, 0.0)
+
+    def _not_before_today(self, times: Array) -> Array:
+        today = self.study.timeline.today
+        return times if today is None else jnp.maximum(times, today)
+
     def _mean(self, curve: Curve) -> Scalar:
         """By the trapezoid rule."""
         if len(self.times) == 1:
             return curve[0]
-        gaps = jnp.diff(self.times, prepend=self.times[:1], append=self.times[-1:])
+        times = self._not_before_today(self.times)
+        gaps = jnp.diff(times, prepend=times[:1], append=times[-1:])
         return _weighted_mean(curve, gaps[1:] + gaps[:-1])
 
     def _time_mean(self, values: ByDecision) -> Scalar:
         """Over the places, and over the time for which each decision holds."""
-        lengths = jnp.diff(self.decision_times, append=self.study.timeline.end)
+        starts = self._not_before_today(self.decision_times)
+        lengths = jnp.diff(starts, append=self.study.timeline.end)
         return _weighted_mean(values.mean(tuple(range(1, values.ndim))), lengths)
 
     def _need_compartments(self) -> None:

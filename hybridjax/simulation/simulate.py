@@ -103,7 +103,7 @@ def solve(study: Study, times: Numbers, stepper: AbstractStepper, state: State =
     Args:
         state: To go on from, as another run of the study left it in `Result._solved`.
     """
-    groups = rule_groups(study.policy)
+    groups = rule_groups(study._rules)
     record_after = records_after(study)
     stops = plan_stops(study.timeline, groups, times, record_after)
     problem = problem_of(study)
@@ -212,6 +212,11 @@ def has_stochastic_solver(study: Study) -> bool:
     return isinstance(options_for(study, "solver").get("solver"), AbstractStepper)
 
 
+def has_chance(study: Study) -> bool:
+    """Whether each of its futures needs a seed of its own."""
+    return study._is_noisy or has_stochastic_solver(study)
+
+
 def records_after(study: Study) -> bool:
     """Whether the state is recorded after the decisions of its time."""
     return any(rule._lives_interval for rule in study.policy.rules)
@@ -237,7 +242,7 @@ def _check_room(study: Study, times: Numbers) -> None:
     check_memory(study._state_size * count, task, advice)
 
     # Each rule records its measure and its level, and each changed parameter its values.
-    rules = study.policy.rules
+    rules = study._rules.rules
     own_times = [rule.own_times() for rule in rules]
     decisions = sum(len(own) for own in own_times if own is not None)
     decisions += study.timeline.steps * any(rule._follows_timeline for rule in rules)

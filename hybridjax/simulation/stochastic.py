@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from ..models.model import counter
 from ..models.views import Parameters
 from ..network.field import NetworkField
 from ..study.study import Study
+from .adaptive import Adaptive
 from .jumps import windows_of
 from .leaping import Values, transferred, travelled
 from .problem import Problem
@@ -51,9 +53,39 @@ class _Way(NamedTuple):
 
 
 class AbstractStochastic(AbstractStepper):
-    """Initial values are rounded to whole people. The run follows the seed, and has no gradient."""
+    """The state is rounded to whole people today, and follows the ODE until then.
+
+    The run follows the seed, and has no gradient.
+    """
 
     def __call__(
+        self,
+        dynamics: Dynamics,
+        t0: Array,
+        t1: Array,
+        x: State,
+        arguments: FieldArguments,
+        progress: Progress,
+    ) -> tuple[State, Progress]:
+        today = arguments.problem.today
+        if today is None:
+            return self._by_chance(dynamics, t0, t1, x, arguments, progress)
+
+        def by_the_ode() -> tuple[State, Progress]:
+            first = progress._replace(step=jnp.maximum(t1 - t0, progress.step))
+            stepper = Adaptive(diffrax.Tsit5(), diffrax.ForwardMode(), 1e-8, 1e-10, 4096)
+            found, later = stepper(dynamics, t0, jnp.minimum(t1, today), x, arguments, first)
+            return found, progress._replace(status=later.status)
+
+        def by_chance() -> tuple[State, Progress]:
+            names = arguments.problem.field.model.compartments
+            whole = {name: jnp.where(t0 > today, x[name], jnp.round(x[name])) for name in names}
+            end = jnp.where(t0 < today, t0, t1)  # under `vmap`, both branches may be taken
+            return self._by_chance(dynamics, t0, end, x | whole, arguments, progress)
+
+        return jax.lax.cond(t0 < today, by_the_ode, by_chance)
+
+    def _by_chance(
         self,
         dynamics: Dynamics,
         t0: Array,
@@ -96,6 +128,8 @@ class AbstractStochastic(AbstractStepper):
             raise InputError(
                 "A stochastic run needs a compartment Model: its flows are the events."
             )
+        if problem.today is not None:
+            return problem
         whole_people = jax.tree.map(jnp.round, problem.initial)
         return eqx.tree_at(lambda problem: problem.initial, problem, whole_people)
 

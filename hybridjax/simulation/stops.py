@@ -55,6 +55,38 @@ class Stops(NamedTuple):
         return jnp.concatenate([self.start[None], acting])
 
 
+class Cut(NamedTuple):
+    """How many rows, recorded times and decisions lie before today."""
+
+    rows: int
+    recorded: int
+    acting: int
+
+    @classmethod
+    def at(cls, stops: Stops, today: float) -> "Cut":
+        rows = int(np.sum(np.asarray(stops.times)[:, -1] < np.asarray(today, stops.times.dtype)))
+        earlier = [() if own is None else own for own in (stops.recorded, stops.acting)]
+        return cls(rows, *(int(np.sum(np.asarray(own) < rows)) for own in earlier))
+
+    def before(self, stops: Stops) -> Stops:
+        return _rows_of(stops, slice(self.rows))._replace(recorded=None, acting=None)
+
+    def after(self, stops: Stops) -> Stops:
+        def shifted(positions: Array | None, count: int) -> Array | None:
+            return None if positions is None else jnp.maximum(positions[count:] - self.rows, 0)
+
+        return _rows_of(stops, slice(self.rows, None))._replace(
+            start=stops.times[self.rows - 1, -1],
+            recorded=shifted(stops.recorded, self.recorded),
+            acting=shifted(stops.acting, self.acting),
+        )
+
+
+def _rows_of(stops: Stops, rows: slice) -> Stops:
+    group = None if stops.group is None else stops.group[rows]
+    return stops._replace(times=stops.times[rows], group=group, ordinal=stops.ordinal[rows])
+
+
 class _Events(NamedTuple):
     """Some times, each with the group that acts then and how often it has acted before."""
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..aliases import Numbers, NumbersLike, PlaceValue, PyTree, State
 from ..arrays import distinct_names, is_traced, numbers, whole
+from ..decisions.drift import Drift
 from ..decisions.policy import Policy
+from ..decisions.reports import Report
 from ..decisions.setting import Setting
 from ..errors import InputError, brief, listing, one_of
 from ..labels.alignment import aligned, in_study_bands, repeated_along
@@ -23,6 +25,7 @@ from ..models.views import by_region
 from ..network.network import Network
 from ..network.travel import ALWAYS_THERE, OPTIONAL_PARAMETERS, Travel
 from ..notes import warn
+from .chance import check_chance
 from .description import AbstractStudy
 from .inputs import Input
 from .outcomes import Outcomes
@@ -41,6 +44,8 @@ class Given(NamedTuple):
     regions: Sequence[str] | None
     inputs: dict[str, Input]
     outcomes: Outcomes
+    drift: dict[str, Drift]
+    reports: dict[str, Report]
 
 
 class Settled(NamedTuple):
@@ -91,6 +96,7 @@ def check_whole(study: AbstractStudy) -> None:
             raise InputError(f"parameters.{name} must be a single number for the whole network.")
     for rule in study.policy.rules:
         rule._check(setting)
+    check_chance(study)
     if study._has_compartments:
         _check_inputs(study)
         _check_flows(study)
@@ -104,7 +110,7 @@ def _check_dates(study: AbstractStudy) -> None:
     """Those in the texts of rates, rules and outcomes."""
     texts = [flow.rate for flow in study.model.flows]
     texts += [transfer._rate for transfer in study._transfers]
-    texts += [text for rule in study.policy.rules for text in rule._texts()]
+    texts += [text for rule in study._rules.rules for text in rule._texts()]
     for text in (*texts, *study.outcomes.measures.values()):
         if isinstance(text, Expression):
             for date in text.dates:
@@ -128,7 +134,7 @@ def _check_inputs(study: AbstractStudy) -> None:
 def _check_flows(study: AbstractStudy) -> None:
     for transfer in study._transfers:
         transfer._moved(study.model)
-    for rule in study.policy.rules:
+    for rule in study._rules.rules:
         for text in rule._texts():
             for flow, _ in text.incidences:
                 study._check_countable(flow)
@@ -193,6 +199,7 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
     read = tuple(dict.fromkeys([*parameters_read(model, places.shape, transfers), *layers]))
     own = [name for name in dict.fromkeys([*read, *defaults]) if name not in given.inputs]
     texts = [text for rule in given.policy.rules for text in rule._texts()]
+    texts += [one.measure for one in given.reports.values() if isinstance(one.measure, Expression)]
     elsewhere = given.outcomes.names_read.union(*(text.names for text in texts))
     _check_names(list(parameters), own, elsewhere.difference(model.compartments, RESERVED_WORDS))
     _warn_of_repeated_people(initial, places)
@@ -208,7 +215,9 @@ def _settle_compartments(model: Model, given: Given) -> Settled:
     }
     policy = aligned_policy(given.policy, places)
     closes_regions = any(rule._closes_regions for rule in policy.rules)
-    travel = Travel.beside(own, parameters, policy._changes(), closes_regions)
+    changed = policy._changes()
+    changed = None if changed is None else changed.union(given.drift)
+    travel = Travel.beside(own, parameters, changed, closes_regions)
     inputs = {
         name: series._aligned(f"inputs.{name}", places) for name, series in given.inputs.items()
     }

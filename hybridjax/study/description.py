@@ -12,7 +12,9 @@ import numpy as np
 from ..aliases import Numbers, State
 from ..arrays import is_traced
 from ..decisions.cost import Cost
+from ..decisions.drift import Drift
 from ..decisions.policy import Policy
+from ..decisions.reports import Report
 from ..errors import InputError, one_of
 from ..labels.places import Places
 from ..models.model import Model
@@ -22,6 +24,7 @@ from ..models.transfers import Transfer
 from ..models.views import Parameters
 from ..network.network import Network
 from ..network.travel import Travel
+from .chance import all_rules
 from .inputs import Input, scale_of
 from .options import TaskOptions
 from .outcomes import Outcomes
@@ -53,6 +56,10 @@ class AbstractStudy(eqx.Module):
     seed: Numbers
     inputs: dict[str, Input]
     outcomes: Outcomes = eqx.field(static=True)
+    drift: dict[str, Drift]
+    reports: dict[str, Report]
+    _times: tuple[float, ...] = eqx.field(static=True)
+    """The timeline's, if there is drift or a report."""
     _counted: tuple[str, ...] = eqx.field(static=True)
     """The flows whose running totals a task wants, beside those that the study itself needs."""
     _options: TaskOptions = eqx.field(static=True)
@@ -83,6 +90,18 @@ class AbstractStudy(eqx.Module):
         return Places(self.regions, self.strata.names, self._numbered, self.strata.axes)
 
     @property
+    def _rules(self) -> Policy:
+        """All that the loop runs."""
+        return all_rules(self)
+
+    @property
+    def _is_noisy(self) -> bool:
+        """Whether it has drift, or noise in a report."""
+        sizes = [one.sd for one in self.drift.values()]
+        sizes += [one.noise for one in self.reports.values()]
+        return is_traced(sizes) or any(sizes)
+
+    @property
     def _has_compartments(self) -> bool:
         return isinstance(self.model, Model)
 
@@ -111,7 +130,8 @@ class AbstractStudy(eqx.Module):
     @property
     def _code(self) -> tuple[object, ...]:
         """All that may hold the user's functions."""
-        return self.model, self.policy, self._transfers, self.outcomes.functions
+        policy = (self.policy, self.reports) if self.reports else self.policy
+        return self.model, policy, self._transfers, self.outcomes.functions
 
     def _check_countable(self, flow: str) -> None:
         one_of("flow", flow, self._flow_names)

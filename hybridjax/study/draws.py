@@ -122,7 +122,7 @@ def checked_draws(study: Study, given: DrawsLike) -> Draws | None:
     if len(shapes) != 1 or len(min(shapes)) != 1:
         raise InputError("draws needs a column for each study key, and all of one length.")
     for key in columns:
-        if key == "seed" or str(key).startswith("timeline."):
+        if key == "seed" or (shapes_the_run(key) and not str(key).startswith("policy.")):
             raise InputError(f"{key} cannot be drawn: all the draws share it.")
     draws = Draws(tuple(columns), np.array(list(columns.values())))
     # A key's valid values form an interval, so its ends settle the matter.

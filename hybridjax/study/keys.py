@@ -15,6 +15,7 @@ from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..decisions.threshold import CHECKS_ORDER, AbstractThresholdRule
+from ..decisions.tiers import Tiers
 from ..errors import InputError, brief, one_of
 from ..models.expressions import Expression
 from ..models.model import Model
@@ -40,15 +41,17 @@ _TOP_LEVEL = [
     "cost",
     "outcomes",
     "seed",
+    "drift",
+    "reports",
 ]
 _BY_PLACE = ("parameters.", "initial.", "inputs.", "policy.")
 _MOBILITY = "network.mobility"
 _CLOCK = ("timeline.date", "timeline.unit")
 _TAKES_TIME = re.compile(
-    r"(timeline\.(start|end|times)|policy\.[^.]+\.(times|not_before)|parameters)(\..+)?"
+    r"(timeline\.(start|end|times|today)|policy\.[^.]+\.(times|not_before)|parameters)(\..+)?"
 )
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
-_REMOVABLE = {"policy": "rule", "outcomes": "outcome"}
+_REMOVABLE = {"policy": "rule", "outcomes": "outcome", "drift": "drift", "reports": "report"}
 _ONLY_IN_FILES = {"model", "regions", "title", "solver", "analyze", "atlas", "backtest", "compare"}
 _ONLY_IN_FILES |= {"ensemble", "fit", "forecast", "optimize", "project", "sobol", "sweep"}
 _ONLY_IN_FILES |= {"topology"}
@@ -83,7 +86,7 @@ def with_values(study: StudyT, values: KeyValues) -> StudyT:
         pending.add(key)
     if isinstance(policy := fields["policy"], Policy) and policy is not study.policy:
         for name, rule in policy.items():
-            if isinstance(rule, AbstractThresholdRule):
+            if isinstance(rule, AbstractThresholdRule | Tiers):
                 rule._check_order(f"policy.{name}")
     return _rebuilt(study, fields)
 
@@ -97,7 +100,10 @@ def _setting(study: AbstractStudy, key: str) -> Iterator[None]:
     except InputError as error:
         table, name, *_ = [*key.split("."), ""]
         rule = dict(study.policy.items()).get(name) if table == "policy" else None
-        if not isinstance(rule, AbstractThresholdRule):
+        if table in {"drift", "reports"} and str(error).startswith(f"{table}."):
+            own = str(error).removeprefix(f"{table}.").removeprefix(f"{name}.")
+            raise InputError(f"{table}.{name}.{own}") from None
+        if not isinstance(rule, AbstractThresholdRule | Tiers):
             raise
         raise InputError(str(error).replace(f"{rule._key}.", f"policy.{name}.")) from None
     finally:
@@ -194,7 +200,8 @@ def parameter_of(study: AbstractStudy, key: str) -> str | None:
 def shapes_the_run(key: str) -> bool:
     """Whether the key moves the times at which the solver stops, which a batch must share."""
     parts = str(key).split(".")
-    return parts[0] == "timeline" or (parts[0] == "policy" and parts[2:3] == ["times"])
+    fields = {"policy": "times", "drift": "every", "reports": "delay"}
+    return parts[0] == "timeline" or parts[2:3] == [fields.get(parts[0])]
 
 
 def _fields(study: AbstractStudy) -> dict[str, PyTree]:
@@ -251,7 +258,7 @@ def _layout(study: AbstractStudy, owner: PyTree, key: str, value: PyTree) -> Lay
         return Layout(placed.by_time, placed.among(study._places))
     # Of a value in a user's own rule, only the shape can tell.
     fits_places = shape in {(), study.shape[-1:], study.shape}
-    if fits_places and placed is None and name != "times":
+    if fits_places and placed is None and name not in {"times", "costs"}:
         return Layout(0, study._places)
     return Layout(len(shape))
 
@@ -286,7 +293,7 @@ def _entry_keys(study: AbstractStudy, key: str) -> Iterable[str]:
 def _with_top_key(
     study: AbstractStudy, fields: dict[str, PyTree], key: str, value: PlaceValue
 ) -> dict[str, PyTree]:
-    """As in a study file, `False` removes a rule or an outcome, and an outcome may be added."""
+    """As in a study file, `False` removes a rule and the like, and an outcome may be added."""
     table, _, name = key.partition(".")
     if table in _ONLY_IN_FILES:
         raise InputError(
@@ -297,7 +304,8 @@ def _with_top_key(
         kept = dict(fields[table].items())
         del kept[one_of(_REMOVABLE[table], name, kept, f"{table}.")]
         return fields | {table: Policy().replace(**kept) if table == "policy" else kept}
-    if table == "outcomes" and name:
+    is_whole = table in {"drift", "reports"} and dataclasses.is_dataclass(value)
+    if name and (is_whole or table == "outcomes"):
         return fields | {table: {**fields[table], name: value}}
     return _with_key(study, fields, None, "", key, value)
 

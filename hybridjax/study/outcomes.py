@@ -1,5 +1,6 @@
 """Named numbers from a run, such as deaths or days of lockdown, as the user defines them."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -10,6 +11,7 @@ from ..aliases import Numbers
 from ..arrays import is_traced
 from ..decisions.pooling import is_additive
 from ..decisions.setting import CheckedStudy
+from ..decisions.tiers import Tiers
 from ..errors import InputError, brief, one_of, unknown
 from ..models.expressions import RESERVED_WORDS, Call, Expression, Parsed, parsed
 from ..models.model import hashable
@@ -17,8 +19,11 @@ from ..models.model import hashable
 MEASURES = ("final_infected", "peak_infected", "mean_infected", "cost")
 """Those that every run has. The text of an outcome may read them."""
 OF_MEASURES = ("final", "peak", "mean", "integral")
-OF_RULES = ("time_on", "switches")
-_FUNCTIONS = (*OF_MEASURES, "count", *OF_RULES)
+OF_RULES = ("time_on", "switches", "burden")
+_FUNCTIONS = (*OF_MEASURES, "count", *OF_RULES, "sum")
+_KEY = r"(?:parameters|policy|initial|inputs|network|strata)(?:\.\w+)+(?:\.\*)?"
+_KEYS = re.compile(rf"sum\(\s*({_KEY})\s*\)|(?<![\w.'\"])({_KEY})")
+"""A study key by itself stands for the sum of its entries."""
 _COLUMNS = {"error", "status", "seed", "name"}
 """Tables of scenarios and of replicates have these already."""
 
@@ -31,7 +36,7 @@ class Term(NamedTuple):
 
     function: str
     subject: str
-    """A measure's text, or the name of a flow or a rule."""
+    """A measure's text, the name of a flow or a rule, or a study key."""
     labels: tuple[str, ...]
     """Of the regions and strata that it is for; all of them if there are none."""
 
@@ -65,7 +70,8 @@ class Outcomes(Mapping[str, Definition]):
             if not isinstance(definition, str):
                 continue
             try:
-                texts[name] = parsed(definition, _FUNCTIONS)
+                quoted = _KEYS.sub(lambda key: f"sum('{key[1] or key[2]}')", definition)
+                texts[name] = parsed(quoted, _FUNCTIONS)
                 subjects = [call.arguments[0] for call in texts[name].calls if _is_of_measure(call)]
                 measures |= {subject: Expression(subject) for subject in subjects}
             except InputError as error:
@@ -127,7 +133,8 @@ class Outcomes(Mapping[str, Definition]):
         return [term for term in self.terms if term.function == function]
 
     def _reads(self, parameter: str) -> bool:
-        return bool(self.functions) or parameter in self.names_read
+        is_summed = any(parameter in term.subject.split(".") for term in self.of_kind("sum"))
+        return bool(self.functions) or parameter in self.names_read or is_summed
 
     def _check(self, study: CheckedStudy) -> None:
         earlier: list[str] = []
@@ -143,8 +150,14 @@ class Outcomes(Mapping[str, Definition]):
             earlier.append(name)
 
     def _check_term(self, study: CheckedStudy, term: Term) -> None:
+        if term.function == "sum":
+            if not hasattr(study.get(term.subject.removesuffix(".*")), "dtype"):
+                raise InputError(f"{term.subject} is no number, and no list of numbers.")
+            return
         if term.function in OF_RULES:
-            one_of("rule", term.subject, study.policy.names)
+            rule = study.policy[one_of("rule", term.subject, study.policy.names)]
+            if term.function == "burden" and not isinstance(rule, Tiers):
+                raise InputError(f"{term.key} needs tiers with costs. Use time_on({term.subject}).")
             for label in term.labels:
                 study._places.region(label)
             return

@@ -91,6 +91,7 @@ def _concerns(study: Study) -> Iterator[str]:
         for name, rule in study.policy.items():
             for concern in (*_rule_concerns(study, rule), *rule._concerns(setting)):
                 yield f"policy.{name} {concern}"
+    yield from _chance_concerns(study)
     for name, series in study.inputs.items():
         yield from (f"inputs.{name} {concern}" for concern in series._concerns(timeline))
         if not _is_read(study, name):
@@ -106,6 +107,17 @@ def _concerns(study: Study) -> Iterator[str]:
         yield from study.cost._concerns(study.parameters)
     if study._has_travel or study.cost._weighs_confinement:
         yield from study._travel.concerns(study.parameters, study._read)
+
+
+def _chance_concerns(study: Study) -> Iterator[str]:
+    for name, drift in study.drift.items():
+        if not _is_read(study, name):
+            yield f"drift.{name} changes nothing: no rate or rule reads {name}."
+        elif drift.every >= study._times[-1] - (study.timeline.today or study._times[0]):
+            yield f"drift.{name} changes nothing: the run ends before its first step."
+    for name in study.reports:
+        if not any(rule._reads(name) for rule in study.policy.rules):
+            yield f'reports.{name} changes nothing: no rule reads it, as measure = "{name}" would.'
 
 
 def _rule_concerns(study: Study, rule: AbstractRule) -> Iterator[str]:
@@ -130,7 +142,7 @@ def _is_read(study: Study, parameter: str) -> bool:
         return True
     if study.network is not None and parameter in study._travel.names(study.model.living):
         return True
-    readers = [study.cost, study.outcomes, *study.policy.rules]
+    readers = [study.cost, study.outcomes, *study._rules.rules]
     return any(reader._reads(parameter) for reader in readers)
 
 

@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from ..aliases import KeyValues, Numbers, NumbersLike, PlaceValue, State
 from ..arrays import has_dates
 from ..decisions.cost import Cost
+from ..decisions.drift import Drift
 from ..decisions.policy import Policy, PolicyLike, as_policy
+from ..decisions.reports import Report
 from ..decisions.rule import as_pytree
 from ..errors import one_of
 from ..models.model import Model
 from ..models.strata import Strata
 from ..network.network import Network
+from .chance import by_name, known_times
 from .checking import Given, check_whole, checked_seed, settle
 from .description import AbstractStudy, Argument, VectorField
 from .inputs import Input, as_inputs
@@ -41,11 +44,13 @@ class Study(AbstractStudy):
         strata: Groups within each region.
         regions: Their names; unless given, the network's, a value's labels, or 1, 2, ...
         cost: The weights behind the measure `cost`.
-        seed: For rules that draw random numbers.
+        seed: For drift, reports, stochastic solvers and rules that draw random numbers.
         inputs: Series by name, which are read as parameters are: each an `Input`, or a pandas
             Series or DataFrame by date or time, which is taken as steps.
         outcomes: Numbers to take from each run, by name: text such as `"peak(H) / 1000"`, or a
             function of a `Result`.
+        drift: A `Drift` for each parameter that follows a random walk.
+        reports: A `Report` by name, for rules to read in place of the truth.
     """
 
     def __init__(
@@ -63,6 +68,9 @@ class Study(AbstractStudy):
         seed: NumbersLike = 0,
         inputs: Mapping[str, Input | PlaceValue] | None = None,
         outcomes: Mapping[str, Definition] | None = None,
+        drift: Mapping[str, Drift] | None = None,
+        reports: Mapping[str, Report] | None = None,
+        _times: tuple[float, ...] = (),
         _options: TaskOptions | None = None,
         _counted: tuple[str, ...] = (),
         _numbered: bool = False,
@@ -74,6 +82,9 @@ class Study(AbstractStudy):
         self._options = _options or TaskOptions()
         self.outcomes = Outcomes.of(outcomes)
         self._counted = _counted
+        self.drift = by_name("drift", drift, Drift)
+        self.reports = by_name("reports", reports, Report)
+        self._times = known_times(self.timeline, _times) if drift or reports else ()
 
         for name, value in parameters.items() if isinstance(parameters, Mapping) else ():
             check_takes_date(model, f"parameters.{name}", value)
@@ -87,6 +98,8 @@ class Study(AbstractStudy):
             regions,
             series,
             self.outcomes,
+            self.drift,
+            self.reports,
         )
         settled = settle(model, given)
         self.model = model if isinstance(model, Model) else as_pytree(model)
@@ -132,7 +145,8 @@ class Study(AbstractStudy):
 
         A key may go on into a value: to a region or stratum, as in `parameters.beta.north`; to a
         position from 0 in any other list, such as a schedule's; or with `.*` to every entry.
-        Values may be traced, and a time may be a date. `False` removes a rule or an outcome.
+        Values may be traced, and a time may be a date. `False` removes a rule, an outcome, a drift
+        or a report.
         """
         return with_values(self, values) if values else self
 

@@ -16,7 +16,7 @@ from ..notes import warn
 from .calendar import Calendar, days_in
 
 MAX_POINTS = 1_000_000
-KEYS = ("times", "end", "steps", "every", "start", "resolution", "date", "unit")
+KEYS = ("times", "end", "steps", "every", "start", "resolution", "date", "unit", "today")
 _DEFAULT_POINTS = 200
 
 
@@ -38,6 +38,8 @@ class Timeline(eqx.Module):
         unit: The unit of time, for dates and for the axes of plots: `"days"` unless given, or
             `"hours"`, `"weeks"`, `"months"`, `"years"` and the like.
         every: In place of `steps`: the time between decisions. The last interval may be shorter.
+        today: Where the past ends. Outcomes count from then, and drift, chance and rules begin
+            then. It is a decision time, and `every` counts on from it.
     """
 
     times: Numbers
@@ -47,6 +49,7 @@ class Timeline(eqx.Module):
     resolution: float | None = eqx.field(static=True)
     date: datetime.date | None = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
+    today: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class Timeline(eqx.Module):
         date: datetime.date | str | None = None,
         unit: str | None = None,
         every: float | None = None,
+        today: NumbersLike = None,
         _parts: tuple[int, ...] | None = None,
     ) -> None:
         self.every = _optional_length("timeline.every", every)
@@ -67,6 +71,10 @@ class Timeline(eqx.Module):
         if not isinstance(unit, str | None):
             raise InputError(f'timeline.unit must be a word such as "days"; got {brief(unit)}.')
         self.unit = unit
+        today = self._on_clock("timeline.today", today)
+        if is_traced(today):
+            raise InputError("timeline.today must be a plain number or a date.")
+        self.today = None if today is None else float(number("timeline.today", today, -math.inf))
         if times is None:
             start = self._on_clock("timeline.start", start)
             end = self._on_clock("timeline.end", end)
@@ -76,7 +84,9 @@ class Timeline(eqx.Module):
                 "Give timeline.times, or timeline.end and timeline.steps, but not both."
             )
         times = self._on_clock("timeline.times", times)
-        self.times = increasing("timeline.times", times, at_least=2)
+        times = increasing("timeline.times", times, at_least=2)
+        is_plain = self.today is None or is_traced(times)
+        self.times = times if is_plain else _with_today(times, self.today, self.every)
         self._parts = _parts or _recorded_counts(self.times, self.resolution)
 
     @property
@@ -88,6 +98,10 @@ class Timeline(eqx.Module):
     def end(self) -> Numbers:
         """The last time."""
         return self.times[-1]
+
+    @property
+    def _counted_from(self) -> Numbers:
+        return self.start if self.today is None else self.today
 
     @property
     def steps(self) -> int:
@@ -103,7 +117,7 @@ class Timeline(eqx.Module):
         for name in changes:
             one_of("key", name, KEYS, "timeline.")
         arguments: Options = {"resolution": self.resolution, "date": self.date, "unit": self.unit}
-        arguments |= changes
+        arguments |= {"today": self.today} | changes
         dated = Timeline([0, 1], date=arguments["date"], unit=arguments["unit"])
         for name in {"start", "end"}.intersection(changes):
             arguments[name] = dated._on_clock(f"timeline.{name}", changes[name])
@@ -126,6 +140,14 @@ class Timeline(eqx.Module):
 
     def _stretched(self, start: NumbersLike, end: NumbersLike) -> Numbers:
         start, end = _equal_intervals(start, end, 1)
+        if self.today is not None and not is_traced((start, end, self.times)):
+            # Today stays where it is.
+            is_inside = max(start, self.start) < self.today < end
+            old, new = [self.start, self.today, self.end], [start, self.today, end]
+            if is_inside:
+                return self.times if old == new else np.interp(self.times, old, new)
+        elif self.today is not None:
+            raise InputError("With timeline.today, the start and the end must be plain numbers.")
         share = (self.times - self.start) / (self.end - self.start)
         if not is_traced((start, share)) and start == self.start and end == self.end:
             return self.times  # exactly, with no rounding
@@ -185,6 +207,20 @@ def _regular_times(
     count = math.ceil((end - start) / every * (1 - 1e-9))
     count = whole("The number of intervals", count, 1, MAX_POINTS // 2)
     return np.append(start + every * np.arange(count), end)
+
+
+def _with_today(times: np.ndarray, today: Numbers, every: float | None) -> np.ndarray:
+    start, end = times[0], times[-1]
+    if not start <= today < end:
+        raise InputError(
+            f"timeline.today must be from the start, {start:g}, to before the end, {end:g}; "
+            f"got {today:g}."
+        )
+    leeway = 1e-9 * (end - start)
+    later = times[times > today + leeway]
+    if every is not None:
+        later = _regular_times(today, end, None, every)[1:]
+    return np.concatenate([times[times < today - leeway], [today], later])
 
 
 def _equal_intervals(start: NumbersLike, end: NumbersLike, steps: NumbersLike) -> Numbers:

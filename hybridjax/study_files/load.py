@@ -1,6 +1,6 @@
 """From a study file to a `Study`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +9,8 @@ import numpy as np
 from ..agents.flights import Flights, calibrated_day
 from ..aliases import KeyValues, Options, PlaceValue
 from ..decisions.cost import Cost
+from ..decisions.drift import Drift
+from ..decisions.reports import Report
 from ..errors import InputError
 from ..labels.places import Places
 from ..notes import silenced
@@ -56,7 +58,7 @@ _REPLACED_TIMES = {
 
 def _timeline(key: str, value: object) -> Timeline:
     readers: dict[str, Reader] = dict.fromkeys(["steps", "every", "resolution"], numeric)
-    readers |= dict.fromkeys(["start", "end", "times"], time_or_date)
+    readers |= dict.fromkeys(["start", "end", "times", "today"], time_or_date)
     return Timeline(**read(key, value, readers | {"date": anything, "unit": text}))
 
 
@@ -66,6 +68,28 @@ def _outcomes(key: str, value: object) -> dict[str, str]:
     check_count(key, entries)
     kept = {name: entry for name, entry in entries.items() if entry is not False}
     return each(text_or_number)(key, kept)
+
+
+def _entries(kind: Callable[..., object], required: tuple[str, ...], **readers: Reader) -> Reader:
+    """The reader of a table of tables, each of which builds one `kind`, or is `false`."""
+
+    def built(key: str, value: object) -> object:
+        arguments = read(key, value, readers, required)
+        try:
+            return kind(**arguments)
+        except InputError as error:  # it does not know its name
+            raise InputError(str(error).replace(f"{key.split('.')[0]}.", f"{key}.", 1)) from None
+
+    def read_entries(key: str, value: object) -> Options:
+        entries = table(key, value)
+        check_count(key, entries)
+        return each(built)(key, {name: one for name, one in entries.items() if one is not False})
+
+    return read_entries
+
+
+def _half_life(key: str, value: object) -> object:
+    return None if value is False else numeric(key, value)
 
 
 def _cost(key: str, value: object) -> Cost:
@@ -89,6 +113,10 @@ _READERS: dict[str, Reader] = {
     "outcomes": _outcomes,
     "policy": read_policy,
     "cost": _cost,
+    "drift": _entries(
+        Drift, ("sd", "every"), sd=numeric, every=numeric, half_life=_half_life, shared=numeric
+    ),
+    "reports": _entries(Report, ("measure",), measure=text, delay=numeric, noise=numeric),
     **TASKS,
 }
 

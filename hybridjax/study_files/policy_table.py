@@ -12,6 +12,7 @@ from ..decisions.policy import Policy
 from ..decisions.rule import AbstractRule
 from ..decisions.schedule import Schedule
 from ..decisions.switches import AbstractSwitch, Hard, Sigmoid, StraightThrough
+from ..decisions.tiers import Tiers
 from ..decisions.when import When
 from ..errors import InputError, one_of
 from .schema import Reader, check_count, flag, numeric, read, table, text, time_or_date
@@ -68,6 +69,13 @@ _THRESHOLD_RULES = {
         required=("measure", "threshold", "parameter", "value"),
     ),
 }
+_TIERS = _Kind(
+    Tiers,
+    dict.fromkeys(["thresholds", "values", "costs", "min_duration", "width"], numeric)
+    | dict.fromkeys(["measure", "parameter", "scope", "switch"], text)
+    | {"not_before": time_or_date},
+    required=("measure", "parameter", "thresholds", "values"),
+)
 _AGENT_RULES = {
     "flights": _Kind(
         Flights,
@@ -84,7 +92,7 @@ _AGENT_RULES = {
     ),
     "town": _Kind(Town, {"residents": numeric, "layout": numeric, "weekday": numeric}),
 }
-_KINDS = [*_THRESHOLD_RULES, *_AGENT_RULES, "schedule"]
+_KINDS = [*_THRESHOLD_RULES, *_AGENT_RULES, "schedule", "tiers"]
 
 
 def read_policy(key: str, value: object) -> Policy:
@@ -121,7 +129,7 @@ def _pop_kind(key: str, name: str, given: dict[str, object]) -> str:
     if has("kind"):
         return one_of(f"{key}.kind", given.pop("kind"), _KINDS)
     if has("measure"):
-        return "when"
+        return "tiers" if {"thresholds", "values"} & set(given) else "when"
     if "times" in given:
         return "schedule"
     return one_of("key", name, _KINDS, "policy.")
@@ -145,8 +153,9 @@ def _agent_rule(key: str, kind: str, given: dict[str, object]) -> AbstractRule:
 
 
 def _threshold_rule(key: str, kind: str, given: dict[str, object]) -> AbstractRule:
-    rule = _THRESHOLD_RULES[kind]
-    arguments = read(key, given, _THRESHOLD_KEYS | rule.readers, rule.required)
+    rule = _THRESHOLD_RULES.get(kind, _TIERS)
+    readers = rule.readers if rule is _TIERS else _THRESHOLD_KEYS | rule.readers
+    arguments = read(key, given, readers, rule.required)
     switch = one_of(f"{key}.switch", arguments.pop("switch", "hard"), SWITCHES)
     width = arguments.pop("width", 0.1)
     try:

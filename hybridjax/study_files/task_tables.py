@@ -119,6 +119,7 @@ TASKS: dict[str, Reader] = {
         atol=numeric,
         chunk=numeric,
         draws=_table_in_file,
+        replicates=numeric,
         trajectories=numeric,
     ),
     "optimize": table_of(
@@ -131,6 +132,8 @@ TASKS: dict[str, Reader] = {
         draws=_table_in_file,
         fresh_draws=_table_in_file,
         probability=numeric,
+        joint=flag,
+        replicates=numeric,
         pareto=texts,
     ),
     "atlas": table_of(vary=_vary, minimize=text, subject_to=texts, pareto=texts, max_cells=numeric),

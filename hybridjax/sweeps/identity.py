@@ -55,6 +55,7 @@ def identity_of(job: SweepJob, design: Design) -> Identity:
     refiner = job.refiner
     program, measures = refiner.kernels.traced(refiner.packed)
     randomness = (int(job.study.seed), jax.config.values.get("jax_threefry_partitionable"))
+    randomness += () if job.stepper is None else (job.stepper,)
     other_programs = _at_other_times(identity)
     values = [design.given[key] for key in design.keys]
     measures = (measures, job.kept_times) if job.kept_times else measures

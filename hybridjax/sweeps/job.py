@@ -3,10 +3,13 @@
 import numpy as np
 
 from ..simulation.result import Result
+from ..simulation.simulate import has_chance, has_stochastic_solver
 from ..study.draws import Draws
 from ..study.keys import shapes_the_run
+from ..study.options import options_for
 from ..study.study import Study
 from .accuracy import Accuracy
+from .by_chance import by_chance
 from .design import Columns
 from .kernels import Measure, Totals
 from .measured import Measured, joined
@@ -23,6 +26,7 @@ class SweepJob:
         time_keys: The keys that move the times at which the solver stops.
         batched_keys: The others, whose values may differ within a batch.
         shared_keys: The thresholds. Scenarios that differ only in those share their histories.
+        stepper: The study's, if it is stochastic.
         refiner: For the study's own times.
     """
 
@@ -41,7 +45,10 @@ class SweepJob:
         self.study = study
         self.draws = draws
         self.kept_times = kept_times
-        self.shared_keys = shared_keys(study, keys, measure, repeats)
+        self.stepper = (
+            options_for(study, "solver")["solver"] if has_stochastic_solver(study) else None
+        )
+        self.shared_keys = () if has_chance(study) else shared_keys(study, keys, measure, repeats)
         keys += () if draws is None else draws.keys
         self.time_keys = tuple(key for key in keys if shapes_the_run(key))
         self.batched_keys = tuple(key for key in keys if key not in self.time_keys)
@@ -66,22 +73,31 @@ class SweepJob:
     def _measured(self, columns: Columns, platform: str) -> Measured:
         values = self._batched_values(columns)
         if not self.time_keys:
-            return _solved(self.refiner, values, platform)
+            return self._solved(self.refiner, values, platform)
         times = [columns[key] for key in self.time_keys]
         distinct_times, groups = np.unique(times, axis=1, return_inverse=True)
         groups = groups.ravel()
         parts = [
-            _solved(self.refiner_at(own_times), values[:, groups == group], platform)
+            self._solved(self.refiner_at(own_times), values[:, groups == group], platform)
             for group, own_times in enumerate(distinct_times.T)
         ]
         solved_order = np.argsort(groups, kind="stable")
         return joined(parts, order=np.argsort(solved_order))
+
+    def _solved(self, refiner: Refiner, values: Scenarios, platform: str) -> Measured:
+        if self.stepper is not None:
+            return by_chance(refiner, self.stepper, values, platform)
+        if refiner.kernels.thresholds is None:
+            return refiner(values, platform)
+        return Sharer(refiner, values, platform).measured()
 
     def refiner_at(self, times: np.ndarray) -> Refiner:
         """For the study with these values of `time_keys`."""
         return self._refiner_for(self.study.set(dict(zip(self.time_keys, times, strict=True))))
 
     def _refiner_for(self, study: Study) -> Refiner:
+        if self.stepper is not None:
+            self.stepper._check(study, None)
         pooled = is_pooled(study, self.measure)
         thresholds = None
         if self.shared_keys:
@@ -108,9 +124,3 @@ class SweepJob:
 def is_pooled(study: Study, measure: Measure) -> bool:
     """Only the built-in measures are known to need no more than totals over the regions."""
     return measure is Result.measures and not study.outcomes.functions
-
-
-def _solved(refiner: Refiner, values: Scenarios, platform: str) -> Measured:
-    if refiner.kernels.thresholds is None:
-        return refiner(values, platform)
-    return Sharer(refiner, values, platform).measured()

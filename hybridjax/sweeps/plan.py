@@ -10,10 +10,12 @@ from ..config import uses_float64
 from ..errors import InputError, one_of
 from ..parallel.workers import Workers
 from ..progress import progress_bar
+from ..simulation.futures import futures_of
 from ..simulation.result import Result
-from ..simulation.simulate import check_study, has_stochastic_solver
+from ..simulation.simulate import check_study
 from ..study.draws import checked_draws
 from ..study.options import options_for
+from ..study.past import warn_of_changed_past
 from ..study.review import review
 from ..study.study import Study
 from .accuracy import Accuracy
@@ -59,12 +61,17 @@ class Plan:
         keys = self.design.keys
         draws = checked_draws(study, options.get("draws"))
         draws = draws and draws.beside(keys, "The sweep", study)
+        if "seed" not in keys:
+            draws = futures_of(study, draws, options.get("replicates"))
+        elif "replicates" in options:
+            raise InputError("Vary `seed` or give `replicates`, but not both.")
         kept = _kept_times(study, keys, options.get("trajectories"))
         self.study = study
         self.times = np.asarray(study.timeline._recorded_times())[list(kept)] if kept else None
         repeats = self.design.name in {"grid", "rows"}
         self._job = SweepJob(study, keys, options["measure"], accuracy, chunk, draws, kept, repeats)
         review(*extremes, varied=self.design.keys)
+        warn_of_changed_past(study, keys, "The sweep")
 
     def identity(self) -> dict[str, str]:
         """All that the results depend on."""
@@ -126,11 +133,6 @@ def _refuse_another_design(options: Options) -> None:
 
 
 def _check_can_be_swept(study: Study, options: Options) -> None:
-    if has_stochastic_solver(study):
-        raise InputError(
-            "A sweep solves the ODE, and this study's solver is stochastic. "
-            "Use ensemble, or --replicates."
-        )
     if options["measure"] is Result.measures and not study._has_compartments:
         raise InputError(
             "A study with a plain vector field has no built-in measures: pass `measure`."

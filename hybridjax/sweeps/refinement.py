@@ -77,7 +77,7 @@ class Refiner:
         # JAX cannot use one closed-over array in two precisions, and the user's rules or measure
         # may hold some.
         may_hold_arrays = forcing.holds_arrays or bool(
-            users_code((study.policy, study.outcomes.functions, measure))
+            users_code((study.policy, study.reports, study.outcomes.functions, measure))
         )
         self.allows_float32 = not (forcing.has_signals or may_hold_arrays)
         self.accuracy = accuracy
@@ -86,7 +86,7 @@ class Refiner:
         )
 
         self._is_plain = not study._has_agents and not any(
-            rule._samples for rule in study.policy.rules
+            rule._samples for rule in study._rules.rules
         )
         self._programs: dict[object, Program] = {}
         """Those that it has used. Finding one among all that are compiled takes longer."""

@@ -14,6 +14,7 @@ from ..compiling.fingerprint import users_code
 from ..compiling.packing import pack
 from ..decisions.switches import AbstractSwitch, Charted, Hard, StraightThrough
 from ..decisions.threshold import AbstractThresholdRule
+from ..decisions.tiers import Tiers
 from ..simulation.rk4 import RK4
 from ..simulation.simulate import bare, records_after, solve
 from ..simulation.steppers import Fixed
@@ -31,13 +32,14 @@ def why_not_split(study: Study, key: str) -> str | None:
     """The rest of a sentence about the key; `None` if whole ranges of it act alike."""
     table, name, field, *_ = [*key.split("."), "", ""]
     rule = dict(study.policy.items()).get(name) if table == "policy" else None
-    if not isinstance(rule, AbstractThresholdRule) or field not in _FIELDS:
-        return "is not the threshold or the off_threshold of a threshold rule"
+    is_tier = type(rule) is Tiers and field == "thresholds" and key.count(".") > 2
+    if not isinstance(rule, AbstractThresholdRule | Tiers) or not (is_tier or field in _FIELDS):
+        return "is not the threshold or the off_threshold of a threshold rule, nor one of a tier"
     if rule._crosses:
         return 'belongs to a rule with timing = "crossing", whose outcome moves with every change'
     if type(rule.switch) not in {Hard, StraightThrough}:
         return f"belongs to a rule whose switch is {type(rule.switch).__name__}, and not hard"
-    if type(rule).__call__ is not AbstractThresholdRule.__call__:
+    if not is_tier and type(rule).__call__ is not AbstractThresholdRule.__call__:
         return f"belongs to a {type(rule).__name__}, which decides by a __call__ of its own"
     return None
 
@@ -62,7 +64,7 @@ def charted(study: Study, keys: Sequence[str], keeps_last: bool) -> tuple[Study,
                 entries = entries & ~entries_at(study, later)
         own = tuple(entries.ravel().tolist())
         sign = study.policy[name]._sign
-        thresholds.append(Threshold(key, name, field != "threshold", sign, own, entries.shape))
+        thresholds.append(Threshold(key, name, field == "off_threshold", sign, own, entries.shape))
     thresholds.sort(key=lambda one: (study.policy.names.index(one.rule), not one.is_off))
     switch = Charted(keeps_last or records_after(study))
     return _switched(study, keys, switch), Thresholds(tuple(thresholds))
@@ -80,7 +82,8 @@ def _switched(study: Study, keys: Sequence[str], switch: AbstractSwitch) -> Stud
 
 def is_read_elsewhere(study: Study, keys: tuple[str, ...], measure: Measure) -> bool:
     """Whether the user's code reads those thresholds, as a response in proportion to one would."""
-    if not users_code((study.policy, study.outcomes.functions, measure)):
+    has_code = users_code((study.policy, study.outcomes.functions, measure))
+    if not has_code and not study.outcomes.of_kind("sum"):
         return False
     packing, packed = pack(bare(study))
     shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in packed)

@@ -152,6 +152,7 @@ def sweep(
     samples: int | None = None,
     measure: Measure | None = None,
     draws: DrawsLike = None,
+    replicates: int | None = None,
     trajectories: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -179,6 +180,8 @@ def sweep(
             is also called with every other recorded time, so write it in terms of `result.times`.
         draws: A `Fit`, or a table of joint draws. Each scenario is run with every draw. A measure
             is then the mean over them, with `NAME_lower` and `NAME_upper` for 90% of them.
+        replicates: Likewise over so many futures, each with its own seed. With drift, noisy reports
+            or a stochastic solver, there is one a draw by default, or else 200.
         trajectories: Keep each compartment's total at this many of the recorded times. They come
             from the solve that met the tolerance in the measures.
         rtol: The relative error allowed in each measure, 1e-4. A scenario that misses it is solved
@@ -201,6 +204,7 @@ def sweep(
         samples=samples,
         measure=measure,
         draws=draws,
+        replicates=replicates,
         trajectories=trajectories,
         rtol=rtol,
         atol=atol,

@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..aliases import Numbers
 from ..arrays import tiny
 from ..decisions.rule import COMPARED, LEVELS
 from ..decisions.threshold import AbstractThresholdRule
+from ..decisions.tiers import Tiers
 from ..simulation.result import Result
 
 _FEW_PLACES = 16
@@ -68,7 +70,8 @@ class Thresholds:
         found = []
         for name in dict.fromkeys(key.rule for key in self.keys):
             own = [key for key in self.keys if key.rule == name]
-            at_a_decision = partial(_cuts, result.study.policy[name], own)
+            rule = result.study.policy[name]
+            at_a_decision = partial(_tier_cuts if isinstance(rule, Tiers) else _cuts, rule, own)
             recorded = (result.seen[f"{name}_{entry}"] for entry in (COMPARED, LEVELS))
             found.append(jax.vmap(at_a_decision)(*recorded))
         sides = [side for one in found for side in one.sides]
@@ -133,6 +136,27 @@ def _cuts(
         is_settled |= passes
     margin = jnp.minimum(_over_places(jnp.minimum, jnp.abs(excess)), 1.0)
     return _Compared(sides, counts, margin)
+
+
+def _tier_cuts(rule: Tiers, keys: list[Threshold], measures: Array, met: Array) -> _Compared:
+    """Every comparison counts, even one that a higher tier makes idle. So a cell is a box."""
+
+    def by_row(values: Numbers) -> Array:
+        return jnp.reshape(values, (len(measures), -1))
+
+    measures, levels = jnp.broadcast_arrays(by_row(measures), by_row(rule.thresholds))
+    is_compared = (met > 0) & ~jnp.isnan(measures)
+    is_fixed, sides, counts = is_compared, [], []
+    for key in keys:
+        entries = np.reshape(key.entries, (len(measures), -1))
+        passes = is_compared & entries & (measures > levels)
+        fails = is_compared & entries & ~passes
+        sides.append(_over_places(jnp.maximum, jnp.where(fails, measures, -jnp.inf)))
+        sides.append(_above(_over_places(jnp.maximum, jnp.where(passes, -measures, -jnp.inf))))
+        counts.append(_over_places(jnp.add, passes.astype(jnp.int32)).astype(jnp.int32))
+        is_fixed = is_fixed & ~entries
+    nearness = jnp.where(is_fixed, jnp.abs(measures - levels) / (jnp.abs(levels) + tiny()), 1.0)
+    return _Compared(sides, counts, jnp.minimum(_over_places(jnp.minimum, nearness), 1.0))
 
 
 def _over_places(combine: Callable[[Array, Array], Array], values: Array) -> Array:
