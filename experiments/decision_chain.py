@@ -1,8 +1,8 @@
 """From a file to a trigger: is the printed probability how often the cap truly holds?
 
-Each epidemic is drawn by NumPy alone. Transmission drifts by 3 to 12% a week, and 16 weeks of admissions are fitted. Three
-tiers then read admissions a week late and with 15% noise, and must keep the beds under a cap for 20 weeks, with 90%
-probability. The truth is the share of 2,000 futures, from the true state and with the true drift, in which they do.
+Each epidemic is drawn by NumPy alone. Transmission drifts by 3 to 12% a week, and 16 weeks of admissions are fitted.
+Three tiers then read admissions a week late and with 15% noise, and must keep the beds under a cap for 20 weeks with
+90% probability. The truth is the share of 2,000 futures, from the true state and drift, in which they do.
 
     python experiments/decision_chain.py [EPIDEMICS [FIRST_SEED]]
 

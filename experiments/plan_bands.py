@@ -1,12 +1,12 @@
 """How often a plan's 90% band holds the weekly cases 4, 8 and 12 weeks on, in four European countries.
 
-At each of the hub's 101 origins, the last 26 weeks of cases are fitted as `hybridjax fit --series` would, and the plan is run
-with no rule. What governments and people then did is all drift to it. The counts are as last revised.
+At each of the hub's 101 origins, the last 26 weeks of cases are fitted as `hybridjax fit --series` would, and the
+plan is run with no rule. All that governments and people then did is drift to it. The counts are as last revised.
 
     python experiments/plan_bands.py FOLDER [ORIGINS]
 
-FOLDER is as for `european_hub.py`. The default half-life is the one with the lowest interval score of the logarithms (Gneiting
-& Raftery 2007) on the first 53 origins.
+FOLDER is as for `european_hub.py`. The default half-life is the one with the lowest interval score of the logarithms
+(Gneiting & Raftery 2007) on the first 53 origins.
 """
 
 import sys
@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
 from european_hub import FIRST, POPULATIONS, TUNED_ON
 
 HALF_LIVES = (7, 14, 28, 56, 112, 224, 1e9)
@@ -40,7 +39,11 @@ def bands(folder: Path, origins: int, country: str) -> pd.DataFrame:
     daily = pd.read_csv(folder / "daily.csv", parse_dates=["date"]).query("location == @country")
     weekly = daily.set_index("date")["cases"].resample("W-SAT").sum(min_count=7)
     times = LEAD_DAYS + 7 * np.arange(WEEKS_FITTED)
-    free = {"beta": hj.Free(smooth=True, prior_sd=1), "initial.I": hj.Free(prior_sd=5), "detected": hj.Free(prior_sd=0.5)}
+    free = {
+        "beta": hj.Free(smooth=True, prior_sd=1),
+        "initial.I": hj.Free(prior_sd=5),
+        "detected": hj.Free(prior_sd=0.5),
+    }
     outcomes = {str(weeks): partial(cases_of_week, weeks) for weeks in WEEKS_ON}
     rows = []
     for number in range(origins):

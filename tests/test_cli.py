@@ -135,7 +135,7 @@ def test_the_demo_says_when_its_series_is_synthetic(command, tmp_path, monkeypat
     noise = 0.03 * np.sqrt(np.mean(pd.read_csv(tmp_path / "synthetic.csv")["active"] ** 2))
     assert summary(tmp_path)["fit"]["rmse"] == pytest.approx(noise, rel=0.25)
     assert '"inputs/synthetic.csv"' in (tmp_path / "fit" / "study.toml").read_text()
-    assert (tmp_path / "trigger/inputs/draws.csv").read_text() == (tmp_path / "fit/draws.csv").read_text()
+    assert (tmp_path / "trigger/inputs/draws.csv").read_text() == (tmp_path / "plan/draws.csv").read_text()
     assert not any('"/' in path.read_text() for path in tmp_path.rglob("*.toml"))
     assert list(summary(tmp_path / "sweep")["files"]) == ["sweep.csv"]
     assert {"synthetic.csv", "fit/fit.csv", "fit/summary.json"} <= set(summary(tmp_path)["files"])

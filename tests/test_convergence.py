@@ -94,14 +94,6 @@ def test_least_squares_before_values_that_cannot_be_solved(wall, converged):
 
 
 @pytest.mark.parametrize("method", ["binomial", "gillespie"])
-def test_a_stochastic_solver_is_refused(cli, decay, method):
-    study = hj.load(decay, {"solver.method": method})
-    for task in (
-        lambda: hj.optimize(study, GAMMA),
-        lambda: hj.pareto(study, GAMMA, between=["final(I)", "gamma"]),
-        lambda: hj.sensitivities(study),
-    ):
-        with pytest.raises(hj.InputError, match="method is stochastic"):
-            task()
-    flags = ["--set", f"solver.method={method}", "--vary", "parameters.gamma=1:2"]
-    assert "stochastic" in cli("optimize", decay, *flags, status=2)
+def test_sensitivities_refuse_a_stochastic_solver(decay, method):
+    with pytest.raises(hj.InputError, match="method is stochastic"):
+        hj.sensitivities(hj.load(decay, {"solver.method": method}))

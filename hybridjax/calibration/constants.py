@@ -20,8 +20,6 @@ SUDDEN_STEP = 0.4
 """New data are first fitted with steps as large as a lockdown's, or a calm past would hide one."""
 SPREAD_GUESS, SPREAD_GUESS_ROWS = 0.05, 0.5
 """The prior of a learnt spread, and how many rows it is worth. It keeps a spread from being 0."""
-PULL_BACK_DAYS = 112.0
-"""The half-life of a plan's drift, chosen by `experiments/plan_bands.py` on its first 53 origins."""
 
 # Noise
 

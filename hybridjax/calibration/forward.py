@@ -143,6 +143,9 @@ class Forward:
         if study.drift or study.reports:
             exact = {name: replace(one, noise=0.0) for name, one in study.reports.items()}
             study = study.replace(drift=None, reports=exact)
+        if study.timeline.today == self.end:  # today's decision must not enter the last day's R
+            later = (self.end + float(study.timeline.end)) / 2
+            study = study.replace(timeline=study.timeline.replace(today=later))
         stepper = self._stepper(diffrax.ForwardMode())
         self.simulator = Simulator(study, self.unknowns, self.grid, self.quantities, stepper, state)
         packing, self._packed = pack((self.simulator, self.padded(self.centre)))

@@ -4,7 +4,6 @@ import shutil
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import pandas as pd
 
 from ..atlases.atlas import atlas as atlas_of
 from ..calibration.fit import fit as fit_study
-from ..calibration.result import Fit
+from ..notes import silenced
 from ..output.folder import (
     Content,
     check_writable,
@@ -28,11 +27,13 @@ from ..readers import datasets
 from ..report import page
 from ..scenarios.compare import compare as compare_study
 from ..simulation.simulate import simulate as simulate_study
-from ..study_files.document import Document, read_document
+from ..study_files.document import read_document
 from ..sweeps.plan import Plan
 from ..sweeps.store import Store
 from . import atlas, compare, fit, optimize, simulate, sweep, warned
 from .job import Job, Outcome, contents, print_outcome
+from .observations import document_with_data
+from .parser import build_parser
 
 _THRESHOLDS = {
     "policy.protection.threshold": "0.005:0.06",
@@ -44,23 +45,19 @@ _SYNTHETIC = (
     "curve of the paper's Table 1 with 3% noise. 'hybridjax datasets portugal-dgs' gets the real "
     "one, or says how to."
 )
-_TRIGGER = "policy.lockdown.threshold"
-_LOCKDOWN = {
-    "policy.lockdown": {
-        "measure": "I",
-        "threshold": 60_000,
-        "off_threshold": 50_000,
+_AUTUMN = ["--series", "active=active", "--population", "10.3e6", "--end", "2020-10-15"]
+_ALERT = {
+    "timeline.every": 7,
+    "reports.active": {"measure": "A", "delay": 3, "noise": 0.1},
+    "policy.alert": {
+        "measure": "active",
         "parameter": "beta",
-        "value": 0.5,
-        "timing": "crossing",
-        "not_before": "2020-09-01",
+        "thresholds": [20_000, 50_000],
+        "values": [0.7, 0.4],
+        "costs": [1, 4],
     },
-    "outcomes": {"peak_cases": "peak(I)", "lockdown_days": "time_on(lockdown)"},
+    "outcomes": {"active_cases": "peak(A)", "burden": "burden(alert)"},
 }
-_ASSUMED = (
-    "The lockdown is assumed to halve transmission at once, on top of all that people and the "
-    "government really did, which stays as it was fitted. Nobody relaxes because cases are fewer."
-)
 
 
 class _Stop(NamedTuple):
@@ -98,7 +95,7 @@ def _files(folder: Path, scratch: Path) -> dict[str, Content]:
         warned.forget()
     if (scratch / _SYNTHETIC_FILE).exists():
         files[_SYNTHETIC_FILE] = partial(shutil.copyfile, scratch / _SYNTHETIC_FILE)
-    opening = page.finding("This tour leads from one run of a model to a trigger for a lockdown.")
+    opening = page.finding("This tour leads from one run of a model to the triggers of an alert.")
     closing = f"Full reports, tables and study files are in the folders {', '.join(summary)}."
     files["study.toml"] = study_file(documents[0])
     files["report.html"] = page.page(
@@ -134,30 +131,42 @@ def _tour(scratch: Path) -> Iterator[_Stop]:
         job, title, notes = Job.bundled("fit", "portugal"), "Portugal's active cases", ()
     fitted = fit_study(job.study)
     yield _Stop("fit", f"Fit: {title}", job, fit.outcome(job, fitted, notes))
-    yield from _decision(fit.fitted_document(job, fitted), fitted, scratch)
+    yield from _decision(fitted.curves, notes, scratch)
 
 
-def _decision(document: Document, fitted: Fit, scratch: Path) -> Iterator[_Stop]:
+def _decision(curves: pd.DataFrame, notes: tuple[str, ...], scratch: Path) -> Iterator[_Stop]:
+    """As it stood in the autumn of 2020."""
+    write_csv(curves[["date"]].assign(active=curves["observed"]), scratch / "active.csv")
+    options = build_parser().parse_args(["fit", "--data", str(scratch / "active.csv"), *_AUTUMN])
+    job = Job.of(options, document=document_with_data(options, is_smooth=True))
+    fitted = fit_study(job.study)
+    plan = fitted.plan("2021-01-31")
+    title = "Plan: the same series up to 15 October 2020, with transmission that drifts"
+    yield _Stop("plan", title, job, fit.outcome(job, fitted, notes, plan))
+
+    document = fit.plan_document(job, fitted, plan)
     write_csv(fitted.draws, scratch / "draws.csv")
     write_csv(fitted.fresh_draws, scratch / "fresh-draws.csv")
     goal = {
-        "vary": {_TRIGGER: "55000:150000"},
-        "minimize": "lockdown_days",
-        "subject_to": ["peak_cases <= 130000"],
+        "vary": {"policy.alert.thresholds.*": "2000:150000"},
+        "minimize": "burden",
+        "subject_to": ["active_cases <= 150000"],
         "probability": 0.9,
+        "replicates": 400,
         "draws": {"file": str(scratch / "draws.csv")},
         "fresh_draws": {"file": str(scratch / "fresh-draws.csv")},
     }
-    job = Job.bundled("optimize", "portugal", _LOCKDOWN | {"optimize": goal}, document)
-    best = optimize_study(job.study, draws=fitted.draws, fresh_draws=fitted.fresh_draws)
-    title = "Decide: the trigger that most briefly keeps cases under 130,000, with 90% probability"
-    yield _Stop("trigger", title, job, replace(optimize.outcome(job, best), notes=[_ASSUMED]))
+    job = Job.bundled("optimize", "portugal", _ALERT | {"optimize": goal}, document)
+    best = optimize_study(job.study)
+    title = "Decide: the cheapest tiers that keep active cases under 150,000, with 90% probability"
+    yield _Stop("trigger", title, job, optimize.outcome(job, best))
 
-    scenarios = {"as it was": {_TRIGGER: 1e7}, "with the trigger": best.best}
-    table = {"scenarios": scenarios, "draws": goal["draws"]}
-    job = Job.bundled("compare", "portugal", _LOCKDOWN | {"compare": table}, document)
-    outcome = compare.outcome(compare_study(job.study, draws=fitted.draws))
-    yield _Stop("compare", "Compare: that trigger, and what happened", job, outcome)
+    no_action = {"policy.alert.values.*": 1, "policy.alert.costs.*": 0}
+    table = {"scenarios": {"no action": no_action, "the tiers": best.best}, "draws": goal["draws"]}
+    job = Job.bundled("compare", "portugal", _ALERT | {"compare": table}, document)
+    with silenced():  # that the tiers of the first scenario change nothing
+        outcome = compare.outcome(compare_study(job.study))
+    yield _Stop("compare", "Compare: those tiers, and no action", job, outcome)
 
 
 def _synthetic_job(scratch: Path) -> Job:

@@ -10,7 +10,7 @@ from typing import ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..aliases import Numbers, NumbersLike, PlaceValue
 from ..arrays import is_date, is_traced, number, numbers
@@ -256,7 +256,7 @@ def _measures(given: object) -> Measures:
     return tuple(tuple(map(Expression, texts)) for texts in options)
 
 
-def _rows(name: str, given: PlaceValue) -> Float[Array, "tier ..."]:
+def _rows(name: str, given: PlaceValue) -> Numbers:
     rows: Numbers = read_rows(f"policy.tiers.{name}", given)
     if not isinstance(rows, tuple) and not np.ndim(rows):
         raise InputError(f"policy.tiers.{name} must be a list, with an entry for each tier.")

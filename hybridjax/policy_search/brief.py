@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,15 @@ from ..notes import silenced
 from ..report import page
 from ..report.words import counted, key_words, measure_words, mid_sentence
 from ..simulation.simulate import has_stochastic_solver
+from ..study.goals import as_number, constraints
 from ..study.study import Study
 from . import evidence
 from .box import Point
 from .goal import Weights
 from .sampled import SampledSearch
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 BRIEF_TITLE = "A brief on the decision"
 _MOST_VALUES_IN_WORDS = 3
@@ -55,9 +60,9 @@ class Brief:
         rows = self.constraints.to_dict("records")
         column = "fresh_probability" if "fresh_probability" in rows[0] else "probability"
         share = min(row.get(column, float(row["holds"])) for row in rows)
-        texts = [_limit_in_words(text) for text in self.search.goal.texts]
-        each = "" if self.search.goal.joint or len(texts) == 1 else "each in at least "
-        kept = f"keeps {' and '.join(texts)}{',' * bool(each)} {each or 'in '}{_percent(share)} of futures"
+        texts = " and ".join(map(_limit_in_words, self.search.goal.texts))
+        each = ", each" * (len(rows) > 1 and not self.search.goal.joint)
+        kept = f"keeps {texts}{each} in {_percent(share)} of futures"
         if self.feasible:
             return f"{action} This {kept}. {price}"
         asked = self.search.goal.probability
@@ -71,9 +76,9 @@ class Brief:
         is_one_rule = len(rules) == 1 and all(
             key.startswith(f"policy.{rules[0]}.") for key in values
         )
-        if is_one_rule and all("threshold" in key.split(".")[2] for key in values):
-            if words := _trigger_in_words(rules[0], self.study.policy[rules[0]]):
-                return words
+        is_trigger = is_one_rule and all("threshold" in key.split(".")[2] for key in values)
+        if is_trigger and (words := _trigger_in_words(rules[0], self.study.policy[rules[0]])):
+            return words
         if len(values) > _MOST_VALUES_IN_WORDS:
             return f"Use the {len(values)} values in the table below."
         settings = [
@@ -90,20 +95,32 @@ class Brief:
         with silenced():
             return evidence.if_wrong(self.search, self.point, self.weights)
 
-    def sections(self, data: Sequence[Series]) -> list[page.Html]:
-        from .brief_plots import plot_futures, plot_prices
+    def plot(self, data: Sequence[Series]) -> "Figure":
+        from .brief_plots import plot_futures
 
         with silenced():
-            curves = evidence.curves(self.search, self.point, data)
+            return plot_futures(self.study, evidence.curves(self.search, self.point, data))
+
+    def sections(self, data: Sequence[Series]) -> list[page.Html]:
+        from .brief_plots import plot_prices
+
         caption = (
             "Each line is the median of the futures, and its band holds 90% of them on each day."
         )
-        blocks = [page.picture(plot_futures(self.study, curves), caption)]
+        blocks = [page.picture(self.plot(data), caption)]
         values = self.search.box.named(self.point)
         table = pd.DataFrame(
             {"Value": map(key_words, values), "Best": map(_rounded, values.values())}
         )
         blocks += [page.heading("The recommendation"), page.table(table)]
+        at_ends = [
+            key_words(key)
+            for key, at in zip(values, self.point, strict=True)
+            if not 0.001 < at < 0.999
+        ]
+        if at_ends:
+            words = f"At an end of its range, so a wider range may do better: {listing(at_ends)}."
+            blocks.append(page.paragraph(words))
         if self.has_probability:
             caption = "The cheapest values that were found for each probability, on fresh futures."
             blocks += [
@@ -143,7 +160,7 @@ class Brief:
         if search.draws is None:
             yield "The model's values, and the state today, are taken as known."
         else:
-            yield f"The model's values are as uncertain as {counted(search.draws, 'draw')} of them say."
+            yield f"The model's values are uncertain, as in {counted(search.draws, 'draw')}."
         for name, drift in study.drift.items():
             words = f"{name} drifts by about {float(drift.sd):.0%} every {drift.every:g} {unit}"
             if drift.half_life is not None:
@@ -184,7 +201,7 @@ def _trigger_in_words(name: str, rule: AbstractRule) -> str | None:
     if isinstance(rule, Tiers) and len(texts) == 1 and rule.thresholds.size == len(rule.costs):
         first, *others = map(_rounded, rule.thresholds.ravel())
         later = "".join(f", to tier {at} above {level}" for at, level in enumerate(others, 2))
-        return f"Move to tier 1 when the figure {texts[0]} is above {first}{later}."
+        return f"Move to tier 1 when '{texts[0]}' is above {first}{later}."
     return None
 
 
@@ -201,12 +218,12 @@ def _effect_in_words(name: str, rule: AbstractRule) -> Iterator[str]:
 
 
 def _limit_in_words(text: str) -> str:
-    for sign, words in {"<=": "at most", "≤": "at most", ">=": "at least", "≥": "at least"}.items():
-        left, found, right = text.partition(sign)
-        if found:
-            subject = mid_sentence(measure_words(left.strip()))
-            return f"{subject} to {words} {right.strip()}"
-    return text
+    [limit] = constraints(text)
+    subject, level = (limit.larger, limit.smaller) if limit.is_floor else limit[1:3]
+    words, number = mid_sentence(measure_words(subject)), as_number(level)
+    words = f"the {words}" if words != subject else words
+    side = "above" if limit.is_floor else "below"
+    return f"{words} at or {side} {level if number is None else page.shown(number)}"
 
 
 def _day(study: Study, time: float) -> str:

@@ -11,6 +11,7 @@ from ..report.style import (
     INK,
     ORANGE,
     RED,
+    Handle,
     band,
     dots,
     legend,
@@ -27,8 +28,8 @@ def plot_futures(study: Study, curves: Curves) -> Figure:
     count = len(curves.panels)
     figure, axes = panels([3.4, 1.8][:count]) if count <= 2 else tiles(count, 2.3)
     entries = {}
-    for axis, *own in zip(axes, curves.panels, curves.chosen, curves.without, strict=True):
-        entries |= _draw(study, axis, curves.times, *own)
+    for at, (axis, panel) in enumerate(zip(axes, curves.panels, strict=True)):
+        entries |= _draw(study, axis, curves.times, panel, curves.chosen[at], curves.without[at])
     for axis in axes[-1:] if count <= 2 else axes:
         time_axis(axis, study.timeline._calendar.dates(curves.times), study.timeline.unit)
     handles = list(entries.values())
@@ -38,7 +39,7 @@ def plot_futures(study: Study, curves: Curves) -> Figure:
 
 def _draw(
     study: Study, axis: Axes, times: np.ndarray, panel: Panel, chosen: Band, without: Band
-) -> dict:
+) -> dict[str, Handle]:
     dates, today = study.timeline._calendar.dates, study.timeline.today
     ahead = times >= study.timeline._counted_from
     entries = {}
@@ -65,7 +66,10 @@ def _draw(
     axis.set_ylim(min(np.nanmin(chosen[0]), 0.0), min(axis.get_ylim()[1], 1.6 * top) or None)
     place = "all regions" if panel.region is None else study.regions[panel.region]
     is_named = len(study.regions) > 1 and place not in panel.name
-    axis.set_ylabel(literal(f"{panel.name}, {place}" if is_named else panel.name, 30))
+    title = panel.name if panel.data is None else panel.data.share_name
+    title = title if title in {panel.name, "observed"} or is_named else f"{title} ({panel.name})"
+    title = panel.name if title == "observed" else title
+    axis.set_ylabel(literal(f"{title}, {place}" if is_named else title, 36))
     return entries
 
 

@@ -101,7 +101,7 @@ def _panels(search: SampledSearch, data: Sequence[Series]) -> list[Panel]:
         stratum = term.labels[0] if regions == [None] else None
         if len(regions) > 1:
             continue
-        is_plain = study.outcomes.get(written.smaller, written.smaller).replace(" ", "")
+        is_plain = str(study.outcomes.get(written.smaller, written.smaller)).replace(" ", "")
         cap = _value_of(study, written.larger) if is_plain == term.key.replace(" ", "") else None
         name = ", ".join([term.subject, *filter(None, [stratum])])
         found.append(
@@ -224,6 +224,9 @@ def _other_assumptions(search: SampledSearch) -> Iterator[tuple[str, KeyValues]]
             yield f"{name} is not pulled back", {f"drift.{name}.half_life": 1e12}
     for name, report in study.reports.items():
         later = report.delay + max(report.delay, float(np.diff(study.timeline.times).max()))
-        yield f"{name} is {later:g} late, not {report.delay:g}", {f"reports.{name}.delay": later}
+        yield (
+            f"{name} is {later:g} {study.timeline.unit or 'days'} late",
+            {f"reports.{name}.delay": later},
+        )
         if report.noise:
             yield f"{name} is twice as noisy", {f"reports.{name}.noise": 2 * report.noise}

@@ -54,7 +54,7 @@ class Reading(NamedTuple):
     gaps: list[Float[Array, " part"]]
     """For each constraint, by how much it is broken, as a share of its size."""
     leans: Bool[Array, " check"]
-    """Whether each is about to break at the end; and whether the infected are then at their peak."""
+    """Whether each is about to break at the end; and whether the infected then peak."""
 
 
 class Scores(NamedTuple):

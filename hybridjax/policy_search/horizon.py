@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..aliases import Numbers
 from ..notes import warn
 
 _MOST_LEANING = 0.05
@@ -22,10 +22,8 @@ def is_about_to_break(gaps: Float[Array, " stop"]) -> Bool[Array, ""]:
     return (gaps.max() <= 0) & (last > earlier + 0.01) & (last + 2 * (last - earlier) > 0)
 
 
-def warn_of_leaning(
-    subjects: Sequence[str | None], leans: Bool[np.ndarray, "check future"]
-) -> None:
-    """`subjects` are the measures of the capped peaks. The last check is of the infected."""
+def warn_of_leaning(subjects: Sequence[str | None], leans: Numbers) -> None:
+    """`subjects` are the measures of the capped peaks. `leans` is as in a `Reading`."""
     shares = leans.mean(axis=1)
     found = [(name, share) for name, share in zip(subjects, shares, strict=False) if name]
     name, share = max(found, key=lambda pair: pair[1], default=("infected", 0.0))

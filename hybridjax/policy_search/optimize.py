@@ -100,23 +100,25 @@ class Optimum:
         return self.history.copy()
 
     def brief(self) -> str:
-        """For a search over futures: a page of HTML to pass on, which opens with the recommendation.
+        """For a search over futures: a page of HTML to pass on, with the recommendation first.
 
         It shows the futures beside the data, what more certainty costs, and what was assumed.
         """
         if self._brief is None:
             raise InputError(
-                "A brief is of a search over futures. Search a plan with its draws, or a study with "
-                "drift, noisy reports or a stochastic solver."
+                "A brief is of a search over futures. Search a plan with its draws, or a study "
+                "with drift, noisy reports or a stochastic solver."
             )
         opening = page.finding(self._brief.recommendation)
         notes = [page.heading("Notes"), page.notes(self._notes)] * bool(self._notes)
         return page.page(BRIEF_TITLE, [opening, *self._brief.sections(self._data()), *notes])
 
     def plot(self) -> "Figure":
-        """The hard and the smooth cost along the search."""
+        """The hard and the smooth cost along the search; or, if it was over futures, those."""
         from .plots import plot_search
 
+        if self._brief is not None:
+            return self._brief.plot(self._data())
         return plot_search(self.history, self.cost, self.is_global)
 
 

@@ -1,7 +1,7 @@
 """A search over futures, by sample average approximation (Kleywegt et al. 2002).
 
 Every point is run on the same futures, so the mean cost and each constraint's quantile are nearly
-smooth. SciPy's COBYQA needs no gradient, and so takes hard rules and stochastic solvers as they are.
+smooth. SciPy's COBYQA needs no gradient, so hard rules and stochastic solvers suit it.
 The best point of one sample flatters itself. So a second, larger sample must bear the answer out
 with a margin, and a third gives the probability that is printed.
 """
@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from ..aliases import Numbers
+from ..aliases import Numbers, Options
 from ..ensembles.futures import Futures
 from ..errors import ComputationError
 from ..notes import warn
@@ -129,9 +129,8 @@ class SampledSearch:
 
         In the tenth a decision may have flipped, which is no sign of a long step.
         """
-        own = make_stepper(
-            **{"max_steps": step_limit(self.study)} | options_for(self.study, "solver")
-        )  # pyright: ignore[reportArgumentType]
+        limit: Options = {"max_steps": step_limit(self.study)}
+        own = make_stepper(**limit | options_for(self.study, "solver"))
         if has_stochastic_solver(self.study) or forcing_of(self.study).jumps_with_state:
             own._check(self.study, None)
             return own
@@ -181,7 +180,8 @@ class SampledSearch:
         return tried
 
     def tested(self, point: Point, weights: Weights) -> Tried:
-        return self.scored(point, *self.readings(point[None], self.second), weights, MARGIN)
+        [found] = self.readings(point[None], self.second)
+        return self.scored(point, found, weights, MARGIN)
 
     @contextlib.contextmanager
     def showing_progress(self, points: int, progress: bool | None) -> Iterator[None]:

@@ -17,7 +17,7 @@ from ..labels.places import order_of
 from ..notes import warn
 from ..parallel.workers import Workers
 from ..simulation.jumps import forcing_of, warn_of_jumps
-from ..simulation.simulate import bare, has_chance, has_stochastic_solver
+from ..simulation.simulate import bare, has_chance
 from ..simulation.steppers import Fixed
 from ..simulation.steps import search_stepper
 from ..study.draws import Draws, checked_draws
@@ -230,14 +230,6 @@ class Search:
                 reason = why_idle(self.scorer.study, key)
                 reason = reason or "the cost and the peak are the same wherever it was tried"
                 warn(f"{key} changes nothing, so its best value means nothing: {reason}.")
-
-
-def check_is_deterministic(study: Study, task: str) -> None:
-    if has_stochastic_solver(study):
-        raise InputError(
-            f"{task} follows the ODE, and this study's solver.method is stochastic. Set "
-            'solver.method = "tsit5", and try the answer under chance with `ensemble` or `compare`.'
-        )
 
 
 def _is_smooth(study: Study) -> bool:

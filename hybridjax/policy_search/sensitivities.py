@@ -18,13 +18,12 @@ from ..notes import warn
 from ..optimisers.derivatives import value_and_jacobian
 from ..simulation.jumps_met import wrong_derivatives
 from ..simulation.result import MEASURES
-from ..simulation.simulate import bare, check_study, rerun_of, solve
+from ..simulation.simulate import bare, check_study, has_stochastic_solver, rerun_of, solve
 from ..simulation.steppers import AbstractStepper
 from ..simulation.steps import search_stepper
 from ..study.keys import expanded, shapes_the_run, unambiguous
 from ..study.review import review
 from ..study.study import Study
-from .search import check_is_deterministic
 
 _RULE_FIELDS = ("threshold", "off_threshold", "step", "value", "delay", "min_duration")
 
@@ -44,7 +43,11 @@ def sensitivities(
         width: Of the sigmoids that stand in for the hard rules, whose own derivatives are zero.
     """
     check_study(study)
-    check_is_deterministic(study, "A sensitivity")
+    if has_stochastic_solver(study):
+        raise InputError(
+            "A sensitivity follows the ODE, and this study's solver.method is stochastic. Set "
+            'solver.method = "tsit5", or `sweep` the value under chance.'
+        )
     warn_if_float32()
     asked = _checked_keys(study, keys)
     review(study)

@@ -12,7 +12,7 @@ _MOST_FUTURES = 10_000_000
 
 
 def futures_of(study: Study, draws: Draws | None, replicates: object = None) -> Draws | None:
-    """One a draw, unless there are `replicates`. A study with no chance in it has just its draws."""
+    """One a draw, unless there are `replicates`. A study with no chance has just its draws."""
     if replicates is None and not has_chance(study):
         return draws
     usual = draws.count if draws and draws.keys else USUAL_FUTURES

@@ -72,8 +72,9 @@ class AbstractStochastic(AbstractStepper):
             return self._by_chance(dynamics, t0, t1, x, arguments, progress)
 
         def by_the_ode() -> tuple[State, Progress]:
-            first = progress._replace(step=jnp.maximum(t1 - t0, progress.step))
             stepper = Adaptive(diffrax.Tsit5(), diffrax.ForwardMode(), 1e-8, 1e-10, 4096)
+            step = jnp.maximum(t1 - t0, progress.step)
+            first = progress._replace(step=step, memory=stepper._first_memory(x))
             found, later = stepper(dynamics, t0, jnp.minimum(t1, today), x, arguments, first)
             return found, progress._replace(status=later.status)
 

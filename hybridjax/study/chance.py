@@ -42,7 +42,7 @@ def all_rules(study: CheckedStudy) -> Policy:
         return study.policy
     rules = {name: rule._from(today) for name, rule in study.policy.items()}
     times = np.array(study._times)
-    first = float(times[0]) if today is None and times.size else today
+    first = float(times[0] if today is None else today)
     own = {f"drift.{name}": Walk(name, one, times, first) for name, one in study.drift.items()}
     own |= {f"reports.{name}": Reporter(one, times, first) for name, one in study.reports.items()}
     return Policy().replace(**own, **rules)

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..aliases import Numbers, PyTree
 from ..simulation.simulate import solve
 from ..simulation.status import Status
 from ..simulation.steppers import AbstractStepper
-from .kernels import Kernels, Measures, Values
+from .kernels import Kernels, Measures
 from .measured import Measured
 from .refinement import Refiner, Scenarios
 
@@ -32,7 +33,7 @@ def by_chance(
 
 @eqx.filter_jit
 def _batch(
-    kernels: Kernels, packed: list[Array], stepper: AbstractStepper, values: Values
+    kernels: Kernels, packed: PyTree, stepper: AbstractStepper, values: Numbers
 ) -> tuple[Measures, Array]:
     def one_run(column: Array) -> tuple[Measures, Array]:
         result = solve(kernels._vary(kernels.packing.unpack(packed), column), None, stepper)
