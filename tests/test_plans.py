@@ -81,25 +81,49 @@ def test_a_cap_is_judged_from_today_and_each_past_is_solved_once(monkeypatch):
     timeline = hj.Timeline(end=200, every=2, today=100, resolution=1)
     outcomes = {"most": "peak(I)", "cases": "count(infection)"}
     study = hj.Study(hj.SIR, {"S": 1e6, "I": 100}, {"beta": 0.3, "gamma": 0.1}, timeline, policy, outcomes=outcomes)
-    draws = {"initial.I": np.linspace(80, 120, 20)}
+    draws = {"initial.I": np.linspace(80, 120, 200)}
     methods, compiled = [], futures._compiled
     monkeypatch.setattr(futures, "_compiled", lambda *given: methods.append(given[0].__name__) or compiled(*given))
     goal = {"minimize": "-cases", "subject_to": "most <= 10000", "probability": 0.9}
     best = hj.optimize(study, {"policy.lock.threshold": (600, 20000)}, draws=draws, workers=1, **goal)
-    assert best.feasible and methods.count("past") <= 5 < 50 < methods.count("future")
+    assert best.feasible and methods.count("past") <= 8 < 50 < methods.count("future")
     whole = hj.ensemble(best.study, draws=draws)
     assert whole.total().max() > 20_000
     assert best.cost == pytest.approx(-whole.measures["cases"].mean(), rel=1e-4)
     assert best.constraints["probability"][0] == np.mean(whole.measures["most"] <= 10_000)
 
 
+def test_a_search_that_reaches_into_the_past_solves_it_each_time():
+    """X gathers 1 a day until the rule starts, which must be by day 2 at the latest."""
+    rule = hj.When("t", -1, "rate", 0, not_before=8)
+    study = hj.Study(STILL, {"X": 0}, {"rate": 1, "kept": 1}, hj.Timeline(end=10, every=1, today=6), rule)
+    goal = {"minimize": "-final(X)", "subject_to": "final(X) <= 2.5", "draws": {"parameters.kept": [1, 1]}}
+    with pytest.warns(RuntimeWarning, match="before today too"):
+        best = hj.optimize(study, {"policy.when.not_before": (0, 9)}, starts=1, **goal)
+    assert best.cost == pytest.approx(-2)
+
+
+def test_fresh_futures_are_fresh_and_few_draws_warn():
+    draws, fresh = ({"parameters.rate": np.full(10, rate)} for rate in (1.0, 100.0))
+    with pytest.warns(RuntimeWarning, match="10 draws are too few"):
+        best = hj.optimize(one_step(), KEPT, subject_to="final(X) <= 1", draws=draws, fresh_draws=fresh, **ASKED)
+    [row] = best.constraints.to_dict("records")
+    assert row["probability"] >= 0.9 and row["fresh_probability"] == 0 and best.converged
+    assert f"Set kept to {best.best['parameters.kept']:g}." in best._brief.recommendation
+
+
+def test_a_sweep_that_turns_a_drift_on_takes_futures():
+    swept = hj.sweep(one_step(last="final(X)").set({"drift.rate.sd": 0}), {"drift.rate.sd": [0, 0.5]})
+    np.testing.assert_allclose(swept["last_upper"], 1 + np.exp(norm.ppf(0.95) * np.array([0, 0.5])), rtol=0.1)
+
+
 def test_an_answer_that_leans_on_the_end_warns():
-    study = hj.Study(hj.SIR, {"S": 1e6, "I": 100}, {"beta": 0.3, "gamma": 0.1}, hj.Timeline(end=60))
+    study = hj.Study(hj.SIR, {"S": 1e6, "I": 100}, {"beta": 0.3, "gamma": 0.1}, hj.Timeline(end=60, resolution=5))
     goal = {"minimize": "-beta", "subject_to": "peak(I) <= 5000"}
     with pytest.warns(RuntimeWarning, match=r'I is about to pass its limit.*"final\(I\) <= LEVEL"'):
         hj.optimize(study, {"parameters.beta": (0.1, 0.3)}, **goal)
     with warnings.catch_warnings(action="error"):
-        hj.optimize(study.set({"timeline.end": 2000}), {"parameters.beta": (0.1, 0.3)}, **goal)
+        hj.optimize(study.set({"timeline.end": 1500}), {"parameters.beta": (0.1, 0.3)}, **goal)
 
 
 @pytest.mark.long
@@ -144,7 +168,7 @@ def test_a_plan_goes_on_with_the_drift_that_regions_had():
         plan = walking(steps, names, by="region", pooled=pooled).plan(400)
         drift = plan.drift["beta"]
         assert (plan.timeline.today, plan.timeline.end, drift.every) == (280, 400, 7)
-        assert drift.sd == pytest.approx(steps.std(), rel=0.25)
+        assert steps.std() < drift.sd < 1.4 * steps.std()
         assert drift.shared == pytest.approx(np.corrcoef(steps.T)[np.triu_indices(6, 1)].mean(), abs=0.1)
 
 
@@ -156,7 +180,7 @@ def test_a_declared_intervention_is_no_drift():
     calm = np.std(np.delete(steps, [4, 8, 12]))
     undeclared = walking(steps).plan(200).drift["beta"].sd
     declared = walking(steps, policy=hj.Schedule([28, 56, 84], beta=[0.1, 0.2, 0.1])).plan(200).drift["beta"].sd
-    assert declared < undeclared and declared == pytest.approx(calm, rel=0.4)
+    assert declared < undeclared and declared == pytest.approx(2**0.5 * calm, rel=0.4)
 
 
 @pytest.mark.long

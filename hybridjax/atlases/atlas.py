@@ -12,7 +12,7 @@ from ..config import warn_if_float32
 from ..errors import InputError, brief, listing
 from ..notes import warn
 from ..parallel.workers import working
-from ..simulation.simulate import check_study, has_stochastic_solver
+from ..simulation.simulate import check_study, has_stochastic_solver, refuse_noise
 from ..simulation.status import NAMES, Status
 from ..study.goals import Constraint, as_number, constraints, outcome_name, trade_off, with_texts
 from ..study.keys import expanded
@@ -109,11 +109,7 @@ def _checked_ranges(study: Study, vary: object) -> Ranges:
         raise InputError("Name the thresholds: {KEY: (LO, HI)} in Python, or --vary KEY=LO:HI.")
     if has_stochastic_solver(study):
         raise InputError("An atlas solves the ODE, and this study's solver is stochastic.")
-    if study._is_noisy:
-        raise InputError(
-            "An atlas is of one future, and this study has drift or noisy reports. Use `optimize`, "
-            "or set each drift's sd and each report's noise to 0."
-        )
+    refuse_noise(study, "An atlas")
     ranges = {key: interval(key, given) for key, given in expanded(study, vary).items()}
     for key in ranges:
         study.get(key)  # a mistyped key gets its own error
@@ -122,7 +118,7 @@ def _checked_ranges(study: Study, vary: object) -> Ranges:
     if len(ranges) > _MOST_KEYS:
         raise InputError(f"An atlas takes up to {_MOST_KEYS} thresholds; got {len(ranges)}.")
     ranges, _ = ranges_in_order(study, ranges)
-    warn_of_changed_past(study, ranges, "The atlas")
+    warn_of_changed_past([study], ranges, "The atlas")
     corners = [{key: ends[side] for key, ends in ranges.items()} for side in (0, 1)]
     review(*map(study.set, corners), varied=tuple(ranges))
     return ranges

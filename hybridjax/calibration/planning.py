@@ -9,11 +9,15 @@ from ..decisions.rule import AbstractRule
 from ..decisions.tiers import Tiers
 from ..decisions.when import When
 from ..errors import InputError, brief
+from ..notes import silenced
+from ..study.options import options_for
 from ..study.study import Study
+from .constants import STEP_FREEDOM
 from .free import Unknown
 from .grid import extended_to, usual_step
 from .known_schedules import own_schedules
 from .objective import Objective
+from .problem import checked_problem
 
 
 def checked_until(study: Study, until: NumbersLike, today: float) -> float:
@@ -22,6 +26,16 @@ def checked_until(study: Study, until: NumbersLike, today: float) -> float:
         last = str(study.timeline._calendar.dates([today])[0])[:10]
         raise InputError(f"until must be after the data, which end at {last}; got {brief(until)}.")
     return end
+
+
+def check_can_plan(study: Study, until: NumbersLike) -> None:
+    """Before a study file's fit, which may take long."""
+    options = options_for(study, "fit")
+    if options.get("window") is not None:
+        raise InputError("A sliding window gives no plan. Fit with smooth values or breakpoints.")
+    with silenced():
+        problem = checked_problem(study, options.get("observations"), options.get("free"))
+    checked_until(problem.study, until, problem.data.end)
 
 
 def plan_of(study: Study, objective: Objective, until: NumbersLike) -> Study:
@@ -59,7 +73,7 @@ def _with_its_past(name: str, rule: AbstractRule, objective: Objective) -> Abstr
 
 
 def learnt_drift(objective: Objective) -> dict[str, Drift]:
-    """For each smooth parameter. Its steps are as large as those of the fit's random walk.
+    """For each smooth parameter. Its Gaussian steps have the variance of the fit's Student's t.
 
     Nothing pulls it back, which scored best in `experiments/plan_bands.py`.
     """
@@ -88,10 +102,11 @@ def _drift_of(objective: Objective, unknown: Unknown) -> Drift | None:
     }
     [positions] = [at for one, at in forward.unknowns.positions(objective.point) if one is unknown]
     coordinates = objective.point.flat()[positions]
-    sd = float(np.hypot(sizes[False], sizes.get(True, 0.0)))
-    shared = (sizes[False] / sd) ** 2
+    scale = float(np.hypot(sizes[False], sizes.get(True, 0.0)))
+    sd, shared = scale * (STEP_FREEDOM / (STEP_FREEDOM - 2)) ** 0.5, (sizes[False] / scale) ** 2
     if unknown.by == "region" and not unknown.pooled:
         shared = _mean_correlation(np.diff(coordinates, axis=0))
+    # As in the fit, no step is let go beyond a factor of e.
     # The walk may be on another scale than the logarithm, as that of a share is.
     latest = coordinates[-1]
     with np.errstate(all="ignore"):

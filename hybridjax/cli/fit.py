@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..calibration.fit import fit
 from ..calibration.noise import rms
+from ..calibration.planning import check_can_plan
 from ..calibration.result import Fit
 from ..decisions.drift import Drift
 from ..decisions.schedule import Schedule
@@ -42,6 +43,8 @@ def run(options: Namespace) -> None:
     }
     job = Job.of(options, flags, document)
     until = options.until and time_or_date("--until", parse_value(options.until))
+    if until is not None:
+        check_can_plan(job.study, until)
     result = fit(job.study)
     plan = None if until is None else result.plan(until)
     finish(job, outcome(job, result, plan=plan))

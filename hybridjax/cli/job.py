@@ -132,11 +132,17 @@ class Contents(NamedTuple):
 
 
 def draws_file(options: Namespace) -> str | None:
-    """The one that was named; or else, for a fit's plan, the draws that it wrote beside that."""
-    study = Path(options.study)
-    if options.draws is None and study.name == PLAN and study.with_name("draws.csv").is_file():
-        return str(study.with_name("draws.csv"))
-    return options.draws
+    """The one that was named; or else, for a study with a today, that of the plan in its folder."""
+    if options.draws is not None or not os.path.isfile(options.study):
+        return options.draws
+    study, document = Path(options.study), read_document(options.study)
+    timeline, task = (document.get(name) for name in ("timeline", options.command))
+    has_own = (isinstance(task, dict) and "draws" in task) or any(
+        assignment.startswith(f"{options.command}.draws") for assignment in options.set
+    )
+    is_plan = isinstance(timeline, dict) and "today" in timeline and "fit" in document
+    is_beside = all(study.with_name(name).is_file() for name in (PLAN, "draws.csv"))
+    return str(study.with_name("draws.csv")) if is_plan and is_beside and not has_own else None
 
 
 def cost_words(study: Study) -> str:

@@ -11,7 +11,7 @@ from ..aliases import Options
 from ..errors import InputError
 from ..notes import silenced, warn
 from ..output.folder import Content
-from ..policy_search.optimize import Optimum, optimize
+from ..policy_search.optimize import NOT_AGREED, Optimum, optimize
 from ..policy_search.pareto import pareto
 from ..policy_search.sensitivities import sensitivities
 from ..report import page
@@ -147,10 +147,7 @@ def _notes(found: Optimum) -> Iterator[str]:
             "To test that, give others with --fresh-draws."
         )
     if not found.converged and (found._brief or _was_annealed(found)):
-        yield (
-            "The searches from different starts did not agree, so a better point may exist. "
-            "Raise optimize.starts or optimize.steps."
-        )
+        yield NOT_AGREED
 
 
 def _further_tables(job: Job, found: Optimum, given: Options) -> dict[str, pd.DataFrame]:

@@ -43,7 +43,7 @@ class Report(eqx.Module):
         self.noise = number("reports.noise", noise, 0, 10)
 
 
-class Desk(NamedTuple):
+class Figures(NamedTuple):
     latest: Float[Array, " region"]
     waiting: Float[Array, "slot region"]
     """The values that have been measured, and are still to come out."""
@@ -99,25 +99,25 @@ class Reporter(AbstractEvents):
     def _totals(self, moment: Moment) -> list[Array]:
         return [moment.x._flows(flow, math.inf) for flow, _, _ in self.windows]
 
-    def start(self, moment: Moment) -> Desk:
+    def start(self, moment: Moment) -> Figures:
         totals = self._totals(moment)
         first = self._measure(moment, totals)
         rings = [ring.filled(own) for (_, _, ring), own in zip(self.windows, totals, strict=True)]
-        return Desk(first, self.delayed.filled(first), rings)
+        return Figures(first, self.delayed.filled(first), rings)
 
     def __call__(self, moment: Moment) -> Decision:
-        desk, rings, counts = moment.memory, [], []
-        by_window = zip(self.windows, desk.totals, self._totals(moment), strict=True)
+        known, rings, counts = moment.memory, [], []
+        by_window = zip(self.windows, known.totals, self._totals(moment), strict=True)
         for (_, _, ring), slots, total in by_window:
             slots, earlier = ring.turned(slots, total, moment)
             rings.append(slots)
             counts.append(total - earlier)
-        waiting, true = self.delayed.turned(desk.waiting, self._measure(moment, counts), moment)
+        waiting, true = self.delayed.turned(known.waiting, self._measure(moment, counts), moment)
         published = due_now(self.delayed.read, moment)
         noise = jnp.where(moment.time >= self.today, self.report.noise, 0.0)
         factor = jnp.exp(noise * moment._normal(published, true.shape))
-        latest = jnp.where(published == NO_EVENT, desk.latest, true * factor)
-        return Decision(seen={"value": latest}, memory=Desk(latest, waiting, rings))
+        latest = jnp.where(published == NO_EVENT, known.latest, true * factor)
+        return Decision(seen={"value": latest}, memory=Figures(latest, waiting, rings))
 
     def _ask(self, moment: Moment) -> None:
         self._measure(moment, self._totals(moment))

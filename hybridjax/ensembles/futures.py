@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..aliases import Numbers, PyTree
 from ..compiling.packing import Packing, pack
 from ..parallel.workers import Workers
-from ..simulation.batch import Past, batch_runner, measure_batch
+from ..simulation.batch import Resumed, batch_runner, measure_batch
 from ..simulation.control import problem_of
 from ..simulation.loop import run_loop, run_until
 from ..simulation.result import Result
@@ -75,7 +75,7 @@ class _Batch(eqx.Module):
         study, read = self.question.applied(self.study, point), self.question.read
         stepper, cut = self.stepper, self.cut
         if self._shares_stops and isinstance(stepper, Fixed):
-            past = cut and Past(runs, cut)
+            past = cut and Resumed(runs, cut)
             return measure_batch(
                 study, self._varied, columns, stepper, read, self.pooled, False, past
             )

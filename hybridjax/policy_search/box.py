@@ -93,7 +93,9 @@ def checked_box(study: Study, vary: object) -> Box:
     for key, given in expanded(study, vary).items():
         ranges[key] = interval(key, given)
         if shapes_the_run(key) or key == "seed":
-            raise InputError(f"{key} cannot be searched by gradient. Sweep it.")
+            raise InputError(
+                f"{key} cannot be searched, since all the runs of a search share it. Sweep it."
+            )
     if len(ranges) > _MOST_KEYS:
         raise InputError(
             f"There are {len(ranges):,} values to search; the limit is {_MOST_KEYS:,}."

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 BRIEF_TITLE = "A brief on the decision"
 _MOST_VALUES_IN_WORDS = 3
+_WORTH_A_RANGE = 0.03
 
 
 class Brief:
@@ -59,10 +60,15 @@ class Brief:
             return f"{action} {price}"
         rows = self.constraints.to_dict("records")
         column = "fresh_probability" if "fresh_probability" in rows[0] else "probability"
-        share = min(row.get(column, float(row["holds"])) for row in rows)
+        row = min(rows, key=lambda row: row.get(column, float(row["holds"])))
+        share = row.get(column, float(row["holds"]))
         texts = " and ".join(map(_limit_in_words, self.search.goal.texts))
         each = ", each" * (len(rows) > 1 and not self.search.goal.joint)
         kept = f"keeps {texts}{each} in {_percent(share)} of futures"
+        if "fresh_lower" in row and row["fresh_upper"] - row["fresh_lower"] > _WORTH_A_RANGE:
+            kept += (
+                f" (it could be from {row['fresh_lower']:.0%} to {_percent(row['fresh_upper'])})"
+            )
         if self.feasible:
             return f"{action} This {kept}. {price}"
         asked = self.search.goal.probability
@@ -82,7 +88,7 @@ class Brief:
         if len(values) > _MOST_VALUES_IN_WORDS:
             return f"Use the {len(values)} values in the table below."
         settings = [
-            f"{mid_sentence(key_words(key))} to {_rounded(to)}" for key, to in values.items()
+            f"{mid_sentence(key_words(key))} to {_in_full(to)}" for key, to in values.items()
         ]
         return f"Set {' and '.join(settings)}."
 
@@ -110,7 +116,7 @@ class Brief:
         blocks = [page.picture(self.plot(data), caption)]
         values = self.search.box.named(self.point)
         table = pd.DataFrame(
-            {"Value": map(key_words, values), "Best": map(_rounded, values.values())}
+            {"Value": map(key_words, values), "Best": map(_in_full, values.values())}
         )
         blocks += [page.heading("The recommendation"), page.table(table)]
         at_ends = [
@@ -122,7 +128,7 @@ class Brief:
             words = f"At an end of its range, so a wider range may do better: {listing(at_ends)}."
             blocks.append(page.paragraph(words))
         if self.has_probability:
-            caption = "The cheapest values that were found for each probability, on fresh futures."
+            caption = "The cheapest values that were found for each probability."
             blocks += [
                 page.heading("What more certainty costs"),
                 page.picture(plot_prices(self.prices, self.cost_name), caption),
@@ -179,13 +185,16 @@ class Brief:
         for name in evidence.acting_rules(search):
             yield from _effect_in_words(name, study.policy[name])
         if any(rule._follows_timeline for rule in study.policy.rules):
-            yield f"Decisions are taken every {np.diff(timeline.times)[-2:].max():g} {unit}."
+            yield f"Decisions are taken every {evidence.decision_gap(study):g} {unit}."
         if has_stochastic_solver(study):
             yield "From today on, each event happens by chance."
-        tested = search.third or search.second
-        yield f"The probability is counted on {counted(tested.count, 'future')}" + (
-            " that the search never saw." if search.third else ", which also chose the answer."
-        )
+        futures = counted((search.third or search.second).count, "future")
+        if search.third is None:
+            yield f"The probability is counted on the {futures} that chose the answer."
+        elif search.draws is None or search.has_fresh_draws:
+            yield f"The probability is counted on {futures} that the search never saw."
+        else:
+            yield f"The probability is counted on {futures}, of the draws that chose the answer."
 
 
 def _trigger_in_words(name: str, rule: AbstractRule) -> str | None:
@@ -194,12 +203,12 @@ def _trigger_in_words(name: str, rule: AbstractRule) -> str | None:
         start = (
             f"Start {'the rule' if name == 'when' else name} when {texts[0]} is {rule.direction}"
         )
-        start += f" {_rounded(rule.threshold)}"
+        start += f" {_in_full(rule.threshold)}"
         if rule.off_threshold is None or np.size(rule.off_threshold) > 1:
             return f"{start}."
-        return f"{start}, and end it when that is back at {_rounded(rule.off_threshold)}."
+        return f"{start}, and end it when that is back at {_in_full(rule.off_threshold)}."
     if isinstance(rule, Tiers) and len(texts) == 1 and rule.thresholds.size == len(rule.costs):
-        first, *others = map(_rounded, rule.thresholds.ravel())
+        first, *others = map(_in_full, rule.thresholds.ravel())
         later = "".join(f", to tier {at} above {level}" for at, level in enumerate(others, 2))
         return f"Move to tier 1 when '{texts[0]}' is above {first}{later}."
     return None
@@ -232,8 +241,13 @@ def _day(study: Study, time: float) -> str:
     return str(study.timeline._calendar.dates([time])[0])[:10]
 
 
+def _in_full(value: object) -> str:
+    """The search has rounded its answer as far as that may be."""
+    return f"{float(np.asarray(value).item()):,.7g}"
+
+
 def _rounded(value: object) -> str:
-    """To three significant digits, which is finer than a search over futures can tell."""
+    """To three significant digits, which is as fine as a mean over futures is."""
     return page.shown(float(f"{float(np.asarray(value).item()):.3g}"))
 
 

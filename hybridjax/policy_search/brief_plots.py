@@ -21,15 +21,15 @@ from ..report.style import (
     time_axis,
 )
 from ..study.study import Study
-from .evidence import Band, Curves, Panel
+from .evidence import Curves
 
 
 def plot_futures(study: Study, curves: Curves) -> Figure:
     count = len(curves.panels)
     figure, axes = panels([3.4, 1.8][:count]) if count <= 2 else tiles(count, 2.3)
     entries = {}
-    for at, (axis, panel) in enumerate(zip(axes, curves.panels, strict=True)):
-        entries |= _draw(study, axis, curves.times, panel, curves.chosen[at], curves.without[at])
+    for at, axis in enumerate(axes):
+        entries |= _draw(study, axis, curves, at)
     for axis in axes[-1:] if count <= 2 else axes:
         time_axis(axis, study.timeline._calendar.dates(curves.times), study.timeline.unit)
     handles = list(entries.values())
@@ -37,14 +37,14 @@ def plot_futures(study: Study, curves: Curves) -> Figure:
     return figure
 
 
-def _draw(
-    study: Study, axis: Axes, times: np.ndarray, panel: Panel, chosen: Band, without: Band
-) -> dict[str, Handle]:
+def _draw(study: Study, axis: Axes, curves: Curves, at: int) -> dict[str, Handle]:
+    times, panel = curves.times, curves.panels[at]
+    chosen, without = curves.chosen[at], curves.without[at]
     dates, today = study.timeline._calendar.dates, study.timeline.today
     ahead = times >= study.timeline._counted_from
     entries = {}
     for label, colour, own, rows in [
-        ("with no action", ORANGE, without, ahead),
+        (curves.without_label, ORANGE, without, ahead),
         ("with the recommendation", BLUE, chosen, slice(None)),
     ]:
         lower, median, upper = own[:, rows]

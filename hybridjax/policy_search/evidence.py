@@ -25,8 +25,8 @@ from ..study.goals import as_number, constraints
 from ..study.past import changes_the_past
 from ..study.study import Study
 from .box import Point
-from .chances import worst_gaps
-from .goal import Reading, Weights
+from .chances import least_chance
+from .goal import Weights
 from .sampled import SampledSearch
 
 _FUTURES_DRAWN = 400
@@ -34,7 +34,7 @@ _MOST_PANELS = 9
 _LEVELS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 _STEPS_A_LEVEL = 10
 
-Band = Float[np.ndarray, "3 time"]
+Quantiles = Float[np.ndarray, "3 time"]
 """The 5%, 50% and 95% quantiles."""
 
 
@@ -51,9 +51,10 @@ class Panel(NamedTuple):
 class Curves(NamedTuple):
     times: np.ndarray
     panels: list[Panel]
-    chosen: list[Band]
-    without: list[Band]
-    """With no action."""
+    chosen: list[Quantiles]
+    without: list[Quantiles]
+    """Without the searched rules."""
+    without_label: str
 
 
 class _Drawn(eqx.Module):
@@ -78,7 +79,7 @@ def curves(search: SampledSearch, best: Point, data: Sequence[Series]) -> Curves
     question = _Drawn(tuple((panel.quantity, panel.region) for panel in panels))
     times = np.asarray(study.timeline._recorded_times())
 
-    def bands(study: Study) -> list[Band]:
+    def bands(study: Study) -> list[Quantiles]:
         futures = _futures_for(search, study, _FUTURES_DRAWN)
         study = study._without_outcomes(counted=flows)
         job = Futures(study, question, futures.keys, search.stepper, pooled=False, resumes=False)
@@ -86,7 +87,10 @@ def curves(search: SampledSearch, best: Point, data: Sequence[Series]) -> Curves
         shown = [_as_reported(panel, times, own) for panel, own in zip(panels, found, strict=True)]
         return [np.nanquantile(own, [0.05, 0.5, 0.95], axis=-1) for own in shown]
 
-    return Curves(times, panels, bands(study), bands(_without_action(search)))
+    acting = tuple(f"policy.{name}." for name in acting_rules(search))
+    is_idle = all(key.startswith(acting) for key in search.box.keys)
+    label = "with no action" if is_idle else "as the study was given"
+    return Curves(times, panels, bands(study), bands(_without_action(search)), label)
 
 
 def _panels(search: SampledSearch, data: Sequence[Series]) -> list[Panel]:
@@ -161,6 +165,12 @@ def _futures_for(search: SampledSearch, study: Study, count: int) -> Draws:
     return Draws(tuple(futures.keys[row] for row in rows), futures.values[rows, :count])
 
 
+def decision_gap(study: Study) -> float:
+    """The usual time between decisions, from today on."""
+    times = study.timeline.times
+    return float(np.diff(times[times >= study.timeline._counted_from]).max())
+
+
 def acting_rules(search: SampledSearch) -> list[str]:
     """Those that are searched, and are no part of the past."""
     names = dict.fromkeys(key.split(".")[1] for key in search.box.keys if key.startswith("policy."))
@@ -172,10 +182,6 @@ def _without_action(search: SampledSearch) -> Study:
     """Without the searched rules. Any other searched value is as the study gave it."""
     study = search.study._without_outcomes()
     return study.set({f"policy.{name}": False for name in acting_rules(search)})
-
-
-def _chance(search: SampledSearch, found: Reading) -> float:
-    return float(np.mean(worst_gaps(search.goal, found) <= 0, axis=1).min(initial=1.0))
 
 
 def prices(search: SampledSearch, best: Point, weights: Weights) -> pd.DataFrame:
@@ -190,7 +196,7 @@ def prices(search: SampledSearch, best: Point, weights: Weights) -> pd.DataFrame
     found = search.readings(np.array(points), search.third or search.second)
     table = pd.DataFrame(
         {
-            "probability": [_chance(search, one) for one in found],
+            "probability": [least_chance(search.goal, one) for one in found],
             "cost": [weights @ one.terms.mean(axis=-1) for one in found],
             "recommended": np.arange(len(points)) == 0,
         }
@@ -206,7 +212,9 @@ def if_wrong(search: SampledSearch, best: Point, weights: Weights) -> pd.DataFra
     for words, changes in [("As assumed", {}), *_other_assumptions(search)]:
         if not overlapping(search.study, changes, [*search.box.keys, *futures.keys]):
             found = search.elsewhere(search.study.set(changes), best, futures)
-            rows.append((words, _chance(search, found), weights @ found.terms.mean(axis=-1)))
+            rows.append(
+                (words, least_chance(search.goal, found), weights @ found.terms.mean(axis=-1))
+            )
     return pd.DataFrame(rows, columns=["assumption", "probability", "cost"])
 
 
@@ -223,7 +231,7 @@ def _other_assumptions(search: SampledSearch) -> Iterator[tuple[str, KeyValues]]
         if drift.half_life is not None:
             yield f"{name} is not pulled back", {f"drift.{name}.half_life": 1e12}
     for name, report in study.reports.items():
-        later = report.delay + max(report.delay, float(np.diff(study.timeline.times).max()))
+        later = report.delay + max(report.delay, decision_gap(study))
         yield (
             f"{name} is {later:g} {study.timeline.unit or 'days'} late",
             {f"reports.{name}.delay": later},

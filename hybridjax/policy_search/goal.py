@@ -20,7 +20,7 @@ from ..simulation.simulate import has_chance
 from ..study.goals import constraints, outcome_name, with_texts
 from ..study.outcomes import Term
 from ..study.study import Study
-from .horizon import is_about_to_break
+from .horizon import leaning
 
 CostFunction = Callable[[Result], NumbersLike]
 Weights = Float[np.ndarray, "2"]
@@ -110,9 +110,7 @@ class Goal(eqx.Module):
         else:
             parts = result.cost_terms()
             terms = [parts["infection"], result.study.cost._restriction(parts)]
-        is_rising = (infected[-1] >= infected.max()) & (infected[-1] > 1.001 * infected[-2])
-        leans = jnp.stack([*map(is_about_to_break, gaps), is_rising])
-        return Reading(jnp.stack(terms), infected.max(), sides, gaps, leans)
+        return Reading(jnp.stack(terms), infected.max(), sides, gaps, leaning(result, gaps))
 
     def over_draws(
         self, readings: Reading, weights: Weights
@@ -167,8 +165,9 @@ def checked_goal(
         names = outcome_name(one.smaller), outcome_name(one.larger)
         peaks = study.outcomes.needed_for(names).of_kind("peak")
         limits.append(Limit(one.text, *names, one.is_floor, one.size, next(iter(peaks), None)))
+    varied = map(str, options.get("vary", ()))
     cap, probability = options.get("peak_cap"), options.get("probability")
-    if probability is not None and options.get("draws") is None and not has_chance(study):
+    if probability is not None and options.get("draws") is None and not has_chance(study, varied):
         raise InputError(
             "A probability needs draws to hold in: give `draws`, or --draws FILE. Or give the "
             "study a drift, noise in a report, or a stochastic solver."

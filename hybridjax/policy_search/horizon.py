@@ -7,19 +7,35 @@ from jaxtyping import Array, Bool, Float
 
 from ..aliases import Numbers
 from ..notes import warn
+from ..simulation.result import Result
 
 _MOST_LEANING = 0.05
 """Of the futures. Under a drift, a few are about to break a cap on any day."""
+_LATELY = 0.05
+"""The share of the time from today over which the last rate of rise is measured."""
+_RISE = 0.01
+"""A smaller one is the ripple of a quantity that is held at its cap."""
+_STOPS_AT_ONE_TIME = 3
+"""Of a record, a schedule and a decision. Only the first has a peak of its own."""
 
 
-def is_about_to_break(gaps: Float[Array, " stop"]) -> Bool[Array, ""]:
-    """Whether a cap that has held would break in a tenth more time, at its latest rate of rise."""
-    if len(gaps) < 20:
-        return jnp.asarray(False)
-    back = len(gaps) // 20
-    # A stop at which no time has passed has no peak of its own, so each end takes a few.
-    last, earlier = gaps[-3:].max(), gaps[-3 - back : -back].max()
-    return (gaps.max() <= 0) & (last > earlier + 0.01) & (last + 2 * (last - earlier) > 0)
+def leaning(result: Result, gaps: Sequence[Float[Array, " stop"]]) -> Bool[Array, " check"]:
+    """Whether each cap is about to break; and then whether the infected end at their highest."""
+    timeline, infected = result.study.timeline, result._from_today(result.total())
+    ahead = (timeline.end - timeline._counted_from) / (timeline.end - result.times[0])
+    is_highest = (infected[-1] >= infected.max()) & (infected[-1] > (1 + _RISE / 10) * infected[-2])
+    return jnp.stack([*(_is_about_to_break(own, ahead) for own in gaps), is_highest])
+
+
+def _is_about_to_break(gaps: Float[Array, " stop"], ahead: Array) -> Bool[Array, ""]:
+    """In a tenth more time, at its last rate of rise. `ahead` of the stops lie after today."""
+    from_the_end = jnp.arange(len(gaps), dtype=float)[::-1]
+    stops = jnp.minimum(ahead, 1.0) * len(gaps)
+    back = jnp.maximum(jnp.round(_LATELY * stops), 1.0)
+    is_earlier = (back <= from_the_end) & (from_the_end < back + _STOPS_AT_ONE_TIME)
+    last = gaps[-_STOPS_AT_ONE_TIME:].max()
+    rise = last - jnp.where(is_earlier, gaps, gaps.min()).max()
+    return (gaps.max() <= 0) & (rise > _RISE) & (last + rise * stops / 10 / back > 0)
 
 
 def warn_of_leaning(subjects: Sequence[str | None], leans: Numbers) -> None:

@@ -38,9 +38,16 @@ if TYPE_CHECKING:
 
 DEFAULTS: Options = {"starts": 8, "steps": 40}
 
+NOT_AGREED = (
+    "The searches from different starts did not agree, so a better point may exist. "
+    "Raise optimize.starts or optimize.steps."
+)
+
 _FINALISTS = 16
 _MOST_TIGHTENINGS = 3
 _STARTS_OVER_FUTURES = 3
+_ALIKE = 0.03
+"""Two descents over futures agree within this share: about the error of their mean costs."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +58,7 @@ class Optimum:
         best: The best value of each key.
         cost: What is minimised, there: under the hard rule, by the study's own solver, and as a
             mean over any draws.
-        smooth_cost: Its cost under the narrowest sigmoid of the search.
+        smooth_cost: Its cost under the narrowest sigmoid of the search, if that had one.
         initial_cost: The hard cost of the study as it was given.
         peak_infected: Its peak of infected.
         feasible: Whether every constraint holds there. If none was found at which all do, `best`
@@ -63,6 +70,7 @@ class Optimum:
         converged: For a smooth problem, whether `best` is a stationary point: no small move within
             the ranges and constraints lowers the cost. Hard rules have no gradient, so there it is
             whether two descents came near the best, and the last steps gained nothing.
+            Over futures, it is whether two ended within 3% of each other.
         constraints: A row for each: its `value` and `limit`, and whether it `holds` and `binds`.
             With draws, the `probability` that it holds in them; with fresh draws, also its
             `fresh_probability`, from `fresh_lower` to `fresh_upper` with 90% confidence.
@@ -110,7 +118,8 @@ class Optimum:
                 "with drift, noisy reports or a stochastic solver."
             )
         opening = page.finding(self._brief.recommendation)
-        notes = [page.heading("Notes"), page.notes(self._notes)] * bool(self._notes)
+        texts = [*self._notes, *[NOT_AGREED] * (not self.converged)]
+        notes = [page.heading("Notes"), page.notes(texts)] * bool(texts)
         return page.page(BRIEF_TITLE, [opening, *self._brief.sections(self._data()), *notes])
 
     def plot(self) -> "Figure":
@@ -163,8 +172,10 @@ def optimize(
         peak_cap: The most infected allowed at any recorded time.
         starts: How many descents; 8. They start from the best of eight times as many spread-out
             points. A smooth problem stops once three agree, and with over 8 values has one start.
+            A search over futures has 3.
         steps: Adam steps in each, while the sigmoid narrows from at most 0.3 to 0.02; 40. Small
-            random steps under the hard rule follow. SLSQP may take ten times as many.
+            random steps under the hard rule follow. SLSQP may take ten times as many. Over futures,
+            a descent tries up to half as many points for each value.
         minimize: In place of `cost`: text as for an outcome, such as `"time_on(lockdown)"`.
         subject_to: Constraints between two such texts, such as `"peak(U) <= 400"`. They may name
             study keys, as in `"sum(policy.campaign.doses) <= 1e6"`.
@@ -248,7 +259,8 @@ def _over_futures(
     most = len(search.screened) + (starts + 1) * sampled.most_points(search.steps)
     with sampled.showing_progress(most, given.get("progress")):
         ends = sampled.explored(search.screened, weights, starts, search.steps)
-        found = sampled.borne_out(ends[0], weights, search.steps)
+        has_finished = sampled.has_finished
+        found = sampled.rounded(sampled.borne_out(ends[0], weights, search.steps), weights)
     [chosen] = sampled.readings(found.point[None], sampled.second)
     fresh = sampled.third and sampled.readings(found.point[None], sampled.third)[0]
     constraints = constraint_table(goal, chosen, fresh, sampled.fresh_draws)
@@ -269,11 +281,12 @@ def _over_futures(
     diagnose(rerun(None), rerun)
     warn_of_leaning(goal.capped, chosen.leans)
     sampled.warn_of_idle_keys(found.point)
-    sampled.workers = Workers.local()  # a cluster may be gone when the brief is asked for
-    near = [one for one in ends if one.scores.excess <= ends[0].scores.excess + 0.01]
-    near = [one for one in near if np.isclose(one.scores.cost, ends[0].scores.cost, 0.03, 0)]
+    if workers.cluster is not None:  # it may be gone when the brief is asked for
+        sampled.workers = Workers.local()
+    near = [one for one in ends if one.scores.excess <= ends[0].scores.excess + _ALIKE]
+    near = [one for one in near if np.isclose(one.scores.cost, ends[0].scores.cost, _ALIKE, 0)]
     return Optimum(
-        best=box.named(found.point),
+        best={key: float(f"{value:.12g}") for key, value in box.named(found.point).items()},
         cost=float(scores.cost),
         smooth_cost=float(scores.cost),
         initial_cost=sampled.initial_cost(weights),
@@ -282,7 +295,7 @@ def _over_futures(
         study=best,
         history=_history(search, sampled.trials()),
         simulations=sampled.runs,
-        converged=len(near) >= min(2, starts),
+        converged=len(near) >= 2 or (starts == 1 and has_finished),
         constraints=constraints,
         _brief=Brief(sampled, found.point, weights, constraints, float(scores.cost), feasible),
         _data=partial(_data_behind, study, given.get("draws")),

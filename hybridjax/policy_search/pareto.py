@@ -1,6 +1,7 @@
 """The trade-off between two outcomes."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from ..arrays import whole
 from ..atlases.result import undominated
 from ..config import warn_if_float32
 from ..errors import InputError, reporting_memory
-from ..parallel.workers import Workers
+from ..parallel.workers import working
 from ..simulation.simulate import check_study
 from ..study.draws import DrawsLike
 from ..study.goals import trade_off
@@ -22,6 +23,9 @@ from .optimize import DEFAULTS as DEFAULTS
 from .sampled import SampledSearch
 from .scores import concatenated, ranked
 from .search import Search
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_TESTED = 50
 
@@ -35,6 +39,8 @@ def pareto(
     between: Sequence[str] | None = None,
     draws: DrawsLike = None,
     replicates: int | None = None,
+    workers: int | None = None,
+    client: "Client | str | None" = None,
 ) -> pd.DataFrame:
     """The policies that no other beats on both of two outcomes, in rising order of the second.
 
@@ -49,7 +55,7 @@ def pareto(
         between: Two texts as for an outcome, which also name the columns. By default they are
             `infection`, the mean infected share, and `restriction`, the rest of the study's cost.
         draws: As for `optimize`. The outcomes are then means.
-        replicates: As for `optimize`.
+        replicates: As for `optimize`, like `workers` and `client`.
     """
     check_study(study)
     warn_if_float32()
@@ -65,7 +71,8 @@ def pareto(
     search = Search(study, None, terms, DEFAULTS, given)
     mixtures = whole("weights", weights, 2, 1000)
     if search.is_sampled:
-        points, scores = _over_futures(search, search.sampled(given, Workers.local()), mixtures)
+        with working(workers, client) as pool:
+            points, scores = _over_futures(search, search.sampled(given, pool), mixtures)
     elif search.chart is None:
         points, scores = _searched(search, mixtures)
     else:

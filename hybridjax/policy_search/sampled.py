@@ -1,7 +1,7 @@
 """A search over futures, by sample average approximation (Kleywegt et al. 2002).
 
 Every point is run on the same futures, so the mean cost and each constraint's quantile are nearly
-smooth. SciPy's COBYQA needs no gradient, so hard rules and stochastic solvers suit it.
+smooth. SciPy's COBYQA (Ragonneau 2022) needs no gradient, and so takes hard rules and chance.
 The best point of one sample flatters itself. So a second, larger sample must bear the answer out
 with a margin, and a third gives the probability that is printed.
 """
@@ -32,10 +32,10 @@ from ..simulation.solvers import make_stepper, step_limit
 from ..simulation.steppers import AbstractStepper, Fixed
 from ..study.draws import Draws
 from ..study.options import options_for
-from ..study.past import changes_the_past
+from ..study.past import reaching_back
 from ..study.study import Study
 from .box import Box, Point, Points
-from .chances import MARGIN, excesses, worst_gaps
+from .chances import MARGIN, excesses, fewest_for, least_chance
 from .goal import Goal, Reading, Scores, Weights
 from .scores import concatenated
 from .trials import Trials
@@ -46,11 +46,13 @@ _FEWEST_FUTURES = 256
 _TEST_FUTURES = 8
 """The second sample is so many times as large as the first, and so is the third."""
 _MOST_SUBSTEPS = 16
+"""A model that needs more is stiff, and its adaptive solver is quicker."""
 _STEP_ERROR = 1e-3
 _WIDE, _NEAR, _FINE = 0.1, 0.02, 0.002
 """Radii of the trust region, in the unit cube."""
 _MOST_TESTS = 12
 _HALVINGS = 5
+"""Points on the second sample, and bisections after them. Each is as dear as eight others."""
 _FAILED = 30.0
 """In place of an infinite cost or excess, both of which reach COBYQA through arcsinh."""
 
@@ -102,7 +104,7 @@ class SampledSearch:
         drawn, fresh = draws
         self.draws = drawn and drawn.count
         self.fresh_draws = (fresh and fresh.count) or self.draws
-        if has_chance(study) or drawn is None:
+        if drawn is None or has_chance(study, [*box.keys, *drawn.keys]):
             count = _usual_count(study, drawn) if replicates is None else checked_count(replicates)
             more = _TEST_FUTURES * count
             self.first = numbered(study, drawn, 0, count)
@@ -112,12 +114,22 @@ class SampledSearch:
             self.first = self.second = numbered(study, drawn, 0, drawn.count)
             self.third = fresh and numbered(study, fresh, 0, fresh.count)
         self.history: list[tuple[int, Tried]] = []
+        self.has_fresh_draws = fresh is not None
+        self.has_finished = False
+        """Whether the latest descent ended by its radius, and not for want of points."""
         self.runs = 0
+        count = min(self.draws or self.second.count, self.second.count)
+        if goal.probability is not None and count < fewest_for(goal.probability):
+            warn(
+                f"{count:,} {'draws' if count == self.draws else 'futures'} are too few to show a "
+                f"probability of {100 * goal.probability:g}%, even if all hold. Take more."
+            )
         self._bar = None
 
     def job(self, study: Study, stepper: AbstractStepper, box: Box | None = None) -> Futures:
         reads_results = self.goal.cost is not None or bool(study.outcomes.functions)
-        resumes = not any(changes_the_past(study, key) for key in self.box.keys)
+        corners = [self.box.applied(study, np.full(len(self.box.keys), end)) for end in (0.0, 1.0)]
+        resumes = not reaching_back([study, *corners], self.box.keys)
         asked, keys = Asked(box or self.box, self.goal), self.first.keys
         return Futures(
             study, asked, keys, stepper, not reads_results, resumes and not reads_results
@@ -168,8 +180,7 @@ class SampledSearch:
         over = excesses(self.goal, found, self.draws, margin)
         cost = weights[0] * first + weights[1] * second
         scores = Scores(cost, found.peak.mean(), first, second, over.max(initial=0.0))
-        chance = np.mean(worst_gaps(self.goal, found) <= 0, axis=1).min(initial=1.0)
-        return Tried(point, scores, over, float(chance))
+        return Tried(point, scores, over, least_chance(self.goal, found))
 
     def searched(self, points: Points, weights: Weights, start: int = 0) -> list[Tried]:
         """On the first futures, with the margin that the second will ask for."""
@@ -230,7 +241,7 @@ class SampledSearch:
         limits = scipy.optimize.NonlinearConstraint(
             lambda point: tamed(at(point).excesses + offset), -np.inf, 0.0
         )
-        scipy.optimize.minimize(
+        found = scipy.optimize.minimize(
             lambda point: float(tamed(at(point).scores.cost / size)),
             start.point,
             method="COBYQA",
@@ -242,6 +253,7 @@ class SampledSearch:
                 "final_tr_radius": radii[1],
             },
         )
+        self.has_finished = found.status == 0
         return min(seen.values(), key=lambda one: _shifted(one, offset).rank)
 
     def borne_out(self, best: Tried, weights: Weights, steps: int) -> Tried:
@@ -271,6 +283,21 @@ class SampledSearch:
             middle = self.tested((passed.point + failed.point) / 2, weights)
             passed, failed = (middle, failed) if middle.rank < passed.rank else (passed, middle)
         return passed
+
+    def rounded(self, best: Tried, weights: Weights) -> Tried:
+        """With the fewest digits that do as well, so that what is printed is what was tested."""
+        for digits in range(3, 7):
+            values = [float(f"{value:.{digits}g}") for value in self.box.values(best.point)]
+            found = self.tested(self.box.point(np.array(values)), weights)
+            is_as_cheap = np.isclose(found.scores.cost, best.scores.cost, _STEP_ERROR, 0)
+            is_as_safe = found.scores.excess <= 0 or best.scores.excess > 0
+            if (
+                is_as_safe
+                and found.chance > best.chance - 0.002
+                and (is_as_cheap or found.rank < best.rank)
+            ):
+                return found
+        return best
 
     def at_level(self, probability: float, start: Point, weights: Weights, steps: int) -> Point:
         """The best point near by, if another probability were asked for."""

@@ -84,11 +84,12 @@ class Search:
         self.draws = draws if draws and draws.keys else None
         self.chart = None
         is_plan = study.timeline.today is not None and self.draws is not None
-        self.is_sampled = has_chance(study) or is_plan
-        warn_of_changed_past(study, box.keys, "The search")
+        has_any = has_chance(study, [*box.keys, *(draws.keys if draws else ())])
+        self.is_sampled = has_any or is_plan
+        warn_of_changed_past(self._samples, box.keys, "The search")
         if goal.probability is not None:
             warn_of_frozen(study)
-        if "replicates" in given and not has_chance(study):
+        if "replicates" in given and not has_any:
             warn("The search takes no replicates, as the study has no drift, noise or chance.")
         if self.draws is None and not self.is_sampled and not {"starts", "steps"} & set(given):
             self.chart = small_atlas(self.study, box, goal)

@@ -18,7 +18,14 @@ from ..notes import warn
 from ..optimisers.derivatives import value_and_jacobian
 from ..simulation.jumps_met import wrong_derivatives
 from ..simulation.result import MEASURES
-from ..simulation.simulate import bare, check_study, has_stochastic_solver, rerun_of, solve
+from ..simulation.simulate import (
+    bare,
+    check_study,
+    has_stochastic_solver,
+    refuse_noise,
+    rerun_of,
+    solve,
+)
 from ..simulation.steppers import AbstractStepper
 from ..simulation.steps import search_stepper
 from ..study.keys import expanded, shapes_the_run, unambiguous
@@ -43,6 +50,7 @@ def sensitivities(
         width: Of the sigmoids that stand in for the hard rules, whose own derivatives are zero.
     """
     check_study(study)
+    refuse_noise(study, "A sensitivity")
     if has_stochastic_solver(study):
         raise InputError(
             "A sensitivity follows the ODE, and this study's solver.method is stochastic. Set "

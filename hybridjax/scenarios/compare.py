@@ -141,7 +141,7 @@ def compare(
             keys = list(change)
         _warn_of_idle_keys(study, scenario, name, keys)
         moved = [key for key in keys if _differs(study, scenario, key.removesuffix(".*"))]
-        warn_of_changed_past(study, moved, f"The scenario {name!r}")
+        warn_of_changed_past([study, scenario], moved, f"The scenario {name!r}")
         own = drawn.beside(keys, f"The scenario {name!r}", study)
         columns = dict(zip(own.keys, own.values, strict=True))
         plain = scenario._without_options("ensemble")

@@ -29,7 +29,7 @@ Halves = tuple[Problem, Problem]
 Vary = Callable[[Study, Column], Study]
 
 
-class Past(eqx.Module):
+class Resumed(eqx.Module):
     """Where runs stood just before today."""
 
     runs: Hybrid
@@ -44,7 +44,7 @@ def measure_batch(
     measure: Callable[[Result], PyTree],
     pooled: bool,
     watches: bool = True,
-    past: Past | None = None,
+    past: Resumed | None = None,
 ) -> PyTree:
     """`measure(result)` for the study `vary(study, column)` of each column of `values`.
 

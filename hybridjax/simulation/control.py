@@ -294,8 +294,8 @@ def _moment(
 def _reported(problem: Problem, control: Control) -> dict[str, Array]:
     """Each report is shown as a compartment is, in equal parts that add up over the strata."""
     shape = problem.places.shape
-    desks = {name: control.memory.get(f"reports.{name}") for name in problem.reports}
-    latest = {name: 0.0 if desk is None else desk.latest for name, desk in desks.items()}
+    known = {name: control.memory.get(f"reports.{name}") for name in problem.reports}
+    latest = {name: 0.0 if own is None else own.latest for name, own in known.items()}
     return {name: jnp.ones(shape) * own / math.prod(shape[:-1]) for name, own in latest.items()}
 
 

@@ -1,5 +1,7 @@
 """Futures: each is a draw of the uncertain values, with its own drift, reports and chance."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import whole
@@ -11,9 +13,11 @@ USUAL_FUTURES = 200
 _MOST_FUTURES = 10_000_000
 
 
-def futures_of(study: Study, draws: Draws | None, replicates: object = None) -> Draws | None:
+def futures_of(
+    study: Study, draws: Draws | None, replicates: object, varied: Sequence[str]
+) -> Draws | None:
     """One a draw, unless there are `replicates`. A study with no chance has just its draws."""
-    if replicates is None and not has_chance(study):
+    if replicates is None and not has_chance(study, [*varied, *(draws.keys if draws else ())]):
         return draws
     usual = draws.count if draws and draws.keys else USUAL_FUTURES
     return numbered(study, draws, 0, checked_count(usual if replicates is None else replicates))

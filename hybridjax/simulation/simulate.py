@@ -2,6 +2,8 @@
 
 import copy
 import math
+import re
+from collections.abc import Iterable
 
 import diffrax
 import equinox as eqx
@@ -212,9 +214,18 @@ def has_stochastic_solver(study: Study) -> bool:
     return isinstance(options_for(study, "solver").get("solver"), AbstractStepper)
 
 
-def has_chance(study: Study) -> bool:
-    """Whether each of its futures needs a seed of its own."""
-    return study._is_noisy or has_stochastic_solver(study)
+def has_chance(study: Study, varied: Iterable[str] = ()) -> bool:
+    """Whether each of its futures needs a seed of its own, if a task sets these keys."""
+    sets_noise = any(re.fullmatch(r"drift\..+\.sd|reports\..+\.noise", key) for key in varied)
+    return study._is_noisy or sets_noise or has_stochastic_solver(study)
+
+
+def refuse_noise(study: Study, task: str) -> None:
+    if study._is_noisy:
+        raise InputError(
+            f"{task} is of one future, and this study has drift or noisy reports. Use `sweep` or "
+            "`optimize`, or set each drift's sd and each report's noise to 0."
+        )
 
 
 def records_after(study: Study) -> bool:

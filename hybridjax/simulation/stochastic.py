@@ -19,11 +19,11 @@ from ..models.model import counter
 from ..models.views import Parameters
 from ..network.field import NetworkField
 from ..study.study import Study
-from .adaptive import Adaptive
 from .jumps import windows_of
 from .leaping import Values, transferred, travelled
 from .problem import Problem
 from .readings import heights
+from .solvers import make_stepper
 from .status import Status
 from .steppers import AbstractStepper, Dynamics, FieldArguments, Progress
 
@@ -72,7 +72,7 @@ class AbstractStochastic(AbstractStepper):
             return self._by_chance(dynamics, t0, t1, x, arguments, progress)
 
         def by_the_ode() -> tuple[State, Progress]:
-            stepper = Adaptive(diffrax.Tsit5(), diffrax.ForwardMode(), 1e-8, 1e-10, 4096)
+            stepper = make_stepper(adjoint=diffrax.ForwardMode())
             step = jnp.maximum(t1 - t0, progress.step)
             first = progress._replace(step=step, memory=stepper._first_memory(x))
             found, later = stepper(dynamics, t0, jnp.minimum(t1, today), x, arguments, first)

@@ -258,7 +258,7 @@ def _layout(study: AbstractStudy, owner: PyTree, key: str, value: PyTree) -> Lay
         return Layout(placed.by_time, placed.among(study._places))
     # Of a value in a user's own rule, only the shape can tell.
     fits_places = shape in {(), study.shape[-1:], study.shape}
-    if fits_places and placed is None and name not in {"times", "costs"}:
+    if fits_places and placed is None and name != "times" and not isinstance(owner, Tiers):
         return Layout(0, study._places)
     return Layout(len(shape))
 

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .keys import entries_at
 from .study import Study
 
-Ranges = dict[str, tuple[float, float]]
+Ends = dict[str, tuple[float, float]]
 
 
 class _Ladder(NamedTuple):
@@ -40,7 +40,7 @@ def _ladders(study: Study, keys: Iterable[str]) -> Iterator[_Ladder]:
         yield from (_Ladder(list(own), fixed) for own, fixed in pairs)
 
 
-def ranges_in_order(study: Study, ranges: Ranges) -> tuple[Ranges, list[tuple[str, ...]]]:
+def ranges_in_order(study: Study, ranges: Ends) -> tuple[Ends, list[tuple[str, ...]]]:
     """The ranges without what no order allows; and each chain of keys that must rise."""
     ranges, chains = dict(ranges), {}
     for keys, values in _ladders(study, ranges):

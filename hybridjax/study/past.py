@@ -1,6 +1,6 @@
 """Which of a study's keys reach into its past."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .keys import entries_at
 from .study import Study
 
 _FEWEST_STEPS = 5
+"""Fewer even intervals are a user's own breakpoints, and no walk."""
 
 
 def changes_the_past(study: Study, key: str) -> bool:
@@ -61,8 +62,13 @@ def warn_of_frozen(study: Study) -> None:
             )
 
 
-def warn_of_changed_past(study: Study, keys: Iterable[str], owner: str) -> None:
-    if found := [key for key in keys if changes_the_past(study, key)]:
+def reaching_back(studies: Sequence[Study], keys: Iterable[str]) -> list[str]:
+    """The keys that change the past of any of these, such as the corners of a search."""
+    return [key for key in keys if any(changes_the_past(study, key) for study in studies)]
+
+
+def warn_of_changed_past(studies: Sequence[Study], keys: Iterable[str], owner: str) -> None:
+    if found := reaching_back(studies, keys):
         warn(
             f"{owner} sets {listing(found, 5)}, which changes the run before today too, so it may "
             "no longer follow the data. To act from today on, add a rule or a schedule."

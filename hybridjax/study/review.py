@@ -127,6 +127,10 @@ def _rule_concerns(study: Study, rule: AbstractRule) -> Iterator[str]:
             "can never act: rules act at the end of each interval of the timeline, and it has only "
             "one. Give timeline.steps, or timeline.every = 1 for a decision in each unit of time."
         )
+    timeline = study.timeline
+    is_known = rule._follows_timeline and timeline.steps > 1 and not is_traced(timeline)
+    if is_known and timeline.times[-2] == timeline.today:
+        yield "decides today, and never again. Give timeline.every, the time between decisions."
     for parameter in rule._changes() or ():
         if _is_read(study, parameter):
             continue

@@ -48,7 +48,9 @@ class SweepJob:
         self.stepper = (
             options_for(study, "solver")["solver"] if has_stochastic_solver(study) else None
         )
-        self.shared_keys = () if has_chance(study) else shared_keys(study, keys, measure, repeats)
+        self.shared_keys = (
+            () if has_chance(study, keys) else shared_keys(study, keys, measure, repeats)
+        )
         keys += () if draws is None else draws.keys
         self.time_keys = tuple(key for key in keys if shapes_the_run(key))
         self.batched_keys = tuple(key for key in keys if key not in self.time_keys)

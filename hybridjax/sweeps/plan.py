@@ -62,7 +62,7 @@ class Plan:
         draws = checked_draws(study, options.get("draws"))
         draws = draws and draws.beside(keys, "The sweep", study)
         if "seed" not in keys:
-            draws = futures_of(study, draws, options.get("replicates"))
+            draws = futures_of(study, draws, options.get("replicates"), keys)
         elif "replicates" in options:
             raise InputError("Vary `seed` or give `replicates`, but not both.")
         kept = _kept_times(study, keys, options.get("trajectories"))
@@ -71,7 +71,7 @@ class Plan:
         repeats = self.design.name in {"grid", "rows"}
         self._job = SweepJob(study, keys, options["measure"], accuracy, chunk, draws, kept, repeats)
         review(*extremes, varied=self.design.keys)
-        warn_of_changed_past(study, keys, "The sweep")
+        warn_of_changed_past([study, *extremes], keys, "The sweep")
 
     def identity(self) -> dict[str, str]:
         """All that the results depend on."""

@@ -16,7 +16,7 @@ from ..notes import warn
 from ..parallel.workers import working
 from ..progress import progress_bar
 from ..simulation.result import MEASURES
-from ..simulation.simulate import check_study, has_stochastic_solver, rerun_of
+from ..simulation.simulate import check_study, has_stochastic_solver, refuse_noise, rerun_of
 from ..study.options import options_for
 from ..study.review import review
 from ..study.study import Study
@@ -183,6 +183,7 @@ def topology(
         progress: Show a progress bar; by default, in a terminal or a notebook.
     """
     check_study(study)
+    refuse_noise(study, "A search of the edges")
     if has_stochastic_solver(study):
         warn("A search of topologies solves the ODE, and not the study's stochastic solver.method.")
     warn_if_float32()
