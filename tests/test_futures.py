@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hybridjax as hj
+from hybridjax.study.review import review
 
 GROWTH = hj.Model(["I"], [hj.Flow(None, "I", "beta * I", name="cases"), hj.Flow("I", None, "gamma * I")], infected="I")
 STILL = hj.Model(["X"], [hj.Flow(None, "X", "rate")], infected="X")
@@ -120,6 +121,17 @@ def test_tiers_follow_a_loop_by_hand(measure, thresholds, least, wanted):
     last, burdens = np.transpose([tiers_by_hand(wanted, least or 0, start=start) for start in (1.0, 1.6)])
     np.testing.assert_allclose(run["I"][-1], last, rtol=1e-6)
     assert run.outcomes() == pytest.approx({"mean": burdens.mean(), "second": burdens[1]})
+
+
+def test_one_tiers_threshold_may_be_set_in_each_region():
+    study = growing(hj.Tiers("I", "beta", [2, 3], VALUES), starts=(1, 1))
+    study = study.set({"policy.tiers.thresholds.0.*": 1.5, "policy.tiers.thresholds.0.2": 2.5})
+    np.testing.assert_array_equal(study.policy.tiers.thresholds, [[1.5, 2.5], [3, 3]])
+
+
+def test_tiers_that_decide_only_once_warn():
+    with pytest.warns(RuntimeWarning, match="decides today, and never again"):
+        review(growing(hj.Tiers("I", "beta", [2, 3], VALUES)).replace(timeline=hj.Timeline(end=20, today=5)))
 
 
 def test_the_atlas_and_shared_sweeps_take_tiers():

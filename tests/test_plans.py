@@ -54,7 +54,7 @@ def test_a_probability_is_joint_if_asked(joint, each):
 
 
 def test_a_search_that_cannot_hold_says_the_best_that_can_be_had():
-    with pytest.warns(RuntimeWarning, match="The best that can be had is about (49|50|51)%"):
+    with pytest.warns(RuntimeWarning, match="The best that can be had, .* is about (49|50|51)%"):
         best = hj.optimize(one_step(), {"parameters.kept": (0.5, 1)}, subject_to="final(X) <= 1", **ASKED)
     assert not best.feasible
     assert best.best["parameters.kept"] == pytest.approx(0.5, abs=0.003)

@@ -215,7 +215,8 @@ def if_wrong(search: SampledSearch, best: Point, weights: Weights) -> pd.DataFra
             rows.append(
                 (words, least_chance(search.goal, found), weights @ found.terms.mean(axis=-1))
             )
-    return pd.DataFrame(rows, columns=["assumption", "probability", "cost"])
+    table = pd.DataFrame(rows, columns=["assumption", "probability", "cost"])
+    return table.drop_duplicates(["probability", "cost"])  # less those that have no bearing
 
 
 def _other_assumptions(search: SampledSearch) -> Iterator[tuple[str, KeyValues]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -258,27 +259,28 @@ def _over_futures(
     starts = search.starts if "starts" in given else _STARTS_OVER_FUTURES
     most = len(search.screened) + (starts + 1) * sampled.most_points(search.steps)
     with sampled.showing_progress(most, given.get("progress")):
-        ends = sampled.explored(search.screened, weights, starts, search.steps)
+        ends = sampled.explored(_with_diagonal(search.screened), weights, starts, search.steps)
         has_finished = sampled.has_finished
         found = sampled.rounded(sampled.borne_out(ends[0], weights, search.steps), weights)
     [chosen] = sampled.readings(found.point[None], sampled.second)
     fresh = sampled.third and sampled.readings(found.point[None], sampled.third)[0]
     constraints = constraint_table(goal, chosen, fresh, sampled.fresh_draws)
-    scores = sampled.scored(found.point, fresh or chosen, weights, 0.0).scores
+    _, scores, _, chance = sampled.scored(found.point, fresh or chosen, weights, 0.0)
     if not np.isfinite(scores.cost):
         raise ComputationError("Some futures could not be solved. Simulate the study, to see why.")
     feasible = bool(found.scores.excess <= 0)
     if not feasible and goal.probability is not None:
         warn(
             f"No point was found in these ranges that is sure to keep to {listing(goal.texts)} "
-            f"with a probability of {100 * goal.probability:g}%. The best that can be had is about "
-            f"{found.chance:.0%}."
+            f"with a probability of {100 * goal.probability:g}%. The best that can be had, as far "
+            f"as the search found, is about {chance:.0%}."
         )
     elif not feasible:
         warn(f"No point was found in these ranges at which {listing(goal.texts)}, on average.")
     best = box.applied(study, found.point)
-    rerun = rerun_of(with_switch(best._without_outcomes(), Hard()))
-    diagnose(rerun(None), rerun)
+    exact = best._without_outcomes().set({f"reports.{name}.noise": 0 for name in best.reports})
+    rerun = rerun_of(with_switch(exact, Hard()))
+    diagnose(run := jax.device_get(rerun(None)), rerun)
     warn_of_leaning(goal.capped, chosen.leans)
     sampled.warn_of_idle_keys(found.point)
     if workers.cluster is not None:  # it may be gone when the brief is asked for
@@ -297,9 +299,14 @@ def _over_futures(
         simulations=sampled.runs,
         converged=len(near) >= 2 or (starts == 1 and has_finished),
         constraints=constraints,
-        _brief=Brief(sampled, found.point, weights, constraints, float(scores.cost), feasible),
+        _brief=Brief(sampled, found.point, weights, run, constraints, float(scores.cost), feasible),
         _data=partial(_data_behind, study, given.get("draws")),
     )
+
+
+def _with_diagonal(points: np.ndarray) -> np.ndarray:
+    """The strictest choice is often a corner, which no spread-out point of many keys comes near."""
+    return np.vstack([points, np.outer(np.linspace(0, 1, 9) ** 2, np.ones(points.shape[1]))])
 
 
 def _data_behind(study: Study, draws: DrawsLike) -> Sequence[Series]:

@@ -56,8 +56,11 @@ def check_chance(study: CheckedStudy) -> None:
         raise InputError("Flights and towns cannot be combined with timeline.today.")
     if study.reports and not study._has_compartments:
         raise InputError("reports need a compartment Model.")
+    known = [*study.model.compartments, *parameters, *RESERVED_WORDS] if study.reports else []
+    for name, rule in study.policy.items() if study.reports else ():
+        for word in {word for text in rule._texts() for word in text.names}.difference(known):
+            one_of(f"name in policy.{name}.measure:", word, [*study.reports, *known])
     for name, report in study.reports.items():
-        known = [*study.model.compartments, *parameters, *RESERVED_WORDS]
         if name in known or not str(name).isidentifier():
             raise InputError(
                 f"A report cannot be called {brief(name)}: choose a word that is free."

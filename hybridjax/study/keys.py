@@ -277,7 +277,7 @@ def _reached(study: AbstractStudy, key: str) -> _Reached:
 
 
 def _entry_keys(study: AbstractStudy, key: str) -> Iterable[str]:
-    node, layout, own_key, _ = _reached(study, key)
+    node, layout, own_key, rest = _reached(study, key)
     names: Iterable[str] = ()
     if key == _MOBILITY:
         names = node if isinstance(node, Mapping) else study.model.living
@@ -285,6 +285,8 @@ def _entry_keys(study: AbstractStudy, key: str) -> Iterable[str]:
         names = entry_names(node, layout)
     keys = [f"{own_key}.{name}" for name in names]
     keys = [entry for entry in keys if entry.startswith(f"{key}.")]
+    if not keys and rest.isdigit() and layout.places is not None and layout.positions:
+        keys = [f"{key}.{region}" for region in study.regions]  # a row that is one number so far
     if not keys:
         raise InputError(f"{key}.* stands for each entry of a list, and {key} is not one.")
     return keys
