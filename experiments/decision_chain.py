@@ -109,7 +109,8 @@ def one_chain(seed: int) -> list[dict]:
     )
     frozen = plan.replace(drift=None, reports={"weekly": hj.Report("incidence(admissions, 7)")})
     rows = []
-    for name, study in {"The plan": plan, "A frozen future": frozen}.items():
+    unpulled = plan.replace(drift={"beta": hj.Drift(plan.drift["beta"].sd, 7)})
+    for name, study in {"The plan": plan, "With no pull-back": unpulled, "A frozen future": frozen}.items():
         goal = {"minimize": "burden(alert)", "subject_to": f"peak(H) <= {CAP}", "probability": 0.9}
         best = hj.optimize(study, {"policy.alert.thresholds.*": (10, 1500)}, draws=fit, replicates=600, **goal)
         row = {"search": name, "printed": best.constraints["fresh_probability"][0]}
@@ -118,7 +119,7 @@ def one_chain(seed: int) -> list[dict]:
     return rows
 
 
-def main(epidemics: int = 100, first: int = 0) -> pd.DataFrame:
+def main(epidemics: int = 100, first: int = 100) -> pd.DataFrame:
     hj.configure()
     warnings.simplefilter("ignore", RuntimeWarning)
     table = pd.DataFrame([row for seed in range(first, first + epidemics) for row in one_chain(seed)])

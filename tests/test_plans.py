@@ -114,7 +114,9 @@ def test_fresh_futures_are_fresh_and_few_draws_warn():
 
 def test_a_sweep_that_turns_a_drift_on_takes_futures():
     swept = hj.sweep(one_step(last="final(X)").set({"drift.rate.sd": 0}), {"drift.rate.sd": [0, 0.5]})
-    np.testing.assert_allclose(swept["last_upper"], 1 + np.exp(norm.ppf(0.95) * np.array([0, 0.5])), rtol=0.1)
+    three_errors = 3 * np.sqrt(0.05 * 0.95 / 200)
+    assert swept["last_upper"][0] == pytest.approx(2)
+    assert chance_under_one(1 / swept["last_upper"][1]) == pytest.approx(0.95, abs=three_errors)
 
 
 def test_an_answer_that_leans_on_the_end_warns():

@@ -20,6 +20,8 @@ SUDDEN_STEP = 0.4
 """New data are first fitted with steps as large as a lockdown's, or a calm past would hide one."""
 SPREAD_GUESS, SPREAD_GUESS_ROWS = 0.05, 0.5
 """The prior of a learnt spread, and how many rows it is worth. It keeps a spread from being 0."""
+PULL_BACK_DAYS = 56.0
+"""The half-life of a plan's drift: the best on the first origins of `experiments/plan_bands.py`."""
 
 # Noise
 

@@ -12,7 +12,7 @@ from ..errors import InputError, brief
 from ..notes import silenced
 from ..study.options import options_for
 from ..study.study import Study
-from .constants import STEP_FREEDOM
+from .constants import PULL_BACK_DAYS, STEP_FREEDOM
 from .free import Unknown
 from .grid import extended_to, usual_step
 from .known_schedules import own_schedules
@@ -73,10 +73,7 @@ def _with_its_past(name: str, rule: AbstractRule, objective: Objective) -> Abstr
 
 
 def learnt_drift(objective: Objective) -> dict[str, Drift]:
-    """For each smooth parameter. Its Gaussian steps have the variance of the fit's Student's t.
-
-    Nothing pulls it back, which scored best in `experiments/plan_bands.py`.
-    """
+    """For each smooth parameter. Its Gaussian steps have the variance of the fit's Student's t."""
     smooth = [one for one in objective.forward.unknowns.piecewise if one.smooth]
     found = {one.name: _drift_of(objective, one) for one in smooth}
     return {name: drift for name, drift in found.items() if drift is not None}
@@ -111,7 +108,8 @@ def _drift_of(objective: Objective, unknown: Unknown) -> Drift | None:
     latest = coordinates[-1]
     with np.errstate(all="ignore"):
         slope = np.abs(unknown.value(latest + 1e-6) / unknown.value(latest) - 1).mean() / 1e-6
-    return Drift(round(min(sd * slope, 1.0), 4), every, shared=round(shared, 3))
+    half_life = PULL_BACK_DAYS / forward.study.timeline._calendar.days
+    return Drift(round(min(sd * slope, 1.0), 4), every, half_life, round(shared, 3))
 
 
 def _mean_correlation(steps: np.ndarray) -> float:
