@@ -6,7 +6,8 @@ Three tiers then read admissions a week late and with 15% noise, and must keep t
 
     python experiments/decision_chain.py [EPIDEMICS [FIRST_SEED]]
 
-The frozen search has no drift, and sees admissions at once and exactly.
+The true drift has no pull-back, so one search leaves out the plan's. The frozen search has no drift,
+and sees admissions at once and exactly.
 """
 
 import sys
