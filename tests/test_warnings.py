@@ -84,7 +84,7 @@ def test_every_task_reviews_its_study_once():
         lambda: hj.simulate(idle, substeps=1),
         lambda: hj.ensemble(idle, 2),
         lambda: hj.sweep(idle, {"parameters.beta": "0.2:0.3:200"}),
-        lambda: hj.optimize(idle, {"parameters.beta": (0.2, 0.3)}, starts=1, steps=2),
+        lambda: hj.optimize(idle, {"parameters.beta": (0.3, 0.4)}, starts=1, steps=2),
         lambda: hj.fit(idle, seen, ["beta"], starts=1),
     ]:
         assert [message[:25] for message in said(task)[1]] == ["policy.when can never act"]
