@@ -22,6 +22,7 @@ PARTS = [
     "optax_fit",
     "regions",
     "control",
+    "plans",
     "scale",
     "topology",
     "network",

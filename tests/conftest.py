@@ -23,7 +23,8 @@ hj.configure(cache=True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-OPTIMISED = {"atlas_page", "cities", "cluster", "optimize", "paper_values", "real_fits", "resume", "topology", "town"}
+OPTIMISED = {"atlas_page", "cities", "cluster", "optimize", "paper_values", "plans", "real_fits", "resume"}
+OPTIMISED |= {"topology", "town"}
 LONG = {"agents", "cities", "cluster", "notebooks", "random_models", "real_fits", "reproduce", "topology"}
 
 

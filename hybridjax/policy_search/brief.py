@@ -65,7 +65,7 @@ class Brief:
         price = f"The mean {mid_sentence(self._cost_name)} is {words.rounded(self.cost)}."
         if not len(self.constraints):
             return f"{action} {price}"
-        kept = words.kept(search, self.constraints)
+        kept = words.kept(search, self.constraints, is_sure=self.feasible)
         if self.feasible:
             return f"{action} This {kept}. {price}"
         aim = "the constraints" if asked is None else f"the {100 * asked:g}% that was asked for"

@@ -66,9 +66,10 @@ def _draw(study: Study, axis: Axes, curves: Curves, at: int) -> dict[str, Handle
     axis.set_ylim(min(np.nanmin(chosen[0]), 0.0), min(axis.get_ylim()[1], 1.6 * top) or None)
     place = "all regions" if panel.region is None else study.regions[panel.region]
     is_named = len(study.regions) > 1 and place not in panel.name
-    title = panel.name if panel.data is None else panel.data.share_name
-    title = title if title in {panel.name, "observed"} or is_named else f"{title} ({panel.name})"
-    title = panel.name if title == "observed" else title
+    title = panel.name
+    if panel.data is not None and panel.data.name != title and panel.data.share_name != "observed":
+        column = panel.data.share_name
+        title = column if is_named or column == title else f"{column} ({title})"
     axis.set_ylabel(literal(f"{title}, {place}" if is_named else title, 36))
     return entries
 

@@ -67,7 +67,7 @@ def today(search: SampledSearch, run: Result) -> Iterator[str]:
         yield f"Today that means {'; '.join(parts)}."
 
 
-def kept(search: SampledSearch, table: pd.DataFrame) -> str:
+def kept(search: SampledSearch, table: pd.DataFrame, is_sure: bool) -> str:
     """The rest of a sentence on how often the constraints hold."""
     texts, rows = search.goal.texts, table.to_dict("records")
     row = min(rows, key=share_of)
@@ -75,7 +75,7 @@ def kept(search: SampledSearch, table: pd.DataFrame) -> str:
     limits = limits if len(texts) <= 2 else f"to all {len(texts)} limits below"
     each = ", each" * (len(rows) > 1 and not search.goal.joint)
     words = f"keeps {limits}{each} in {percent(share_of(row))} of futures"
-    if row.get("fresh_upper", 0) - row.get("fresh_lower", 0) > _WORTH_A_RANGE:
+    if row.get("fresh_upper", 0) - row.get("fresh_lower", 0) > _WORTH_A_RANGE * is_sure:
         words += f" (it could be from {row['fresh_lower']:.0%} to {percent(row['fresh_upper'])})"
     return words + ", if no rate drifts" * (not search.study.drift)
 
