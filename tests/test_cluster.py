@@ -110,6 +110,19 @@ def test_random_streams_do_not_depend_on_the_workers(client):
     assert len(set(here["I"][:, -1, 0])) > 10
 
 
+@pytest.mark.filterwarnings("ignore:.*leans on that end")
+def test_futures_do_not_depend_on_the_workers(client):
+    model, timeline = hj.Model(["X"], [hj.Flow(None, "X", "rate * kept")], infected="X"), hj.Timeline(end=2, every=1)
+    drift = {"rate": hj.Drift(0.5, 1)}
+    study = hj.Study(model, {"X": 0}, {"rate": 1, "kept": 1}, timeline, drift=drift, outcomes={"end": "final(X)"})
+    goal = {"minimize": "1 - kept", "subject_to": "end <= 1", "probability": 0.9, "replicates": 400, "starts": 1}
+    here, there = (hj.optimize(study, {"parameters.kept": (0.05, 1)}, client=one, **goal) for one in (None, client))
+    assert there.best == here.best
+    assert there.best["parameters.kept"] == pytest.approx(1 / (1 + np.exp(0.5 * 1.2816)), rel=0.04)
+    here, there = (hj.sweep(study, {"parameters.kept": [0.5, 1]}, client=one)["end"] for one in (None, client))
+    np.testing.assert_allclose(there, here)
+
+
 def test_topologies(client):
     network = hj.Network(np.ones((3, 3)) - np.eye(3), 0.1)
     study = hj.Study(hj.SIR, {"S": 99, "I": [1, 0, 0]}, {"beta": [1, 2, 3], "gamma": 1}, [0, 5], network=network)
