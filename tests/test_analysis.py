@@ -101,6 +101,7 @@ def test_waves_of_a_sine():
     assert hj.sweep(study, {"parameters.a": [0.5, 7]}, measure=hj.waves)["waves"].tolist() == [0, 4]
 
 
+@pytest.mark.long
 def test_relaxation_makes_waves(command, tmp_path):
     command("analyze", "waves", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())

@@ -41,7 +41,9 @@ def test_three_years_of_distancing_match_scipys_events():
     np.testing.assert_allclose(np.ravel(result.confinement())[: len(switches)], switches["time"])
 
 
-@pytest.mark.parametrize(("mode", "substeps"), [(jax.jacfwd, None), (jax.jacrev, 4)])
+@pytest.mark.parametrize(
+    ("mode", "substeps"), [(jax.jacfwd, None), pytest.param(jax.jacrev, 4, marks=pytest.mark.long)]
+)
 def test_gradients_in_both_thresholds_match_finite_differences(mode, substeps):
     study = hj.load("distancing")
 

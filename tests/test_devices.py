@@ -125,6 +125,7 @@ def test_new_values_trace_nothing():
     assert 0 < work(1, 3) == work(1.5, 5000)
 
 
+@pytest.mark.long
 def test_the_command_line_compiles_once_and_mends_its_cache(decay, tmp_path):
     def entries(*changes):
         env = os.environ | {"HYBRIDJAX_CACHE": str(tmp_path)}

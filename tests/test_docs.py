@@ -9,6 +9,7 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md",
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.long
 def test_the_readmes_example_keeps_its_promise():
     best = run_examples("README.md").best
     assert best.feasible

@@ -131,6 +131,7 @@ def test_a_fit_that_did_not_converge_says_so():
     assert "did not converge" in fit.notes[0]
 
 
+@pytest.mark.long
 def test_nuts_agrees_with_laplace_where_the_posterior_is_gaussian():
     import arviz
 

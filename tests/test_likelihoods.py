@@ -98,6 +98,7 @@ def test_a_scale_that_is_fixed_far_too_small_still_fits():
     assert ((widths(found) > 0) & (widths(found) < 0.2 * BETAS)).all()
 
 
+@pytest.mark.long
 def test_nuts_agrees_with_laplace():
     laplace = fit(with_outliers(), StudentT())
     sampled = fit(with_outliers(), StudentT(), uncertainty="nuts", draws=300)

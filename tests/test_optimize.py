@@ -17,6 +17,7 @@ def grid():
     return hj.sweep(STUDY, {key: np.linspace(*ends, 64) for key, ends in BOX.items()})
 
 
+@pytest.mark.long
 def test_the_optimum_matches_a_fine_grid_and_is_a_real_trade_off(command, grid, tmp_path):
     command("optimize", "scenario-1", "--vary", f"{T1}=0.005:0.06", "--vary", f"{T2}=0.01:0.08", "--out", tmp_path)
     found = json.loads((tmp_path / "summary.json").read_text())

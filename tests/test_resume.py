@@ -36,6 +36,7 @@ def solved(monkeypatch):
     return sizes
 
 
+@pytest.mark.long
 def test_a_killed_command_resumes_and_a_changed_one_is_refused(cli, decay, tmp_path, solved):
     out, count = tmp_path / "out", 400_000
     command = ["sweep", decay, "--vary", f"parameters.gamma=0:2:{count}", "--out", out]
