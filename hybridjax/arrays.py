@@ -36,6 +36,15 @@ def added(terms: Iterable[Numbers]) -> Numbers:
     return reduce(operator.add, terms)
 
 
+def computed_once(value: Numbers) -> Numbers:
+    """The same numbers, for a small array that a large one is made from.
+
+    XLA would compute it again for each entry of the large one, unless it ends in a dear operation
+    such as this division by 1. Before JAX 0.12 the CPU compiler ignores `optimization_barrier`.
+    """
+    return value / (1 + 0 * jax.lax.stop_gradient(value))
+
+
 def tiny() -> float:
     """A positive number too small to matter, whose inverse square is still finite."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25

@@ -43,15 +43,18 @@ class Mixing(NamedTuple):
             shares = self.by_group(shares * people) / self.by_group(people)
         if not self.layers:
             return jnp.broadcast_to(shares, people.shape)
+        layers = _summed(self.layers)
         terms = []
-        for (_, weight), met in zip(self.layers, self._met(shares), strict=True):
+        for (_, weight), met in zip(layers, self._met(layers, shares), strict=True):
             met = self._by_stratum(met)
             terms.append(met if weight is None else weight * met)
         return added(terms)
 
-    def _met(self, shares: Float[Array, "group region"]) -> list[Float[Array, "group region"]]:
+    def _met(
+        self, layers: Sequence[Layer], shares: Float[Array, "group region"]
+    ) -> list[Float[Array, "group region"]]:
         """Each layer's matrix times the shares."""
-        matrices = [layer.matrix for layer in self.layers]
+        matrices = [layer.matrix for layer in layers]
         groups = len(shares)
         if groups <= _UNROLLED_GROUPS:
             rows = list(enumerate(shares))
@@ -73,6 +76,16 @@ class Mixing(NamedTuple):
             return values
         grid = jnp.broadcast_to(values[:, None], (*self.sizes, values.shape[-1]))
         return grid.reshape(before * groups * after, -1)
+
+
+def _summed(layers: Sequence[Layer]) -> list[Layer]:
+    """Those whose weight is the same in every place become one, which takes one product."""
+    apart = [layer for layer in layers if np.ndim(layer.weight)]
+    alike = [layer for layer in layers if not np.ndim(layer.weight)]
+    if len(alike) < 2:
+        return list(layers)
+    matrices = (matrix if weight is None else weight * matrix for matrix, weight in alike)
+    return [Layer(added(matrices), None), *apart]
 
 
 def seems_transposed(matrix: np.ndarray, people: np.ndarray) -> bool:

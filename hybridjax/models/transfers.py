@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Numbers
-from ..arrays import added, distinct_names, tiny
+from ..arrays import added, computed_once, distinct_names, tiny
 from ..errors import InputError, brief, one_of, unknown
 from ..labels.places import NamedAxes
 from .model import Model, Rate, as_rate, listed
@@ -157,7 +157,7 @@ class Route(NamedTuple):
         axis = self.tier_axis
         if axis is None:
             served, _ = eased(fastest * waiting, rate)
-            return fastest * served
+            return computed_once(fastest * served) if self.shared else fastest * served
 
         def group(values: Grid, at: int) -> Grid:
             return jax.lax.slice_in_dim(values, at, at + 1, axis=axis)
@@ -166,9 +166,9 @@ class Route(NamedTuple):
         terms = []
         for tier in self.tiers:
             in_tier = added(group(waiting, at) for at in tier)
-            served, left = eased(fastest * in_tier, left)
+            served, left = map(computed_once, eased(fastest * in_tier, left))
             terms.append(jnp.where(self._is_among(axis, tier), fastest * served, 0.0))
-        return added(terms)
+        return computed_once(added(terms))
 
     def _is_among(self, axis: int, groups: Sequence[int]) -> Array:
         """For each group along the axis."""

@@ -66,24 +66,16 @@ def measure_batch(
 def batch_runner(
     study: Study, vary: Vary, values: Float[Array, "key batch"], pooled: bool, watches: bool
 ) -> Runner:
-    size = values.shape[-1]
-
     def split(column: Column) -> Halves:
-        problem = problem_of(vary(study, column))
-        # Whatever depends on the column is a tracer of the column's own kind.
-        return eqx.partition(problem, lambda leaf: type(leaf) is type(column))
+        def is_varied(leaf: PyTree) -> bool:
+            """Whatever depends on the column is a tracer of the column's own kind."""
+            return type(leaf) is type(column)
 
-    def apply(method: Callable[..., PyTree], problems: Halves, *arrays: PyTree) -> PyTree:
-        varying, shared = problems
-
-        def in_one(varying: Problem, *arrays: PyTree) -> PyTree:
-            return method(eqx.combine(varying, shared), *arrays)
-
-        return map_last(in_one, size, varying, *arrays)
+        return eqx.partition(problem_of(vary(study, column)).keeping_apart(is_varied), is_varied)
 
     problems = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     example = problem_of(vary(study, values[:, 0]))
-    batch = Batch(apply, example, _varied_parameters(problems), (size,), watches)
+    batch = Batch(example, _varied_parameters(problems), values.shape[-1:], watches)
     return Runner(problems, batch, pooled)
 
 
@@ -91,5 +83,5 @@ def _varied_parameters(problems: Halves) -> list[str] | None:
     varying, _ = problems
     if jax.tree.leaves(varying.field):
         return None
-    values = varying.parameters | varying.inputs
+    values = varying.given | varying.inputs
     return [name for name, value in values.items() if jax.tree.leaves(value)]

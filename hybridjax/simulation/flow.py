@@ -15,7 +15,6 @@ from ..aliases import Changes
 from .control import crossing_rules
 from .lines import Line, knots_passed, rounding
 from .pieces import first_change, in_pieces
-from .problem import Problem
 from .readings import heights
 from .runner import Hybrid, Runner
 from .smoothness import signals
@@ -48,7 +47,7 @@ class Flow:
             return self._along_lines({}, t0, t1, run)
 
         def between_knots(start: Array, end: Array, run: Hybrid) -> Hybrid:
-            lines = self.runner.each_at(Problem.lines, jax.lax.stop_gradient(start))
+            lines = self.runner.lines(jax.lax.stop_gradient(start))
             return self._along_lines(lines, start, end, run)
 
         most = len(self.knots) + 1

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -47,10 +47,14 @@ class Problem(eqx.Module):
     field: ModelOrField
     """A `NetworkField`, or the user's own vector field."""
     initial: State
-    parameters: dict[str, PyTree]
+    given: dict[str, PyTree]
+    """The starting parameters, with only the axes along which they differ. A step that reads one
+    number runs faster than one that reads a copy of it for each place."""
     inputs: dict[str, Series]
     policy: Policy
     seed: Array
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    """Those in which a model's rates and rules see its parameters and inputs."""
     outcomes: Outcomes = eqx.field(static=True)
     bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     places: Places = eqx.field(static=True)
@@ -67,7 +71,7 @@ class Problem(eqx.Module):
     def __init__(self, study: Study) -> None:
         initial, parameters = study.initial, study._starting_parameters()
         self.field = study.model
-        self.flows = self.counted = self.windows = ()
+        self.flows = self.counted = self.windows = self.shapes = ()
         if study._has_compartments:
             flowing = not any(rule._carries_travel for rule in study.policy.rules)
             calendar, travel = study.timeline._calendar, study._travel
@@ -78,9 +82,9 @@ class Problem(eqx.Module):
             shapes = study._parameter_shapes()
             initial = {name: jnp.broadcast_to(initial[name], study.shape) for name in initial}
             initial = in_first_stages(study.model, initial)
-            parameters = {name: jnp.broadcast_to(parameters[name], shapes[name]) for name in shapes}
+            self.shapes = (*shapes.items(), *((name, study.shape) for name in study.inputs))
         self.initial = _as_floats(initial)
-        self.parameters = _as_floats(parameters)
+        self.given = _as_floats(parameters)
         self.inputs = {name: Series(given, study.timeline) for name, given in study.inputs.items()}
         self.policy = study._rules
         self.reports, self.today = tuple(study.reports), study.timeline.today
@@ -103,22 +107,50 @@ class Problem(eqx.Module):
         vars(new).update(initial=self.initial | totals, counted=tuple(counted), windows=windows)
         return new
 
+    def keeping_apart(self, is_varied: Callable[[PyTree], bool]) -> "Problem":
+        """With each varied weight of a layer given by place, so that the layer is not summed.
+
+        The runs of a batch then still share their contact matrices, and take one product together.
+        """
+        strata = self.field.strata if isinstance(self.field, NetworkField) else None
+        layers = () if strata is None else strata.layers
+        weights = [scale_of(name) if name in self.inputs else name for name in layers]
+        apart = {name: self.given[name] for name in weights if is_varied(self.given[name])}
+        new = copy.copy(self)
+        vars(new).update(given=self.given | self._in_their_shapes(apart))
+        return new
+
     def lines(self, t: Array) -> dict[str, Line]:
         return {name: series.line(t) for name, series in self.inputs.items()}
 
+    @property
+    def parameters(self) -> dict[str, PyTree]:
+        """At the start."""
+        return self._in_their_shapes(self.given)
+
     def values(self, t: Numbers, changed: Changes) -> dict[str, Numbers]:
         """The parameters in force, and the inputs."""
-        values = self.parameters | changed
+        return self._in_their_shapes(self._compact_values(t, changed))
+
+    def _compact_values(self, t: Numbers, changed: Changes) -> dict[str, Numbers]:
+        values = self.given | changed
         for name, series in self.inputs.items():
             line = values[name] if name in changed else series.line(jnp.asarray(t, float))
             values[name] = line.at(t) * values[scale_of(name)]
         return values
 
+    def _in_their_shapes(self, values: dict[str, Numbers]) -> dict[str, Numbers]:
+        shapes = [(name, shape) for name, shape in self.shapes if name in values]
+        return values | {name: jnp.broadcast_to(values[name], shape) for name, shape in shapes}
+
     def slope(self, t: Array, x: State, changed: Changes) -> State:
-        values = self.values(t, changed)
-        slope = self.field(t, x, Parameters(values))
-        if self.counted:
-            people = self.field.view(t, x, values)
+        compact = self._compact_values(t, changed)
+        values = self._in_their_shapes(compact)
+        if not isinstance(self.field, NetworkField):
+            slope = self.field(t, x, Parameters(values))
+        else:
+            people = self.field.view(t, x, compact)
+            slope = self.field.change(people, values)
             for flow in self.counted:
                 slope[counter(flow)] = self.field.rate_of(flow, people, values)
         for term in self.outcomes.of_kind("integral"):
@@ -171,8 +203,7 @@ class Problem(eqx.Module):
         infected = sum(x[name] for name in model.infected)
         # This runs at every step of a sweep. XLA's `minimum`, or two reductions, would be slower.
         below_zero = sum(jnp.abs(x[name]) - x[name] for name in sorted(model.compartments)) / 2
-        both = jnp.stack([infected, below_zero])
-        return both.sum(axis=tuple(range(1, both.ndim)))
+        return jnp.stack([infected.sum(), below_zero.sum()])
 
 
 def _as_floats(tree: PyTree) -> PyTree:

@@ -4,11 +4,13 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Changes, PyTree, State
+from ..compiling.batching import Shared, map_last
 from .control import Control
 from .journal import Journal, as_row
 from .pieces import inside
@@ -18,13 +20,7 @@ from .smoothness import described
 from .steppers import Dynamics, FieldArguments, Progress
 
 Problems = PyTree
-"""One `Problem`, or a batch of them in the form that its `Apply` takes."""
-Apply = Callable[..., PyTree]
-"""`apply(method, problems, *arrays)` calls `method(problem, *arrays)` for each of the problems."""
-
-
-def _apply_once(method: Callable[..., PyTree], problem: Problem, *arrays: PyTree) -> PyTree:
-    return method(problem, *arrays)
+"""One `Problem`; or for a batch, its leaves that vary and then the rest."""
 
 
 class Batch(NamedTuple):
@@ -37,7 +33,6 @@ class Batch(NamedTuple):
         watches: Whether the extremes are wanted. XLA would compute them even if nothing read them.
     """
 
-    apply: Apply
     example: Problem
     varied: Collection[str] | None
     shape: tuple[int, ...] = ()
@@ -83,7 +78,7 @@ class Runner:
 
     def __init__(self, problems: Problems, batch: Batch | None, pooled: bool) -> None:
         self.problems = problems
-        self.batch = batch or Batch(_apply_once, problems, ())
+        self.batch = batch or Batch(problems, ())
         self.example = example = self.batch.example
         self.pooled = pooled
         self.forcing = described(example)
@@ -93,7 +88,20 @@ class Runner:
             self.lookback = Lookback(example.windows, example.places.shape, self.batch.shape)
 
     def each(self, method: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
-        return self.batch.apply(method, self.problems, *arrays)
+        """`method(problem, *arrays)` for each of the problems."""
+        return self._apply(method, self.problems, *arrays)
+
+    def _apply(self, method: Callable[..., PyTree], problems: Problems, *arrays: PyTree) -> PyTree:
+        if not self.batch.shape:
+            return method(problems, *arrays)
+        varying, shared = problems
+
+        def in_one(varying: Problem, *arrays: PyTree) -> PyTree:
+            return method(eqx.combine(varying, shared), *arrays)
+
+        # A wave that is compared with a level must be the very one that the pieces were cut by.
+        own_waves = not self.forcing.has_pulses
+        return map_last(in_one, self.batch.shape[0], varying, *arrays, own_waves=own_waves)
 
     def each_at(self, method: Callable[..., PyTree], t: Array, *arrays: PyTree) -> PyTree:
         """A time that all share is left unmapped, so that what depends on it is computed once."""
@@ -104,6 +112,14 @@ class Runner:
     def for_each(self, value: Array) -> Array:
         """One number, as one for each run."""
         return jnp.broadcast_to(value, self.batch.shape)
+
+    def lines(self, t: Array) -> Changes:
+        """The inputs from `t` on, as arguments for `each`."""
+        own, varied = self.each_at(Problem.lines, t), self.batch.varied
+        if not self.batch.shape or varied is None:
+            return own
+        shared = self.example.lines(t).items()
+        return own | {name: Shared(line) for name, line in shared if name not in varied}
 
     def past(self, run: Hybrid, t: Array, side: int = 1) -> Past:
         if self.lookback is None or run.recent is None:
@@ -130,12 +146,12 @@ class Runner:
         if piece is not None:
             t = inside(t, *piece)
         if jnp.ndim(t):
-            return self.batch.apply(Problem.slope, problems, t, x, changed)
+            return self._apply(Problem.slope, problems, t, x, changed)
 
         def slope_now(problem: Problem, x: State, changed: Changes) -> State:
             return problem.slope(t, x, changed)
 
-        return self.batch.apply(slope_now, problems, x, changed)
+        return self._apply(slope_now, problems, x, changed)
 
     def _extremes(self, x: State) -> Array:
         return self.each(Problem.extremes, x) if self.batch.watches else jnp.zeros(())

@@ -74,6 +74,8 @@ class Stepwise:
         piece: tuple[Array, Array] | None,
     ) -> Hybrid:
         way = _Way(t0, t1, lines, piece)
+        if not self.stepper._adapts and run.switches is None and run.recent is None:
+            return self._in_equal_steps(way, run)
         t = t0 if run.switches is None else self.runner.for_each(t0)
         # Under adaptive steps or a rule that chatters, a run that has failed takes no more steps.
         has_failed = jnp.broadcast_to(run.progress.status != Status.OK, t.shape)
@@ -94,6 +96,22 @@ class Stepwise:
         status = jnp.where(last.is_done, progress.status, cause)
         x = jax.tree.map(lambda leaf: jnp.where(status == Status.OK, leaf, jnp.nan), last.run.x)
         return last.run._replace(x=x, progress=progress._replace(status=status))
+
+    def _in_equal_steps(self, way: _Way, run: Hybrid) -> Hybrid:
+        """Only peaks are watched, so no step is cut short or taken again."""
+        count, length = self.stepper._most_steps, self._step(way, run)
+        arguments, no_shift = self._arguments(way, run.control), jnp.zeros(())
+
+        def step(number: Array, run: Hybrid) -> Hybrid:
+            t = way.start + jnp.asarray(number, length.dtype) * length
+            end = jnp.where(number == count - 1, way.end, t + length)
+            x, _, progress = self.stepper._attempt(
+                self.runner.dynamics, t, end, run.x, arguments, run.progress, number
+            )
+            here, there = self._look(way, t, run.x, run, 1), self._look(way, end, x, run, -1)
+            return _with_peaks(run._replace(x=x, progress=progress), here, there, no_shift, end > t)
+
+        return jax.lax.fori_loop(0, count, step, run)
 
     def _most_attempts(self, run: Hybrid) -> int:
         """A reversible loop is the slower the higher this is. Any other may as well have no end."""
