@@ -70,10 +70,10 @@ from .scenarios.compare import Comparison as Comparison
 from .scenarios.compare import compare as compare
 from .scenarios.sobol import SobolIndices as SobolIndices
 from .scenarios.sobol import sobol as sobol
-from .simulation.result import Result as Result
+from .simulation.results.result import Result as Result
 from .simulation.simulate import simulate as simulate
-from .simulation.stochastic import BinomialLeap as BinomialLeap
-from .simulation.stochastic import Gillespie as Gillespie
+from .simulation.solvers.stochastic import BinomialLeap as BinomialLeap
+from .simulation.solvers.stochastic import Gillespie as Gillespie
 from .study.inputs import Input as Input
 from .study.study import Study as Study
 from .study.timeline import Timeline as Timeline

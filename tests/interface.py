@@ -9,7 +9,7 @@ import numpy as np
 
 import hybridjax as hj
 from hybridjax.cli.parser import build_parser
-from hybridjax.simulation import solvers
+from hybridjax.simulation.solvers import options as solvers
 from hybridjax.study_files.document import bundled
 from hybridjax.sweeps.design import checked_design
 

@@ -8,7 +8,7 @@ import pytest
 
 import hybridjax as hj
 from hybridjax.notes import silenced
-from hybridjax.simulation.jumps import forcing_of
+from hybridjax.simulation.discontinuities.jumps import forcing_of
 
 pytestmark = pytest.mark.filterwarnings("error:A rate passes the time")
 

@@ -9,4 +9,4 @@ def test_imports_form_no_circle():
     graph = grimp.build_graph("hybridjax", cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # its error names a circle
-    assert order.index("hybridjax.simulation.loop") < order.index("hybridjax.simulation.simulate")
+    assert order.index("hybridjax.simulation.loop.scan") < order.index("hybridjax.simulation.simulate")

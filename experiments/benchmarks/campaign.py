@@ -17,9 +17,9 @@ ENTRIES = {
     "hybridjax.sweep": ours,
     "hybridjax.sweep, float32": partial(ours, "float32"),
     "SciPy, RK45 at 1e-3 on all cores, from 16 runs": peer("with_scipy", "each", "campaign.deaths", ROWS[::32], 1e-3),
-    # RK4 with no check. Four steps a week are the fewest that get every row right; hybridjax ends with eight.
+    # RK4 with no check. Four steps a week are the fewest that get every row right.
+    "JAX by hand, 4 steps a week": peer("campaign_jax", "sweep", ROWS),
     "Numba prange, vectorised by hand, 4 steps a week": peer("campaign_numba", "sweep", ROWS, 4),
-    "Numba prange, vectorised by hand, 8 steps a week": peer("campaign_numba", "sweep", ROWS, 8),
 }
 
 

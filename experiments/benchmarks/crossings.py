@@ -17,6 +17,7 @@ ENTRIES = {
         "with_scipy", "each", "distancing.outcomes", ROWS[::32], 1e-5
     ),
     # RK4 with no check. Steps of a day are the longest that get every row right.
+    "JAX by hand, steps of 1 day": peer("distancing_jax", "sweep", ROWS),
     "Numba prange, steps of 1 day": peer("distancing_numba", "sweep", ROWS, 1.0),
     "Numba prange, steps of 2 days": peer("distancing_numba", "sweep", ROWS, 2.0),
 }

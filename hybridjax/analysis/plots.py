@@ -13,7 +13,7 @@ from ..aliases import Numbers
 from ..models.stages import owners, stages_of
 from ..models.variants import at_time
 from ..report.style import BLUE, INK, ORANGE, SKY, legend, literal, tiles
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import simulate
 from ..study.study import Study
 from .equilibria import Equilibrium

@@ -23,7 +23,7 @@ from ..models.variants import without_imports
 from ..models.views import Compartments, Parameters
 from ..notes import warn
 from ..simulation.problem import Problem
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..study.study import Study
 
 Matrix = Float[Array, "carrier carrier"]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import tiny
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 
 
 def synchrony(result: Result) -> dict[str, Array]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 
 
 class _SoFar(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..errors import ComputationError
 from ..parallel.workers import Workers
 from ..progress import progress_bar
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.status import Status
 from ..study.study import Study
 from ..sweeps.accuracy import Accuracy

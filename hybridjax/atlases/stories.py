@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..decisions.threshold import AbstractThresholdRule
 from ..decisions.tiers import Tiers
 from ..parallel.workers import Workers
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..study.study import Study
 from ..sweeps.accuracy import Accuracy
 from ..sweeps.ladder import Solve

@@ -9,7 +9,7 @@ from ..aliases import NumbersLike, Options
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import reporting_memory
 from ..notes import silenced, warn
-from ..simulation.diagnosis import is_negative, negative_compartment
+from ..simulation.results.diagnosis import is_negative, negative_compartment
 from ..simulation.simulate import check_study, rerun_of, simulate
 from ..study.options import options_for
 from ..study.study import Study

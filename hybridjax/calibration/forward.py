@@ -21,11 +21,11 @@ from ..aliases import Numbers, Options, State
 from ..compiling.packing import Packing, pack
 from ..decisions.schedule import Schedule
 from ..parallel.threads import in_threads
-from ..simulation.result import Result
-from ..simulation.rk4 import RK4
+from ..simulation.results.result import Result
 from ..simulation.simulate import bare, solve
-from ..simulation.solvers import make_stepper
-from ..simulation.steppers import AbstractStepper, Fixed
+from ..simulation.solvers.options import make_stepper
+from ..simulation.solvers.rk4 import RK4
+from ..simulation.solvers.stepper import AbstractStepper, Fixed
 from ..study.options import options_for
 from ..study.study import Study
 from .data.observations import Series, last_time

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..decisions.schedule import FITTED
 from ..notes import warn
-from ..simulation.jumps import STATE_JUMP, forcing_of, warn_of_jumps
-from ..simulation.jumps_met import meets_state_jump
+from ..simulation.discontinuities.jumps import STATE_JUMP, forcing_of, warn_of_jumps
+from ..simulation.discontinuities.jumps_met import meets_state_jump
 from ..simulation.simulate import rerun_of
 from ..study.keys import parameter_of
 from ..study.review import review, why_idle

@@ -11,7 +11,7 @@ from ..analysis.equilibria import Equilibrium
 from ..analysis.sairp_plots import plot_sairp
 from ..analysis.waves import waves
 from ..report import page
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from .job import Job, Outcome, finish
 from .simulate import finished_run
 

@@ -12,9 +12,9 @@ from ..errors import ComputationError, InputError
 from ..output.folder import Content
 from ..report import page
 from ..report.words import measure_words
-from ..simulation.periods import Period, periods_on
-from ..simulation.plots import plot_compartments, plot_incidence
-from ..simulation.result import INDICATORS, MEASURES, Result
+from ..simulation.results.periods import Period, periods_on
+from ..simulation.results.plots import plot_compartments, plot_incidence
+from ..simulation.results.result import INDICATORS, MEASURES, Result
 from ..simulation.simulate import counting_all, simulate
 from ..simulation.status import ADVICE
 from ..study.options import options_for

@@ -13,11 +13,11 @@ from ..config import check_memory, warn_if_float32
 from ..errors import InputError, one_of
 from ..notes import warn
 from ..parallel.workers import working
-from ..simulation.result import INDICATORS, MEASURES
+from ..simulation.results.result import INDICATORS, MEASURES
 from ..simulation.simulate import bare, check_study, simulate
-from ..simulation.solvers import make_stepper
+from ..simulation.solvers.options import make_stepper
+from ..simulation.solvers.stepper import AbstractStepper
 from ..simulation.status import ADVICE, NAMES, Status
-from ..simulation.steppers import AbstractStepper
 from ..study.draws import Draws, DrawsLike, checked_draws
 from ..study.options import options_for
 from ..study.review import review
@@ -67,7 +67,7 @@ class Ensemble:
         """The trajectory's table for each `quantile`, taken separately at each time and region."""
         import pandas as pd
 
-        from ..simulation.tables import place_table
+        from ..simulation.results.tables import place_table
 
         levels = numbers("levels", levels, 0, 1).ravel()
         is_ok = self.status == "ok"

@@ -14,13 +14,13 @@ from ..aliases import Numbers, PyTree
 from ..compiling.packing import Packing, pack
 from ..parallel.workers import Workers
 from ..simulation.batch import Resumed, batch_runner, measure_batch
-from ..simulation.control import problem_of
-from ..simulation.loop import run_loop, run_until
-from ..simulation.result import Result
-from ..simulation.runner import Runner
+from ..simulation.loop.rules import problem_of
+from ..simulation.loop.runner import Runner
+from ..simulation.loop.scan import run_loop, run_until
+from ..simulation.loop.stops import Cut, Stops, plan_stops, rule_groups
+from ..simulation.results.result import Result
 from ..simulation.simulate import Recount, bare, records_after, result_of
-from ..simulation.steppers import AbstractStepper, Fixed
-from ..simulation.stops import Cut, Stops, plan_stops, rule_groups
+from ..simulation.solvers.stepper import AbstractStepper, Fixed
 from ..study.draws import Draws
 from ..study.study import Study
 

@@ -14,7 +14,7 @@ from ..aliases import Numbers
 from ..parallel.workers import Workers
 from ..progress import progress_bar
 from ..simulation.simulate import solve
-from ..simulation.steppers import AbstractStepper
+from ..simulation.solvers.stepper import AbstractStepper
 from ..study.draws import Draws
 from ..study.study import Study
 

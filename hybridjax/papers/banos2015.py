@@ -7,9 +7,9 @@ import numpy as np
 
 from ..ensembles.ensemble import ensemble
 from ..models.classic import SIR
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import simulate
-from ..simulation.stochastic import Gillespie
+from ..simulation.solvers.stochastic import Gillespie
 from ..study.study import Study
 from ..study_files.load import load
 from . import plots

@@ -12,7 +12,7 @@ from ..analysis.waves import waves
 from ..decisions.when import When
 from ..models.sairp import SAIRP
 from ..report.words import counted
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import simulate
 from ..study.study import Study
 from ..study_files.load import load

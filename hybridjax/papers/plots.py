@@ -19,7 +19,7 @@ from ..report.style import (
     tiles,
     time_axis,
 )
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..study.calendar import Calendar
 
 Measures = Mapping[str, Mapping[str, np.ndarray]]

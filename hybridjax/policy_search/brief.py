@@ -14,7 +14,7 @@ from ..errors import listing
 from ..notes import silenced
 from ..report import page
 from ..report.words import key_words, measure_words, mid_sentence
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..study.study import Study
 from . import brief_words as words
 from . import evidence

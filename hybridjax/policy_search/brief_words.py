@@ -11,7 +11,7 @@ from ..decisions.when import When
 from ..errors import listing
 from ..report import page
 from ..report.words import counted, key_words, measure_words, mid_sentence
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import has_stochastic_solver
 from ..study.goals import as_number, constraints
 from ..study.study import Study

@@ -19,7 +19,7 @@ from ..decisions.tiers import Tiers
 from ..decisions.when import When
 from ..ensembles.futures import Futures
 from ..models.expressions import Expression
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..study.draws import Draws, overlapping
 from ..study.goals import as_number, constraints
 from ..study.past import changes_the_past

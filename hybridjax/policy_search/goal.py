@@ -14,8 +14,8 @@ from ..aliases import Numbers, NumbersLike, Options
 from ..arrays import flag, number, positive, tiny
 from ..compiling.fingerprint import Tracked
 from ..errors import InputError
-from ..simulation.outcomes import outcome_values
-from ..simulation.result import Result
+from ..simulation.results.outcomes import outcome_values
+from ..simulation.results.result import Result
 from ..simulation.simulate import has_chance
 from ..study.goals import constraints, outcome_name, with_texts
 from ..study.outcomes import Term

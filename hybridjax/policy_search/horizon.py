@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..aliases import Numbers
 from ..notes import warn
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 
 _MOST_LEANING = 0.05
 """Of the futures. Under a drift, a few are about to break a cap on any day."""

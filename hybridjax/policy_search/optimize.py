@@ -17,7 +17,7 @@ from ..errors import ComputationError, InputError, listing, reporting_memory
 from ..notes import noted, silenced, warn
 from ..parallel.workers import Workers, working
 from ..report import page
-from ..simulation.diagnosis import diagnose
+from ..simulation.results.diagnosis import diagnose
 from ..simulation.simulate import check_study, rerun_of
 from ..study.draws import DrawsLike
 from ..study.options import options_for

@@ -23,13 +23,13 @@ from ..errors import ComputationError
 from ..notes import warn
 from ..parallel.workers import Workers
 from ..progress import progress_bar
+from ..simulation.discontinuities.jumps import forcing_of
 from ..simulation.futures import checked_count, numbered
-from ..simulation.jumps import forcing_of
-from ..simulation.result import Result
-from ..simulation.rk4 import RK4
+from ..simulation.results.result import Result
 from ..simulation.simulate import has_chance, has_stochastic_solver
-from ..simulation.solvers import make_stepper, step_limit
-from ..simulation.steppers import AbstractStepper, Fixed
+from ..simulation.solvers.options import make_stepper, step_limit
+from ..simulation.solvers.rk4 import RK4
+from ..simulation.solvers.stepper import AbstractStepper, Fixed
 from ..study.draws import Draws
 from ..study.options import options_for
 from ..study.past import reaching_back

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..decisions.switches import AbstractSwitch, Hard
 from ..simulation.batch import measure_batch
 from ..simulation.simulate import solve
-from ..simulation.steppers import AbstractStepper, Fixed
+from ..simulation.solvers.stepper import AbstractStepper, Fixed
 from ..study.draws import Draws
 from ..study.study import Study
 from .box import Box, Points

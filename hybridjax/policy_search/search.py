@@ -16,10 +16,10 @@ from ..errors import ComputationError, InputError
 from ..labels.places import order_of
 from ..notes import warn
 from ..parallel.workers import Workers
-from ..simulation.jumps import forcing_of, warn_of_jumps
+from ..simulation.discontinuities.jumps import forcing_of, warn_of_jumps
+from ..simulation.error_control import search_stepper
 from ..simulation.simulate import bare, has_chance
-from ..simulation.steppers import Fixed
-from ..simulation.steps import search_stepper
+from ..simulation.solvers.stepper import Fixed
 from ..study.draws import Draws, checked_draws
 from ..study.past import warn_of_changed_past, warn_of_frozen
 from ..study.review import review, why_idle

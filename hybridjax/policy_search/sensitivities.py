@@ -16,8 +16,9 @@ from ..decisions.switches import Sigmoid
 from ..errors import InputError, reporting_memory
 from ..notes import warn
 from ..optimisers.derivatives import value_and_jacobian
-from ..simulation.jumps_met import wrong_derivatives
-from ..simulation.result import MEASURES
+from ..simulation.discontinuities.jumps_met import wrong_derivatives
+from ..simulation.error_control import search_stepper
+from ..simulation.results.result import MEASURES
 from ..simulation.simulate import (
     bare,
     check_study,
@@ -26,8 +27,7 @@ from ..simulation.simulate import (
     rerun_of,
     solve,
 )
-from ..simulation.steppers import AbstractStepper
-from ..simulation.steps import search_stepper
+from ..simulation.solvers.stepper import AbstractStepper
 from ..study.keys import expanded, shapes_the_run, unambiguous
 from ..study.review import review
 from ..study.study import Study

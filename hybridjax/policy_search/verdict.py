@@ -11,7 +11,7 @@ import pandas as pd
 from ..decisions.switches import AbstractSwitch
 from ..notes import silenced
 from ..simulation.simulate import bare, simulate
-from ..simulation.solvers import make_stepper, step_limit
+from ..simulation.solvers.options import make_stepper, step_limit
 from ..study.draws import Draws
 from ..study.options import options_for
 from ..study.study import Study

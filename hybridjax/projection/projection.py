@@ -17,7 +17,7 @@ from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..models.hospital import HOSPITAL
 from ..notes import silenced
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import check_study, simulate
 from ..study.options import options_for
 from ..study.study import Study

@@ -13,7 +13,7 @@ from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError, brief
 from ..notes import warn
 from ..simulation.futures import USUAL_FUTURES
-from ..simulation.result import MEASURES
+from ..simulation.results.result import MEASURES
 from ..simulation.simulate import check_study
 from ..study.draws import Draws, DrawsLike, checked_draws, overlapping
 from ..study.options import options_for

@@ -12,7 +12,7 @@ from ..aliases import NumbersLike, Options
 from ..arrays import interval, number, whole
 from ..errors import ComputationError, InputError
 from ..notes import warn
-from ..simulation.result import MEASURES
+from ..simulation.results.result import MEASURES
 from ..simulation.simulate import check_study
 from ..study.keys import expanded
 from ..study.options import options_for

@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from ..aliases import PyTree
 from ..compiling.batching import map_last
 from ..study.study import Study
-from .control import problem_of
-from .loop import Trace, run_loop
+from .loop.rules import problem_of
+from .loop.runner import Batch, Hybrid, Runner
+from .loop.scan import Trace, run_loop
+from .loop.stops import Cut, plan_stops, rule_groups
 from .problem import Problem
-from .result import Result
-from .runner import Batch, Hybrid, Runner
+from .results.result import Result
 from .simulate import Recount, records_after, result_of
-from .steppers import Fixed
-from .stops import Cut, plan_stops, rule_groups
+from .solvers.stepper import Fixed
 
 Column = Float[Array, " key"]
 Halves = tuple[Problem, Problem]

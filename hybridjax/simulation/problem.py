@@ -23,7 +23,7 @@ from ..study.description import ModelOrField
 from ..study.inputs import scale_of
 from ..study.outcomes import Outcomes, Term
 from ..study.study import Study
-from .lines import Line, Series
+from .inputs import Line, Series
 
 
 class Window(NamedTuple):

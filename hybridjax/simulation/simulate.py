@@ -20,16 +20,16 @@ from ..notes import warn
 from ..study.options import TaskOptions, options_for
 from ..study.review import review
 from ..study.study import Study
-from .control import problem_of
-from .diagnosis import Rerun, diagnose
-from .loop import Trace, run_loop
-from .refusals import guarded
-from .result import Result
-from .runner import Runner
-from .solvers import make_stepper, step_limit
+from .discontinuities.refusals import guarded
+from .loop.rules import problem_of
+from .loop.runner import Runner
+from .loop.scan import Trace, run_loop
+from .loop.stops import Stops, plan_stops, rule_groups
+from .results.diagnosis import Rerun, diagnose
+from .results.result import Result
+from .solvers.options import make_stepper, step_limit
+from .solvers.stepper import AbstractStepper
 from .status import Status
-from .steppers import AbstractStepper
-from .stops import Stops, plan_stops, rule_groups
 
 
 @reporting_memory()

@@ -11,9 +11,9 @@ from ..analysis.waves import waves
 from ..arrays import has_dates
 from ..errors import InputError, one_of
 from ..readers.scenarios import read_scenarios
-from ..simulation.result import Result
-from ..simulation.rk4 import RK4
-from ..simulation.stochastic import BinomialLeap, Gillespie
+from ..simulation.results.result import Result
+from ..simulation.solvers.rk4 import RK4
+from ..simulation.solvers.stochastic import BinomialLeap, Gillespie
 from .document import is_file_table
 from .fit_table import read_fit
 from .schema import (

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..simulation.forcing import Forcing
-from ..simulation.jumps import windows_of
+from ..simulation.discontinuities.forcing import Forcing
+from ..simulation.discontinuities.jumps import windows_of
 from ..study.study import Study
 from .kernels import Measures
 

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from ..aliases import Numbers, PyTree
 from ..simulation.simulate import solve
+from ..simulation.solvers.stepper import AbstractStepper
 from ..simulation.status import Status
-from ..simulation.steppers import AbstractStepper
 from .kernels import Kernels, Measures
 from .measured import Measured
 from .refinement import Refiner, Scenarios

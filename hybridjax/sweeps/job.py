@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import has_chance, has_stochastic_solver
 from ..study.draws import Draws
 from ..study.keys import shapes_the_run

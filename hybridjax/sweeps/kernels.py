@@ -17,11 +17,11 @@ from ..compiling.fingerprint import captured
 from ..compiling.packing import Packing
 from ..errors import InputError, brief
 from ..simulation.batch import measure_batch
-from ..simulation.result import Result
-from ..simulation.rk4 import RK4
+from ..simulation.results.result import Result
 from ..simulation.simulate import solve
-from ..simulation.solvers import make_stepper, step_limit
-from ..simulation.steppers import Fixed
+from ..simulation.solvers.options import make_stepper, step_limit
+from ..simulation.solvers.rk4 import RK4
+from ..simulation.solvers.stepper import Fixed
 from ..study.study import Study
 from .thresholds import Cuts, Thresholds
 

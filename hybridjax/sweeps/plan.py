@@ -11,7 +11,7 @@ from ..errors import InputError, one_of
 from ..parallel.workers import Workers
 from ..progress import progress_bar
 from ..simulation.futures import futures_of
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 from ..simulation.simulate import check_study
 from ..study.draws import checked_draws
 from ..study.options import options_for

@@ -17,8 +17,8 @@ from ..aliases import NumbersLike, PyTree
 from ..compiling.fingerprint import users_code
 from ..compiling.packing import pack
 from ..config import uses_float64
-from ..simulation.jumps import forcing_of
-from ..simulation.result import Result
+from ..simulation.discontinuities.jumps import forcing_of
+from ..simulation.results.result import Result
 from ..simulation.simulate import bare
 from ..simulation.status import Status
 from ..study.study import Study

@@ -15,9 +15,9 @@ from ..compiling.packing import pack
 from ..decisions.switches import AbstractSwitch, Charted, Hard, StraightThrough
 from ..decisions.threshold import AbstractThresholdRule
 from ..decisions.tiers import Tiers
-from ..simulation.rk4 import RK4
 from ..simulation.simulate import bare, records_after, solve
-from ..simulation.steppers import Fixed
+from ..simulation.solvers.rk4 import RK4
+from ..simulation.solvers.stepper import Fixed
 from ..study.keys import entries_at
 from ..study.study import Study
 from .kernels import Kernels, Measure

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import listing
 from ..notes import silenced, warn
-from ..simulation.diagnosis import negative_compartment
+from ..simulation.results.diagnosis import negative_compartment
 from ..simulation.simulate import rerun_of
 from ..simulation.status import ADVICE, Status
 from ..study.study import Study

@@ -21,7 +21,7 @@ from ..arrays import tiny
 from ..decisions.rule import COMPARED, LEVELS
 from ..decisions.threshold import AbstractThresholdRule
 from ..decisions.tiers import Tiers
-from ..simulation.result import Result
+from ..simulation.results.result import Result
 
 _FEW_PLACES = 16
 

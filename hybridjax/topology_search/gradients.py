@@ -12,9 +12,9 @@ from ..aliases import Numbers, NumbersLike
 from ..decisions.switches import Sigmoid
 from ..optimisers.adam import SHORT_MEMORY, Points, adam
 from ..optimisers.derivatives import prefers_forward_mode, value_and_gradient
+from ..simulation.error_control import search_stepper
 from ..simulation.simulate import bare, solve
-from ..simulation.steppers import AbstractStepper
-from ..simulation.steps import search_stepper
+from ..simulation.solvers.stepper import AbstractStepper
 from ..study.study import Study
 from .scorer import WEIGHTS_KEY, network_measures
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from ..notes import warn
 from ..parallel.workers import Workers
-from ..simulation.diagnosis import is_negative, negative_compartment
-from ..simulation.result import Result
+from ..simulation.results.diagnosis import is_negative, negative_compartment
+from ..simulation.results.result import Result
 from ..simulation.simulate import rerun_of
 from ..simulation.status import Status
 from ..study.study import Study

@@ -15,7 +15,7 @@ from ..errors import ComputationError, InputError, one_of
 from ..notes import warn
 from ..parallel.workers import working
 from ..progress import progress_bar
-from ..simulation.result import MEASURES
+from ..simulation.results.result import MEASURES
 from ..simulation.simulate import check_study, has_stochastic_solver, refuse_noise, rerun_of
 from ..study.options import options_for
 from ..study.review import review

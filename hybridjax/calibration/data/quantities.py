@@ -14,9 +14,9 @@ from ...errors import InputError, one_of, unknown
 from ...models.expressions import RESERVED_WORDS, Expression
 from ...models.model import counter
 from ...models.views import Parameters
-from ...simulation.lines import Line
+from ...simulation.inputs import Line
 from ...simulation.problem import Problem, Window
-from ...simulation.result import Result
+from ...simulation.results.result import Result
 from ...study.study import Study
 
 

@@ -1,0 +1,1 @@
+"""Events within a step: crossings of thresholds, peaks, and the past that a window reads."""

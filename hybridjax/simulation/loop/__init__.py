@@ -1,0 +1,1 @@
+"""The loop: from stop to stop, with the rules at each."""

@@ -1,0 +1,1 @@
+"""A finished run: its arrays, outcomes, warnings, tables and plots."""

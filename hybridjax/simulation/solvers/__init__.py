@@ -1,0 +1,1 @@
+"""The methods that take the state from one time to another: fixed, adaptive and stochastic."""
