@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
+from hybridjax.sweeps.cells import Ladder
 from hybridjax.sweeps.job import SweepJob
-from hybridjax.sweeps.ladder import Ladder
 from hybridjax.sweeps.plan import Plan
 
 ON, OFF = "policy.when.threshold", "policy.when.off_threshold"

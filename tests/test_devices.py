@@ -18,7 +18,7 @@ T1, T2 = "policy.protection.threshold", "policy.confinement.threshold"
 
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np, hybridjax as hj
-from hybridjax.sweeps.programs import Program
+from hybridjax.compiling.programs import Program
 
 hj.configure()
 used, call = set(), Program.__call__

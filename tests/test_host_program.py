@@ -47,7 +47,7 @@ import hybridjax as hj
 check(before)
 jax.config.update("jax_num_cpu_devices", 2)  # refused if importing had started a backend
 
-from hybridjax.sweeps.programs import Program
+from hybridjax.compiling.programs import Program
 used, call = set(), Program.__call__
 
 def spied(*arguments):

@@ -37,11 +37,11 @@ def in_a_search() -> Work:
     """What `optimize` does for each point that it tries, with the steps that it chose."""
     study = city()
     from hybridjax.parallel.workers import Workers
-    from hybridjax.policy_search.optimize import DEFAULTS
+    from hybridjax.policy_search.options import SearchOptions
     from hybridjax.policy_search.search import Search
 
-    given = {"vary": {"parameters.beta": (0.39, 0.41)}, "subject_to": "beds <= 700", "replicates": COUNT}
-    search = Search(study, None, ["burden"], DEFAULTS, given).sampled(given, Workers.local())
+    options = SearchOptions({"parameters.beta": (0.39, 0.41)}, subject_to="beds <= 700", replicates=COUNT)
+    search = Search(study, None, ["burden"], options).sampled(Workers.local())
 
     def work() -> list[list[float]]:
         [found] = search.readings(np.array([[0.5]]), search.first)

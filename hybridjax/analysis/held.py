@@ -10,6 +10,7 @@ from ..errors import ComputationError, InputError
 from ..models.variants import in_region
 from ..network.network import Network
 from ..notes import silenced
+from ..simulation.results.inner import in_force
 from ..simulation.simulate import bare, simulate
 from ..study.inputs import scale_of
 from ..study.study import Study
@@ -44,7 +45,7 @@ def _set_by_rules(study: Study, time: float) -> dict[str, Numbers]:
         run = jax.device_get(simulate(study))
     if not run.ok:
         raise ComputationError(run.advice)
-    return run._in_force(time)
+    return in_force(run, time)
 
 
 def _held_network(study: Study, in_force: Mapping[str, Numbers]) -> Network | None:

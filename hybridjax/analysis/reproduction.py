@@ -23,6 +23,7 @@ from ..models.variants import without_imports
 from ..models.views import Compartments, Parameters
 from ..notes import warn
 from ..simulation.problem import Problem
+from ..simulation.results.inner import in_force, solved_states
 from ..simulation.results.result import Result
 from ..study.study import Study
 
@@ -202,7 +203,7 @@ def _matrices_along(result: Result, roles: Transmission) -> tuple[Array, Array]:
     ) -> tuple[Matrix, Matrix]:
         return generation_matrices(problem, roles, t, state, changed, trace_amount())
 
-    return jax.vmap(matrices)(result.times, result._solved, result._in_force(result.times))
+    return jax.vmap(matrices)(result.times, solved_states(result), in_force(result, result.times))
 
 
 @eqx.filter_jit
@@ -226,7 +227,7 @@ def _matrices_by_region(result: Result, roles: Transmission) -> tuple[Array, Arr
         )
         return jax.vmap(in_region, in_axes=-2)(*by_region)
 
-    found = jax.vmap(matrices)(result.times, result._solved, result._in_force(result.times))
+    found = jax.vmap(matrices)(result.times, solved_states(result), in_force(result, result.times))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 

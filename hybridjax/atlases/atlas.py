@@ -68,7 +68,7 @@ def atlas(
     ranges = _checked_ranges(study, options.get("vary"))
     limits = constraints(options.get("subject_to", ()))
     goal = options.get("minimize", "cost")
-    between = trade_off(options)
+    between = trade_off(options.get("pareto"))
     if as_number(goal) is not None:
         raise InputError(f"What is minimised must depend on the run; got {brief(goal)}.")
     texts = _texts(study, ranges, goal, limits)
@@ -82,7 +82,7 @@ def atlas(
         )
     with working(workers, client) as pool:
         explorer = Explorer(measured, ranges, pool)
-        chart = explorer.chart(explorer.first_rung(), most_cells, progress)
+        chart = explorer.chart(explorer.first_level(), most_cells, progress)
 
     cells = pd.DataFrame(ends_table(ranges, chart.lower, chart.upper) | _columns(study, chart))
     excess = excess_of(chart, limits)
@@ -98,7 +98,7 @@ def atlas(
         _ranges=dict(ranges),
         _goal=goal,
         _excess=np.where(chart.is_sure | ~chart.is_sure.any(), excess, np.inf),
-        _rung=chart.rung,
+        _level=chart.level,
     )
     _warn_of(found, chart, limits)
     return found

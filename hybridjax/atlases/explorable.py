@@ -26,7 +26,7 @@ def explorable_map(found: Atlas) -> list[page.Html]:
 
     lower, upper = found._ends(found.cells)
     study = found._study
-    story = stories(study, tuple(found._ranges), (lower + upper)[:, told] / 2, found._rung.solve)
+    story = stories(study, tuple(found._ranges), (lower + upper)[:, told] / 2, found._level.solve)
     infected = np.maximum(np.nan_to_num(story.infected), 0.0)
     peaks = np.maximum(infected.max(axis=1), 1e-30)
     cells = found.cells.iloc[rows]

@@ -11,13 +11,15 @@ from jaxtyping import Array, Float
 from ..errors import ComputationError
 from ..parallel.workers import Workers
 from ..progress import progress_bar
+from ..simulation.error_control import ADAPTIVE, Level
 from ..simulation.results.result import Result
 from ..simulation.status import Status
 from ..study.study import Study
 from ..sweeps.accuracy import Accuracy
 from ..sweeps.boxes import Boxes, Division, as_boxes, lies_in
-from ..sweeps.ladder import Ladder, Rung
-from ..sweeps.refinement import ADAPTIVE, Refiner, Statuses
+from ..sweeps.cells import CellSolver
+from ..sweeps.refinement import Refiner
+from ..sweeps.solving import Statuses
 from ..sweeps.splitting import charted, is_read_elsewhere
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -67,15 +69,15 @@ class _Explore:
     """A `Job` that solves the centre of each box."""
 
     refiner: Refiner
-    rung: Rung
+    level: Level
 
     def __call__(self, boxes: Boxes, platform: str) -> _Explored:
-        ladder = Ladder(self.refiner, platform)
+        solver = CellSolver(self.refiner, platform)
         centres = _centres(boxes)
         scenarios = np.empty_like(centres)
-        scenarios[ladder.rows] = ladder.signs * centres
-        runs = ladder.solved(scenarios, self.rung.solve)
-        checked = ladder.checked(runs, self.rung)
+        scenarios[solver.rows] = solver.signs * centres
+        runs = solver.solved(scenarios, self.level.solve)
+        checked = solver.checked(runs, self.level)
         division = Division.of(boxes, as_boxes(centres, centres), runs.sides)
 
         cells = division.cells
@@ -108,7 +110,7 @@ class Chart(NamedTuple):
     status: Statuses
     unexplored: tuple[Ends, Ends]
     edge_error: Float[np.ndarray, " key"]
-    rung: Rung
+    level: Level
 
     @property
     def is_complete(self) -> bool:
@@ -129,21 +131,21 @@ class Explorer:
         study, thresholds = charted(study, keys, keeps_last=not pooled)
         self.refiner = Refiner(study, keys, measures, pooled, Accuracy(), thresholds=thresholds)
         self.workers = workers
-        self.ladder = Ladder(self.refiner, "cpu")
-        ends = self.ladder.signs * np.array([ranges[one.key] for one in thresholds.keys])
+        self.solver = CellSolver(self.refiner, "cpu")
+        ends = self.solver.signs * np.array([ranges[one.key] for one in thresholds.keys])
         lower, upper = ends.min(axis=1, keepdims=True), ends.max(axis=1, keepdims=True)
         self.whole = as_boxes(lower, np.nextafter(upper, -np.inf))
         self.widths = upper - lower
-        # The first rung is checked in float32, and by another program.
-        self.rungs = [rung for rung in self.ladder.rungs if rung.check.kernel != "coarse"]
+        # A sweep's first level is checked in float32, and by another program.
+        self.levels = self.refiner.levels.after(self.refiner.levels.starts()[0])
 
-    def chart(self, rung: Rung, most_cells: int, progress: bool | None) -> Chart:
-        found = self._explored(rung, most_cells, progress)
-        for finer in self.rungs[self.rungs.index(rung) + 1 :][:2]:
+    def chart(self, level: Level, most_cells: int, progress: bool | None) -> Chart:
+        found = self._explored(level, most_cells, progress)
+        for finer in self.levels[self.levels.index(level) + 1 :][:2]:
             in_doubt = found.cells.status == Status.INACCURATE
             if self._shares(found.cells.boxes)[in_doubt].sum() <= _MOST_IN_DOUBT:
                 break
-            rung, found = finer, self._explored(finer, most_cells, progress)
+            level, found = finer, self._explored(finer, most_cells, progress)
         lower, upper = self._ends(found.cells.boxes)
         order = np.lexsort(lower[::-1])
         cells = jax.tree.map(lambda leaf: leaf[..., order], found.cells)
@@ -159,44 +161,42 @@ class Explorer:
             error=cells.error,
             status=cells.status,
             unexplored=self._ends(found.pieces),
-            edge_error=rims[np.argsort(self.ladder.rows)],
-            rung=rung,
+            edge_error=rims[np.argsort(self.solver.rows)],
+            level=level,
         )
 
-    def first_rung(self) -> Rung:
+    def first_level(self) -> Level:
         """The coarsest that is accurate enough at a few points; or else the best of them all."""
         shares = np.random.default_rng(0).uniform(size=(len(self.widths), _PILOT_RUNS))
         points = self.whole[::2] + self.widths * shares
         # Each box has its point in the middle, and reaches past the whole on every side.
         boxes = as_boxes(points - self.widths, points + self.widths)
         tried = {}
-        for rung in self.rungs:
-            kernel, setting, _ = rung.solve
-            if kernel not in ADAPTIVE and tried and min(tried.values())[0] and setting > 8:
+        for level in self.levels:
+            method, setting, _ = level.solve
+            if method not in ADAPTIVE and tried and min(tried.values())[0] and setting > 8:
                 continue  # it is stiff
-            [(_, found)] = self.workers.map(_Explore(self.refiner, rung), [(0, boxes)])
+            [(_, found)] = self.workers.map(_Explore(self.refiner, level), [(0, boxes)])
             cells = found.cells
             failed = int(np.isnan(cells.values).any(axis=0).sum())
             errors = np.maximum(cells.error, (cells.rims / self.widths.repeat(2, 0)).max(axis=0))
             error = np.quantile(np.nan_to_num(errors, nan=1.0, posinf=1.0), 0.9)
-            is_dear = kernel in ADAPTIVE or setting >= _MANY_SUBSTEPS
+            is_dear = method in ADAPTIVE or setting >= _MANY_SUBSTEPS
             if not failed and error <= (_ENOUGH if is_dear else _AIM):
-                return rung
-            tried[rung] = (failed, error)
+                return level
+            tried[level] = (failed, error)
         return min(tried, key=tried.__getitem__)
 
-    def _explored(self, rung: Rung, most_cells: int, progress: bool | None) -> _Explored:
+    def _explored(self, level: Level, most_cells: int, progress: bool | None) -> _Explored:
         """The largest boxes first, so that a budget leaves as little as it can."""
-        job = _Explore(self.refiner, rung)
+        job = _Explore(self.refiner, level)
         pending, parts, count = self.whole, [], 0
         with progress_bar(None, "cells", progress) as bar:
             while pending.shape[1] and count < most_cells:
                 room = most_cells - count
                 taken = min(pending.shape[1], room, max(room // 4, 32))
                 pending = pending[:, np.argsort(-self._shares(pending), kind="stable")]
-                pieces = max(
-                    -(-taken // _A_PIECE_OF_WORK), min(self.workers.count, -(-taken // 32))
-                )
+                pieces = self._pieces(taken)
                 work = enumerate(np.array_split(pending[:, :taken], pieces, axis=1))
                 found = dict(self.workers.map(job, work))
                 new = [found[number] for number in sorted(found)]
@@ -208,17 +208,23 @@ class Explorer:
         joined = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *cells)
         return _Explored(parts[0].names, joined, pending)
 
+    def _pieces(self, boxes: int) -> int:
+        """An accelerator takes all that it can hold. Cores each take some, unless there are few."""
+        if self.workers.platform != "cpu":
+            return -(-boxes // self.refiner.sizes.accelerator_batch(boxes))
+        return max(-(-boxes // _A_PIECE_OF_WORK), min(self.workers.count, -(-boxes // 32)))
+
     def _shares(self, boxes: Boxes) -> np.ndarray:
         """Of the whole box."""
         return np.prod((-boxes[1::2] - boxes[::2]) / self.widths, axis=0)
 
     def _ends(self, boxes: Boxes) -> tuple[Ends, Ends]:
         """In the keys' own signs and order. Neighbours have the same number for their edge."""
-        signs = self.ladder.signs
+        signs = self.solver.signs
         first, last = signs * boxes[::2], signs * np.nextafter(-boxes[1::2], np.inf)
         ends = np.array([np.minimum(first, last), np.maximum(first, last)])
         ends[np.abs(ends) < 1e-300] = 0.0
-        lower, upper = ends[:, np.argsort(self.ladder.rows)]
+        lower, upper = ends[:, np.argsort(self.solver.rows)]
         return lower, upper
 
 

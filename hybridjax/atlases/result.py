@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..arrays import number
 from ..errors import InputError, listing, one_of
+from ..simulation.error_control import Level
 from ..study.keys import entries_at
 from ..study.ordering import as_they_act
 from ..study.study import Study
-from ..sweeps.ladder import Rung
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ class Atlas:
     _ranges: dict[str, tuple[float, float]]
     _goal: str
     _excess: np.ndarray
-    _rung: Rung
+    _level: Level
 
     def __repr__(self) -> str:
         cells = f"{len(self.cells):,} cells{'' if self.complete else ', incomplete'}"

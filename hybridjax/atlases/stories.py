@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..decisions.record import rules_on
 from ..decisions.threshold import AbstractThresholdRule
 from ..decisions.tiers import Tiers
 from ..parallel.workers import Workers
+from ..simulation.error_control import Solve
 from ..simulation.results.result import Result
 from ..study.study import Study
 from ..sweeps.accuracy import Accuracy
-from ..sweeps.ladder import Solve
-from ..sweeps.refinement import Refiner, Scenarios
+from ..sweeps.refinement import Refiner
+from ..sweeps.solving import Scenarios
 
 _MOST_TIMES = 366
 _MOST_RULES = 6
@@ -43,7 +45,7 @@ class _Story:
         overlaps = jnp.diff(jnp.clip(times[:, None] - starts, 0, lengths), axis=0)
         rows = [result.total()[kept]]
         for name in self.rules:
-            on = result._rules_on()[name].reshape(len(starts), -1).mean(axis=1)
+            on = rules_on(result)[name].reshape(len(starts), -1).mean(axis=1)
             rows.append(overlaps @ on / jnp.diff(times))
         return jnp.concatenate(rows)
 
@@ -64,7 +66,7 @@ def stories(study: Study, keys: tuple[str, ...], points: Scenarios, solve: Solve
     )
 
     def solved(values: Scenarios, platform: str) -> np.ndarray:
-        found, _ = refiner.solve(solve.kernel, values, solve.setting, platform, solve.float64)
+        found = refiner.solver.solved(values, solve, platform).measures
         return found.values[len(found.names) :]
 
     pieces = np.array_split(points, -(-points.shape[1] // _A_PIECE_OF_WORK), axis=1)

@@ -9,6 +9,7 @@ from ..aliases import NumbersLike, Options
 from ..config import one_blas_thread, warn_if_float32
 from ..errors import reporting_memory
 from ..notes import silenced, warn
+from ..parallel.placement import on_the_cpu_if_small
 from ..simulation.results.diagnosis import is_negative, negative_compartment
 from ..simulation.simulate import check_study, rerun_of, simulate
 from ..study.options import options_for
@@ -118,6 +119,7 @@ def fit(
     if settings.reference is None:  # with one, the study's schedules are there to be compared with
         warn_of_replaced(problem.study, problem.unknowns.piecewise_names, problem.data.end)
     estimate = _at_once if settings.window is None else fit_windows
+    estimate = on_the_cpu_if_small(estimate, study._state_size)
     return _as_fit(*estimate(problem, settings), problem.data, settings)
 
 
@@ -207,10 +209,11 @@ def _directions(objective: Objective) -> tuple[int, int] | None:
 
 def _unfitted(forward: Forward) -> np.ndarray:
     """The series as the study gives them before any fit."""
-    steps: Options = {"substeps": 8 * forward.substeps} if forward.is_refined else {}
-    options = forward.solver | steps
+    options = forward.solver
+    if forward.is_refined:
+        options = options._replace(substeps=8 * forward.substeps)
     with silenced():
-        run = simulate(forward.simulator.study, times=forward.grid, **options)
+        run = simulate(forward.simulator.study, times=forward.grid, **options._asdict())
     shares = forward.unknowns.values(forward.centre)
     tracks = np.array([one.along(run, shares) for one in forward.quantities])
     return np.concatenate([forward.read(tracks, series.shown) for series in forward.series])

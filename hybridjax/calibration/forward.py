@@ -17,16 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..aliases import Numbers, Options, State
+from ..aliases import Numbers, State
 from ..compiling.packing import Packing, pack
 from ..decisions.schedule import Schedule
+from ..parallel.placement import on_the_cpu_if_small
 from ..parallel.threads import in_threads
+from ..simulation.error_control import are_close, fewest_substeps
 from ..simulation.results.result import Result
 from ..simulation.simulate import bare, solve
-from ..simulation.solvers.options import make_stepper
+from ..simulation.solvers.options import SolverOptions
 from ..simulation.solvers.rk4 import RK4
 from ..simulation.solvers.stepper import AbstractStepper, Fixed
-from ..study.options import options_for
 from ..study.study import Study
 from .data.observations import Series, last_time
 from .data.quantities import Quantity
@@ -37,7 +38,7 @@ from .unknowns import Point, Unknowns
 Tracks = Float[np.ndarray, "quantity time region"]
 Slopes = Float[np.ndarray, "quantity time region direction"]
 
-_MOST_SUBSTEPS = 256
+_MOST_SUBSTEPS = 128
 _NUMBERS_AT_ONCE = 600
 """Regions times directions. So many stay in the processor's cache."""
 _FEW_PLACES = 20
@@ -128,10 +129,10 @@ class Forward:
         self.prior_sd = unknowns.row_of(lambda unknown: np.full(unknown.shape, unknown.prior_sd))
         self.infected = Quantity(tuple(study.model.infected))
         self.quantities = tuple(dict.fromkeys([*(one.quantity for one in series), self.infected]))
-        self.solver: Options = options_for(study, "solver") | {"adjoint": None}
-        if isinstance(self.solver.get("solver"), AbstractStepper):  # a stochastic one has no slopes
-            self.solver = {}
-        self.is_refined = self.solver.get("solver") is None and not self.solver.get("substeps")
+        self.solver = SolverOptions.of(study)._replace(adjoint=None)
+        if self.solver.is_stochastic:  # it has no slopes
+            self.solver = SolverOptions()
+        self.is_refined = self.solver.solver is None and not self.solver.substeps
         self.substeps = 1
         self.use(self.study)
 
@@ -149,16 +150,17 @@ class Forward:
         stepper = self._stepper(diffrax.ForwardMode())
         self.simulator = Simulator(study, self.unknowns, self.grid, self.quantities, stepper, state)
         packing, self._packed = pack((self.simulator, self.padded(self.centre)))
-        self._run, _ = _compiled(packing, True)
-        self._tracks, self._slopes = _compiled(packing, math.prod(study.shape) < _FEW_PLACES)
+        run, _ = _compiled(packing, True)
+        tracks, slopes = _compiled(packing, math.prod(study.shape) < _FEW_PLACES)
+        placed = partial(on_the_cpu_if_small, state_size=study._state_size)
+        self._run, self._tracks, self._slopes = map(placed, (run, tracks, slopes))
         self._latest: dict[object, _Solved] = {}
         self.readout = lru_cache(4 * len(self.series) + 16)(partial(Readout.of, grid=self.grid))
 
     def _stepper(self, adjoint: diffrax.AbstractAdjoint) -> AbstractStepper | None:
         if self.is_refined:
             return None
-        options: Options = {} if self.solver.get("substeps") else {"adjoint": adjoint}
-        return make_stepper(**self.solver | options)
+        return self.solver._replace(adjoint=None if self.solver.substeps else adjoint).stepper()
 
     def reversible(self) -> Simulator:
         """With gradients in reverse mode too, if `substeps` is given to it as a plain number."""
@@ -221,19 +223,24 @@ class Forward:
 
         A model that is too stiff for that is handed to the study's adaptive solver.
         """
+        if not self.is_refined:
+            return False
         before = self.substeps
-        while self.is_refined:
-            coarse = self.tracks(point)
-            self.substeps *= 2
-            fine = self.tracks(point)
+
+        def rows(substeps: int) -> list[np.ndarray]:
+            self.substeps = substeps
+            tracks = self.tracks(point)
             with np.errstate(all="ignore"):
-                pairs = [(self.read(coarse, one), self.read(fine, one)) for one in series]
-                if all((abs(a - b) <= rtol * abs(b).max(initial=0)).all() for a, b in pairs):
-                    self.substeps //= 2
-                    break
-            if self.substeps >= _MOST_SUBSTEPS:
-                self.is_refined = False
-                self.use(self.simulator.study, self.simulator.state)
+                return [self.read(tracks, one) for one in series]
+
+        def agree(coarse: list[np.ndarray], fine: list[np.ndarray]) -> bool:
+            return all(map(partial(are_close, rtol=rtol), coarse, fine))
+
+        if enough := fewest_substeps(rows, agree, before, _MOST_SUBSTEPS):
+            self.substeps = enough
+        else:
+            self.is_refined = False
+            self.use(self.simulator.study, self.simulator.state)
         return self.substeps > before
 
     def edges(self, point: Point) -> np.ndarray:

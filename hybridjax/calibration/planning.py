@@ -5,6 +5,7 @@ import numpy as np
 from ..aliases import NumbersLike
 from ..arrays import number
 from ..decisions.drift import Drift
+from ..decisions.record import rules_on
 from ..decisions.rule import AbstractRule
 from ..decisions.tiers import Tiers
 from ..decisions.when import When
@@ -65,9 +66,7 @@ def _with_its_past(name: str, rule: AbstractRule, objective: Objective) -> Abstr
         )
     if isinstance(rule, When | Tiers):
         run = forward.run(objective.point)
-        if not np.asarray(run._rules_on()[name])[
-            np.asarray(run.decision_times) < forward.end
-        ].any():
+        if not np.asarray(rules_on(run)[name])[np.asarray(run.decision_times) < forward.end].any():
             return rule
     return rule._replaced(not_before=first) if hasattr(rule, "not_before") else rule
 

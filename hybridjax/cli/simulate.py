@@ -7,6 +7,7 @@ from argparse import Namespace
 import jax
 import pandas as pd
 
+from ..decisions.record import rules_on
 from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..output.folder import Content
@@ -135,7 +136,7 @@ def _periods_in_words(result: Result) -> dict[str, str]:
     periods = {"Confined": result.confinement()} if confined in result.decisions else {}
     for name, on in periods_on(result).items():
         if result.study.policy[name]._changes() != (confined,):
-            where = " in some region" if result._rules_on()[name][0].size > 1 else ""
+            where = " in some region" if rules_on(result)[name][0].size > 1 else ""
             periods[f"Rule {name} is on{where}"] = on
     return {label: _in_words(result.study, spans) for label, spans in periods.items()}
 

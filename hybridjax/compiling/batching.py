@@ -9,21 +9,28 @@ are left to `vmap`, one at a time.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from ..aliases import PyTree
-from .vectorising import FEW_TERMS, stored, sum_of_leading, wave
+from .vectorising import FEW_TERMS, row_by_row, stored, sum_of_leading, wave
 
 _ELEMENTWISE = {
     "add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "and", "or", "xor",
     "lt", "le", "gt", "ge", "eq", "ne", "select_n", "clamp",
 }  # fmt: skip
 _RESHAPING = {"concatenate", "broadcast_in_dim", "squeeze", "reshape"}
+_REDUCTIONS = {
+    "reduce_sum": sum_of_leading,
+    "reduce_max": partial(row_by_row, jnp.maximum),
+    "reduce_min": partial(row_by_row, jnp.minimum),
+}
 
 
 class _Value(NamedTuple):
@@ -109,10 +116,10 @@ def _applied(
     first = operands[0].array
     if own_waves and primitive.name in {"sin", "cos"} and first.dtype.name == "float64":
         return [_Value(wave(primitive.name, first), True)]
-    if primitive.name == "reduce_sum" and _is_long_and_leading(first, equation.params["axes"]):
-        return [_Value(sum_of_leading(first, len(equation.params["axes"])), True)]
+    if primitive.name in _REDUCTIONS and _is_long_and_leading(first, equation.params["axes"]):
+        return [_Value(_REDUCTIONS[primitive.name](first, len(equation.params["axes"])), True)]
     if primitive.name == "dot_general":
-        operands = [_stored_if_merged(operand) for operand in operands]
+        operands = [_Value(stored(one.array), True) if one.is_batched else one for one in operands]
     axes = [-1 if operand.is_batched else None for operand in operands]
     found = jax.vmap(plain, axes, -1)(*(array for array, _ in operands))
     return [_Value(array, True) for array in found]
@@ -122,11 +129,6 @@ def _is_long_and_leading(summed: Array, axes: tuple[int, ...]) -> bool:
     terms = math.prod(summed.shape[: len(axes)])
     is_leading = sorted(axes) == list(range(len(axes)))
     return is_leading and terms > FEW_TERMS and summed.size > 0 and summed.dtype.kind == "f"
-
-
-def _stored_if_merged(factor: _Value) -> _Value:
-    array, is_batched = factor
-    return _Value(stored(array), True) if is_batched and array.ndim > 2 and array.size else factor
 
 
 def _reshaped(equation: JaxprEqn, arrays: list[Array], size: int) -> Array:

@@ -4,6 +4,8 @@ Each takes arrays whose last axis is a batch.
 """
 
 import math
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,9 @@ def stored(value: Array) -> Array:
     makes the array, each entry's place takes a division, and nothing is vectorised.
     """
 
+    if not value.size or sum(size > 1 for size in value.shape[:-1]) < 2:
+        return value
+
     def through_a_branch(value: Array) -> Array:
         first = value.ravel()[0]
         is_always_true = (first == first) | (first != first)  # but XLA cannot know it
@@ -38,8 +43,18 @@ def stored(value: Array) -> Array:
 def sum_of_leading(values: Array, axes: int) -> Array:
     """Over the first so many axes, as a product with ones."""
     kept = values.shape[axes:]
-    rows = (stored(values) if math.prod(kept[:-1]) > 1 else values).reshape(-1, math.prod(kept))
+    rows = (stored(values) if len(kept) > 1 else values).reshape(-1, math.prod(kept))
     return jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision="highest").reshape(kept)
+
+
+def row_by_row(combine: Callable[[Array, Array], Array], values: Array, axes: int) -> Array:
+    """A reduction over the first so many axes, by `jnp.maximum` or `jnp.minimum`."""
+    rows = values.reshape(-1, *values.shape[axes:])
+
+    def in_a_loop(rows: Array) -> Array:
+        return jax.lax.fori_loop(1, len(rows), lambda at, found: combine(found, rows[at]), rows[0])
+
+    return jax.lax.platform_dependent(rows, cpu=in_a_loop, default=cast(jnp.ufunc, combine).reduce)
 
 
 def wave(name: str, angle: Array) -> Array:

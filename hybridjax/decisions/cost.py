@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from functools import reduce
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,25 +12,9 @@ from ..aliases import Numbers, NumbersLike
 from ..arrays import added, is_traced, number
 from ..models.sairp import PROTECTED, SAIRP
 from .paper import Protection
-from .setting import CheckedStudy
+from .record import DecidedRun, rules_on, time_mean
 
 Scalar = Float[Array, ""]
-
-
-class CostedRun(Protocol):
-    """What the cost needs of a run."""
-
-    @property
-    def study(self) -> CheckedStudy: ...
-
-    @property
-    def decisions(self) -> Mapping[str, Array]: ...
-
-    def parameter(self, name: str) -> Float[Array, "decision ..."]: ...
-
-    def _rules_on(self) -> dict[str, Float[Array, "decision ..."]]: ...
-
-    def _time_mean(self, values: Float[Array, "decision ..."]) -> Scalar: ...
 
 
 class Cost(eqx.Module):
@@ -62,11 +46,11 @@ class Cost(eqx.Module):
         self.protection = number("cost.protection", protection)
         self.confinement = number("cost.confinement", confinement)
 
-    def _terms(self, run: CostedRun, infected_share: Scalar) -> dict[str, Scalar]:
+    def _terms(self, run: DecidedRun, infected_share: Scalar) -> dict[str, Scalar]:
         return {
             "infection": infected_share,
             "protection": self._mean_protection(run),
-            "confinement": run._time_mean(confinement_level(run)),
+            "confinement": time_mean(run, confinement_level(run)),
         }
 
     def _total(self, terms: Mapping[str, Scalar]) -> Scalar:
@@ -91,11 +75,11 @@ class Cost(eqx.Module):
         if not is_traced(self) and self.protection and PROTECTED not in parameters:
             yield "cost.protection is ignored: it weighs the parameter p, and the model has none."
 
-    def _mean_protection(self, run: CostedRun) -> Scalar:
+    def _mean_protection(self, run: DecidedRun) -> Scalar:
         study = run.study
         if PROTECTED not in study.parameters:
             return jnp.zeros(())
-        mean = run._time_mean(run.parameter(PROTECTED))
+        mean = time_mean(run, run.parameter(PROTECTED))
         has_rule = any(isinstance(rule, Protection) for rule in study.policy.rules)
         if has_rule or study.model.flows == SAIRP.flows:
             return mean
@@ -103,23 +87,23 @@ class Cost(eqx.Module):
         return jnp.where(self.protection > 0, mean, 0.0)
 
 
-def confining_rules(run: CostedRun) -> list[str]:
+def confining_rules(run: DecidedRun) -> list[str]:
     """The rules whose time on counts as confinement; none if the study has confinement proper."""
     study = run.study
     confined = study._travel.confined
     if confined in run.decisions or confined in study.parameters:
         return []
-    return [name for name in run._rules_on() if study.policy[name]._confines]
+    return [name for name in rules_on(run) if study.policy[name]._confines]
 
 
-def confinement_level(run: CostedRun) -> Float[Array, "decision ..."]:
+def confinement_level(run: DecidedRun) -> Float[Array, "decision ..."]:
     """How far people are confined from each decision time on: one number, or one by region."""
     names = confining_rules(run)
     if not names:
         return run.parameter(run.study._travel.confined)
-    rules_on = run._rules_on()
-    most_axes = max(rules_on[name].ndim for name in names)
-    levels = [_with_axes(rules_on[name], most_axes) for name in names]
+    on = rules_on(run)
+    most_axes = max(on[name].ndim for name in names)
+    levels = [_with_axes(on[name], most_axes) for name in names]
     return reduce(jnp.maximum, levels)
 
 

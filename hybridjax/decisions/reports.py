@@ -64,10 +64,15 @@ class _Ring(NamedTuple):
 
     def turned(self, slots: Array, value: Array, moment: Moment) -> tuple[Array, Array]:
         """The slots with the value written if that is due, and what is to be read."""
-        written, count = due_now(self.written, moment), len(slots)
-        positions = np.arange(count, dtype=np.int32).reshape(-1, *(1,) * value.ndim)
-        slots = jnp.where((written != NO_EVENT) & (positions == written % count), value, slots)
-        return slots, slots[due_now(self.read, moment) % count]
+        positions = np.arange(len(slots), dtype=np.int32).reshape(-1, *(1,) * value.ndim)
+
+        def is_due(numbers: tuple[int, ...]) -> Array:
+            in_ring = (NO_EVENT if one == NO_EVENT else one % len(slots) for one in numbers)
+            return positions == due_now(tuple(in_ring), moment)
+
+        slots = jnp.where(is_due(self.written), value, slots)
+        # An index in place of this sum would make XLA fetch a batch's values one by one.
+        return slots, jnp.where(is_due(self.read), slots, 0.0).sum(axis=0)
 
 
 class Reporter(AbstractEvents):

@@ -15,7 +15,7 @@ from ..notes import warn
 from ..parallel.workers import working
 from ..simulation.results.result import INDICATORS, MEASURES
 from ..simulation.simulate import bare, check_study, simulate
-from ..simulation.solvers.options import make_stepper
+from ..simulation.solvers.options import SolverOptions
 from ..simulation.solvers.stepper import AbstractStepper
 from ..simulation.status import ADVICE, NAMES, Status
 from ..study.draws import Draws, DrawsLike, checked_draws
@@ -130,8 +130,7 @@ def ensemble(
     drawn = drawn or Draws((), np.zeros((0, 1)))
     drawn = Draws(drawn.keys, drawn.values[:, np.arange(count) % drawn.count])
     _check_size(study, count)
-    stepper = make_stepper(**options_for(study, "solver", solver=solver))
-    stepper._check(study, None)
+    stepper = SolverOptions.of(study, solver=solver).stepper_for(study)
     seeds = (int(study.seed) + np.arange(count)).astype(np.uint32)
     with working(workers, client) as pool:
         runs = run_replicates(bare(study), stepper, seeds, drawn, pool, progress)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..aliases import Numbers
 from ..parallel.workers import Workers
 from ..progress import progress_bar
+from ..simulation.results.inner import depth_below_zero, misses_peak, status_of
 from ..simulation.simulate import solve
 from ..simulation.solvers.stepper import AbstractStepper
 from ..study.draws import Draws
@@ -96,8 +97,8 @@ def _run_batch(study: Study, seeds: Numbers, draws: Draws, stepper: AbstractStep
             states=result.states,
             in_transit=result.in_transit(),
             measures=result.measures() | result.indicators() | result.outcomes(),
-            status=result._status,
-            is_suspect=result._is_negative() | result._misses_peak(),
+            status=status_of(result),
+            is_suspect=(depth_below_zero(result) > 0) | misses_peak(result),
         )
 
     # A rule with thousands of agents is vectorised already, and a batch of them would only leave

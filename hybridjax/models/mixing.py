@@ -22,6 +22,10 @@ class Layer(NamedTuple):
     matrix: Numbers
     weight: Numbers | None
 
+    @property
+    def is_by_place(self) -> bool:
+        return self.weight is not None and np.ndim(self.weight) > 0
+
 
 class Mixing(NamedTuple):
     """Contacts along one axis of the strata. Along the others, people mix in proportion.
@@ -80,8 +84,8 @@ class Mixing(NamedTuple):
 
 def _summed(layers: Sequence[Layer]) -> list[Layer]:
     """Those whose weight is the same in every place become one, which takes one product."""
-    apart = [layer for layer in layers if np.ndim(layer.weight)]
-    alike = [layer for layer in layers if not np.ndim(layer.weight)]
+    apart = [layer for layer in layers if layer.is_by_place]
+    alike = [layer for layer in layers if not layer.is_by_place]
     if len(alike) < 2:
         return list(layers)
     matrices = (matrix if weight is None else weight * matrix for matrix, weight in alike)

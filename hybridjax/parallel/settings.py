@@ -21,9 +21,14 @@ _NAMES = (
 _IMPORT = uuid.uuid4().hex
 
 
+def setting(name: str) -> Any:
+    """One of JAX's, on this thread. `jax.config.values` would read hundreds."""
+    return getattr(jax.config, f"jax_{name}")
+
+
 def usable_devices() -> list[Any]:
     """Every device of this process, unless `jax.default_device` names one, or a platform."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = setting("default_device")
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -45,11 +50,10 @@ class Settings:
 
     @classmethod
     def current(cls) -> "Settings":
-        values = jax.config.values
-        device = values["jax_default_device"]
+        device = setting("default_device")
         if device is not None and not isinstance(device, str):
             device = (device.platform, device.id)
-        return cls({name: values[f"jax_{name}"] for name in _NAMES}, device, _this_process())
+        return cls({name: setting(name) for name in _NAMES}, device, _this_process())
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:

@@ -59,6 +59,11 @@ class Workers:
         # A second thread keeps an accelerator busy while the first checks its results.
         return cls(2 * len(devices), None)
 
+    @property
+    def platform(self) -> str:
+        """That of this process's devices. A cluster's are not known here, and count as CPUs."""
+        return usable_devices()[0].platform if self.cluster is None else "cpu"
+
     def map(
         self, job: Job[Piece, Output], pieces: Iterable[tuple[Label, Piece]]
     ) -> Iterator[tuple[Label, Output]]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from ..decisions.record import rules_on
 from ..decisions.rule import AbstractRule
 from ..decisions.tiers import TIER, Tiers
 from ..decisions.when import When
@@ -55,7 +56,7 @@ def today(search: SampledSearch, run: Result) -> Iterator[str]:
     now = np.searchsorted(run.decision_times, study.timeline.today, side="right") - 1
     for name in acting_rules(search):
         is_tiers = isinstance(study.policy[name], Tiers)
-        levels = run.seen[f"{name}_{TIER}"] if is_tiers else run._rules_on().get(name)
+        levels = run.seen[f"{name}_{TIER}"] if is_tiers else rules_on(run).get(name)
         if levels is None or np.size(levels[now]) not in {1, len(study.regions)}:
             continue
         levels, parts = np.ravel(levels[now]).round().astype(int), []

@@ -7,10 +7,10 @@ from ..atlases.exploring import Chart, Explorer, can_explore
 from ..atlases.result import in_order
 from ..notes import warn
 from ..parallel.workers import Workers
+from ..simulation.error_control import ADAPTIVE
 from ..study.goals import constraints, outcome_name
 from ..study.review import why_idle
 from ..study.study import Study
-from ..sweeps.refinement import ADAPTIVE
 from ..sweeps.splitting import why_not_split
 from .box import Box
 from .goal import Goal, Scores, Weights
@@ -38,11 +38,11 @@ def small_atlas(study: Study, box: Box, goal: Goal) -> Chart | None:
         return None
     ranges = dict(zip(box.keys, zip(box.lower, box.upper, strict=True), strict=True))
     explorer = Explorer(study, ranges, Workers.local())
-    rung = explorer.first_rung()
-    steps = _ADAPTIVE_AS_STEPS if rung.solve.kernel in ADAPTIVE else rung.solve.setting
+    level = explorer.first_level()
+    steps = _ADAPTIVE_AS_STEPS if level.solve.method in ADAPTIVE else level.solve.setting
     sizes = explorer.refiner.sizes
     affordable = int(_MOST_NUMBERS / (steps * sizes.state * sizes.times))
-    chart = explorer.chart(rung, min(max(affordable, 200), _MOST_CELLS), progress=False)
+    chart = explorer.chart(level, min(max(affordable, 200), _MOST_CELLS), progress=False)
     shares = np.prod((chart.upper - chart.lower).T / (box.upper - box.lower), axis=1)
     return chart if chart.is_complete and shares[~chart.is_sure].sum() < _MOST_IN_DOUBT else None
 

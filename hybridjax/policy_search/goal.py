@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..aliases import Numbers, NumbersLike, Options
+from ..aliases import Numbers, NumbersLike
 from ..arrays import flag, number, positive, tiny
 from ..compiling.fingerprint import Tracked
 from ..errors import InputError
+from ..simulation.results.inner import infected_from_today
 from ..simulation.results.outcomes import outcome_values
 from ..simulation.results.result import Result
 from ..simulation.simulate import has_chance
@@ -21,6 +22,7 @@ from ..study.goals import constraints, outcome_name, with_texts
 from ..study.outcomes import Term
 from ..study.study import Study
 from .horizon import leaning
+from .options import SearchOptions
 
 CostFunction = Callable[[Result], NumbersLike]
 Weights = Float[np.ndarray, "2"]
@@ -97,7 +99,7 @@ class Goal(eqx.Module):
 
     def read(self, result: Result) -> Reading:
         outcomes = result.outcomes()
-        infected = result._from_today(result.total())
+        infected = infected_from_today(result)
         sides = [jnp.stack([outcomes[one.smaller], outcomes[one.larger]]) for one in self.limits]
         gaps = [_gaps(limit, result, outcomes) for limit in self.limits]
         if self.peak_cap is not None:
@@ -151,12 +153,12 @@ def _gaps(limit: Limit, result: Result, outcomes: dict[str, Array]) -> Float[Arr
 
 
 def checked_goal(
-    study: Study, cost: CostFunction | None, terms: Sequence[object], options: Options
+    study: Study, cost: CostFunction | None, terms: Sequence[object], options: SearchOptions
 ) -> tuple[Study, Goal]:
     """The goal, and the study with only the outcomes that it reads."""
     if cost is not None and terms:
         raise InputError("Give `cost` or `minimize`, but not both.")
-    given = constraints(options.get("subject_to", ()))
+    given = constraints(options.subject_to)
     sides = [side for one in given for side in (one.smaller, one.larger)]
     study = with_texts(study, [*terms, *sides], keeps_others=cost is not None)
 
@@ -165,14 +167,14 @@ def checked_goal(
         names = outcome_name(one.smaller), outcome_name(one.larger)
         peaks = study.outcomes.needed_for(names).of_kind("peak")
         limits.append(Limit(one.text, *names, one.is_floor, one.size, next(iter(peaks), None)))
-    varied = map(str, options.get("vary", ()))
-    cap, probability = options.get("peak_cap"), options.get("probability")
-    if probability is not None and options.get("draws") is None and not has_chance(study, varied):
+    varied = map(str, options.vary or ())
+    cap, probability = options.peak_cap, options.probability
+    if probability is not None and options.draws is None and not has_chance(study, varied):
         raise InputError(
             "A probability needs draws to hold in: give `draws`, or --draws FILE. Or give the "
             "study a drift, noise in a report, or a stochastic solver."
         )
-    joint = flag("joint", options.get("joint", False))
+    joint = flag("joint", options.joint)
     if joint and probability is None:
         raise InputError(
             "`joint` says that the constraints share one `probability`. Give that too."

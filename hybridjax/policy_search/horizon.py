@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..aliases import Numbers
 from ..notes import warn
+from ..simulation.results.inner import infected_from_today
 from ..simulation.results.result import Result
 
 _MOST_LEANING = 0.05
@@ -21,7 +22,7 @@ _STOPS_AT_ONE_TIME = 3
 
 def leaning(result: Result, gaps: Sequence[Float[Array, " stop"]]) -> Bool[Array, " check"]:
     """Whether each cap is about to break; and then whether the infected end at their highest."""
-    timeline, infected = result.study.timeline, result._from_today(result.total())
+    timeline, infected = result.study.timeline, infected_from_today(result)
     ahead = (timeline.end - timeline._counted_from) / (timeline.end - result.times[0])
     is_highest = (infected[-1] >= infected.max()) & (infected[-1] > (1 + _RISE / 10) * infected[-2])
     return jnp.stack([*(_is_about_to_break(own, ahead) for own in gaps), is_highest])

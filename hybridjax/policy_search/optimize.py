@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..aliases import NumbersLike, Options
+from ..aliases import NumbersLike
 from ..calibration.data.observations import Series
 from ..config import one_blas_thread, warn_if_float32
 from ..decisions.switches import Hard, Sigmoid
@@ -28,6 +28,8 @@ from .brief import BRIEF_TITLE, Brief
 from .descent import NARROWEST, has_settled
 from .goal import CostFunction, Weights
 from .horizon import warn_of_leaning
+from .options import DEFAULTS as DEFAULTS
+from .options import SearchOptions
 from .scores import concatenated, ranked, ranked_distinct, with_switch
 from .search import Search
 from .trials import Trials
@@ -37,7 +39,6 @@ if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.figure import Figure
 
-DEFAULTS: Options = {"starts": 8, "steps": 40}
 
 NOT_AGREED = (
     "The searches from different starts did not agree, so a better point may exist. "
@@ -191,9 +192,8 @@ def optimize(
     """
     check_study(study)
     warn_if_float32()
-    given = options_for(
+    options = SearchOptions.of(
         study,
-        "optimize",
         vary=vary,
         peak_cap=peak_cap,
         starts=starts,
@@ -207,15 +207,15 @@ def optimize(
         replicates=replicates,
         progress=progress,
     )
-    is_text = "minimize" in given and (cost is None or minimize is not None)
+    is_text = options.minimize is not None and (cost is None or minimize is not None)
     weights = np.array([1.0 if is_text or cost else study.cost.infection, 1.0])
     with noted() as notes:
-        search = Search(study, cost, [given["minimize"]] if is_text else [], DEFAULTS, given)
+        search = Search(study, cost, [options.minimize] if is_text else [], options)
         if search.is_sampled:
             with working(workers, client) as pool:
-                found = _over_futures(study, search, given, weights, pool)
+                found = _over_futures(study, search, weights, pool)
             return replace(found, _notes=tuple(dict.fromkeys(notes)))
-    goal, drawn, fresh = search.goal, search.draws, search.fresh_draws(given)
+    goal, drawn, fresh = search.goal, search.draws, search.fresh_draws()
     is_global = search.chart is not None
     if is_global:
         trials = search.every_cell(weights)
@@ -252,13 +252,11 @@ def optimize(
     )
 
 
-def _over_futures(
-    study: Study, search: Search, given: Options, weights: Weights, workers: Workers
-) -> Optimum:
-    sampled, goal, box = search.sampled(given, workers), search.goal, search.box
-    starts = search.starts if "starts" in given else _STARTS_OVER_FUTURES
+def _over_futures(study: Study, search: Search, weights: Weights, workers: Workers) -> Optimum:
+    sampled, goal, box = search.sampled(workers), search.goal, search.box
+    starts = _STARTS_OVER_FUTURES if search.options.starts is None else search.starts
     most = len(search.screened) + (starts + 1) * sampled.most_points(search.steps)
-    with sampled.showing_progress(most, given.get("progress")):
+    with sampled.showing_progress(most, search.options.progress):
         ends = sampled.explored(_with_diagonal(search.screened), weights, starts, search.steps)
         has_finished = sampled.has_finished
         found = sampled.rounded(sampled.borne_out(ends[0], weights, search.steps), weights)
@@ -300,7 +298,7 @@ def _over_futures(
         converged=len(near) >= 2 or (starts == 1 and has_finished),
         constraints=constraints,
         _brief=Brief(sampled, found.point, weights, run, constraints, float(scores.cost), feasible),
-        _data=partial(_data_behind, study, given.get("draws")),
+        _data=partial(_data_behind, study, search.options.draws),
     )
 
 

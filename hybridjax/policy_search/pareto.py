@@ -15,11 +15,11 @@ from ..parallel.workers import working
 from ..simulation.simulate import check_study
 from ..study.draws import DrawsLike
 from ..study.goals import trade_off
-from ..study.options import options_for
 from ..study.study import Study
 from .box import Points
 from .goal import Scores
-from .optimize import DEFAULTS as DEFAULTS
+from .options import DEFAULTS as DEFAULTS
+from .options import SearchOptions
 from .sampled import SampledSearch
 from .scores import concatenated, ranked
 from .search import Search
@@ -59,20 +59,18 @@ def pareto(
     """
     check_study(study)
     warn_if_float32()
-    given = options_for(
-        study, "optimize", vary=vary, pareto=between, draws=draws, replicates=replicates
-    )
-    terms = trade_off(given)
+    options = SearchOptions.of(study, vary=vary, pareto=between, draws=draws, replicates=replicates)
+    terms = trade_off(options.pareto)
     if not terms and not study.cost._weighs_restriction:
         keys = " or ".join(f"cost.{name}" for name in study.cost._restrictions)
         raise InputError(
             f"A trade-off needs restriction to cost something: set {keys}, or name two outcomes."
         )
-    search = Search(study, None, terms, DEFAULTS, given)
+    search = Search(study, None, terms, options)
     mixtures = whole("weights", weights, 2, 1000)
     if search.is_sampled:
         with working(workers, client) as pool:
-            points, scores = _over_futures(search, search.sampled(given, pool), mixtures)
+            points, scores = _over_futures(search, search.sampled(pool), mixtures)
     elif search.chart is None:
         points, scores = _searched(search, mixtures)
     else:

@@ -17,21 +17,21 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from ..aliases import Numbers, Options
+from ..aliases import Numbers
 from ..ensembles.futures import Futures
 from ..errors import ComputationError
 from ..notes import warn
 from ..parallel.workers import Workers
 from ..progress import progress_bar
 from ..simulation.discontinuities.jumps import forcing_of
+from ..simulation.error_control import fewest_substeps
 from ..simulation.futures import checked_count, numbered
 from ..simulation.results.result import Result
 from ..simulation.simulate import has_chance, has_stochastic_solver
-from ..simulation.solvers.options import make_stepper, step_limit
+from ..simulation.solvers.options import SolverOptions
 from ..simulation.solvers.rk4 import RK4
 from ..simulation.solvers.stepper import AbstractStepper, Fixed
 from ..study.draws import Draws
-from ..study.options import options_for
 from ..study.past import reaching_back
 from ..study.study import Study
 from .box import Box, Point, Points
@@ -45,8 +45,6 @@ _FUTURES = {25: 2048, 200: 512}
 _FEWEST_FUTURES = 256
 _TEST_FUTURES = 8
 """The second sample is so many times as large as the first, and so is the third."""
-_MOST_SUBSTEPS = 16
-"""A model that needs more is stiff, and its adaptive solver is quicker."""
 _STEP_ERROR = 1e-3
 _WIDE, _NEAR, _FINE = 0.1, 0.02, 0.002
 """Radii of the trust region, in the unit cube."""
@@ -141,28 +139,25 @@ class SampledSearch:
 
         In the tenth a decision may have flipped, which is no sign of a long step.
         """
-        limit: Options = {"max_steps": step_limit(self.study)}
-        own = make_stepper(**limit | options_for(self.study, "solver"))
+        own = SolverOptions.of(self.study).stepper_for(self.study)
         if has_stochastic_solver(self.study) or forcing_of(self.study).jumps_with_state:
-            own._check(self.study, None)
             return own
         diagonal = np.outer([0.0, 0.5, 1.0], np.ones(len(self.box.keys)))
         few = Draws(self.first.keys, self.first.values[:, :64])
 
-        def measured(stepper: Fixed) -> np.ndarray:
-            found = self.job(self.study, stepper).run(self.workers, diagonal, few)
+        def fixed(substeps: int) -> Fixed:
+            return Fixed(RK4(), np.asarray(substeps))
+
+        def measured(substeps: int) -> np.ndarray:
+            found = self.job(self.study, fixed(substeps)).run(self.workers, diagonal, few)
             return np.array([np.vstack([one.terms, one.peak, *one.sides]) for one in found])
 
-        coarse = Fixed(RK4(), np.asarray(1))
-        before = measured(coarse)
-        while coarse.substeps <= _MOST_SUBSTEPS:
-            fine = Fixed(RK4(), np.asarray(2 * coarse.substeps))
-            after = measured(fine)
-            is_close = np.isclose(before, after, _STEP_ERROR, 1e-9).all(axis=1)
-            if is_close.mean(axis=1).min() >= 0.9:
-                return coarse
-            coarse, before = fine, after
-        return own
+        def agree(coarse: np.ndarray, fine: np.ndarray) -> bool:
+            is_close = np.isclose(coarse, fine, _STEP_ERROR, 1e-9).all(axis=1)
+            return is_close.mean(axis=1).min() >= 0.9
+
+        substeps = fewest_substeps(measured, agree)
+        return own if substeps is None else fixed(substeps)
 
     @cached_property
     def _job(self) -> Futures:

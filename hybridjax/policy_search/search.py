@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from scipy.stats import qmc
 
-from ..aliases import Options
 from ..arrays import whole
 from ..decisions.schedule import Schedule
 from ..decisions.switches import Hard
@@ -29,6 +28,7 @@ from .box import Box, Point, Points, checked_box
 from .descent import Mixture, descend
 from .exhaustive import as_trials, small_atlas, warn_of_idle_keys
 from .goal import CostFunction, Scores, Weights, checked_goal
+from .options import DEFAULTS, SearchOptions
 from .sampled import SampledSearch
 from .scores import Scorer, concatenated, hard_scores, ranked, with_switch
 from .trials import Trials
@@ -56,24 +56,23 @@ class Search:
         study: Study,
         cost: CostFunction | None,
         terms: Sequence[object],
-        defaults: Options,
-        given: Options,
+        options: SearchOptions,
     ) -> None:
         if not study._has_compartments:
             raise InputError(
                 "optimize needs a compartment Model. "
                 "For a plain vector field, use jax.grad of simulate."
             )
-        options = defaults | given
-        self.box = box = checked_box(study, options.get("vary"))
+        self.options = options
+        self.box = box = checked_box(study, options.vary)
         self.study, goal = checked_goal(study, cost, terms, options)
         self.is_smooth = _is_smooth(self.study)
         is_large = self.is_smooth and len(box.keys) > _FEW_KEYS
-        self.starts = whole(
-            "starts", given.get("starts", 1 if is_large else options["starts"]), 1, 1024
-        )
-        self.steps = whole("steps", options["steps"], 1, 100_000)
-        draws = checked_draws(study, options.get("draws"))
+        starts = 1 if is_large else DEFAULTS["starts"]
+        self.starts = whole("starts", starts if options.starts is None else options.starts, 1, 1024)
+        steps = DEFAULTS["steps"] if options.steps is None else options.steps
+        self.steps = whole("steps", steps, 1, 100_000)
+        draws = checked_draws(study, options.draws)
         draws = draws and draws.beside(box.keys, "The search", study)
         # The lowest corner of the box, its centre and its highest corner stand for all of it.
         diagonal = np.outer([0.0, 0.5, 1.0], np.ones(len(box.keys)))
@@ -89,9 +88,10 @@ class Search:
         warn_of_changed_past(self._samples, box.keys, "The search")
         if goal.probability is not None:
             warn_of_frozen(study)
-        if "replicates" in given and not has_any:
+        if options.replicates is not None and not has_any:
             warn("The search takes no replicates, as the study has no drift, noise or chance.")
-        if self.draws is None and not self.is_sampled and not {"starts", "steps"} & set(given):
+        has_budget = options.starts is not None or options.steps is not None
+        if self.draws is None and not self.is_sampled and not has_budget:
             self.chart = small_atlas(self.study, box, goal)
         self.screened = _spread_out_points(study, box, self.starts * _SCREENED_A_START)
         if self.is_smooth:
@@ -105,18 +105,18 @@ class Search:
         stepper = search_stepper([one._without_outcomes() for one in self._samples])
         return Scorer(bare(self.study), self.box, self.goal, self.draws, stepper)
 
-    def sampled(self, given: Options, workers: Workers) -> SampledSearch:
-        draws = self.draws, self.fresh_draws(given)
+    def sampled(self, workers: Workers) -> SampledSearch:
+        draws = self.draws, self.fresh_draws()
         study = with_switch(self.study, Hard())
-        return SampledSearch(study, self.box, self.goal, draws, given.get("replicates"), workers)
+        return SampledSearch(study, self.box, self.goal, draws, self.options.replicates, workers)
 
-    def fresh_draws(self, given: Options) -> Draws | None:
+    def fresh_draws(self) -> Draws | None:
         drawn = self.draws
         if drawn is None:
             return None
-        table = given.get("fresh_draws")
-        if table is None and hasattr(type(given["draws"]), "fresh_draws"):
-            table = given["draws"].fresh_draws
+        table = self.options.fresh_draws
+        if table is None and hasattr(type(self.options.draws), "fresh_draws"):
+            table = self.options.draws.fresh_draws
         fresh = checked_draws(self.study, table)
         if fresh is None:
             return None

@@ -11,9 +11,8 @@ import pandas as pd
 from ..decisions.switches import AbstractSwitch
 from ..notes import silenced
 from ..simulation.simulate import bare, simulate
-from ..simulation.solvers.options import make_stepper, step_limit
+from ..simulation.solvers.options import SolverOptions, step_limit
 from ..study.draws import Draws
-from ..study.options import options_for
 from ..study.study import Study
 from .chances import share_interval, worst_gaps
 from .goal import Goal, Reading, Scores, Weights
@@ -43,8 +42,8 @@ def verdict(
             found = jax.device_get(_compiled_read(goal, simulate(study)))
         found = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], found)
     else:
-        options = {"max_steps": step_limit(study)} | options_for(study, "solver")
-        found = _compiled_readings(bare(study), goal, draws, make_stepper(**options))  # pyright: ignore[reportArgumentType]
+        stepper = SolverOptions.of(study).or_else(max_steps=step_limit(study)).stepper()
+        found = _compiled_readings(bare(study), goal, draws, stepper)
     scores, _ = _compiled_over_draws(goal, found, weights)
     return Verdict(jax.tree.map(float, scores), jax.device_get(found))
 

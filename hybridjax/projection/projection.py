@@ -17,6 +17,7 @@ from ..ensembles.ensemble import Ensemble, ensemble
 from ..errors import ComputationError, InputError
 from ..models.hospital import HOSPITAL
 from ..notes import silenced
+from ..simulation.results.inner import in_force
 from ..simulation.results.result import Result
 from ..simulation.simulate import check_study, simulate
 from ..study.options import options_for
@@ -221,7 +222,7 @@ def _region_from(
 ) -> Study:
     """The region from the lifting on, with its parameters held as they then were."""
     initial = {name: counts[lifted] for name, counts in people.items()}
-    parameters = region.parameters | fitted._in_force(times[lifted])
+    parameters = region.parameters | in_force(fitted, times[lifted])
     return Study(HOSPITAL, initial, parameters, Timeline(times[[lifted, -1]]))
 
 

@@ -21,6 +21,7 @@ from .loop.stops import Cut, plan_stops, rule_groups
 from .problem import Problem
 from .results.result import Result
 from .simulate import Recount, records_after, result_of
+from .solvers.rk4 import RK4
 from .solvers.stepper import Fixed
 
 Column = Float[Array, " key"]
@@ -55,6 +56,8 @@ def measure_batch(
     groups = rule_groups(study._rules)
     stops = plan_stops(study.timeline, groups, record_after=records_after(study))
     stops, first = (stops, None) if past is None else (past.cut.after(stops), past.runs)
+    if isinstance(stepper.solver, RK4):
+        stepper = Fixed(RK4(fenced=True), stepper.substeps)
     traces = run_loop(runner, stops, groups, stepper, records_after(study), first)
 
     def measured(column: Column, trace: Trace) -> PyTree:

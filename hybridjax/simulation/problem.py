@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..aliases import Changes, Numbers, PyTree, State
+from ..arrays import added
 from ..decisions.policy import Policy
 from ..decisions.pooling import pooled_measure
 from ..errors import InputError, brief, one_of
@@ -200,9 +201,9 @@ class Problem(eqx.Module):
         if not isinstance(self.field, NetworkField):
             return jnp.zeros(2)
         model = self.field.model
-        infected = sum(x[name] for name in model.infected)
-        # This runs at every step of a sweep. XLA's `minimum`, or two reductions, would be slower.
-        below_zero = sum(jnp.abs(x[name]) - x[name] for name in sorted(model.compartments)) / 2
+        infected = added(x[name] for name in model.infected)
+        # This runs at every step of a sweep, where XLA's `minimum` would be slower.
+        below_zero = added(jnp.abs(x[name]) - x[name] for name in sorted(model.compartments)) / 2
         return jnp.stack([infected.sum(), below_zero.sum()])
 
 

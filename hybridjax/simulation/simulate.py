@@ -10,14 +10,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from ..aliases import Numbers, NumbersLike, Options, State
+from ..aliases import Numbers, NumbersLike, State
 from ..arrays import increasing, is_traced
 from ..compiling.fingerprint import captured
 from ..config import check_memory, warn_if_float32
 from ..errors import InputError, brief, reporting_memory
 from ..models.stages import without_stages
 from ..notes import warn
-from ..study.options import TaskOptions, options_for
+from ..parallel.placement import on_the_cpu
+from ..study.options import TaskOptions
 from ..study.review import review
 from ..study.study import Study
 from .discontinuities.refusals import guarded
@@ -25,9 +26,10 @@ from .loop.rules import problem_of
 from .loop.runner import Runner
 from .loop.scan import Trace, run_loop
 from .loop.stops import Stops, plan_stops, rule_groups
+from .problem import Problem
 from .results.diagnosis import Rerun, diagnose
 from .results.result import Result
-from .solvers.options import make_stepper, step_limit
+from .solvers.options import SolverOptions
 from .solvers.stepper import AbstractStepper
 from .status import Status
 
@@ -74,9 +76,8 @@ def simulate(
     times = _checked_times(study, times)
     _check_room(study, times)
     review(study)
-    options = options_for(
+    options = SolverOptions.of(
         study,
-        "solver",
         solver=solver,
         adjoint=adjoint,
         rtol=rtol,
@@ -84,18 +85,16 @@ def simulate(
         max_steps=max_steps,
         substeps=substeps,
     )
-    options.setdefault("max_steps", step_limit(study, times))
-    stepper = make_stepper(**options)
-    stepper._check(study, times)
+    stepper = options.stepper_for(study, times)
 
-    core = bare(study)
-    result = guarded(_compiled_solve, core, times, stepper)
+    core, compiled = bare(study), on_the_cpu(_compiled_solve)
+    result = guarded(compiled, core, times, stepper)
     if is_traced(result._status):
         return result
     if np.asarray(result._status) != Status.OK:
         warn(result.advice)
     elif study._has_compartments and not is_traced(result):
-        diagnose(result, lambda times: _compiled_solve(core, times, stepper))
+        diagnose(result, lambda times: compiled(core, times, stepper))
     return result
 
 
@@ -103,7 +102,7 @@ def solve(study: Study, times: Numbers, stepper: AbstractStepper, state: State =
     """`simulate` without its checks and its `jit`.
 
     Args:
-        state: To go on from, as another run of the study left it in `Result._solved`.
+        state: To go on from, as another run of the study left it in `solved_states`.
     """
     groups = rule_groups(study._rules)
     record_after = records_after(study)
@@ -111,9 +110,12 @@ def solve(study: Study, times: Numbers, stepper: AbstractStepper, state: State =
     problem = problem_of(study)
     if state is not None:
         problem = eqx.tree_at(lambda problem: problem.initial, problem, state)
-    runner = Runner(stepper._prepared(problem), batch=None, pooled=False)
-    trace = run_loop(runner, stops, groups, stepper, record_after)
+    trace = run_loop(lone_runner(problem, stepper), stops, groups, stepper, record_after)
     return result_of(study, stops, trace, Recount(stepper, times))
+
+
+def lone_runner(problem: Problem, stepper: AbstractStepper) -> Runner:
+    return Runner(stepper._prepared(problem), batch=None, pooled=False)
 
 
 def result_of(study: Study, stops: Stops, trace: Trace, recount: "Recount") -> Result:
@@ -157,7 +159,7 @@ class Recount(eqx.Module):
         self.stride = stride
 
     def __call__(self, study: Study) -> dict[str, Array]:
-        run = _compiled_solve(counting_all(study), self.times, self.stepper)
+        run = on_the_cpu(_compiled_solve)(counting_all(study), self.times, self.stepper)
         return {name: values[:: self.stride] for name, values in run._inner.items()}
 
     @property
@@ -180,14 +182,12 @@ _compiled_solve = eqx.filter_jit(solve)
 
 def rerun_of(study: Study) -> Rerun:
     """The study's run by an adaptive solver, at any recorded times and with no warnings."""
-    options = options_for(study, "solver") | {"substeps": None}
-    if not isinstance(options.get("solver"), diffrax.AbstractAdaptiveSolver):
-        options["solver"] = None
+    options = SolverOptions.of(study)._replace(substeps=None)
+    if not isinstance(options.solver, diffrax.AbstractAdaptiveSolver):
+        options = options._replace(solver=None)
 
     def rerun(times: np.ndarray | None) -> Result:
-        defaults: Options = {"max_steps": step_limit(study, times)}
-        stepper = make_stepper(**defaults | options)
-        return _compiled_solve(bare(study), times, stepper)
+        return on_the_cpu(_compiled_solve)(bare(study), times, options.stepper_for(study, times))
 
     return rerun
 
@@ -211,7 +211,7 @@ def bare(study: Study) -> Study:
 
 
 def has_stochastic_solver(study: Study) -> bool:
-    return isinstance(options_for(study, "solver").get("solver"), AbstractStepper)
+    return SolverOptions.of(study).is_stochastic
 
 
 def has_chance(study: Study, varied: Iterable[str] = ()) -> bool:

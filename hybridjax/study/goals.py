@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..aliases import Options
 from ..errors import InputError, brief
 from ..models.expressions import constant
 from .outcomes import Outcomes
@@ -53,10 +52,11 @@ def _constraint(text: object) -> Constraint:
     return Constraint(str(text), smaller, larger, is_floor)
 
 
-def trade_off(options: Options) -> Sequence[str]:
-    """The two texts that a task's options have under `pareto`, or none."""
-    between = options.get("pareto", ())
-    if "pareto" in options and (isinstance(between, str) or len(set(between)) != 2):
+def trade_off(between: Sequence[str] | None) -> Sequence[str]:
+    """The two texts that a task was given under `pareto`, or none."""
+    if between is None:
+        return ()
+    if isinstance(between, str) or len(set(between)) != 2:
         raise InputError(f"A trade-off is between two different outcomes; got {brief(between)}.")
     return between
 

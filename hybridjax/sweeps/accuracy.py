@@ -10,9 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..simulation.discontinuities.forcing import Forcing
-from ..simulation.discontinuities.jumps import windows_of
-from ..study.study import Study
 from .kernels import Measures
 
 Errors = Float[np.ndarray, " scenario"]
@@ -47,28 +44,3 @@ class Accuracy(NamedTuple):
             is_sign_in_doubt = (fine.depth > 0) & ~is_depth_settled
         error = gaps.max(axis=0).astype(float) * error_per_gap + rounding
         return np.where(has_close_call | is_sign_in_doubt, np.inf, error)
-
-
-def cuts_steps_short(study: Study) -> bool:
-    """Whether an input's times, or a window, leave no room for steps of two recorded times."""
-    timeline = study.timeline
-    gaps = [window.length for window in windows_of(study)]
-    for series in study.inputs.values():
-        knots = series._knots(timeline)
-        gaps += np.diff(knots[(timeline.start <= knots) & (knots <= timeline.end)]).tolist()
-    return bool(gaps) and min(gaps) < 3 * np.max(np.diff(timeline.times) / timeline._parts)
-
-
-def error_per_gap(study: Study, forcing: Forcing) -> float:
-    """The error of the finer of two solves by fixed steps, as a multiple of their gap."""
-    if forcing.bends_with_state:
-        # The error of a step across a corner shrinks slowly, and unevenly.
-        return 2.0
-    if forcing.has_pulses:
-        # A smooth pulse may be narrower than a step, far from any limit.
-        return 1.0
-    if forcing.has_signals or study.inputs or study._has_crossings:
-        # Steps that end early, as at an input's time or at a switch, are not halved.
-        return 1 / 4
-    # Halving a fourth-order step leaves 1/15. This allows for not being quite in that limit.
-    return 1 / 8

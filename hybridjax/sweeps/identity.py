@@ -53,7 +53,7 @@ def identity_of(job: SweepJob, design: Design) -> Identity:
         identity.unread.add(f"the programs of JAX {jax.__version__}")
     digest = identity.digest
     refiner = job.refiner
-    program, measures = refiner.kernels.traced(refiner.packed)
+    program, measures = refiner.kernels.traced(refiner.solver.packed)
     randomness = (int(job.study.seed), jax.config.values.get("jax_threefry_partitionable"))
     randomness += () if job.stepper is None else (job.stepper,)
     other_programs = _at_other_times(identity)
@@ -61,7 +61,9 @@ def identity_of(job: SweepJob, design: Design) -> Identity:
     measures = (measures, job.kept_times) if job.kept_times else measures
     values += [] if job.draws is None else [job.draws.keys, job.draws.values]
     identity.update(
-        study=digest(program, refiner.sizes.times, refiner.packed, randomness, other_programs),
+        study=digest(
+            program, refiner.sizes.times, refiner.solver.packed, randomness, other_programs
+        ),
         measures=digest(measures),
         design=digest(design.name, design.size, design.keys, values),
         accuracy=repr(tuple(job.accuracy)),
@@ -98,7 +100,7 @@ def _at_other_times(identity: Identity) -> object:
         refiner = job.refiner_at(times)
         kernels = refiner.kernels
         if kernels.packing not in programs:
-            programs[kernels.packing] = identity.digest(kernels.traced(refiner.packed))
+            programs[kernels.packing] = identity.digest(kernels.traced(refiner.solver.packed))
     return study.timeline, list(programs.values())
 
 

@@ -3,19 +3,20 @@
 import numpy as np
 
 from ..simulation.results.result import Result
-from ..simulation.simulate import has_chance, has_stochastic_solver
+from ..simulation.simulate import has_chance
+from ..simulation.sizes import Sizes
+from ..simulation.solvers.options import SolverOptions
 from ..study.draws import Draws
 from ..study.keys import shapes_the_run
-from ..study.options import options_for
 from ..study.study import Study
 from .accuracy import Accuracy
 from .by_chance import by_chance
 from .design import Columns
 from .kernels import Measure, Totals
 from .measured import Measured, joined
-from .refinement import Refiner, Scenarios
+from .refinement import Refiner
 from .sharing import Sharer
-from .sizes import Sizes
+from .solving import Scenarios
 from .splitting import charted, shared_keys
 
 
@@ -45,9 +46,8 @@ class SweepJob:
         self.study = study
         self.draws = draws
         self.kept_times = kept_times
-        self.stepper = (
-            options_for(study, "solver")["solver"] if has_stochastic_solver(study) else None
-        )
+        self.solver = SolverOptions.of(study)
+        self.stepper = self.solver.stepper() if self.solver.is_stochastic else None
         self.shared_keys = (
             () if has_chance(study, keys) else shared_keys(study, keys, measure, repeats)
         )
@@ -99,7 +99,7 @@ class SweepJob:
 
     def _refiner_for(self, study: Study) -> Refiner:
         if self.stepper is not None:
-            self.stepper._check(study, None)
+            self.solver.stepper_for(study)  # which refuses a study that it cannot run
         pooled = is_pooled(study, self.measure)
         thresholds = None
         if self.shared_keys:

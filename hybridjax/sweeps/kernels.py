@@ -1,9 +1,7 @@
 """The compiled solves behind a sweep: a packed study in, one array of measures out."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 import diffrax
 import jax
@@ -17,9 +15,16 @@ from ..compiling.fingerprint import captured
 from ..compiling.packing import Packing
 from ..errors import InputError, brief
 from ..simulation.batch import measure_batch
+from ..simulation.results.inner import (
+    depth_below_zero,
+    misses_peak,
+    near_miss,
+    status_of,
+    with_every,
+)
 from ..simulation.results.result import Result
 from ..simulation.simulate import solve
-from ..simulation.solvers.options import make_stepper, step_limit
+from ..simulation.solvers.options import SolverOptions, step_limit
 from ..simulation.solvers.rk4 import RK4
 from ..simulation.solvers.stepper import Fixed
 from ..study.study import Study
@@ -27,8 +32,6 @@ from .thresholds import Cuts, Thresholds
 
 Measure = Callable[[Result], Mapping[str, NumbersLike]]
 Values = Float[Array, "key batch"]
-KernelName = Literal["fixed", "coarse", "explicit", "implicit"]
-"""A method of `Kernels`. Each takes a study, values, one setting, and `fenced` for `RK4`."""
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +58,7 @@ class Measures:
 
 @dataclass(frozen=True)
 class Kernels:
-    """The solves of one kind of study. Equal when they compile to the same program."""
+    """The solves of one kind of study, by `Method`. Equal if they compile to the same program."""
 
     packing: Packing
     keys: tuple[str, ...]
@@ -63,7 +66,7 @@ class Kernels:
     pooled: bool
     """Whether the measure needs only totals over regions. Storing no more keeps a batch cached."""
     paired: bool
-    """Whether the coarse solve takes two recorded times in one step."""
+    """As in `Levels`."""
     curves: Callable[[Result], Array] | None = None
     """What else is kept of a run, as one row of numbers. It must be hashable."""
     thresholds: Thresholds | None = None
@@ -75,37 +78,33 @@ class Kernels:
         object.__setattr__(self, "measure_reads", captured(self.measure))
 
     def fixed(
-        self, study: Study, values: Values, substeps: Array, fenced: bool
+        self, study: Study, values: Values, substeps: Array
     ) -> tuple[Measures, Float[Array, "measure batch"]]:
         """With `substeps` steps a recorded time.
 
-        Returns the measures, and their values from only the times that the coarse solve records.
+        Returns the measures, and their values from only the times that `check` records.
         """
 
         def at_both_resolutions(result: Result) -> tuple[Measures, Array]:
-            thinned = _thinned(result, stride=2 if self.paired else 1)
-            return self._checked(result), self._measured(thinned).values
+            thinned = with_every(2 if self.paired else 1, result)
+            return self.checked(result), self._measured(thinned).values
 
-        stepper = Fixed(RK4(fenced), substeps)
-        return measure_batch(study, self._vary, values, stepper, at_both_resolutions, self.pooled)
+        stepper = Fixed(RK4(), substeps.astype(jnp.int32))
+        return measure_batch(study, self.varied, values, stepper, at_both_resolutions, self.pooled)
 
-    def coarse(self, study: Study, values: Values, _setting: Array, fenced: bool) -> Measures:
-        """With one step for every two recorded times, or for each if they do not pair up."""
+    def check(self, study: Study, values: Values, substeps: Array) -> Measures:
+        """The measures alone, from every other recorded time if those pair up."""
         if self.paired:
-            study = study.replace(timeline=study.timeline._halved())
-        stepper = Fixed(RK4(fenced), 1)
+            study, substeps = study.replace(timeline=study.timeline._halved()), 2 * substeps
+        stepper = Fixed(RK4(), substeps.astype(jnp.int32))
         return measure_batch(
-            study, self._vary, values, stepper, self._measured, self.pooled, watches=False
+            study, self.varied, values, stepper, self._measured, self.pooled, watches=False
         )
 
-    def explicit(
-        self, study: Study, values: Values, rtol: Array, _fenced: bool
-    ) -> tuple[Measures, Array]:
+    def explicit(self, study: Study, values: Values, rtol: Array) -> tuple[Measures, Array]:
         return self._adaptive(study, values, diffrax.Tsit5(), rtol)
 
-    def implicit(
-        self, study: Study, values: Values, rtol: Array, _fenced: bool
-    ) -> tuple[Measures, Array]:
+    def implicit(self, study: Study, values: Values, rtol: Array) -> tuple[Measures, Array]:
         return self._adaptive(study, values, diffrax.Kvaerno5(), rtol)
 
     def _adaptive(
@@ -113,11 +112,13 @@ class Kernels:
     ) -> tuple[Measures, Array]:
         """The measures and the status of each scenario."""
         atol = rtol * 1e-4
-        stepper = make_stepper(solver, diffrax.ForwardMode(), rtol, atol, step_limit(study))
+        stepper = SolverOptions(
+            solver, diffrax.ForwardMode(), rtol, atol, step_limit(study)
+        ).stepper()
 
         def one_scenario(column: Array) -> tuple[Measures, Array]:
-            result = solve(self._vary(study, column), None, stepper)
-            return self._checked(result), result._status
+            result = solve(self.varied(study, column), None, stepper)
+            return self.checked(result), status_of(result)
 
         if values.shape[1] > 1:
             return jax.vmap(one_scenario, -1, -1)(values)
@@ -130,13 +131,13 @@ class Kernels:
         """
 
         def one_scenario(packed: list[Array], column: Array) -> Measures:
-            study = self._vary(self.packing.unpack(packed), column)
+            study = self.varied(self.packing.unpack(packed), column)
             return self._measured(solve(study, None, Fixed(RK4(), 1)))
 
         traced = jax.jit(one_scenario).trace(packed, np.zeros(len(self.keys)))
         return traced.jaxpr, traced.out_info.names
 
-    def _vary(self, study: Study, column: Array) -> Study:
+    def varied(self, study: Study, column: Array) -> Study:
         """A lone key takes a longer column whole, as the edges' weights do."""
         if len(self.keys) == 1 and len(column) > 1:
             return study.set({self.keys[0]: column})
@@ -155,24 +156,24 @@ class Kernels:
         if self.thresholds is not None:
             cuts, at_fixed_thresholds = self.thresholds.cuts(result)
             margins = jnp.minimum(margins, at_fixed_thresholds)
-        if result._near_miss is not None:
-            margins = jnp.append(margins, result._near_miss)
+        if (nearest := near_miss(result)) is not None:
+            margins = jnp.append(margins, nearest)
         margins = margins.astype(jnp.float32)
         return Measures(tuple(found), jnp.where(result.ok, values, jnp.nan), margins, cuts=cuts)
 
-    def _checked(self, result: Result) -> Measures:
+    def checked(self, result: Result) -> Measures:
         """The measures, with what the steps between the recorded times showed."""
         found = self._measured(result)
         depth = jnp.zeros(())
-        misses_peak = jnp.asarray(False)
+        is_missed = jnp.asarray(False)
         if result.study._has_compartments:
-            depth = jnp.where(result._is_negative(), result._extremes[1], 0.0)
+            depth = depth_below_zero(result)
             if "peak_infected" in found.names and "peak_infected" not in result.study.outcomes:
-                misses_peak = result._misses_peak()
+                is_missed = misses_peak(result)
         values = found.values
         if self.curves is not None:
             values = jnp.concatenate([values, self.curves(result)])
-        return Measures(found.names, values, found.margins, depth, misses_peak, found.cuts)
+        return Measures(found.names, values, found.margins, depth, is_missed, found.cuts)
 
 
 @dataclass(frozen=True)
@@ -184,12 +185,6 @@ class Totals:
     def __call__(self, result: Result) -> Array:
         names = result.study.model.compartments
         return jnp.concatenate([result.total(name)[np.array(self.kept)] for name in names])
-
-
-def _thinned(result: Result, stride: int) -> Result:
-    recorded = {"times": result.times, "states": result.states, "_inner": result._inner}
-    kept = jax.tree.map(lambda leaf: leaf[::stride], recorded)
-    return dataclasses.replace(result, **kept, _recount=result._recount.thinned(stride))
 
 
 def _is_dict_of_numbers(found: object) -> bool:

@@ -1,6 +1,7 @@
 """A checked sweep, run part by part so that its size costs no memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,28 +14,54 @@ from ..progress import progress_bar
 from ..simulation.futures import futures_of
 from ..simulation.results.result import Result
 from ..simulation.simulate import check_study
-from ..study.draws import checked_draws
+from ..simulation.sizes import Range
+from ..study.draws import DrawsLike, checked_draws
 from ..study.options import options_for
 from ..study.past import warn_of_changed_past
 from ..study.review import review
 from ..study.study import Study
 from .accuracy import Accuracy
-from .design import checked_design, extreme_studies
+from .design import Columns, Vary, checked_design, extreme_studies
 from .identity import identity_of
 from .job import SweepJob
+from .kernels import Measure
 from .measured import Measured
-from .sizes import Range
 from .statuses import StatusTally
 from .store import Store
 
-DEFAULTS: Options = {
-    "measure": Result.measures,
-    "rtol": Accuracy().rtol,
-    "atol": Accuracy().atol,
-    "precision": "float64",
-}
 
-_DESIGN_OPTIONS = ("vary", "design", "samples")
+class SweepOptions(NamedTuple):
+    """As `sweep` takes them.
+
+    Attributes:
+        file: It reads a study file's table of scenarios, and gives it with its digest.
+    """
+
+    vary: Vary = None
+    design: str | None = None
+    samples: int | None = None
+    file: Callable[[], tuple[Columns, dict[str, str]]] | None = None
+    measure: Measure = Result.measures
+    draws: DrawsLike = None
+    replicates: int | None = None
+    trajectories: int | None = None
+    rtol: float = Accuracy().rtol
+    atol: float = Accuracy().atol
+    precision: str = "float64"
+    chunk: int | None = None
+
+    @classmethod
+    def of(cls, study: Study, **given: object) -> "SweepOptions":
+        """The study file's, under those that are given."""
+        options = options_for(study, "sweep", **given)
+        if given.get("vary") is not None:  # the study file's design is for that file's keys
+            options |= {name: given.get(name) for name in ("vary", "design", "samples", "file")}
+        return cls(**options)
+
+
+DEFAULTS: Options = {
+    name: value for name, value in SweepOptions()._asdict().items() if value is not None
+}
 
 
 class Plan:
@@ -42,34 +69,29 @@ class Plan:
 
     def __init__(self, study: Study, **given: object) -> None:
         check_study(study)
-        options = DEFAULTS | options_for(study, "sweep", **given)
-        if given.get("vary") is not None:  # the study file's design is for that file's keys
-            options |= {name: given.get(name) for name in (*_DESIGN_OPTIONS, "file")}
+        options = SweepOptions.of(study, **given)
         self.data_hashes: dict[str, str] = {}
-        read_scenarios = options.get("file")
-        if read_scenarios is not None:
+        if options.file is not None:
             _refuse_another_design(options)
-            options["vary"], self.data_hashes = read_scenarios()
-            options["design"] = "rows"
-        self.design = checked_design(
-            study, options.get("vary"), options.get("design"), options.get("samples")
-        )
+            rows, self.data_hashes = options.file()
+            options = options._replace(vary=rows, design="rows")
+        self.design = checked_design(study, options.vary, options.design, options.samples)
         extremes = extreme_studies(study, self.design)
         _check_can_be_swept(study, options)
         accuracy = _checked_accuracy(options)
-        chunk = whole("sweep.chunk", options["chunk"], 1, 2**20) if "chunk" in options else None
+        chunk = None if options.chunk is None else whole("sweep.chunk", options.chunk, 1, 2**20)
         keys = self.design.keys
-        draws = checked_draws(study, options.get("draws"))
+        draws = checked_draws(study, options.draws)
         draws = draws and draws.beside(keys, "The sweep", study)
         if "seed" not in keys:
-            draws = futures_of(study, draws, options.get("replicates"), keys)
-        elif "replicates" in options:
+            draws = futures_of(study, draws, options.replicates, keys)
+        elif options.replicates is not None:
             raise InputError("Vary `seed` or give `replicates`, but not both.")
-        kept = _kept_times(study, keys, options.get("trajectories"))
+        kept = _kept_times(study, keys, options.trajectories)
         self.study = study
         self.times = np.asarray(study.timeline._recorded_times())[list(kept)] if kept else None
         repeats = self.design.name in {"grid", "rows"}
-        self._job = SweepJob(study, keys, options["measure"], accuracy, chunk, draws, kept, repeats)
+        self._job = SweepJob(study, keys, options.measure, accuracy, chunk, draws, kept, repeats)
         review(*extremes, varied=self.design.keys)
         warn_of_changed_past([study, *extremes], keys, "The sweep")
 
@@ -124,31 +146,31 @@ def _kept_times(study: Study, keys: tuple[str, ...], wanted: object) -> tuple[in
     return tuple(np.linspace(0, last, count).round().astype(int).tolist())
 
 
-def _refuse_another_design(options: Options) -> None:
-    if any(options.get(name) is not None for name in _DESIGN_OPTIONS):
+def _refuse_another_design(options: SweepOptions) -> None:
+    if any(given is not None for given in (options.vary, options.design, options.samples)):
         raise InputError(
             "A file of scenarios takes the place of vary, design and samples. "
             "Give one or the other."
         )
 
 
-def _check_can_be_swept(study: Study, options: Options) -> None:
-    if options["measure"] is Result.measures and not study._has_compartments:
+def _check_can_be_swept(study: Study, options: SweepOptions) -> None:
+    if options.measure is Result.measures and not study._has_compartments:
         raise InputError(
             "A study with a plain vector field has no built-in measures: pass `measure`."
         )
 
 
-def _checked_accuracy(options: Options) -> Accuracy:
-    precision = one_of("sweep.precision", options["precision"], ["float64", "float32"])
+def _checked_accuracy(options: SweepOptions) -> Accuracy:
+    precision = one_of("sweep.precision", options.precision, ["float64", "float32"])
     return Accuracy(
-        rtol=_checked_tolerance("rtol", options),
-        atol=_checked_tolerance("atol", options),
+        rtol=_checked_tolerance("rtol", options.rtol),
+        atol=_checked_tolerance("atol", options.atol),
         float64=precision == "float64" and uses_float64(),
     )
 
 
-def _checked_tolerance(name: str, options: Options) -> float:
-    if options[name] is DEFAULTS[name]:  # nearly every sweep, which is spared the check
-        return options[name]
-    return float(positive(f"sweep.{name}", options[name]))
+def _checked_tolerance(name: str, given: float) -> float:
+    if given is DEFAULTS[name]:  # nearly every sweep, which is spared the check
+        return given
+    return float(positive(f"sweep.{name}", given))

@@ -1,7 +1,7 @@
 """Scenarios that differ only in thresholds, with one solve for each history of decisions.
 
 A scenario takes its history's measures unless it lies within the solver's error of an edge of that
-history's cell. Then it goes up a rung, where the cells are found again and their rims are thinner.
+history's cell. Then it goes on to the next level, where the cells' edges are found more exactly.
 """
 
 from collections.abc import Iterator
@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..simulation.error_control import Level, Solve
 from .boxes import Boxes, Division, Positions, lies_in
-from .kernels import Measures
-from .ladder import Ladder, Rung, Runs, joined
+from .cells import CellSolver
 from .measured import Measured
-from .refinement import Refiner, Scenarios
+from .refinement import Attempt, Refiner
+from .solving import Runs, Scenarios, joined
 
 _NUMBERS_AT_ONCE = 2_000_000
 """Of the runs' cuts. It bounds the memory where few scenarios turn out to share."""
@@ -53,47 +54,29 @@ class Sharer:
 
     def __init__(self, refiner: Refiner, values: Scenarios, platform: str) -> None:
         self.refiner = refiner
-        self.ladder = Ladder(refiner, platform)
+        self.cells = CellSolver(refiner, platform)
         self.values = values
-        self.groups = _groups(np.delete(values, self.ladder.rows, axis=0))
+        self.groups = _groups(np.delete(values, self.cells.rows, axis=0))
         sizes = refiner.sizes
-        self.few = sizes.call_size(1, skips=True) if sizes.skips(platform) else 64
+        self.few = sizes.most_skipped(platform) if sizes.skips(platform) else 64
         """So few scenarios beyond one a box go to the solver together. Rounds would take longer."""
-        self.most_runs = max(_NUMBERS_AT_ONCE // (2 * len(self.ladder.rows) * sizes.times), 64)
-        if refiner.tries_fixed_steps and platform == "cpu":
-            refiner.prepare(values[:, :1], platform)
+        self.most_runs = max(_NUMBERS_AT_ONCE // (2 * len(self.cells.rows) * sizes.times), 64)
 
     def measured(self) -> Measured:
-        count = self.values.shape[1]
-        rung_of = np.zeros(count, np.int8)
-        run_of = np.empty(count, int)
-        error = np.empty(count)
-        kept = []
-        total = 0
-        for number, rung in enumerate(self.ladder.rungs):
-            for found in self._histories(np.flatnonzero(rung_of == number), rung):
-                checked = self.ladder.checked(found.runs, rung)
-                own = checked.error.take(found.run_of)
-                own[~lies_in(found.points, checked.safe, found.run_of) & ~np.isnan(own)] = np.inf
-                missed = self.refiner.accuracy.is_missed_by(own)
-                following = self.ladder.next_rungs(number, found.runs)
-                rung_of[found.scenarios[missed]] = following[found.run_of[missed]]
-                error[found.scenarios] = own
-                run_of[found.scenarios] = total + found.run_of
-                total += len(following)
-                kept.append(_without_cuts(found.runs))
-        runs = joined(kept)
-        best = runs.measures.of(run_of)
-        status = self.refiner.with_doubts(runs.status[run_of], best, error)
-        return Measured(best.names, best.values, error, status)
+        return self.refiner.refined(self._attempts, self.values, self.cells.platform)
 
-    def _histories(self, scenarios: Positions, rung: Rung) -> Iterator[_Histories]:
+    def _attempts(self, scenarios: Positions, level: Level) -> Iterator[Attempt]:
+        for found in self._histories(scenarios, level.solve):
+            checked = self.cells.checked(found.runs, level)
+            error = checked.error.take(found.run_of)
+            error[~lies_in(found.points, checked.safe, found.run_of) & ~np.isnan(error)] = np.inf
+            yield Attempt(found.scenarios, found.runs, found.run_of, error)
+
+    def _histories(self, scenarios: Positions, solve: Solve) -> Iterator[_Histories]:
         """Those of these scenarios, as many at a time as memory allows."""
-        if not scenarios.size:
-            return
         # A box is solved at its last scenario. One at random leaves the fewest rounds to go.
         scenarios = np.random.default_rng(0).permutation(scenarios)
-        points = self.ladder.points(self.values.take(scenarios, axis=1), rung)
+        points = self.cells.points(self.values.take(scenarios, axis=1), solve)
         whole = np.full((len(points), self.groups.max() + 1), -np.inf)
         stack = [_Pending(whole, scenarios, points, self.groups[scenarios]).only()]
         found: list[_Histories] = []
@@ -104,24 +87,26 @@ class Sharer:
                 is_early = pending.box_of < self.most_runs
                 stack += [pending.only(~is_early), pending.only(is_early)]
                 continue
-            histories, rest = self._round(pending, rung)
+            histories, rest = self._round(pending, solve)
             found.append(histories)
             stack += [] if rest is None else [rest]
             if not stack or sum(len(one.runs.status) for one in found) > self.most_runs:
                 yield _together(found)
                 found = []
 
-    def _round(self, pending: _Pending, rung: Rung) -> tuple[_Histories, _Pending | None]:
+    def _round(self, pending: _Pending, solve: Solve) -> tuple[_Histories, _Pending | None]:
         """Solve one scenario in each box. Those that do not share its history are left."""
         boxes, scenarios, points, box_of = pending
         count = len(scenarios)
         if count <= boxes.shape[1] + self.few:
-            runs, run_of = self.ladder.distinct(self.values[:, scenarios], rung.solve)
+            runs, run_of = self.refiner.solver.distinct(
+                self.values[:, scenarios], solve, self.cells.platform
+            )
             return _Histories(runs, scenarios, points, run_of), None
 
         chosen = np.empty(boxes.shape[1], int)
         chosen[box_of] = np.arange(count)
-        runs = self.ladder.solved(self.values[:, scenarios[chosen]], rung.solve)
+        runs = self.cells.solved(self.values[:, scenarios[chosen]], solve)
         division = Division.of(boxes, points[:, chosen], runs.sides)
         shares = lies_in(points, division.cells, box_of)
         inside, outside = np.flatnonzero(shares), np.flatnonzero(~shares)
@@ -151,12 +136,4 @@ def _together(parts: list[_Histories]) -> _Histories:
         run_of=np.concatenate(
             [part.run_of + first for part, first in zip(parts, firsts, strict=False)]
         ),
-    )
-
-
-def _without_cuts(runs: Runs) -> Runs:
-    found = runs.measures
-    values = found.values.astype(float)
-    return runs._replace(
-        measures=Measures(found.names, values, None, found.depth, found.misses_peak)
     )

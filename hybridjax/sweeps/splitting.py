@@ -95,7 +95,7 @@ def _depends(kernels: Kernels, packed: tuple[jax.ShapeDtypeStruct, ...]) -> bool
     """Whether the measures depend on the keys even if the rules' comparisons ignore them."""
 
     def measured(column: Array, *packed: Array) -> Array:
-        study = kernels._vary(kernels.packing.unpack(list(packed)), column)
+        study = kernels.varied(kernels.packing.unpack(list(packed)), column)
         blind = _switched(study, kernels.keys, Charted(keeps_last=True, is_blind=True))
         result = solve(blind, None, Fixed(RK4(), 1))
         seen = result.seen | {"margin": result.seen["margin"] * column.sum()}

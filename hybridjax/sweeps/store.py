@@ -19,10 +19,10 @@ import numpy as np
 
 from ..errors import ComputationError, InputError, listing
 from ..notes import warn
+from ..simulation.sizes import Range
 from .identity import Identity
 from .measured import Measured
 from .probes import first_disagreement
-from .sizes import Range
 
 _FORMAT_VERSION = 3
 _OLDER_FORMATS = (1, 2)

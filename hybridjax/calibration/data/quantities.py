@@ -16,6 +16,7 @@ from ...models.model import counter
 from ...models.views import Parameters
 from ...simulation.inputs import Line
 from ...simulation.problem import Problem, Window
+from ...simulation.results.inner import in_force, solved_states
 from ...simulation.results.result import Result
 from ...study.study import Study
 
@@ -55,7 +56,7 @@ class Quantity:
 
     def along(self, run: Result, free: Mapping[str, Numbers]) -> Float[Array, "time region"]:
         """An expression of all regions is shared out among them, so that any quantity adds up."""
-        study, states, covered = run.study, run.states | run._inner, self.covered(run.study)
+        study, states, covered = run.study, run.states | solved_states(run), self.covered(run.study)
         regions, share = len(study.regions), free.get(self.share or "", 1.0)
         if self.expression is None:
             people = sum(states[name] for name in (*self.compartments, *map(counter, self.flows)))
@@ -73,8 +74,8 @@ class Quantity:
             return jnp.broadcast_to(found / regions if self.is_whole else found, (regions,))
 
         earlier = [_earlier(run.times, states[counter(flow)], back) for flow, back in self._windows]
-        solved = run._solved | run._inner
-        return share * jax.vmap(measured)(run.times, solved, run._in_force(run.times), earlier)
+        solved = solved_states(run)
+        return share * jax.vmap(measured)(run.times, solved, in_force(run, run.times), earlier)
 
 
 def _earlier(times: Array, totals: Array, back: float) -> Array:

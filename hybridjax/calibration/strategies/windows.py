@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ...analysis.reproduction import EffectiveReproduction
 from ...arrays import positive
 from ...errors import ComputationError, InputError
+from ...simulation.results.inner import solved_states
 from ..constants import WITHOUT_PRIOR
 from ..data.observations import Series
 from ..forward import Forward
@@ -63,7 +64,7 @@ def fit_windows(problem: Problem, settings: Settings) -> tuple[Minimum, Interval
         errors += list(_standard_errors(objective)[fitted])
         unconverged += not converged
         run = objective.forward.run(objective.point)
-        state = {name: np.asarray(rows)[1] for name, rows in run._solved.items()}
+        state = {name: np.asarray(rows)[1] for name, rows in solved_states(run).items()}
         objective = objective.with_prior(held=tuple(range(len(objective.point.constants))))
 
     point = whole.centre.on(breaks).at(np.array(values))

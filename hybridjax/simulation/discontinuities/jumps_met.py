@@ -18,6 +18,7 @@ from ...study.keys import parameter_of
 from ...study.study import Study
 from ..loop.rules import problem_of
 from ..problem import Problem
+from ..results.inner import in_force, solved_states
 from ..results.result import Result
 from .jumps import STATE_JUMP, forcing_of, time_jump
 from .pieces import first_change, in_pieces
@@ -49,7 +50,7 @@ def meets_state_jump(run: Result) -> Array:
         def at_time(t: Array) -> Array:
             def slope(share: Array) -> Array:
                 x = jax.tree.map(lambda ends: ends[0] + share * (ends[1] - ends[0]), states)
-                return _flat(problem, t, x, run._in_force(t)) / least
+                return _flat(problem, t, x, in_force(run, t)) / least
 
             return _has_jump(slope)
 
@@ -63,7 +64,7 @@ def meets_time_jump(name: str, run: Result) -> Array:
     """Whether the least change of the parameter makes a jump at an end of some piece."""
 
     def in_interval(problem: Problem, least: Array, times: Array, states: State) -> Array:
-        changed = run._in_force(times[0])
+        changed = in_force(run, times[0])
         value = (problem.parameters | changed)[name]
         x = jax.tree.map(lambda ends: ends.mean(axis=0), states)
 
@@ -89,11 +90,11 @@ def meets_time_jump(name: str, run: Result) -> Array:
 def _in_any_interval(run: Result, test: Callable[[Problem, Array, Array, State], Array]) -> Array:
     """`test` takes the least jump that counts, and the times and states at an interval's ends."""
     problem = problem_of(run.study)
-    path = run.times, run._solved if run.study._has_compartments else run.states
+    path = run.times, solved_states(run) if run.study._has_compartments else run.states
 
     def size(point: PyTree) -> Array:
         t, x = point
-        return jnp.abs(_flat(problem, t, x, run._in_force(t)))
+        return jnp.abs(_flat(problem, t, x, in_force(run, t)))
 
     sizes = jax.lax.map(size, path).max(axis=0)
     share = _LEAST_JUMP[sizes.dtype.name]

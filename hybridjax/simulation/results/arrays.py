@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...aliases import Changes, Numbers, PyTree, State
+from ...aliases import Changes, PyTree, State
 from ...arrays import added
-from ...decisions.rule import ON
+from ...decisions.record import weighted_mean
 from ...errors import InputError, one_of
 from ...models.model import counter
 from ...study.inputs import scale_of
@@ -21,9 +21,6 @@ INDICATORS = ("peak_time", "duration", "reach_time")
 Scalar: TypeAlias = Float[Array, ""]
 Curve: TypeAlias = Float[Array, " time"]
 ByDecision: TypeAlias = Float[Array, "decision ..."]
-
-_NEGLIGIBLE = {"float64": 1e-10, "float32": 1e-6}
-"""As a share of the population."""
 
 
 class AbstractRun(eqx.Module):
@@ -150,36 +147,6 @@ class AbstractRun(eqx.Module):
             "reach_time": reached.max(),
         }
 
-    @property
-    def _solved(self) -> State:
-        """The states as the solver holds them, for a `Model`."""
-        staged = dict(self.study.model.stages)
-        return {
-            name: value for name, value in self.states.items() if name not in staged
-        } | self._inner
-
-    def _in_force(self, times: Numbers) -> Changes:
-        """What rules have set by each of these times, decisions taken then included."""
-        after = jnp.searchsorted(self.decision_times, times, side="right", method="compare_all")
-        return {name: values[after - 1] for name, values in self.decisions.items()}
-
-    def _rules_on(self) -> dict[str, ByDecision]:
-        """How far each rule that records it is on, from each decision time on."""
-        keys = {name: f"{name}_{ON}" for name in self.study.policy.names}
-        return {
-            name: self.seen[key].astype(float) for name, key in keys.items() if key in self.seen
-        }
-
-    def _is_negative(self) -> Bool[Array, ""]:
-        """Whether compartments were below zero at any step, by more than rounding can explain."""
-        _, below_zero = self._extremes
-        return below_zero > _NEGLIGIBLE[self.times.dtype.name] * self._initial_population() + 1e-9
-
-    def _misses_peak(self) -> Bool[Array, ""]:
-        """Whether the infected were over 1% higher at some step than at any recorded time."""
-        peak, _ = self._extremes
-        return 0.99 * peak > self.total().max() + 1e-9
-
     def _initial_population(self) -> Scalar:
         study = self.study
         initial = [
@@ -196,34 +163,20 @@ class AbstractRun(eqx.Module):
         today = self.study.timeline.today
         return curve if today is None else jnp.where(self.times >= today, curve, 0.0)
 
-    def _not_before_today(self, times: Array) -> Array:
-        today = self.study.timeline.today
-        return times if today is None else jnp.maximum(times, today)
-
     def _mean(self, curve: Curve) -> Scalar:
         """By the trapezoid rule."""
         if len(self.times) == 1:
             return curve[0]
-        times = self._not_before_today(self.times)
+        today = self.study.timeline.today
+        times = self.times if today is None else jnp.maximum(self.times, today)
         gaps = jnp.diff(times, prepend=times[:1], append=times[-1:])
-        return _weighted_mean(curve, gaps[1:] + gaps[:-1])
-
-    def _time_mean(self, values: ByDecision) -> Scalar:
-        """Over the places, and over the time for which each decision holds."""
-        starts = self._not_before_today(self.decision_times)
-        lengths = jnp.diff(starts, append=self.study.timeline.end)
-        return _weighted_mean(values.mean(tuple(range(1, values.ndim))), lengths)
+        return weighted_mean(curve, gaps[1:] + gaps[:-1])
 
     def _need_compartments(self) -> None:
         if not self.study._has_compartments:
             raise InputError(
                 "This study has a plain vector field and no compartments: read `result.states`."
             )
-
-
-def _weighted_mean(values: Array, weights: Array) -> Scalar:
-    # `vmap` takes a dot product along any axis. For a product and a sum it transposes the batch.
-    return jnp.dot(weights, values, precision="highest") / weights.sum()
 
 
 def _time_of_peak(times: Curve, curve: Curve) -> Scalar:

@@ -13,6 +13,7 @@ from ...models.stages import in_first_stages, seen_whole
 from ...models.views import Parameters
 from ...notes import warn
 from ..problem import Problem
+from .inner import depth_below_zero, in_force, misses_peak
 from .result import Result
 
 _CLOSER_LOOK = 2000
@@ -45,7 +46,7 @@ def diagnose(result: Result, rerun: Rerun) -> None:
 # In both checks NumPy settles the usual case, so that a sound run compiles nothing more.
 def is_negative(result: Result) -> bool:
     _, below_zero = np.asarray(result._extremes)
-    return bool(below_zero > 1e-9 and _compiled_is_negative(result))
+    return bool(below_zero > 1e-9 and _compiled_depth(result) > 0)
 
 
 def _misses_peak(result: Result) -> bool:
@@ -55,8 +56,8 @@ def _misses_peak(result: Result) -> bool:
     return bool(0.99 * peak > recorded and _compiled_misses_peak(result))
 
 
-_compiled_is_negative = eqx.filter_jit(Result._is_negative)
-_compiled_misses_peak = eqx.filter_jit(Result._misses_peak)
+_compiled_depth = eqx.filter_jit(depth_below_zero)
+_compiled_misses_peak = eqx.filter_jit(misses_peak)
 
 
 def negative_compartment(result: Result, rerun: Rerun) -> str:
@@ -122,7 +123,7 @@ def _largest_drain(result: Result, crossing: _Crossing) -> Flow | None:
     state = {other: jnp.maximum(people[row], 0.0) for other, people in result.states.items()}
     largest, culprit = 0.0, None
     for time in result.times[[row, row - 1]]:  # the flow may have stopped by the later one
-        values = problem.values(time, result._in_force(time))
+        values = problem.values(time, in_force(result, time))
         x = seen_whole(model, problem.field.view(time, in_first_stages(model, state), values))
         p = Parameters(values)
         for flow in model.flows:

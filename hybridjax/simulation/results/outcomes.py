@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from ...aliases import Numbers
 from ...arrays import is_date
+from ...decisions.record import rules_on, time_mean
 from ...decisions.tiers import COST, TIER, Tiers
 from ...errors import InputError, brief
 from ...models.expressions import Call
@@ -66,7 +67,7 @@ def _read(run: AbstractRun, call: Call) -> Scalar:
         return value / span if call.function == "mean" else value
     on = _levels(run, term)
     if term.function != "switches":
-        return run._time_mean(on) * span
+        return time_mean(run, on) * span
     # A decision at the very end changes nothing. A rule that starts on has switched once.
     changes = jnp.abs(jnp.diff(on, axis=0, prepend=0.0)).reshape(len(on), -1).sum(axis=1)
     times = run.decision_times
@@ -75,10 +76,10 @@ def _read(run: AbstractRun, call: Call) -> Scalar:
 
 def _levels(run: AbstractRun, term: Term) -> Float[Array, "decision ..."]:
     """How far the rule is on, or else its cost or its tier, in the regions that the term is for."""
-    rules_on = run._rules_on()
-    if term.subject not in rules_on:
+    by_rule = rules_on(run)
+    if term.subject not in by_rule:
         raise InputError(f"{term.key} needs a rule that is on or off, such as a threshold rule.")
-    on = rules_on[term.subject]
+    on = by_rule[term.subject]
     if isinstance(run.study.policy[term.subject], Tiers) and term.function != "time_on":
         on = run.seen[f"{term.subject}_{COST if term.function == 'burden' else TIER}"]
     places = run.study._places

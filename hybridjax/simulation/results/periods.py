@@ -4,6 +4,7 @@ import numpy as np
 
 from ...aliases import Numbers
 from ...decisions.cost import confinement_level
+from ...decisions.record import rules_on
 from .arrays import AbstractRun
 
 Period = tuple[float, float]
@@ -12,7 +13,7 @@ Period = tuple[float, float]
 
 def periods_on(run: AbstractRun) -> dict[str, list[Period]]:
     """For each rule that records it, when it was on anywhere."""
-    return {name: _periods(run, on) for name, on in run._rules_on().items()}
+    return {name: _periods(run, on) for name, on in rules_on(run).items()}
 
 
 def periods_confined(run: AbstractRun) -> list[Period]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...aliases import PyTree
+from ...decisions.record import rules_on
 from ...models.model import counter
 from ...study.study import Study
 from .arrays import AbstractRun
@@ -100,7 +101,7 @@ def switch_table(run: AbstractRun) -> pd.DataFrame:
     study = run.study
     times = np.asarray(run.decision_times)
     rows = []
-    for rule, levels in run._rules_on().items():
+    for rule, levels in rules_on(run).items():
         is_on = np.asarray(levels) > 0.5
         flips = np.diff(is_on, axis=0, prepend=False)
         for row, *place in np.argwhere(flips).tolist():

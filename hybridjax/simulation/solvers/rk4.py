@@ -15,9 +15,9 @@ from ...aliases import Numbers, PyTree, State
 class RK4(diffrax.AbstractSolver):
     """Fourth order, fixed step. No slope is stored: each stage writes the next stage's state.
 
-    With `fenced`, every other stage sits in a conditional. XLA otherwise fuses all four and
-    recomputes the early ones for every compartment, which makes a batch several times slower.
-    `optimization_barrier` does not help: the CPU compiler drops it before it fuses.
+    With `fenced`, every other stage sits in a conditional, on a CPU. XLA otherwise fuses all four
+    and recomputes the early ones for every compartment, which makes a batch slower.
+    `optimization_barrier` does not help: before JAX 0.12 the compiler drops it before it fuses.
     """
 
     fenced: bool = eqx.field(static=True, default=False)
@@ -56,7 +56,9 @@ class RK4(diffrax.AbstractSolver):
             if not self.fenced:
                 return compute()
             is_always_true = jnp.isfinite(h).all()  # but XLA cannot know it
-            return jax.lax.cond(is_always_true, compute, lambda: jax.tree.map(jnp.zeros_like, y0))
+            never = partial(jax.tree.map, jnp.zeros_like, y0)
+            in_a_branch = partial(jax.lax.cond, is_always_true, compute, never)
+            return jax.lax.platform_dependent(cpu=in_a_branch, default=compute)
 
         def first_three_slopes(y1: Array, y2: Array, y3: Array, y4: Array) -> Array:
             """`y1 + h (k1 + 2 k2 + 2 k3) / 6`, from the states that those slopes gave."""

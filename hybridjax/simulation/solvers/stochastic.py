@@ -24,7 +24,7 @@ from ..loop.readings import heights
 from ..problem import Problem
 from ..status import Status
 from .leaping import Values, transferred, travelled
-from .options import make_stepper
+from .options import SolverOptions
 from .stepper import AbstractStepper, Dynamics, FieldArguments, Progress
 
 _STREAM = 2**31 + 1
@@ -72,7 +72,7 @@ class AbstractStochastic(AbstractStepper):
             return self._by_chance(dynamics, t0, t1, x, arguments, progress)
 
         def by_the_ode() -> tuple[State, Progress]:
-            stepper = make_stepper(adjoint=diffrax.ForwardMode())
+            stepper = SolverOptions(adjoint=diffrax.ForwardMode()).stepper()
             step = jnp.maximum(t1 - t0, progress.step)
             first = progress._replace(step=step, memory=stepper._first_memory(x))
             found, later = stepper(dynamics, t0, jnp.minimum(t1, today), x, arguments, first)

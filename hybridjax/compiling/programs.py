@@ -1,0 +1,110 @@
+"""A compiled loop over batches of runs, which threads share, and XLA's options for it."""
+
+import threading
+from collections.abc import Callable
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..aliases import PyTree
+from ..config import paused_collection
+
+CompilerOptions = dict[str, bool | int | str]
+
+_TRACING = threading.Lock()
+"""Tracing holds the GIL. If threads take turns, one can compile while the next traces."""
+
+_FOR_A_BATCH: CompilerOptions = {
+    # XLA stops at 256-bit vectors unless asked, and a batch fills wider ones.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a batch of its own, so handing a product to other threads only waits.
+    "xla_cpu_multi_thread_eigen": False,
+    # The older emitters compile sooner, and their code runs as fast.
+    "xla_cpu_use_fusion_emitters": False,
+}
+_NO_LIBRARY_CALLS: CompilerOptions = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""The same for YNNPACK's sums. Without them, the loop over batches can become one function."""
+_FEWER_PASSES: CompilerOptions = {"xla_backend_optimization_level": 1}
+"""A third off the time to compile, for a twentieth more to run."""
+
+
+def batch_options(is_long: bool) -> CompilerOptions:
+    """For a CPU, without those that this XLA lacks. Long code compiles slowly as one function."""
+    is_hasty = jax.config.read("jax_disable_most_optimizations")
+    wanted = _FOR_A_BATCH | ({} if is_long else _NO_LIBRARY_CALLS)
+    wanted |= {} if is_hasty else _FEWER_PASSES
+    return dict(filter(_is_known, wanted.items()))
+
+
+@cache
+def _is_known(option: tuple[str, bool | int | str]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+class Program:
+    """A function of a count of runs, and of arrays.
+
+    It is compiled once, however many threads come for it together.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], options: CompilerOptions) -> None:
+        self.jitted = jax.jit(function, compiler_options=options or None)
+        self._compiling = threading.Lock()
+        self._is_ready = False
+
+    def __call__(self, count: PyTree, *arrays: PyTree) -> PyTree:
+        self.prepare(count, *arrays, waits=True)
+        return self.jitted(count, *arrays)
+
+    def prepare(self, count: PyTree, *arrays: PyTree, waits: bool = False) -> None:
+        """Compile it, unless another thread is doing so."""
+        if self._is_ready or not self._compiling.acquire(waits):
+            return
+        try:
+            if not self._is_ready:
+                with _TRACING, paused_collection():
+                    self.jitted.trace(0 * count, *arrays)
+                self.jitted(0 * count, *arrays)
+                self._is_ready = True
+        finally:
+            self._compiling.release()
+
+
+def each_batch(
+    batch: Callable[..., PyTree],
+    size: int,
+    count: Array,
+    columns: Float[Array, "key run"],
+    *by_batch: PyTree,
+) -> PyTree:
+    """The results of the first `count` columns, so that one compilation serves any count.
+
+    `batch` takes `size` columns, and its own row of each of the other arrays.
+    """
+    batch = jax.jit(batch)  # so that finding the shapes and running the loop share one trace
+
+    def arguments(index: Array | int) -> PyTree:
+        own = jax.lax.dynamic_slice_in_dim(columns, index * size, size, -1)
+        return own, *jax.tree.map(lambda leaf: leaf[index], by_batch)
+
+    def fill(index: Array, found: PyTree) -> PyTree:
+        return written(found, index * size, batch(*arguments(index)))
+
+    empty = room_for(columns.shape[1], batch.trace(*arguments(0)).out_info)
+    return jax.lax.fori_loop(0, (count + size - 1) // size, fill, empty)
+
+
+def room_for(count: int, of_a_batch: PyTree) -> PyTree:
+    """Zeros for the results of so many runs, on the last axis."""
+    return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], count), leaf.dtype), of_a_batch)
+
+
+def written(found: PyTree, first: Array, new: PyTree) -> PyTree:
+    write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
+    return jax.tree.map(write, found, new)
