@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hybridjax as hj
-from hybridjax.sweeps.cells import Ladder
+from hybridjax.sweeps.cells import CellSolver
 from hybridjax.sweeps.job import SweepJob
 from hybridjax.sweeps.plan import Plan
 
@@ -107,8 +107,8 @@ def test_atlases_and_shared_sweeps_of_every_kind_of_rule(case):
 
 
 def test_a_sweep_solves_each_history_once_beside_other_keys(monkeypatch):
-    runs, checked = [], Ladder.checked
-    monkeypatch.setattr(Ladder, "checked", lambda *given: runs.append(len(given[1].status)) or checked(*given))
+    runs, checked = [], CellSolver.checked
+    monkeypatch.setattr(CellSolver, "checked", lambda *given: runs.append(len(given[1].status)) or checked(*given))
     study = growing(hj.When("I", 3.0, "beta", 0.13))
     vary = {ON: np.linspace(1, 6, 3000), "parameters.beta": [0.4, 0.5, 0.55]}
     grid = hj.sweep(study, vary, trajectories=3, workers=1)
@@ -126,18 +126,18 @@ def test_a_sweep_solves_each_history_once_beside_other_keys(monkeypatch):
 
 
 def test_a_history_that_its_check_decides_otherwise_is_not_trusted(monkeypatch):
-    calls, checked = [], Ladder.checked
-    monkeypatch.setattr(Ladder, "checked", lambda *given: calls.append(given) or checked(*given))
+    calls, checked = [], CellSolver.checked
+    monkeypatch.setattr(CellSolver, "checked", lambda *given: calls.append(given) or checked(*given))
     hj.sweep(growing(hj.When("I", 3.0, "beta", 0.13)), {ON: np.linspace(1, 6, 3000)}, workers=1)
-    ladder, runs, rung = calls[0]
-    assert np.isfinite(checked(ladder, runs, rung).error).all()
+    solver, runs, level = calls[0]
+    assert np.isfinite(checked(solver, runs, level).error).all()
 
-    def with_other_decisions(*given, solved=ladder.solved):
+    def with_other_decisions(*given, solved=solver.solved):
         check = solved(*given)
         return eqx.tree_at(lambda runs: runs.measures.cuts.history, check, ~check.measures.cuts.history)
 
-    monkeypatch.setattr(ladder, "solved", with_other_decisions)
-    assert np.isinf(checked(ladder, runs, rung).error).all()
+    monkeypatch.setattr(solver, "solved", with_other_decisions)
+    assert np.isinf(checked(solver, runs, level).error).all()
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

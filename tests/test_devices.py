@@ -4,12 +4,20 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import reference
 
 import hybridjax as hj
+from hybridjax.compiling.programs import Program
+from hybridjax.ensembles.futures import Futures
+from hybridjax.parallel import workers
+from hybridjax.simulation.error_control import Solve
+from hybridjax.simulation.solvers.rk4 import RK4
+from hybridjax.simulation.solvers.stepper import Fixed
+from hybridjax.study.draws import Draws
 from hybridjax.sweeps.accuracy import Accuracy
 from hybridjax.sweeps.refinement import Refiner
 
@@ -58,21 +66,115 @@ def test_simulate_and_its_gradient_lower_for_cuda(solver):
         assert lowered_for_cuda(jax.jit(function), np.array(0.02)).out_avals[0].shape == ()
 
 
-@pytest.mark.parametrize(("name", "setting"), [("fixed", 1), ("coarse", 0), ("explicit", 1e-7), ("implicit", 1e-7)])
+@pytest.mark.parametrize(("name", "setting"), [("fixed", 1), ("check", 0.5), ("explicit", 1e-7), ("implicit", 1e-7)])
 def test_the_sweep_lowers_for_cuda(name, setting):
-    refiner = Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy())
-    with jax.enable_x64(name != "coarse"):
-        kernel, arguments, _ = refiner.kernel_call(name, np.full((2, 3), 0.02), setting, "gpu", name != "coarse")
-        exported = lowered_for_cuda(jax.jit(lambda *given: jax.tree.leaves(kernel._jitted(*given))), *arguments)
+    solver, solve = (
+        Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy()).solver,
+        Solve(name, setting, name != "check"),
+    )
+    with jax.enable_x64(solve.float64):
+        call = solver.call(np.full((2, 3), 0.02), solve, "gpu")
+        exported = lowered_for_cuda(
+            jax.jit(lambda *given: jax.tree.leaves(call.program.plain(*given))), *call.arguments
+        )
     assert exported.out_avals[0].shape == (4, 64)
 
 
 @pytest.mark.parametrize("name", ["fixed", "explicit"])
 @pytest.mark.parametrize(("scenarios", "lanes"), [(64, 64), (65, 256), (3000, 4096), (100_000, 16_384)])
 def test_an_accelerators_batch_goes_by_the_work(name, scenarios, lanes):
-    refiner = Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy())
-    _, (_, _, values, *_), solved = refiner.kernel_call(name, np.full((2, scenarios), 0.02), 1, "gpu", True)
-    assert (values.shape[1], solved) == (lanes, min(scenarios, lanes))
+    solver = Refiner(STUDY, (T1, T2), hj.Result.measures, True, Accuracy()).solver
+    call = solver.call(np.full((2, scenarios), 0.02), Solve(name, 1), "gpu")
+    assert (call.arguments[3].shape[1], call.scenarios) == (lanes, min(scenarios, lanes))
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The scenarios of each call, with a CPU that passes for a GPU."""
+    counts, call = [], Program.__call__
+    monkeypatch.setattr(Program, "__call__", lambda *given: counts.append(int(given[1])) or call(*given))
+    monkeypatch.setattr(workers, "_on_a_device", lambda job, piece: job(piece, "gpu"))
+    monkeypatch.setattr(workers.Workers, "platform", "gpu")
+    return counts
+
+
+@pytest.mark.long
+def test_a_shared_sweep_sends_an_accelerator_a_few_large_calls(calls):
+    vary = {T1: "0.005:0.06:300", T2: "0.005:0.06:300"}
+    found = hj.sweep(STUDY, vary, workers=1)
+    assert 90_000 in calls and len(calls) <= 12
+    table = found.to_pandas()[::4001]
+    expected = [reference.measures(reference.scenario(*pair)) for pair in table[[T1, T2]].to_numpy()]
+    np.testing.assert_allclose(table[["final_infected", "peak_infected", "mean_infected"]], expected, rtol=1e-4)
+
+
+@pytest.mark.long
+def test_an_atlas_sends_an_accelerator_each_round_whole(calls):
+    found = hj.atlas(STUDY, {T1: (0.005, 0.06), T2: (0.005, 0.06)})
+    print(len(found.to_pandas()), calls)
+    assert max(calls) > 512 and len(calls) <= 40
+
+
+def test_a_search_sends_an_accelerator_its_futures_together(calls):
+    model = hj.Model(["I", "R"], [hj.Flow("I", "R", "gamma * I")])
+    study = hj.Study(model, {"I": 100}, {"gamma": 1}, hj.Timeline(end=1), drift={"gamma": hj.Drift(0.1, 0.5)})
+    job = Futures(study, FinalInfected(), ("seed",), Fixed(RK4(), 1), pooled=True, resumes=False)
+    futures = Draws(("seed",), np.arange(3000.0)[None])
+    [found] = job.run(workers.Workers(1, None), np.zeros((1, 1)), futures)
+    assert calls == [3000]
+    second_half = -2 * np.log(found / 100) - 1
+    assert np.std(np.log(second_half)) == pytest.approx(0.1, rel=0.05)
+
+
+class FinalInfected(eqx.Module):
+    def applied(self, study, point):
+        return study
+
+    def read(self, result):
+        return result.total()[-1]
+
+
+BESIDE_A_GPU = """
+import jax, numpy as np, hybridjax as hj
+from hybridjax.calibration import forward
+from hybridjax.parallel import placement
+
+hj.configure()
+gpu, cpu = jax.devices()  # the first is the default, as a GPU would be
+jax.default_backend = lambda: "gpu"
+jax.local_devices = lambda backend=None: [cpu] if backend == "cpu" else [gpu]
+study = hj.Study(hj.Model(["I", "R"], [hj.Flow("I", "R", "gamma * I")]), {"I": 100}, {"gamma": 1}, hj.Timeline(end=4))
+
+def of_a_run():
+    return hj.simulate(study, substeps=1)["I"].devices()
+
+def of_a_fit():
+    used, compiled = set(), forward._compiled
+
+    def spied(function):
+        def call(*arguments):
+            found = function(*arguments)
+            used.update(found[0].devices())
+            return found
+        return call
+
+    forward._compiled = lambda *key: tuple(map(spied, compiled(*key)))
+    times = np.arange(1.0, 5)
+    hj.fit(study, hj.Observations(times, 100 * np.exp(-0.5 * times), "I"), ["gamma"], draws=10)
+    forward._compiled = compiled
+    return used
+
+assert of_a_run() == of_a_fit() == {cpu}
+with jax.default_device(gpu):
+    assert of_a_run() == of_a_fit() == {gpu}
+placement._LARGEST_SMALL_FIT = 1
+assert of_a_run() == {cpu} and of_a_fit() == {gpu}
+"""
+
+
+def test_single_runs_and_small_fits_stay_on_the_cpu_unless_asked():
+    env = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    subprocess.run([sys.executable, "-c", BESIDE_A_GPU], env=env, check=True)
 
 
 def test_an_accelerator_falls_back_in_batches():

@@ -1,15 +1,19 @@
 """A compiled loop over batches of runs, which threads share, and XLA's options for it."""
 
+import math
 import threading
 from collections.abc import Callable
 from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
 from ..aliases import PyTree
 from ..config import paused_collection
+from .jaxprs import inner_programs
+from .vectorising import FEW_TERMS
 
 CompilerOptions = dict[str, bool | int | str]
 
@@ -19,8 +23,9 @@ _TRACING = threading.Lock()
 _FOR_A_BATCH: CompilerOptions = {
     # XLA stops at 256-bit vectors unless asked, and a batch fills wider ones.
     "xla_cpu_prefer_vector_width": 512,
-    # Each core has a batch of its own, so handing a product to other threads only waits.
+    # Each core has a batch of its own, so handing parts of a step to other threads only waits.
     "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # The older emitters compile sooner, and their code runs as fast.
     "xla_cpu_use_fusion_emitters": False,
 }
@@ -30,12 +35,26 @@ _FEWER_PASSES: CompilerOptions = {"xla_backend_optimization_level": 1}
 """A third off the time to compile, for a twentieth more to run."""
 
 
-def batch_options(is_long: bool) -> CompilerOptions:
-    """For a CPU, without those that this XLA lacks. Long code compiles slowly as one function."""
-    is_hasty = jax.config.read("jax_disable_most_optimizations")
-    wanted = _FOR_A_BATCH | ({} if is_long else _NO_LIBRARY_CALLS)
-    wanted |= {} if is_hasty else _FEWER_PASSES
+def _batch_options(program: ClosedJaxpr, is_long: bool) -> CompilerOptions:
+    """Without those that this XLA lacks. Long code compiles slowly as one function."""
+    needs_library = is_long or _has_large_product(program)
+    wanted = _FOR_A_BATCH | ({} if needs_library else _NO_LIBRARY_CALLS)
+    wanted |= {} if jax.config.read("jax_disable_most_optimizations") else _FEWER_PASSES
     return dict(filter(_is_known, wanted.items()))
+
+
+def _has_large_product(program: ClosedJaxpr) -> bool:
+    """Of two matrices. Without a library, XLA may do it an entry at a time, 30 times as slowly."""
+    for equation in program.jaxpr.eqns:
+        if equation.primitive.name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            left, right = (factor.aval.shape for factor in equation.invars)  # pyright: ignore[reportAttributeAccessIssue]
+            terms = math.prod(left[axis] for axis in summed)
+            if FEW_TERMS < terms < min(math.prod(left), math.prod(right)):
+                return True
+        if any(map(_has_large_product, inner_programs(equation))):
+            return True
+    return False
 
 
 @cache
@@ -50,30 +69,38 @@ def _is_known(option: tuple[str, bool | int | str]) -> bool:
 class Program:
     """A function of a count of runs, and of arrays.
 
-    It is compiled once, however many threads come for it together.
+    It is compiled once, however many threads come for it together. If `is_tuned`, that is with the
+    options for a batch on a CPU.
     """
 
-    def __init__(self, function: Callable[..., PyTree], options: CompilerOptions) -> None:
-        self.jitted = jax.jit(function, compiler_options=options or None)
+    def __init__(self, function: Callable[..., PyTree], is_tuned: bool, is_long: bool) -> None:
+        self.plain = jax.jit(function)
+        self._is_tuned, self._is_long = is_tuned, is_long
         self._compiling = threading.Lock()
-        self._is_ready = False
+        self._ready: Callable[..., PyTree] | None = None
 
     def __call__(self, count: PyTree, *arrays: PyTree) -> PyTree:
         self.prepare(count, *arrays, waits=True)
-        return self.jitted(count, *arrays)
+        assert self._ready is not None
+        return self._ready(count, *arrays)
 
     def prepare(self, count: PyTree, *arrays: PyTree, waits: bool = False) -> None:
         """Compile it, unless another thread is doing so."""
-        if self._is_ready or not self._compiling.acquire(waits):
+        if self._ready or not self._compiling.acquire(waits):
             return
         try:
-            if not self._is_ready:
-                with _TRACING, paused_collection():
-                    self.jitted.trace(0 * count, *arrays)
-                self.jitted(0 * count, *arrays)
-                self._is_ready = True
+            self._ready = self._ready or self._compiled(0 * count, *arrays)
         finally:
             self._compiling.release()
+
+    def _compiled(self, *no_work: PyTree) -> Callable[..., PyTree]:
+        with _TRACING, paused_collection():
+            traced = self.plain.trace(*no_work).jaxpr
+        jitted = self.plain
+        if self._is_tuned:
+            jitted = jax.jit(jitted, compiler_options=_batch_options(traced, self._is_long))
+        jitted(*no_work)
+        return jitted
 
 
 def each_batch(

@@ -111,8 +111,7 @@ def _programs(packing: Packing, layout: Layout, _x64: bool) -> tuple[Program, ..
 
         return each_batch(batch, layout.batch_size, count, columns, runs)
 
-    options = layout.compiler_options()
-    return Program(past, options), Program(futures, options)
+    return layout.program(past), layout.program(futures)
 
 
 class Futures:

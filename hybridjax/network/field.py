@@ -14,11 +14,9 @@ from ..models.stages import owners, seen_whole, stages_of, written_out
 from ..models.strata import Strata
 from ..models.transfers import Grid, Route
 from ..models.views import ByPlace, Clock, Compartments, Parameters
+from .exchange import Exchange, exchange_for
 from .network import Network
 from .travel import Travel
-
-_UNROLLED_REGIONS = 16
-"""Up to here travel is a written-out sum. XLA fuses that with the rates, but not a product."""
 
 
 class Moving(NamedTuple):
@@ -42,10 +40,8 @@ class NetworkField(eqx.Module):
     model: Model
     """With its stages written out. The state has these compartments."""
     network: Network | None
-    columns: tuple[Array, ...] | None
-    """Those of the network's matrix, if it is small."""
-    leaving: Array | None
-    """The sum of the weights out of each region."""
+    exchange: Exchange | None
+    """How travel is computed, unless the edges have gates."""
     strata: Strata | None
     flowing: bool = eqx.field(static=True)
     """False if nobody travels, or if a rule moves the travellers."""
@@ -72,12 +68,7 @@ class NetworkField(eqx.Module):
         self.daily = daily
         self.clock = clock
         self.flowing = flowing and network is not None and len(network.sources) > 0
-        self.leaving = None
-        self.columns = None
-        if network is not None:
-            self.leaving = jnp.zeros(network.size).at[network.sources].add(network.weights)
-            if network.size <= _UNROLLED_REGIONS:
-                self.columns = tuple(network.matrix.T)
+        self.exchange = None if network is None or travel.has_gates else exchange_for(network)
 
     def __call__(
         self, t: ArrayLike, state: Mapping[str, ByPlace], parameters: Mapping[str, Numbers]
@@ -146,13 +137,9 @@ class NetworkField(eqx.Module):
         return network.weights * may_leave * may_enter
 
     def _net_arrivals(self, people: ByPlace, parameters: Mapping[str, Numbers]) -> ByPlace:
-        if self.columns is not None and not self.travel.has_gates:
-            return added(column * people[..., k : k + 1] for k, column in enumerate(self.columns))
-
-        assert self.network is not None and self.leaving is not None
+        if self.exchange is not None:
+            return self.exchange(people)
+        assert self.network is not None
         sources, targets = self.network.sources, self.network.targets
         moving = self.open_weights(parameters) * people[..., sources]
-        arriving = jnp.zeros_like(people).at[..., targets].add(moving)
-        if self.travel.has_gates:
-            return arriving.at[..., sources].add(-moving)
-        return arriving - self.leaving * people
+        return jnp.zeros_like(people).at[..., targets].add(moving).at[..., sources].add(-moving)

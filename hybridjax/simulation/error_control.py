@@ -43,6 +43,10 @@ class Level(NamedTuple):
     solve: Solve
     check: Solve
 
+    @property
+    def has_finer_check(self) -> bool:
+        return self.solve.method == "fixed" and self.check.setting > self.solve.setting
+
     def error_per_gap(self, shrinkage: float) -> float:
         """The solve's error as a multiple of the gap, if half the step divides an error by this."""
         if self.solve.method in ADAPTIVE:

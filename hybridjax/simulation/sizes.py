@@ -1,10 +1,13 @@
 """How many scenarios go together: in a batch, in a call of a kernel, and in a stored part."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from ..compiling.programs import CompilerOptions, batch_options
+import jax
+
+from ..aliases import PyTree
+from ..compiling.programs import Program
 from ..study.study import Study
 
 Range = tuple[int, int]
@@ -46,8 +49,8 @@ class Layout(NamedTuple):
     most_runs: int = 0
     has_long_code: bool = False
 
-    def compiler_options(self) -> CompilerOptions:
-        return batch_options(self.has_long_code) if self.on_cpu and self.batch_size > 1 else {}
+    def program(self, function: Callable[..., PyTree]) -> Program:
+        return Program(function, self.on_cpu and self.batch_size > 1, self.has_long_code)
 
 
 class Sizes(NamedTuple):
@@ -98,7 +101,9 @@ class Sizes(NamedTuple):
         if self.shares or self.has_crossings:  # lanes then repeat a history, or wait for each other
             wanted = max(wanted // 2, 32)
         most = min(in_cache, wanted, self._fitting(_NUMBERS_IN_A_CPU_BATCH))
-        return _power_of_two(most if float64 else 2 * most)
+        # From JAX 0.12, a wider product of a large model keeps its step from being one function.
+        is_widest = most <= _FEWEST_CPU_LANES and jax.__version_info__ >= (0, 12)
+        return _power_of_two(most if float64 or is_widest else 2 * most)
 
     def accelerator_batch(self, scenarios: int) -> int:
         """All that there are, if they fit."""

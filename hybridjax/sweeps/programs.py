@@ -35,7 +35,7 @@ def _program(kernels: Kernels, method: Method, layout: Layout, _float64: bool) -
             return _each_history(kernels, jax.jit(batch), values, count, layout)
         return each_batch(batch, layout.batch_size, count, values)
 
-    return Program(run, layout.compiler_options())
+    return layout.program(run)
 
 
 class _Covering(NamedTuple):

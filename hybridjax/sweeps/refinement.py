@@ -82,6 +82,7 @@ class Refiner:
             runs = self.solver.solved(values.take(scenarios, axis=1), level.solve, platform)
             sound = np.flatnonzero(~runs.have_failed)
             error = np.full(len(scenarios), np.nan)
+            latest[level.solve] = scenarios, runs
             if sound.size:
                 if level.check in latest:
                     earlier, found = latest.pop(level.check)
@@ -89,7 +90,8 @@ class Refiner:
                 else:
                     check = self.solver.solved(runs.scenarios[:, sound], level.check, platform)
                 error[sound] = self.error_of(level, runs.of(sound), check)
-            latest[level.solve] = scenarios, runs
+                if level.has_finer_check and not self.sizes.keeps_curves:
+                    runs, error = self._half_corrected(level, runs, error, sound, check)
             yield Attempt(scenarios, runs, np.arange(len(scenarios)), error)
 
         return self.refined(attempts, values, platform)
@@ -126,6 +128,24 @@ class Refiner:
             solved = dataclasses.replace(solved, values=runs.comparable)
         error = self.accuracy.error_of(solved, check.measures, *self.error_terms(level))
         return np.maximum(error, level.solve.setting) if level.solve.method in ADAPTIVE else error
+
+    def _half_corrected(
+        self, level: Level, runs: Runs, error: Errors, checked: Positions, check: Runs
+    ) -> tuple[Runs, Errors]:
+        """Half of Richardson's extrapolation, for the runs that it brings within the tolerance.
+
+        A finer check gives the error's sign. But the gap may also be the check's own rounding, so
+        the truth lies between the solve and the whole extrapolation, and the middle is taken.
+        """
+        error_per_gap, rounding = self.error_terms(level)
+        halved = (error + rounding) / 2
+        is_helped = self.accuracy.is_missed_by(error) & ~self.accuracy.is_missed_by(halved)
+        helped = np.flatnonzero(is_helped)
+        gaps = check.measures.values[:, is_helped[checked]] - runs.comparable[:, helped]
+        values = runs.measures.values.astype(float)
+        values[:, helped] += error_per_gap / 2 * gaps
+        measures = dataclasses.replace(runs.measures, values=values)
+        return runs._replace(measures=measures), np.where(is_helped, halved, error)
 
     def error_terms(self, level: Level) -> tuple[float, float]:
         """The error for each unit of the gap, and that from rounding."""
