@@ -3,6 +3,7 @@
 READING_PROGRAMS = [
     "test_batching.py",
     "test_cache.py",
+    "test_error_control.py",
     "test_changed_functions.py",
     "test_hidden_pulses.py",
     "test_host_program.py",

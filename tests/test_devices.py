@@ -111,8 +111,7 @@ def test_a_shared_sweep_sends_an_accelerator_a_few_large_calls(calls):
 @pytest.mark.long
 def test_an_atlas_sends_an_accelerator_each_round_whole(calls):
     found = hj.atlas(STUDY, {T1: (0.005, 0.06), T2: (0.005, 0.06)})
-    print(len(found.to_pandas()), calls)
-    assert max(calls) > 512 and len(calls) <= 40
+    assert max(calls) > 1000 and len(found.to_pandas()) > 100 * len(calls)
 
 
 def test_a_search_sends_an_accelerator_its_futures_together(calls):
@@ -135,7 +134,7 @@ class FinalInfected(eqx.Module):
 
 
 BESIDE_A_GPU = """
-import jax, numpy as np, hybridjax as hj
+import jax, numpy as np, pandas as pd, hybridjax as hj
 from hybridjax.calibration import forward
 from hybridjax.parallel import placement
 
@@ -160,7 +159,7 @@ def of_a_fit():
 
     forward._compiled = lambda *key: tuple(map(spied, compiled(*key)))
     times = np.arange(1.0, 5)
-    hj.fit(study, hj.Observations(times, 100 * np.exp(-0.5 * times), "I"), ["gamma"], draws=10)
+    hj.fit(study, pd.Series(100 * np.exp(-0.5 * times), times), {"gamma": hj.Free(0.7)}, starts=1)
     forward._compiled = compiled
     return used
 

@@ -61,12 +61,14 @@ class _Edges(NamedTuple):
 Exchange = _Columns | _Neighbours | _Matrix | _Edges
 
 
-def exchange_for(network: Network) -> Exchange:
+def exchange_for(network: Network, in_a_batch: bool = False) -> Exchange:
+    """A table of neighbours gains only where each entry that it fetches is a row of a batch."""
     regions, edges, width = network.size, len(network.sources), network._most_edges_in
     if regions <= _UNROLLED_REGIONS:
         return _Columns(tuple(network.matrix.T))
     leaving = jnp.zeros(regions).at[network.sources].add(network.weights)
-    if 0 < width <= _UNROLLED_NEIGHBOURS and regions * width <= _MOST_SLOTS_AN_EDGE * edges:
+    is_even = 0 < width <= _UNROLLED_NEIGHBOURS and regions * width <= _MOST_SLOTS_AN_EDGE * edges
+    if in_a_batch and is_even:
         return _neighbours(network, width, leaving)
     if regions**2 <= _MOST_ENTRIES_AN_EDGE * edges:
         return _Matrix(network.matrix)

@@ -1,5 +1,6 @@
 """The vector field of a model on a network: equation (7) of Cantin, Silva & Banos 2022."""
 
+import copy
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -74,6 +75,12 @@ class NetworkField(eqx.Module):
         self, t: ArrayLike, state: Mapping[str, ByPlace], parameters: Mapping[str, Numbers]
     ) -> dict[str, ByPlace]:
         return self.change(self.view(t, state, parameters), parameters)
+
+    def in_a_batch(self) -> "NetworkField":
+        new = copy.copy(self)
+        if self.network is not None and self.exchange is not None:
+            vars(new).update(exchange=exchange_for(self.network, in_a_batch=True))
+        return new
 
     def view(
         self, t: ArrayLike, state: Mapping[str, ByPlace], parameters: Mapping[str, Numbers]

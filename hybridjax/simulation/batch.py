@@ -21,7 +21,6 @@ from .loop.stops import Cut, plan_stops, rule_groups
 from .problem import Problem
 from .results.result import Result
 from .simulate import Recount, records_after, result_of
-from .solvers.rk4 import RK4
 from .solvers.stepper import Fixed
 
 Column = Float[Array, " key"]
@@ -56,8 +55,6 @@ def measure_batch(
     groups = rule_groups(study._rules)
     stops = plan_stops(study.timeline, groups, record_after=records_after(study))
     stops, first = (stops, None) if past is None else (past.cut.after(stops), past.runs)
-    if isinstance(stepper.solver, RK4):
-        stepper = Fixed(RK4(fenced=True), stepper.substeps)
     traces = run_loop(runner, stops, groups, stepper, records_after(study), first)
 
     def measured(column: Column, trace: Trace) -> PyTree:
@@ -74,7 +71,7 @@ def batch_runner(
             """Whatever depends on the column is a tracer of the column's own kind."""
             return type(leaf) is type(column)
 
-        return eqx.partition(problem_of(vary(study, column)).keeping_apart(is_varied), is_varied)
+        return eqx.partition(problem_of(vary(study, column)).in_a_batch(is_varied), is_varied)
 
     problems = eqx.filter_vmap(split, in_axes=eqx.if_array(-1), out_axes=(-1, None))(values)
     example = problem_of(vary(study, values[:, 0]))

@@ -108,17 +108,21 @@ class Problem(eqx.Module):
         vars(new).update(initial=self.initial | totals, counted=tuple(counted), windows=windows)
         return new
 
-    def keeping_apart(self, is_varied: Callable[[PyTree], bool]) -> "Problem":
-        """With each varied weight of a layer given by place, so that the layer is not summed.
+    def in_a_batch(self, is_varied: Callable[[PyTree], bool]) -> "Problem":
+        """The same problem, in the form that is fastest among others.
 
-        The runs of a batch then still share their contact matrices, and take one product together.
+        A layer's weight that varies is given by place, so that the layer is summed with no other.
+        The runs then still share their contact matrices, and take one product together.
         """
-        strata = self.field.strata if isinstance(self.field, NetworkField) else None
-        layers = () if strata is None else strata.layers
+        if not isinstance(self.field, NetworkField):
+            return self
+        layers = () if self.field.strata is None else self.field.strata.layers
         weights = [scale_of(name) if name in self.inputs else name for name in layers]
         apart = {name: self.given[name] for name in weights if is_varied(self.given[name])}
         new = copy.copy(self)
-        vars(new).update(given=self.given | self._in_their_shapes(apart))
+        vars(new).update(
+            field=self.field.in_a_batch(), given=self.given | self._in_their_shapes(apart)
+        )
         return new
 
     def lines(self, t: Array) -> dict[str, Line]:

@@ -4,23 +4,23 @@ from functools import partial
 from typing import ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...aliases import Numbers, PyTree, State
 
+_FEW_NUMBERS = 16
+"""In a state. For so few, a conditional costs more than it saves."""
+
 
 class RK4(diffrax.AbstractSolver):
     """Fourth order, fixed step. No slope is stored: each stage writes the next stage's state.
 
-    With `fenced`, every other stage sits in a conditional, on a CPU. XLA otherwise fuses all four
-    and recomputes the early ones for every compartment, which makes a batch slower.
+    On a CPU, every other stage sits in a conditional. XLA otherwise fuses all four and recomputes
+    the early ones for every compartment, which makes a large model several times slower.
     `optimization_barrier` does not help: before JAX 0.12 the compiler drops it before it fuses.
     """
-
-    fenced: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = diffrax.AbstractTerm  # pyright: ignore[reportIncompatibleVariableOverride]
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -53,7 +53,7 @@ class RK4(diffrax.AbstractSolver):
 
         def fenced_stage(share: float, t: Numbers, y: State) -> State:
             compute = partial(stage, y0, share, t, y)
-            if not self.fenced:
+            if sum(map(jnp.size, jax.tree.leaves(y0))) <= _FEW_NUMBERS:
                 return compute()
             is_always_true = jnp.isfinite(h).all()  # but XLA cannot know it
             never = partial(jax.tree.map, jnp.zeros_like, y0)
