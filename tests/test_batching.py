@@ -18,8 +18,8 @@ FUNCTIONS = {
     "calls": lambda x: jax.lax.cond(x[0, 0] > 0.5, jax.checkpoint(jnp.sin), jax.nn.softplus, x),
     "loop": lambda x: jax.lax.scan(lambda total, row: (total * row, total), x[0], x)[1],
     "long sums": lambda x: (y := x.ravel()[:, None, None] * np.arange(12.0).reshape(4, 3)).sum((0, 1)) + y.sum(),
-    "long extremes": lambda x: jnp.stack([(y := jnp.sin(x.ravel()[:, None] * np.arange(9))).max(), y.min()]),
-    "a sum that is not leading": lambda x: (x[..., None] * np.arange(20)).sum(2),
+    "long extremes": lambda x: jnp.stack([(y := jnp.sin(x.ravel()[:, None] * np.arange(9.0))).max(), y.min()]),
+    "a sum that is not leading": lambda x: (x[..., None] * np.arange(20.0)).sum(2),
     "unbatched": lambda x: jnp.sin(TABLE),
 }
 
