@@ -18,7 +18,7 @@ from .vectorising import FEW_TERMS
 CompilerOptions = dict[str, bool | int | str]
 
 _TRACING = threading.Lock()
-"""Tracing holds the GIL. If threads take turns, one can compile while the next traces."""
+"""Tracing and lowering hold the GIL. In turns, one thread compiles while the next traces."""
 
 _FOR_A_BATCH: CompilerOptions = {
     # XLA stops at 256-bit vectors unless asked, and a batch fills wider ones.
@@ -94,11 +94,12 @@ class Program:
             self._compiling.release()
 
     def _compiled(self, *no_work: PyTree) -> Callable[..., PyTree]:
-        with _TRACING, paused_collection():
-            traced = self.plain.trace(*no_work).jaxpr
         jitted = self.plain
-        if self._is_tuned:
-            jitted = jax.jit(jitted, compiler_options=_batch_options(traced, self._is_long))
+        with _TRACING, paused_collection():
+            if self._is_tuned:
+                options = _batch_options(jitted.trace(*no_work).jaxpr, self._is_long)
+                jitted = jax.jit(jitted, compiler_options=options)
+            jitted.lower(*no_work)  # the call finds this again
         jitted(*no_work)
         return jitted
 

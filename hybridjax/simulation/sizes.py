@@ -20,7 +20,7 @@ _LARGEST_CALL = 2048
 _LARGEST_SHARED_CALL = 512
 """In runs, each of which returns its cuts."""
 _LARGEST_SKIPPING_BATCH = 256
-_NUMBERS_WORTH_A_LOOP = 2000
+_NUMBERS_WORTH_A_LOOP = 1200
 """Of one state of a batch. With fewer, starting each loop takes much of the time."""
 _NUMBERS_IN_CACHE = 24_000
 """Of one state of a batch. RK4 holds four at once, and they must fit in a core's megabyte."""
