@@ -42,7 +42,7 @@ def computed_once(value: Numbers) -> Numbers:
     XLA would compute it again for each entry of the large one, unless it ends in a dear operation
     such as this division by 1. Before JAX 0.12 the CPU compiler ignores `optimization_barrier`.
     """
-    return value / (1 + 0 * jax.lax.stop_gradient(value))
+    return value / jnp.where(jnp.isnan(value), 2.0, 1.0)
 
 
 def tiny() -> float:

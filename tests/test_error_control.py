@@ -1,5 +1,6 @@
 """Where a sweep starts, whether its errors then hold, and the faster forms of mixing and travel."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -8,6 +9,8 @@ from scipy.linalg import expm
 import hybridjax as hj
 from hybridjax.network import exchange
 from hybridjax.simulation.error_control import Level, Solve, fewest_substeps
+from hybridjax.sweeps.accuracy import Accuracy
+from hybridjax.sweeps.levels import Levels
 from hybridjax.sweeps.solving import BatchSolver
 
 CHAIN = hj.Model(
@@ -44,7 +47,7 @@ def solves(monkeypatch):
 
 
 # RK4 is stable while the step times the fastest rate is below 2.785.
-@pytest.mark.parametrize(("fast", "steps"), [(0.5, [1, 0.5]), (2, [1, 1.5]), (5, [3, 2]), (15, [8, 6])])
+@pytest.mark.parametrize(("fast", "steps"), [(0.5, [1, 0.5]), (2, [1, 1.5]), (5, [4, 2]), (15, [16, 8])])
 def test_a_sweep_starts_at_the_first_stable_steps(solves, fast, steps):
     gammas = np.linspace(0.02, 0.1, 50)
     study = chain(fast).set({"parameters.gamma": 0.1})
@@ -67,14 +70,81 @@ def test_each_error_holds_and_is_not_far_too_large(fast):
 
 
 def test_a_finer_check_spares_a_retry_where_half_its_correction_is_enough(solves):
-    # The error of one step a recorded time is about 40 γ⁵ / 120: 1.06e-4 to 1.5e-4 here.
-    gammas = np.linspace(0.194, 0.207, 20)
+    # The error of one step a recorded time is about 40 γ⁵ / 120: 1.1e-4 to 1.3e-4 here.
+    gammas = np.linspace(0.194, 0.2, 20)
     study = chain(2).set({"parameters.gamma": 0.1})
     found = hj.sweep(study, {"parameters.gamma": gammas}, measure=final_infected, workers=1)
     assert solves == [(1, 20), (1.5, 20)]
     assert (abs(found["last"] / by_hand(2, gammas) - 1) <= found.error).all()
     kept = hj.sweep(study, {"parameters.gamma": gammas}, measure=final_infected, trajectories=2, workers=1)
     np.testing.assert_array_equal(kept.trajectories["I"][:, -1], kept["last"])
+
+
+@pytest.fixture(scope="module")
+def epidemics():
+    """SEIR with a lockdown that is decided every fourth day, so that many peak on an odd one."""
+    random, count = np.random.default_rng(1), 1500
+    beta, onset, gamma = random.uniform([0.25, 1, 0.1], [0.8, 2.4, 0.3], (count, 3)).T
+    people, factor, step = np.outer([1e6, 0, 100, 0], np.ones(count)), 1.0, 1 / 32
+    peak = people[2]
+
+    def slope(people):
+        flows = np.array(
+            [factor * beta * people[0] * people[2] / people.sum(axis=0), onset * people[1], gamma * people[2]]
+        )
+        return -np.diff(flows, axis=0, prepend=0, append=0)
+
+    for day in range(1, 57):
+        for _ in range(32):
+            first = slope(people)
+            second = slope(people + step / 2 * first)
+            third = slope(people + step / 2 * second)
+            people = people + step / 6 * (first + 2 * second + 2 * third + slope(people + step * third))
+        peak = np.maximum(peak, people[2])
+        factor = factor if day % 4 else np.where(people[2] > 2000, 0.3, 1)
+    rows = {"parameters.beta": beta, "parameters.onset": onset, "parameters.gamma": gamma}
+    return rows, {"peak_infected": peak, "final_infected": people[2]}
+
+
+@pytest.mark.filterwarnings("ignore:.*he recorded times miss the peak")
+@pytest.mark.parametrize(("beta", "onset", "start"), [(0.16, 1.8, (1, 1.5)), (0.12, 1.8, (2, 1))])
+def test_peaks_between_the_checks_times_keep_to_the_tolerance(epidemics, solves, beta, onset, start):
+    rows, truth = epidemics
+    flows = [hj.Flow("S", "E", "beta * S * I / N"), hj.Flow("E", "I", "onset * E"), hj.Flow("I", "R", "gamma * I")]
+    study = hj.Study(
+        hj.Model(list("SEIR"), flows),
+        {"S": 1e6, "I": 100},
+        {"beta": beta, "onset": onset, "gamma": 0.1},
+        hj.Timeline(end=56, every=4, resolution=1),
+        hj.When("I", 2000, "beta", 0.3),
+    )
+    found = hj.sweep(study, rows, design="rows", workers=1)
+    assert (solves[0][0], solves[1][0]) == start and set(found.status) == {"ok"}
+    errors = np.max([abs(found[name] / truth[name] - 1) for name in truth], axis=0)
+    assert np.mean(errors > 1e-4) <= 0.002
+
+
+def test_a_study_with_a_corner_is_never_checked_by_a_close_step():
+    def checks(rate):
+        study = hj.Study(hj.Model(["I", "R"], [hj.Flow("I", "R", rate)]), {"I": 9}, {}, hj.Timeline(end=1))
+        return [level.check.setting for level in Levels.of(study, hj.Result.measures, Accuracy()).starts()]
+
+    assert checks("I") == [0.5, 1.5, 1, 2, 4, 8]
+    assert checks("min(I, 3)") == [0.5, 1, 2, 4, 8]
+
+
+def test_fixed_steps_find_a_peak_between_their_ends():
+    study = chain(0.5, outcomes={"top": "peak(I)"}).set({"initial.E": 1000, "initial.I": 0})
+    time = np.log(0.5 / 0.2) / 0.3
+    top = 1000 * 0.5 / 0.3 * (np.exp(-0.2 * time) - np.exp(-0.5 * time))
+    assert hj.simulate(study, substeps=3).outcomes()["top"] == pytest.approx(top, rel=2e-5)
+
+
+def test_a_sweep_takes_a_crossing_beside_a_rule_at_decision_times():
+    rules = [hj.When("I", 1000, "beta", 0.9), hj.When("I", 2000, "beta", 0.5, timing="crossing", off_threshold=1000)]
+    study = hj.Study(hj.SIR, {"S": 1e5, "I": 100}, {"beta": 0.4, "gamma": 0.2}, hj.Timeline(end=56, every=7), rules)
+    found = hj.sweep(study, {"parameters.beta": [0.3, 0.4]})
+    assert found["final_infected"][1] == pytest.approx(float(hj.simulate(study).total()[-1]), rel=1e-4)
 
 
 def test_a_scenario_is_solved_alike_in_any_company():
@@ -122,7 +192,7 @@ def test_each_form_of_travel_matches_the_matrix_exponential(shape, form, groups)
     sources, targets = edges_of(shape, count, random)
     weights, regions = random.uniform(0, 0.02, len(sources)), [f"r{number}" for number in range(count)]
     network = hj.Network.from_edges(regions, sources, targets, weights)
-    assert type(exchange.exchange_for(network, in_a_batch=True)).__name__ == form
+    assert type(exchange.exchange_for(exchange.for_a_table(network), in_a_batch=True)).__name__ == form
     first = random.uniform(0, 100, (groups, count))
     study = hj.Study(
         hj.Model(["I", "R"], [hj.Flow("I", "R", "gamma * I")]),
@@ -140,6 +210,12 @@ def test_each_form_of_travel_matches_the_matrix_exponential(shape, form, groups)
     np.testing.assert_allclose(found["there"], spread[:, 1].sum() * np.exp([-0.5, -1]), rtol=1e-4)
     if groups > 1:
         np.testing.assert_allclose(hj.simulate(study, substeps=4)["I"][-1], spread / np.e, rtol=1e-5)
+
+
+def test_networks_of_one_size_are_alike_to_jax():
+    regions, sources = [f"r{number}" for number in range(20)], np.arange(1, 20)
+    chain, star = (hj.Network.from_edges(regions, sources, targets) for targets in (sources - 1, 0 * sources))
+    assert jax.tree.structure(chain) == jax.tree.structure(star)
 
 
 def test_layers_are_summed_rightly_whichever_weights_are_swept_or_given_by_place():

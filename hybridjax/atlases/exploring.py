@@ -174,7 +174,12 @@ class Explorer:
         tried = {}
         for level in self.levels:
             method, setting, _ = level.solve
-            if method not in ADAPTIVE and tried and min(tried.values())[0] and setting > 8:
+            if (
+                method not in ADAPTIVE
+                and tried
+                and min(tried.values())[0]
+                and setting >= _MANY_SUBSTEPS
+            ):
                 continue  # it is stiff
             [(_, found)] = self.workers.map(_Explore(self.refiner, level), [(0, boxes)])
             cells = found.cells

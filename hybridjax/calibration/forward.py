@@ -39,6 +39,7 @@ Tracks = Float[np.ndarray, "quantity time region"]
 Slopes = Float[np.ndarray, "quantity time region direction"]
 
 _MOST_SUBSTEPS = 128
+"""More than a search allows, since the data's times may be weeks apart."""
 _NUMBERS_AT_ONCE = 600
 """Regions times directions. So many stay in the processor's cache."""
 _FEW_PLACES = 20
@@ -238,10 +239,10 @@ class Forward:
 
         if enough := fewest_substeps(rows, agree, before, _MOST_SUBSTEPS):
             self.substeps = enough
-        else:
-            self.is_refined = False
-            self.use(self.simulator.study, self.simulator.state)
-        return self.substeps > before
+            return enough > before
+        self.is_refined = False
+        self.use(self.simulator.study, self.simulator.state)
+        return True
 
     def edges(self, point: Point) -> np.ndarray:
         """The start, the breaks and the end."""

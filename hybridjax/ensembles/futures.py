@@ -15,13 +15,13 @@ from ..compiling.packing import Packing, pack
 from ..compiling.programs import Program, each_batch
 from ..config import uses_float64
 from ..parallel.workers import Workers
-from ..simulation.batch import Resumed, batch_runner, measure_batch
+from ..simulation.batch import Resumed, batch_runner, for_batches, measure_batch
 from ..simulation.loop.rules import problem_of
 from ..simulation.loop.runner import Runner
 from ..simulation.loop.scan import run_loop, run_until
 from ..simulation.loop.stops import Cut, Stops, plan_stops, rule_groups
 from ..simulation.results.result import Result
-from ..simulation.simulate import Recount, bare, lone_runner, records_after, result_of
+from ..simulation.simulate import Recount, lone_runner, records_after, result_of
 from ..simulation.sizes import Layout, Sizes
 from ..simulation.solvers.stepper import AbstractStepper, Fixed
 from ..study.draws import Draws
@@ -30,6 +30,7 @@ from ..study.study import Study
 _UNSHARED_LANES = 16
 """On a CPU, of futures that each have times or events of their own."""
 _BATCHES_A_CALL = 8
+"""Enough for a small model to spend little of its time in Python."""
 _MOST_PASTS_KEPT = 512
 _LOOKING_UP = threading.Lock()
 
@@ -131,7 +132,8 @@ class Futures:
         if resumes and today is not None:
             cut = Cut.at(_stops(study), today)
         self.resumes = cut is not None and cut.rows > 0
-        batch = _Batch(bare(study), question, stepper, keys, pooled, cut if self.resumes else None)
+        cut = cut if self.resumes else None
+        batch = _Batch(for_batches(study), question, stepper, keys, pooled, cut)
         self._packing, self._packed = pack(batch)
         self._sizes = Sizes.of(study, None)
         self._has_long_code = self._sizes.has_long_code or not batch.shares_stops

@@ -61,6 +61,11 @@ class _Edges(NamedTuple):
 Exchange = _Columns | _Neighbours | _Matrix | _Edges
 
 
+def for_a_table(network: Network) -> Network:
+    """With the width of its table of neighbours, which compiled code cannot find for itself."""
+    return network._counting_edges() if network.size > _UNROLLED_REGIONS else network
+
+
 def exchange_for(network: Network, in_a_batch: bool = False) -> Exchange:
     """A table of neighbours gains only where each entry that it fetches is a row of a batch."""
     regions, edges, width = network.size, len(network.sources), network._most_edges_in

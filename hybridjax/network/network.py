@@ -52,7 +52,8 @@ class Network(eqx.Module):
     regions: tuple[str, ...] | None = eqx.field(static=True)
     size: int = eqx.field(static=True)
     _most_edges_in: int = eqx.field(static=True)
-    """Of any region."""
+    """Of any region, once `_counting_edges` has found it. Until then it is 0, so that networks of
+    one size share their compiled code."""
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class Network(eqx.Module):
             edges = _matrix_edges(matrix)
         self.size = edges.regions
         self.weights = edges.weights
-        self._most_edges_in = _most_repeats(edges.targets)
+        self._most_edges_in = 0
         self.mobility = _checked_mobility(mobility)
         regions = own if regions is None else regions
         self.regions = None if regions is None else distinct_names("regions", regions)
@@ -101,7 +102,6 @@ class Network(eqx.Module):
         vars(network).update(
             size=len(names), regions=names, sources=sources.astype(int), targets=targets.astype(int)
         )
-        vars(network).update(_most_edges_in=_most_repeats(targets))
         return network.replace(weights=weights) if sources.size else network
 
     def replace(self, **changes: NumbersLike) -> Self:
@@ -133,6 +133,11 @@ class Network(eqx.Module):
         vars(new).update(sources=sources, targets=targets)
         return new
 
+    def _counting_edges(self) -> "Network":
+        new = copy.copy(self)
+        vars(new).update(_most_edges_in=int(np.bincount(self.targets).max(initial=0)))
+        return new
+
     def _renamed(self, regions: tuple[str, ...]) -> "Network":
         new = copy.copy(self)
         vars(new).update(regions=regions)
@@ -143,10 +148,6 @@ class Network(eqx.Module):
         """The paper's L: `[i, k]` is the flow from k to i, and columns sum to zero."""
         flows = jnp.zeros((self.size, self.size)).at[self.targets, self.sources].add(self.weights)
         return flows - jnp.diag(flows.sum(axis=0))
-
-
-def _most_repeats(positions: Numbers) -> int:
-    return int(np.bincount(np.asarray(positions, int)).max(initial=0))
 
 
 def _are_positions(values: np.ndarray, count: int) -> bool:

@@ -5,7 +5,7 @@ each, so it gains only where a step is wide: in a large batch, or in a very larg
 """
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
@@ -20,18 +20,25 @@ _LARGEST_SMALL_FIT = 10_000
 
 def on_the_cpu(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.default_device` overrules it, as do arrays that were put on a device."""
-    if setting("default_device") is not None or jax.default_backend() == "cpu":
-        return function
-    try:
-        cpu = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves it out
-        return function
 
     def placed(*args: P.args, **kwargs: P.kwargs) -> T:
+        cpu = _spare_cpu()
+        if cpu is None:
+            return function(*args, **kwargs)
         with jax.default_device(cpu):
             return function(*args, **kwargs)
 
     return placed
+
+
+def _spare_cpu() -> Any:
+    """`None` if the CPU is the default already, or if the user has chosen."""
+    if setting("default_device") is not None or jax.default_backend() == "cpu":
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
 
 
 def on_the_cpu_if_small(function: Callable[P, T], state_size: int) -> Callable[P, T]:

@@ -16,7 +16,7 @@ from ..labels.places import order_of
 from ..notes import warn
 from ..parallel.workers import Workers
 from ..simulation.discontinuities.jumps import forcing_of, warn_of_jumps
-from ..simulation.error_control import search_stepper
+from ..simulation.error_control import MOST_IN_A_SEARCH, search_stepper
 from ..simulation.simulate import bare, has_chance
 from ..simulation.solvers.stepper import Fixed
 from ..study.draws import Draws, checked_draws
@@ -37,8 +37,6 @@ _SCREENED_A_START = 8
 _FEW_KEYS = 8
 """With more, a smooth problem has one start unless more are asked for. Each then takes long."""
 _SQP_STEPS_A_STEP = 10
-_MOST_SUBSTEPS = 16
-"""A gradient that is still wrong with so many is not wrong for want of steps."""
 
 
 class Search:
@@ -179,7 +177,7 @@ class Search:
     def _with_shorter_steps(self) -> Scorer | None:
         """Steps that suit the infected may be unstable elsewhere, as where a group runs empty."""
         stepper = self.scorer.stepper
-        if not isinstance(stepper, Fixed) or stepper.substeps >= _MOST_SUBSTEPS:
+        if not isinstance(stepper, Fixed) or stepper.substeps >= MOST_IN_A_SEARCH:
             return None
         return replace(self.scorer, stepper=Fixed(stepper.solver, 4 * stepper.substeps))
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ..decisions.switches import AbstractSwitch
 from ..notes import silenced
 from ..simulation.simulate import bare, simulate
-from ..simulation.solvers.options import SolverOptions, step_limit
+from ..simulation.solvers.options import SolverOptions
 from ..study.draws import Draws
 from ..study.study import Study
 from .chances import share_interval, worst_gaps
@@ -42,7 +42,7 @@ def verdict(
             found = jax.device_get(_compiled_read(goal, simulate(study)))
         found = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], found)
     else:
-        stepper = SolverOptions.of(study).or_else(max_steps=step_limit(study)).stepper()
+        stepper = SolverOptions.of(study).stepper_for(study)
         found = _compiled_readings(bare(study), goal, draws, stepper)
     scores, _ = _compiled_over_draws(goal, found, weights)
     return Verdict(jax.tree.map(float, scores), jax.device_get(found))

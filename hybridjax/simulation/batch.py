@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..aliases import PyTree
 from ..compiling.batching import map_last
+from ..network.exchange import for_a_table
 from ..study.study import Study
 from .loop.rules import problem_of
 from .loop.runner import Batch, Hybrid, Runner
@@ -20,7 +21,7 @@ from .loop.scan import Trace, run_loop
 from .loop.stops import Cut, plan_stops, rule_groups
 from .problem import Problem
 from .results.result import Result
-from .simulate import Recount, records_after, result_of
+from .simulate import Recount, bare, records_after, result_of
 from .solvers.stepper import Fixed
 
 Column = Float[Array, " key"]
@@ -34,6 +35,14 @@ class Resumed(eqx.Module):
 
     runs: Hybrid
     cut: Cut = eqx.field(static=True)
+
+
+def for_batches(study: Study) -> Study:
+    """As `bare`, for a study whose values are at hand and that will run in batches."""
+    plain = bare(study)
+    if study.network is not None:
+        object.__setattr__(plain, "network", for_a_table(study.network))
+    return plain
 
 
 def measure_batch(

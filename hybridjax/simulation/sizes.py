@@ -24,6 +24,8 @@ _NUMBERS_WORTH_A_LOOP = 1200
 """Of one state of a batch. With fewer, starting each loop takes much of the time."""
 _NUMBERS_IN_CACHE = 24_000
 """Of one state of a batch. RK4 holds four at once, and they must fit in a core's megabyte."""
+_USUAL_CPU_LANES, _MOST_CPU_LANES = 32, 128
+"""Four of the widest vectors; and as many as leave a retry of a few scenarios cheap."""
 _FEWEST_CPU_LANES = 16
 """LLVM would unroll a loop over fewer, and then not vectorise it."""
 _SHARED_LANES, _SHARED_BATCHES = 1024, 4
@@ -97,9 +99,9 @@ class Sizes(NamedTuple):
         if self.chunk:
             return self.chunk
         in_cache = max(_NUMBERS_IN_CACHE // self.state, _FEWEST_CPU_LANES)
-        wanted = min(max(_NUMBERS_WORTH_A_LOOP // self.state, 32), 128)
+        wanted = min(max(_NUMBERS_WORTH_A_LOOP // self.state, _USUAL_CPU_LANES), _MOST_CPU_LANES)
         if self.shares or self.has_crossings:  # lanes then repeat a history, or wait for each other
-            wanted = max(wanted // 2, 32)
+            wanted = max(wanted // 2, _USUAL_CPU_LANES)
         most = min(in_cache, wanted, self._fitting(_NUMBERS_IN_A_CPU_BATCH))
         # From JAX 0.12, a wider product of a large model keeps its step from being one function.
         is_widest = most <= _FEWEST_CPU_LANES and jax.__version_info__ >= (0, 12)

@@ -14,6 +14,9 @@ from .kernels import Measures
 
 Errors = Float[np.ndarray, " scenario"]
 
+FLOAT32_ROUNDING = 2e-6
+"""What a few hundred steps gather. The gap between two solves cannot be trusted to show it."""
+
 
 class Accuracy(NamedTuple):
     rtol: float = 1e-4

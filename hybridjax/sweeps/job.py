@@ -114,6 +114,7 @@ class SweepJob:
             self.chunk,
             curves,
             thresholds,
+            takes_pilot=not self.time_keys,  # or it would take one for each distinct time
         )
 
     def _batched_values(self, columns: Columns) -> Scenarios:

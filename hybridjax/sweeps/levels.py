@@ -4,6 +4,7 @@ First come RK4's steps, doubled again and again; then adaptive solvers, explicit
 ever tighter tolerances.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +19,22 @@ from .accuracy import Accuracy
 from .kernels import Measure
 
 _MOST_SUBSTEPS = 64
+"""A recorded time. An adaptive solver, which is not batched, takes about as long as a hundred."""
 _TOLERANCES = (1e-2, 1e-4, 1e-6)
 """Of the adaptive solves, as shares of the sweep's own."""
 _SMOOTH = 9.0
 """Half the step divides RK4's error by 16. This allows for not being quite in that limit."""
-_CLOSE_STEPS = ((2, 1), (3, 2), (4, 3), (6, 4), (8, 6), (12, 8), (16, 12))
-_DOUBLED_STEPS = ((2, 1), (4, 2), (8, 4), (16, 8))
-"""Steps a recorded time at which a sweep may start: of the solve, and of its check."""
+_MOST_FIRST_SUBSTEPS = 16
+"""For a pilot. If it needs more, it is stiff, or lies on the edge of a decision."""
 
 
 class Levels(NamedTuple):
-    """Attributes:
-    paired: Whether the first check goes two recorded times at once, so its steps may be halves.
-    shrinkage: As for `Level.error_per_gap`.
-    tries_fixed_steps: Not across a jump in the state, where two solves often agree and are wrong.
+    """What decides a study's levels.
+
+    Attributes:
+        paired: Whether the first check goes two recorded times at once, so its steps may be halves.
+        shrinkage: As for `Level.error_per_gap`.
+        tries_fixed_steps: Not across a jump in the state, where two solves agree and are wrong.
     """
 
     accuracy: Accuracy
@@ -45,7 +48,11 @@ class Levels(NamedTuple):
         forcing = forcing_of(study)
         # Where pieces are shorter than a step, a step twice as long would be no coarser.
         has_short_pieces = forcing.has_signals or _cuts_steps_short(study)
-        paired = study.timeline._halved() is not None and not has_short_pieces
+        # With crossings, the record of other rules' decisions has a length that goes by the times.
+        has_mixed_rules = study._has_crossings and any(
+            rule._follows_timeline for rule in study._rules.rules
+        )
+        paired = study.timeline._halved() is not None and not (has_short_pieces or has_mixed_rules)
         # JAX cannot use one closed-over array in two precisions, and users' code may hold some.
         code = study.policy, study.reports, study.outcomes.functions, measure
         may_hold_arrays = forcing.holds_arrays or bool(users_code(code))
@@ -54,22 +61,24 @@ class Levels(NamedTuple):
         return cls(accuracy, paired, shrinkage, not forcing.jumps_with_state, allows_float32)
 
     def starts(self) -> list[Level]:
-        """Those at which a sweep may start. Only a smooth study's error shows in a small gap."""
-        is_smooth = self.shrinkage == _SMOOTH
-        steps: list[tuple[float, float]] = [(1, 0.5)] if self.paired else []
-        if self.paired and is_smooth:
-            # Where longer steps are unstable, one a recorded time may still be enough.
-            steps.append((1, 1.5))
-        steps += _CLOSE_STEPS if is_smooth else _DOUBLED_STEPS
+        """Those at which a sweep may start.
+
+        A coarser check always has twice the step. With steps any closer, such as three against
+        two, both solves of a fast transient are too often wrong alike.
+        """
         # A check can do with float32. Where it cannot, the gap is wide and the scenario is refined.
         needs_float64 = uses_float64() and not self.allows_float32
         float64 = needs_float64 or (self.accuracy.float64 and uses_float64())
-        is_alike = needs_float64 == float64 and not self.paired  # so one program does both
-        method = "fixed" if is_alike else "check"
-        return [
-            Level(Solve("fixed", own, float64), Solve(method, other, needs_float64))
-            for own, other in steps
-        ]
+        solve = partial(Solve, "fixed", float64=float64)
+        check = partial(Solve, "check", float64=needs_float64)
+        doubled = doublings(1, _MOST_FIRST_SUBSTEPS, float64)
+        if self.paired:
+            # Where longer steps are unstable, one a recorded time may still be enough.
+            checks = (0.5, 1.5) if self.shrinkage == _SMOOTH else (0.5,)
+            return [*(Level(solve(1), check(steps)) for steps in checks), *doubled]
+        if float64 == needs_float64:  # so one program does both
+            return doubled
+        return [Level(level.solve, check(level.check.setting)) for level in doubled]
 
     def after(self, start: Level) -> list[Level]:
         float64 = uses_float64()
@@ -109,5 +118,6 @@ def _shrinkage(study: Study, forcing: Forcing) -> float:
     has_knots_inside = not all(np.isin(own, study.timeline.times).all() for own in _knots(study))
     if forcing.has_signals or has_knots_inside or study._has_crossings:
         # Steps that end early, as at an input's time or at a switch, are not halved.
+        # So the error is taken to shrink only a little faster than at second order.
         return 5.0
     return _SMOOTH

@@ -15,14 +15,15 @@ from jaxtyping import Array
 
 from ..compiling.packing import pack
 from ..errors import InputError
+from ..simulation.batch import for_batches
 from ..simulation.error_control import ADAPTIVE, Level, Solve, first_enough
 from ..simulation.results.result import Result
-from ..simulation.simulate import bare
 from ..simulation.sizes import Sizes
 from ..simulation.status import Status
 from ..study.study import Study
-from .accuracy import Accuracy, Errors
+from .accuracy import FLOAT32_ROUNDING, Accuracy, Errors
 from .boxes import Positions
+from .finer_check import FinerCheck
 from .kernels import Kernels, Measure, Measures
 from .levels import Levels
 from .measured import Measured
@@ -31,11 +32,10 @@ from .thresholds import Thresholds
 
 _MOST_SUBSTEPS_UNSTABLE = 4
 """A scenario that is not even finite with this many goes straight to an adaptive solver."""
-_FLOAT32_ROUNDING = 2e-6
-"""What a few hundred steps gather. The gap between two solves cannot be trusted to show it."""
 _PILOT_FUTURES = 9
 """Odd, for a median, and fewer than fill a batch."""
 _MOST_PILOTS_KEPT = 64
+"""As many as there are compiled programs."""
 
 _starts: dict[object, Level] = {}
 """What the latest pilots chose, by all that they depend on."""
@@ -63,8 +63,10 @@ class Refiner:
         chunk: int | None = None,
         curves: Callable[[Result], Array] | None = None,
         thresholds: Thresholds | None = None,
+        takes_pilot: bool = True,
     ) -> None:
-        self.study = bare(study)
+        self.study = for_batches(study)
+        self.takes_pilot = takes_pilot
         self.accuracy = accuracy
         self.levels = Levels.of(study, measure, accuracy)
         packing, packed = pack(self.study)
@@ -89,9 +91,13 @@ class Refiner:
                     check = found.of(np.searchsorted(earlier, scenarios[sound]))
                 else:
                     check = self.solver.solved(runs.scenarios[:, sound], level.check, platform)
-                error[sound] = self.error_of(level, runs.of(sound), check)
                 if level.has_finer_check and not self.sizes.keeps_curves:
-                    runs, error = self._half_corrected(level, runs, error, sound, check)
+                    better = runs.measures.values.astype(float)
+                    finer = self._finer(level, runs.of(sound), check)
+                    better[:, sound], error[sound] = finer.corrected()
+                    runs = runs._replace(measures=dataclasses.replace(runs.measures, values=better))
+                else:
+                    error[sound] = self.error_of(level, runs.of(sound), check)
             yield Attempt(scenarios, runs, np.arange(len(scenarios)), error)
 
         return self.refined(attempts, values, platform)
@@ -123,34 +129,21 @@ class Refiner:
         return Measured(best.names, best.values, error, status)
 
     def error_of(self, level: Level, runs: Runs, check: Runs) -> Errors:
+        if level.has_finer_check:
+            return self._finer(level, runs, check).error()
         solved = runs.measures
         if level.check.method == "check":
             solved = dataclasses.replace(solved, values=runs.comparable)
         error = self.accuracy.error_of(solved, check.measures, *self.error_terms(level))
         return np.maximum(error, level.solve.setting) if level.solve.method in ADAPTIVE else error
 
-    def _half_corrected(
-        self, level: Level, runs: Runs, error: Errors, checked: Positions, check: Runs
-    ) -> tuple[Runs, Errors]:
-        """Half of Richardson's extrapolation, for the runs that it brings within the tolerance.
-
-        A finer check gives the error's sign. But the gap may also be the check's own rounding, so
-        the truth lies between the solve and the whole extrapolation, and the middle is taken.
-        """
-        error_per_gap, rounding = self.error_terms(level)
-        halved = (error + rounding) / 2
-        is_helped = self.accuracy.is_missed_by(error) & ~self.accuracy.is_missed_by(halved)
-        helped = np.flatnonzero(is_helped)
-        gaps = check.measures.values[:, is_helped[checked]] - runs.comparable[:, helped]
-        values = runs.measures.values.astype(float)
-        values[:, helped] += error_per_gap / 2 * gaps
-        measures = dataclasses.replace(runs.measures, values=values)
-        return runs._replace(measures=measures), np.where(is_helped, halved, error)
+    def _finer(self, level: Level, runs: Runs, check: Runs) -> FinerCheck:
+        return FinerCheck(self.accuracy, *self.error_terms(level), runs, check.measures)
 
     def error_terms(self, level: Level) -> tuple[float, float]:
         """The error for each unit of the gap, and that from rounding."""
         rounds = level.solve.method == "fixed" and not level.solve.float64
-        return level.error_per_gap(self.levels.shrinkage), _FLOAT32_ROUNDING * rounds
+        return level.error_per_gap(self.levels.shrinkage), FLOAT32_ROUNDING * rounds
 
     def with_doubts(self, status: Statuses, best: Measures, error: Errors) -> Statuses:
         """Mark each scenario that was solved with the first doubt that applies to it, if any."""
@@ -166,14 +159,15 @@ class Refiner:
         """The cheapest level that suits the pilot; if none does, the scenarios may still differ."""
         starts = self.levels.starts()
         digest = hashlib.sha256(b"".join(map(np.ndarray.tobytes, self.solver.packed))).digest()
-        key = self.kernels, digest, self.accuracy, starts[0]
+        key = self.kernels, digest, self.accuracy, starts[0], self.takes_pilot
         if (start := _starts.get(key)) is not None or not self.levels.tries_fixed_steps:
             return start or starts[0]
-        pilot = self._pilot(len(values))
+        pilot = self._pilot(len(values)) if self.takes_pilot else None
         for solve in starts[0]:  # two threads compile one each
             self.solver.prepare(values if pilot is None else pilot, solve, platform)
 
         def is_enough(level: Level, runs: Runs, check: Runs) -> bool:
+            """For most of the pilot's runs."""
             return self.accuracy.is_missed_by(self.error_of(level, runs, check)).mean() < 0.5
 
         if pilot is not None:

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from ...aliases import Changes, PyTree, State
 from ..discontinuities.pieces import inside, repeated
 from ..inputs import Line, rounding
-from ..loop import rules as rules
+from ..loop import rules
 from ..loop.readings import heights
 from ..loop.rules import Control, Now, chosen
 from ..loop.runner import Hybrid, Runner, Switches

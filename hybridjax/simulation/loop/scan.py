@@ -17,7 +17,7 @@ from ..problem import Past, Problem
 from ..solvers.adaptive import Adaptive
 from ..solvers.stepper import AbstractStepper, Progress
 from ..status import Status
-from . import rules as rules
+from . import rules
 from .between_stops import BetweenStops
 from .readings import final_readings, totals
 from .rules import Control, Now
