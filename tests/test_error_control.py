@@ -107,14 +107,18 @@ def epidemics():
 
 
 @pytest.mark.filterwarnings("ignore:.*he recorded times miss the peak")
-@pytest.mark.parametrize(("beta", "onset", "start"), [(0.16, 1.8, (1, 1.5)), (0.12, 1.8, (2, 1))])
-def test_peaks_between_the_checks_times_keep_to_the_tolerance(epidemics, solves, beta, onset, start):
+@pytest.mark.parametrize("start", [(1, 1.5), (2, 1)])
+def test_peaks_between_the_checks_times_keep_to_the_tolerance(epidemics, solves, monkeypatch, start):
+    def only_that_start(levels, starts=Levels.starts):
+        return [level for level in starts(levels) if (level.solve.setting, level.check.setting) == start]
+
+    monkeypatch.setattr(Levels, "starts", only_that_start)
     rows, truth = epidemics
     flows = [hj.Flow("S", "E", "beta * S * I / N"), hj.Flow("E", "I", "onset * E"), hj.Flow("I", "R", "gamma * I")]
     study = hj.Study(
         hj.Model(list("SEIR"), flows),
         {"S": 1e6, "I": 100},
-        {"beta": beta, "onset": onset, "gamma": 0.1},
+        {"beta": 0.4, "onset": 1.8, "gamma": 0.1},
         hj.Timeline(end=56, every=4, resolution=1),
         hj.When("I", 2000, "beta", 0.3),
     )
