@@ -11,7 +11,7 @@ import pytest
 from scipy.stats import norm
 
 import hybridjax as hj
-from hybridjax.ensembles import futures
+from hybridjax.compiling.programs import Program
 from hybridjax.policy_search.chances import share_interval
 
 STILL = hj.Model(["X"], [hj.Flow(None, "X", "rate * kept")], infected="X")
@@ -82,11 +82,11 @@ def test_a_cap_is_judged_from_today_and_each_past_is_solved_once(monkeypatch):
     outcomes = {"most": "peak(I)", "cases": "count(infection)"}
     study = hj.Study(hj.SIR, {"S": 1e6, "I": 100}, {"beta": 0.3, "gamma": 0.1}, timeline, policy, outcomes=outcomes)
     draws = {"initial.I": np.linspace(80, 120, 200)}
-    methods, compiled = [], futures._compiled
-    monkeypatch.setattr(futures, "_compiled", lambda *given: methods.append(given[0].__name__) or compiled(*given))
+    methods, call = [], Program.__call__
+    monkeypatch.setattr(Program, "__call__", lambda *given: methods.append(given[0].plain.__name__) or call(*given))
     goal = {"minimize": "-cases", "subject_to": "most <= 10000", "probability": 0.9}
     best = hj.optimize(study, {"policy.lock.threshold": (600, 20000)}, draws=draws, workers=1, **goal)
-    assert best.feasible and methods.count("past") <= 8 < 50 < methods.count("future")
+    assert best.feasible and methods.count("past") <= 8 < 50 < methods.count("futures")
     whole = hj.ensemble(best.study, draws=draws)
     assert whole.total().max() > 20_000
     assert best.cost == pytest.approx(-whole.measures["cases"].mean(), rel=1e-4)

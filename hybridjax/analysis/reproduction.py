@@ -211,7 +211,7 @@ def _matrices_by_region(result: Result, roles: Transmission) -> tuple[Array, Arr
     """For regions that do not interact. Each time of each region is a row."""
     problem = Problem(result.study)
     alone = copy.copy(problem)
-    vars(alone).update(field=copy.copy(problem.field), parameters={}, inputs={})
+    vars(alone).update(field=copy.copy(problem.field), given={}, shapes=(), inputs={})
     vars(alone.field).update(flowing=False)
 
     def matrices(
