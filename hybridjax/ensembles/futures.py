@@ -169,7 +169,9 @@ class Futures:
         padded = columns.take(np.minimum(np.arange(layout.call_size), count - 1), axis=1)
         if self.resumes:
             batches = np.split(padded, layout.call_size // layout.batch_size, axis=1)
-            pasts = [self._past(past, point, batch) for batch in batches]
+            used = math.ceil(count / layout.batch_size)
+            pasts = [self._past(past, point, batch) for batch in batches[:used]]
+            pasts += pasts[-1:] * (len(batches) - used)
             runs = jax.tree.map(lambda *leaves: np.stack(leaves), *pasts)
         found = futures(np.asarray(count), self._packed, point, padded, runs)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :count], found)
