@@ -174,19 +174,15 @@ class Explorer:
         tried = {}
         for level in self.levels:
             method, setting, _ = level.solve
-            if (
-                method not in ADAPTIVE
-                and tried
-                and min(tried.values())[0]
-                and setting >= _MANY_SUBSTEPS
-            ):
+            is_many_steps = method not in ADAPTIVE and setting >= _MANY_SUBSTEPS
+            if is_many_steps and tried and min(tried.values())[0]:
                 continue  # it is stiff
             [(_, found)] = self.workers.map(_Explore(self.refiner, level), [(0, boxes)])
             cells = found.cells
             failed = int(np.isnan(cells.values).any(axis=0).sum())
             errors = np.maximum(cells.error, (cells.rims / self.widths.repeat(2, 0)).max(axis=0))
             error = np.quantile(np.nan_to_num(errors, nan=1.0, posinf=1.0), 0.9)
-            is_dear = method in ADAPTIVE or setting >= _MANY_SUBSTEPS
+            is_dear = method in ADAPTIVE or is_many_steps
             if not failed and error <= (_ENOUGH if is_dear else _AIM):
                 return level
             tried[level] = (failed, error)

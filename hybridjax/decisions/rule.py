@@ -3,7 +3,6 @@
 import abc
 import copy
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..aliases import Memory, Numbers, NumbersLike, PlaceValue, PyTree, State
-from ..arrays import computed_once
 from ..errors import InputError, brief
 from ..models.expressions import Expression
 from ..models.views import Parameters
@@ -72,9 +70,7 @@ class Moment:
     def _normal(self, event: Array, shape: tuple[int, ...]) -> Array:
         """They depend on the event's number in place of `index`, and not on the precision."""
         key = dataclasses.replace(self, index=event).key
-        # XLA vectorises a lone number across a batch, but not an array of one.
-        drawn = jax.random.normal(key, () if math.prod(shape) == 1 else shape, jnp.float32)
-        return computed_once(drawn).reshape(shape).astype(float)
+        return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
 @dataclass(frozen=True)

@@ -166,7 +166,7 @@ class Futures:
             self._programs[layout] = found
         past, futures = self._programs[layout]
         count, runs = columns.shape[1], None
-        padded = columns.take(np.minimum(np.arange(layout.call_size), count - 1), axis=1)
+        padded = layout.padded(columns)
         if self.resumes:
             batches = np.split(padded, layout.call_size // layout.batch_size, axis=1)
             used = math.ceil(count / layout.batch_size)

@@ -87,14 +87,14 @@ def simulate(
     )
     stepper = options.stepper_for(study, times)
 
-    core, compiled = bare(study), on_the_cpu(_compiled_solve)
-    result = guarded(compiled, core, times, stepper)
+    core = bare(study)
+    result = guarded(_compiled_solve, core, times, stepper)
     if is_traced(result._status):
         return result
     if np.asarray(result._status) != Status.OK:
         warn(result.advice)
     elif study._has_compartments and not is_traced(result):
-        diagnose(result, lambda times: compiled(core, times, stepper))
+        diagnose(result, lambda times: _compiled_solve(core, times, stepper))
     return result
 
 
@@ -159,7 +159,7 @@ class Recount(eqx.Module):
         self.stride = stride
 
     def __call__(self, study: Study) -> dict[str, Array]:
-        run = on_the_cpu(_compiled_solve)(counting_all(study), self.times, self.stepper)
+        run = _compiled_solve(counting_all(study), self.times, self.stepper)
         return {name: values[:: self.stride] for name, values in run._inner.items()}
 
     @property
@@ -177,7 +177,7 @@ def counting_all(study: Study) -> Study:
     return counting
 
 
-_compiled_solve = eqx.filter_jit(solve)
+_compiled_solve = on_the_cpu(eqx.filter_jit(solve))
 
 
 def rerun_of(study: Study) -> Rerun:
@@ -187,7 +187,7 @@ def rerun_of(study: Study) -> Rerun:
         options = options._replace(solver=None)
 
     def rerun(times: np.ndarray | None) -> Result:
-        return on_the_cpu(_compiled_solve)(bare(study), times, options.stepper_for(study, times))
+        return _compiled_solve(bare(study), times, options.stepper_for(study, times))
 
     return rerun
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from ..aliases import PyTree
 from ..compiling.programs import Program
@@ -50,6 +51,10 @@ class Layout(NamedTuple):
     on_cpu: bool
     most_runs: int = 0
     has_long_code: bool = False
+
+    def padded(self, columns: np.ndarray) -> np.ndarray:
+        """The columns of one call: the first of these, with the last repeated if they are few."""
+        return columns.take(np.arange(self.call_size), axis=1, mode="clip")
 
     def program(self, function: Callable[..., PyTree]) -> Program:
         return Program(function, self.on_cpu and self.batch_size > 1, self.has_long_code)

@@ -117,8 +117,7 @@ class BatchSolver:
         skips = method == "fixed" and self.sizes.skips(platform)
         layout = self.sizes.layout(scenarios.shape[1], platform, float64, method in ADAPTIVE, skips)
         count = min(scenarios.shape[1], layout.call_size)
-        padded = scenarios.take(np.minimum(np.arange(layout.call_size), count - 1), axis=1)
-        given = (count, *self.packed, padded, float(setting))
+        given = (count, *self.packed, layout.padded(scenarios), float(setting))
         key = (method, layout, float64)
         if key not in self._programs:
             self._programs[key] = compiled(self.kernels, *key)

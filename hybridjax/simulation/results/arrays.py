@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...aliases import Changes, PyTree, State
 from ...arrays import added
-from ...decisions.record import weighted_mean
+from ...decisions.record import ByDecision, weighted_mean
 from ...errors import InputError, one_of
 from ...models.model import counter
 from ...study.inputs import scale_of
@@ -20,7 +20,6 @@ INDICATORS = ("peak_time", "duration", "reach_time")
 
 Scalar: TypeAlias = Float[Array, ""]
 Curve: TypeAlias = Float[Array, " time"]
-ByDecision: TypeAlias = Float[Array, "decision ..."]
 
 
 class AbstractRun(eqx.Module):
